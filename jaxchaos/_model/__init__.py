@@ -1,0 +1,1 @@
+"""What depends on the equation alone: the SDE, its formulas and its structure."""

@@ -1,0 +1,158 @@
+"""The inputs of a solve, checked and brought to one form."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._checks import concrete
+from .._numerics import ratio
+from .model import Model, trace
+from .sde import SDE, Packed
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Where several things went wrong, the highest is the cause."""
+
+    OK = 0
+    STEPS_EXHAUSTED = 1
+    NOT_FINITE = 2
+    LEFT_DOMAIN = 3
+    BAD_INPUT = 4
+
+
+class Problem(eqx.Module):
+    """A model, its start and the output times."""
+
+    model: Model
+    x0: Float[Array | np.ndarray, " d"]
+    t0: Float[Array | np.ndarray, ""]
+    ts: Float[Array | np.ndarray, " time"]
+
+    @property
+    def horizon(self) -> Float[Array, ""]:
+        return jnp.asarray(self.ts[-1] - self.t0)
+
+    @property
+    def fractions(self) -> Float[Array, " time"]:
+        """The output times as fractions of the horizon. The last is a constant."""
+        last = jnp.ones(1, self.ts.dtype)
+        if len(self.ts) == 1:
+            return last
+        return jnp.concatenate([ratio(self.ts[:-1] - self.t0, self.horizon), last])
+
+    def valid(self) -> Bool[Array, ""]:
+        """What `pose` checks on concrete inputs, for traced ones."""
+        gaps = jnp.diff(jnp.concatenate([self.t0[None], self.ts]))
+        ordered = (gaps >= 0).all() & jnp.isfinite(gaps).all() & jnp.isfinite(self.x0).all()
+        return ordered & self.model.defined(jnp.asarray(self.t0), jnp.asarray(self.x0))
+
+
+def pose(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any) -> Problem:
+    """Check the inputs as far as they are concrete, and trace the model."""
+    x0, ts, t0 = real("x0", x0), real("ts", ts), real("t0", t0)
+    if x0.ndim > 1 or x0.size == 0:
+        raise ValueError(
+            f"x0 must be a number or a vector, but has shape {x0.shape}. Flatten the state, or "
+            "use solve_batch for many starts."
+        )
+    if ts.ndim > 1 or ts.size == 0 or t0.ndim > 0:
+        raise ValueError(
+            f"ts must be a time or a vector of times and t0 one time, but their shapes are "
+            f"{ts.shape} and {t0.shape}."
+        )
+    ts = ts.reshape(-1)
+    if concrete(x0) and not np.isfinite(np.asarray(x0)).all():
+        raise ValueError(f"x0 must be finite, but is {x0}.")
+    if concrete(ts, t0):
+        _check_times(np.asarray(ts), np.asarray(t0))
+    model = model_of(sde, args, x0.shape, [x0, ts, t0])
+    x0, ts, t0 = (cast(a, model.equations.dtype) for a in (x0.reshape(-1), ts, t0))
+    return Problem(model, x0, t0, ts)
+
+
+def model_of(sde: SDE, args: Any, state_shape: tuple[int, ...], others: list[Any]) -> Model:
+    """The model in the precision that its arrays and the `others` ask for."""
+    if not isinstance(sde, SDE):
+        raise ValueError(f"sde must be a jaxchaos.SDE(drift, diffusion), but got {sde!r}.")
+    packed = Packed(jax.tree.map(_parameter, args))
+    if any(_holds_nan(a) for a in (*packed.arrays, *jax.tree.leaves(sde))):
+        leaves = jax.tree.leaves_with_path(packed.unpack())
+        names = [f"args{jax.tree_util.keystr(path)}" for path, a in leaves if _holds_nan(a)]
+        raise ValueError(f"{', '.join(names) or 'The SDE'} holds NaN. Give finite parameters.")
+    dtype = _precision([*others, *packed.arrays, *jax.tree.leaves(sde)])
+
+    def typed(leaf: Any) -> Any:
+        weak = getattr(leaf, "weak_type", False) and leaf.dtype.kind == "f"
+        return cast(leaf, dtype) if weak else leaf
+
+    return trace(sde, jax.tree.map(typed, packed), state_shape, dtype)
+
+
+def real(name: str, value: Any) -> Any:
+    """An array of real numbers. It stays on the host if it came from there, which is quicker."""
+    if isinstance(value, float | int):
+        return np.asarray(value, float).view(_Weak)
+    try:
+        if not isinstance(value, jax.Array):
+            value = np.asarray(value) if concrete(value) else jnp.asarray(value)
+        if value.dtype.kind not in "fiubV":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold real numbers, but got {value!r:.200}.") from None
+    return value
+
+
+def cast(array: Any, dtype: Any) -> Any:
+    """In exactly this dtype, so that neither integers nor weak types cause a compilation."""
+    if isinstance(array, np.ndarray):
+        return np.asarray(array, dtype)
+    return array if array.dtype == dtype and not array.weak_type else jnp.asarray(array, dtype)
+
+
+class _Weak(np.ndarray):
+    """A Python number as an array: it does not decide the precision."""
+
+    weak_type = True
+
+
+def _parameter(leaf: Any) -> Any:
+    """Python numbers, whole ones too, become floats that are traced."""
+    if isinstance(leaf, float | int) and not isinstance(leaf, bool):
+        return real("args", leaf)
+    if getattr(leaf, "weak_type", False) and leaf.dtype.kind == "i":
+        return leaf * 1.0
+    return leaf
+
+
+def _holds_nan(leaf: Any) -> bool:
+    floating = getattr(getattr(leaf, "dtype", None), "kind", None) == "f"
+    return floating and concrete(leaf) and bool(np.isnan(np.asarray(leaf)).any())
+
+
+def _precision(arrays: list[Any]) -> np.dtype:
+    """JAX's default, or float32 where every float array is that or less."""
+    sizes = [
+        a.dtype.itemsize
+        for a in arrays
+        if not getattr(a, "weak_type", False) and jnp.issubdtype(a.dtype, jnp.floating)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)
+
+
+def _check_times(ts: Float[np.ndarray, " time"], t0: Float[ArrayLike, ""]) -> None:
+    if not np.isfinite(ts).all() or not np.isfinite(t0):
+        raise ValueError(f"The times must be finite, but t0 is {t0} and ts is {ts}.")
+    if (ts[1:] < ts[:-1]).any():
+        i = int(np.argmax(ts[1:] < ts[:-1]))
+        raise ValueError(
+            f"ts must be increasing, but ts[{i + 1}] = {ts[i + 1]:g} follows {ts[i]:g}. Sort them."
+        )
+    if ts[0] < np.asarray(t0, ts.dtype if ts.dtype.kind == "f" else float):
+        raise ValueError(
+            f"ts starts at {ts[0]:g}, before t0 = {t0:g}. Give times from t0 on, or lower t0."
+        )

@@ -1,0 +1,101 @@
+"""Reading a traced function: one walk over its jaxpr, and its degree in the state.
+
+The degree comes from the operations, never from values, so a parameter that is zero today
+keeps its gradient. What is not proven polynomial has degree `math.inf`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+
+Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+
+# Linear in all their operands together. Integer operands (indices, predicates) that depend on
+# the state have passed through an operation that is in neither list.
+LINEAR = frozenset(
+    """add add_any sub neg copy copy_p reshape squeeze expand_dims broadcast_in_dim transpose rev
+    slice dynamic_slice dynamic_update_slice concatenate split stack unstack tile pad gather
+    scatter scatter-add scatter_add scatter-sub select_n reduce_sum cumsum fft real imag conj
+    complex""".split()
+)
+BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
+
+
+def walk(closed: ClosedJaxpr, inputs: Sequence[Any], rule: Rule) -> list[Any]:
+    """Run a jaxpr with `rule` in place of each operation, inside nested `jit`s too."""
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for eqn in jaxpr.eqns:
+        operands = [read(atom) for atom in eqn.invars]
+        if eqn.primitive.name in ("jit", "pjit"):
+            results = walk(eqn.params["jaxpr"], operands, rule)
+        else:
+            results = rule(eqn, operands)
+        values.update(zip(eqn.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def apply(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """Run one operation as it is."""
+    primitive = eqn.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(eqn.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def run(closed: ClosedJaxpr, inputs: Sequence[Any]) -> Any:
+    """The one result of a jaxpr, unchanged."""
+    return jaxpr_as_fun(closed)(*inputs)[0]
+
+
+class Varying:
+    """Marks a value that depends on the state, with its degree in it."""
+
+    def __init__(self, degree: float, value: Any = None):
+        self.degree, self.value = degree, value
+
+
+def degree_of(value: Any) -> float:
+    return value.degree if isinstance(value, Varying) else 0
+
+
+def degree_after(eqn: JaxprEqn, operands: Sequence[Any]) -> float:
+    """The degree of an operation's results, given its operands."""
+    name, degrees = eqn.primitive.name, [degree_of(operand) for operand in operands]
+    if name in LINEAR or not any(degrees):
+        return max(degrees, default=0)
+    if name in BILINEAR:
+        return sum(degrees)
+    if name == "div" and degrees[1] == 0:
+        return degrees[0]
+    if name == "convert_element_type" and jnp.issubdtype(eqn.params["new_dtype"], jnp.inexact):
+        return degrees[0]
+    power = exponent(eqn)
+    return math.inf if power is None else degrees[0] * power
+
+
+def exponent(eqn: JaxprEqn) -> int | None:
+    """n, if the operation is x ↦ xⁿ for a whole n ≥ 1 that is written in the code."""
+    name = eqn.primitive.name
+    if name == "square":
+        return 2
+    power = eqn.params["y"] if name == "integer_pow" else None
+    if name == "pow" and isinstance(eqn.invars[1], Literal):
+        power = float(eqn.invars[1].val)
+    return int(power) if power is not None and power >= 1 and power % 1 == 0 else None
+
+
+def degree(closed: ClosedJaxpr) -> float:
+    """The degree of a jaxpr's result in its last input."""
+
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Varying]:
+        return [Varying(degree_after(eqn, operands))] * len(eqn.outvars)
+
+    inputs = [*[None] * (len(closed.jaxpr.invars) - 1), Varying(1)]
+    return degree_of(walk(closed, inputs, rule)[0])

@@ -1,0 +1,1 @@
+"""Integrating an ODE over [0, 1], under every transformation."""

@@ -1,0 +1,71 @@
+"""How large a step's error may be."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+def excess(y0: Array, y1: Array, error: Array, tolerance: float) -> Float[Array, "..."]:
+    """A step's error over what is allowed, for coefficients of shape (α, d, ...).
+
+    The Euclidean norm over α is the L² error, and it is held to a share of each component's
+    standard deviation. That makes the control blind to units and to the number of coefficients.
+    """
+    y0, y1, error = jax.lax.stop_gradient((y0, y1, error))
+    eps = jnp.finfo(y1.dtype).eps
+    size = jnp.maximum(jnp.abs(y0[0]), jnp.abs(y1[0]))
+    # Squares are taken in units of the state, lest they overflow or vanish.
+    unit = jnp.maximum(size, jnp.abs(y1[min(1, len(y1) - 1)]))
+    unit = jnp.where(unit > 0, unit, 1)
+    spread = unit * jnp.sqrt(jnp.sum((y1[1:] / unit[None]) ** 2, axis=0))
+    missed = unit * jnp.sqrt(jnp.sum((error / unit[None]) ** 2, axis=0))
+    allowed = tolerance * jnp.where(spread > 0, spread, 1e-2 * size)
+    # Rounding in the largest component reaches those that are 0 by symmetry.
+    allowed += (
+        2 * eps * jnp.max(size + spread, axis=0, keepdims=True) + 1e3 * jnp.finfo(y1.dtype).tiny
+    )
+    worst = jnp.max(missed / allowed, axis=0)
+    return jnp.where(jnp.isfinite(worst) & jnp.isfinite(spread + size).all(axis=0), worst, jnp.inf)
+
+
+class Controller(diffrax.AbstractAdaptiveStepSizeController[Any, Any]):
+    """diffrax's step-size rule, fed with an error that is already measured: `excess` by default."""
+
+    rtol: float = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    largest: Any
+    atol: Any = 0.0  # pyright: ignore[reportIncompatibleVariableOverride]
+    measured: bool = eqx.field(static=True, default=False)
+
+    @property
+    def norm(self) -> Callable[[Any], Array]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """With `rtol` and `atol`, this is what an implicit solver's root finder asks for."""
+        return lambda tree: jnp.max(jnp.stack([jnp.abs(a).max() for a in jax.tree.leaves(tree)]))
+
+    def wrap(self, direction: Any) -> "Controller":
+        return self
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *rest: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self._rule().init(terms, t0, t1, t0, self.largest / 8, *rest[1:])
+
+    def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *rest: Any
+    ) -> Any:
+        measured = error if self.measured else excess(y0, y1, error, self.rtol)
+        zero = jnp.zeros_like(measured)
+        return self._rule().adapt_step_size(t0, t1, zero, zero, args, measured, *rest)
+
+    def _rule(self) -> diffrax.PIDController:
+        return diffrax.PIDController(rtol=0, atol=1, norm=jnp.abs, dtmax=self.largest)
+
+
+def with_jumps(controller: Any, jumps: Array | np.ndarray) -> Any:
+    """The controller, stopping at each jump and starting afresh beyond it."""
+    if len(jumps) and isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+        return diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(jumps))
+    return controller

@@ -1,0 +1,1 @@
+"""From the coefficients of X to those of f(X)."""
