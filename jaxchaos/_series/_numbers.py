@@ -1,0 +1,122 @@
+"""From cells to numbers: decimal and thousands marks, signs, and missing values."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+_MISSING = re.compile(
+    r"[-–—−.…?*/_x]*|:(?: [a-z]{1,3})?|[-+]?nan|n[/.]? ?[acdv]\.?|[mn]|nat|null|none|nil|<na>|\\n"
+    r"|\((?:na|null|blank)\)|k\. ?a\.?|s/[do]|missing|no data|not available|unknown|undefined"
+    r"|#(?:n/?[av]\b.*|[a-z/0]+[!?])",
+    re.IGNORECASE,
+)
+_CURRENCY = (
+    r"(?:[A-Z]{1,2})?\$|[€£¥₹₩₽₺₪¢]|kr\.?|zł|Kč|Fr\."
+    r"|USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|HKD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|ZAR"
+)
+_UNIT = re.compile(rf"\s*(?:{_CURRENCY}|[%‰])\s*")
+# Statistical offices mark a value as provisional, estimated or revised after the number.
+_FLAG = re.compile(r"(?<=\d)(?:\s[bdepru]{1,3}|\s?[(\[][A-Za-z][)\]]|\s?[*†]+)$")
+_GAP = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
+_NEGATIVE = re.compile(r"\((.+)\)|(.+)-|-\s+(.+)")
+_EXPONENT = r"(?:[eEdD][-+]?\d+)?"
+_PLAIN = re.compile(r"[-+]?[\d.,]+")
+_GRAMMAR = {
+    ".": re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d\d\d?)*,\d{{3}})(?:\.\d*)?|\.\d+){_EXPONENT}"
+    ),
+    ",": re.compile(rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\.\d{{3}})+)(?:,\d+)?|,\d+){_EXPONENT}"),
+}
+_TO_PYTHON = {".": str.maketrans("dD", "ee", ","), ",": str.maketrans("dD,", "ee.", ".")}
+_CODES = re.compile(r"-9\.99+|-?99+\.[09]9*|-?9\.99+e\+\d+|-?1e\+\d+")
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty or says that it has no value."""
+    return _MISSING.fullmatch(cell) is not None
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number with either decimal mark."""
+    return bool(_marks(cell))
+
+
+def parse_numbers(
+    cells: Sequence[str], decimal: str | None, separator: str, others: Iterable[str] = ()
+) -> tuple[Floats, list[str]]:
+    """The numbers of a column, NaN where there is none, and notes on how they were read.
+
+    One decimal mark holds for the whole column. Where its cells allow both, the cells of `others`
+    decide.
+    """
+    bare = [_bare(cell) for cell in cells]
+    decimal = decimal or _decimal_mark(bare, separator, others)
+    matches, table = _GRAMMAR[decimal].fullmatch, _TO_PYTHON[decimal]
+    values = np.array([float(c.translate(table)) if matches(c) else math.nan for c in bare])
+    values[np.isinf(values)] = np.nan
+    notes = ["The comma is the decimal mark."] if decimal == "," else []
+    dressed = [cell for cell, core in zip(cells, bare, strict=True) if cell != core]
+    if unit := next(filter(_UNIT.search, dressed), None):
+        notes.append(f"Percent and currency signs were dropped with no scaling, as in {unit!r}.")
+    if flag := next(filter(_FLAG.search, dressed), None):
+        notes.append(f"Flags after a number were ignored, as in {flag!r}.")
+    return values, notes
+
+
+def missing_codes(values: Floats) -> list[float]:
+    """The values such as -999 or 9999.9 that lie too far from the rest to be data."""
+    distinct = np.unique(values[np.isfinite(values)])
+    suspects = [
+        x for x in distinct[:3].tolist() + distinct[-3:].tolist() if _CODES.fullmatch(str(x))
+    ]
+    rest = np.setdiff1d(distinct, suspects)
+    if len(rest) < 2:
+        return []
+    low, high = float(rest[0]), float(rest[-1])
+
+    def is_code(x: float) -> bool:
+        far = max(low - x, x - high) > max(2 * (high - low), abs(x) / 2)
+        return (x <= -99 and low >= 0) or (far and (x <= -99 or len(rest) >= 10))
+
+    return sorted(set(filter(is_code, suspects)))
+
+
+def _bare(cell: str) -> str:
+    """A cell without its unit, flag and spaces, and with any minus sign in front."""
+    if _PLAIN.fullmatch(cell) or len(cell) > 60:
+        return cell
+    cell = _GAP.sub("", _UNIT.sub("", _FLAG.sub("", cell))).replace("−", "-").replace("–", "-")
+    if negative := _NEGATIVE.fullmatch(cell):
+        return "-" + "".join(negative.groups(""))
+    return cell
+
+
+def _marks(cell: str) -> list[str]:
+    bare = _bare(cell)
+    return [mark for mark, grammar in _GRAMMAR.items() if grammar.fullmatch(bare)]
+
+
+def _decimal_mark(bare: list[str], separator: str, others: Iterable[str]) -> str:
+    marked = [cell for cell in bare if "," in cell or "." in cell]
+    point, comma = (sum(1 for c in marked if _GRAMMAR[mark].fullmatch(c)) for mark in ".,")
+    if point != comma or point == 0:
+        return "," if comma > point else "."
+    doubtful = [cell for cell in marked if len(_marks(cell)) == 2]
+    if not doubtful:
+        return "."
+    evidence = {marks[0] for marks in map(_marks, others) if len(marks) == 1}
+    if len(evidence) == 1:
+        return evidence.pop()
+    # 1.234 is what it seems, unless a semicolon or a 987 beside it hints at thousands.
+    hundreds = any(len(digits := cell.lstrip("-")) == 3 and digits.isdigit() for cell in bare)
+    if separator != ";" and not hundreds and not any("," in cell for cell in doubtful):
+        return "."
+    raise ValueError(
+        f"The mark in {doubtful[0]!r} may be a decimal or a thousands mark. Name the decimal mark: "
+        "decimal='.' (--decimal .) or decimal=',' (--decimal ,)."
+    )
