@@ -18,6 +18,7 @@ _WORD = re.compile(
     r'"[^"]*"|(?:\d\d?\.? [^\W\d]{3,9}\.?|[^\W\d]{3,9}\.? \d\d?,) \d{4}(?!\S)'
     r"|\d\d?:[\d:]+ [AaPp][Mm]\b|[^ \t]+"
 )
+_QUOTED = re.compile(r'"(?:[^"]|"")*+"')
 _SINGLE = "\0"  # No text holds this separator, so each line is one cell.
 
 
@@ -35,6 +36,8 @@ def spread(items: Sequence[T], count: int = 100) -> Sequence[T]:
 
 def split_lines(lines: list[str], decimal: str | None) -> tuple[list[Row], str]:
     """The rows that are not blank, and their separator."""
+    if all(map(_is_wrapped, spread(list(filter(None, lines))))):
+        lines = [line[1:-1].replace('""', '"') if _is_wrapped(line) else line for line in lines]
     if declared := _DECLARED.fullmatch(lines[0]):
         lines, separator = ["", *lines[1:]], declared[1]
     else:
@@ -56,9 +59,14 @@ def split_line(line: str, separator: str) -> list[str]:
         ) from None
 
 
+def _is_wrapped(line: str) -> bool:
+    """Whether a spreadsheet took a whole row for one cell and quoted it."""
+    return _QUOTED.fullmatch(line) is not None and not is_number(line[1:-1])
+
+
 def _tidy(cells: list[str]) -> list[str]:
     # Spreadsheets protect text as ="0.5" or '0.5.
-    return [cell.strip().removeprefix('="').strip("\"'").strip() for cell in cells]
+    return [cell.removeprefix('="').strip("\"' \t\xa0\u3000") for cell in cells]
 
 
 def _rows(lines: list[str], separator: str) -> list[Row]:
@@ -114,9 +122,19 @@ def _score(sample: list[str], separator: str) -> float:
         if len(cells) < 2 or not any(map(is_number, cells)):
             return 0.0
         if separator in "\t;|":
-            return 1.0
+            return float(not _is_comma_separated(cells[0]))
         # Spaces find a number in most sentences, so a line of mostly words counts for little.
-        data = fmean(is_number(c) or is_missing(c) or is_date(c) or is_clock(c) for c in cells)
-        return data**2 if separator == " " else data
+        return fmean(map(_is_datum, cells)) ** (2 if separator == " " else 1)
 
     return fmean(map(share, sample))
+
+
+def _is_datum(cell: str) -> bool:
+    if re.fullmatch(r"\d+\s+\d+", cell):  # What a comma would cut from "2001 1,5".
+        return False
+    return is_number(cell) or is_missing(cell) or is_date(cell) or is_clock(cell)
+
+
+def _is_comma_separated(cell: str) -> bool:
+    whole = _is_datum(cell) and not cell.endswith(",")
+    return not whole and sum(_is_datum(part.strip()) for part in cell.split(",")) > 1

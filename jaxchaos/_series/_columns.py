@@ -20,6 +20,7 @@ _PARTS = (
     r"hour|hr|hh",
     r"minute|min|mm|mn",
 )
+_PACKED_DATE = re.compile(r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?")
 
 
 def choose_columns(
@@ -115,19 +116,20 @@ def _runs_like_time(table: Table, column: int, first: bool) -> bool:
     hinted = hints_at_time(name) and (first or not re.search(r"\d", name))
     if not hinted and (not first or _is_counter(table, column)):
         return False
-    if first and all(re.fullmatch(r"(19|20)\d\d[01]\d([0-3]\d)?", cell) for cell in _known(cells)):
+    if first and _share(cells, lambda cell: _PACKED_DATE.fullmatch(cell) is not None) > 0.5:
         return True
     times = table.numbers(column, "," if "," in "".join(_known(cells)) else ".")[0]
     steps = np.diff(times[~np.isnan(times)])
     if not steps.any() or not in_order(times):
         return False
     # A named series that only ever grows, such as a price index, is no time unless it is even.
-    return hinted or not name or bool(np.allclose(steps, steps[0], rtol=1e-2, atol=0))
+    even = len(steps) > 2 and np.allclose(steps, steps[0], rtol=1e-2, atol=0)
+    return hinted or not name or bool(even)
 
 
 def _with_parts(table: Table, column: int, value: int | None) -> list[int]:
     """A time column with those that complete it: month and day of a year, or the time of day."""
-    names = [words(name) if i != value else "" for i, name in enumerate(table.names)]
+    names = ["" if i == value else name for i, name in enumerate(_part_names(table))]
     found, own = [column], table.columns[column]
     if re.fullmatch(_PARTS[0], names[column]) and _share(own, str.isdecimal) > 0.5:
         for part in _PARTS[1:]:
@@ -145,6 +147,28 @@ def _with_parts(table: Table, column: int, value: int | None) -> list[int]:
     return found
 
 
+def _part_names(table: Table) -> list[str]:
+    """The columns' names, completed where the cells show a part of a date."""
+    names = [words(name) for name in table.names]
+    if "period" in names:
+        index = names.index("period")
+        if all(re.fullmatch(r"[MQ]\d+", cell) for cell in _known(table.columns[index])):
+            names[index] = "month"  # M01 and Q1 say themselves what they count.
+    if not any(names) and len(names) > 2:
+        # Without a header, a month shows by a year that repeats, and a day likewise.
+        ranges = {"year": range(1600, 2200), "month": range(1, 13), "day": range(1, 32)}
+        for i, (name, allowed) in enumerate(list(ranges.items())[: len(names) - 1]):
+            fits = all(
+                c.isdecimal() and len(c) < 5 and int(c) in allowed for c in _known(table.columns[i])
+            )
+            if not fits or (
+                i and len(set(zip(*table.columns[:i], strict=True))) == len(table.lines)
+            ):
+                break
+            names[i] = name
+    return names
+
+
 def _is_counter(table: Table, column: int) -> bool:
     name, cells = table.names[column], table.columns[column]
     if not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
@@ -160,6 +184,7 @@ def _guess_value(table: Table, numeric: list[int]) -> int:
     def is_constant(cells: Sequence[str]) -> bool:
         return len(cells) >= 10 and len(set(cells) - {""}) == 1
 
+    numeric = [i for i in numeric if not means_time(table.names[i])]
     data = [i for i in numeric if not _is_counter(table, i) and not is_constant(table.columns[i])]
     # The statistical offices' common format, SDMX, fixes the name of the values.
     data = [i for i in data if words(table.names[i]) == "obs value"] or data or numeric

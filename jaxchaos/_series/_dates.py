@@ -7,6 +7,7 @@ import datetime
 import math
 import re
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -85,15 +86,16 @@ def is_clock(cell: str) -> bool:
 
 def parse_dates(cells: Sequence[str], dayfirst: bool | None) -> list[Reading]:
     """The readings of a column of dates: two if either of day and month may come first."""
-    fields = np.array([_fields(cell) for cell in cells], dtype=float)
-    year, month, day, seconds, may_swap = fields.T
+    fields = np.fromiter(chain.from_iterable(map(_fields, cells)), dtype=float)
+    year, month, day, seconds, may_swap = fields.reshape(len(cells), -1).T
     short = bool((year < 100).any())
     notes = ["Years of two digits are taken to lie within one hundred years."] if short else []
     as_written = _seconds(year, month, day, seconds)
     if not may_swap.any():
         readings = [Reading(as_written, notes)]
     else:
-        swapped = _seconds(year, *np.where(may_swap, [day, month], [month, day]), seconds)
+        month_2, day_2 = np.where(may_swap, [day, month], [month, day])
+        swapped = _seconds(year, month_2, day_2, seconds)
         by_day = Reading(swapped, ["Dates have the day first.", *notes])
         by_month = Reading(as_written, ["Dates have the month first.", *notes])
         lead = int(np.isnan(as_written).sum() - np.isnan(swapped).sum())

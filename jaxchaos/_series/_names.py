@@ -9,7 +9,7 @@ _TIME = re.compile(
     r"(?: (?:period|utc|gmt|bp|b2k|ka|yr|s|ms|h|min|days|years))*"
 )
 _TIME_WORD = re.compile(
-    r"\b(?:ts?|times?|date|datetime|timestamp|epoch|period|years?|yr|quarter|months?|weeks?|days?"
+    r"\b(?:ts?|times?|date|datetime|timestamp|epoch|period|years?|yr|yy|quarter|months?|weeks?|days?"
     r"|hours?|minutes?|seconds?|sec|age|datum|zeit|jahr|tag|data|fecha|année|temps)\b"
 )
 _COUNTER = re.compile(r"row ?(?:names?|number)?|index|idx|id|no|nr|obs|unnamed 0")

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -32,6 +33,8 @@ _GRAMMAR = {
     ),
     ",": re.compile(rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\.\d{{3}})+)(?:,\d+)?|,\d+){_EXPONENT}"),
 }
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+_TO_ASCII = _FULL_WIDTH | dict.fromkeys(map(ord, "−–‐‑"), ord("-"))
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ","), ",": str.maketrans("dD,", "ee.", ".")}
 _CODES = re.compile(r"-9\.99+|-?99+\.[09]9*|-?9\.99+e\+\d+|-?1e\+\d+")
 
@@ -80,8 +83,11 @@ def missing_codes(values: Floats) -> list[float]:
     low, high = float(rest[0]), float(rest[-1])
 
     def is_code(x: float) -> bool:
-        far = max(low - x, x - high) > max(2 * (high - low), abs(x) / 2)
-        return (x <= -99 and low >= 0) or (far and (x <= -99 or len(rest) >= 10))
+        # A few values say little about the range, so a positive code must then lie much further.
+        ranges = 2 if x <= -99 or len(rest) >= 10 else 100
+        return (x <= -99 and low >= 0) or max(low - x, x - high) > max(
+            ranges * (high - low), abs(x) / 2
+        )
 
     return sorted(set(filter(is_code, suspects)))
 
@@ -90,7 +96,7 @@ def _bare(cell: str) -> str:
     """A cell without its unit, flag and spaces, and with any minus sign in front."""
     if _PLAIN.fullmatch(cell) or len(cell) > 60:
         return cell
-    cell = _GAP.sub("", _UNIT.sub("", _FLAG.sub("", cell))).replace("−", "-").replace("–", "-")
+    cell = _GAP.sub("", _UNIT.sub("", _FLAG.sub("", cell.translate(_TO_ASCII))))
     if negative := _NEGATIVE.fullmatch(cell):
         return "-" + "".join(negative.groups(""))
     return cell
@@ -103,9 +109,11 @@ def _marks(cell: str) -> list[str]:
 
 def _decimal_mark(bare: list[str], separator: str, others: Iterable[str]) -> str:
     marked = [cell for cell in bare if "," in cell or "." in cell]
-    point, comma = (sum(1 for c in marked if _GRAMMAR[mark].fullmatch(c)) for mark in ".,")
-    if point != comma or point == 0:
-        return "," if comma > point else "."
+    votes = Counter(tuple(_marks(cell)) for cell in marked[:: len(marked) // 1000 + 1])
+    if votes[(".",)] == votes[(",",)]:  # The cell that settles it may be a rare one.
+        votes = Counter(tuple(_marks(cell)) for cell in marked)
+    if votes[(".",)] or votes[(",",)]:
+        return "," if votes[(",",)] > votes[(".",)] else "."
     doubtful = [cell for cell in marked if len(_marks(cell)) == 2]
     if not doubtful:
         return "."

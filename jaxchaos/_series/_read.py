@@ -181,7 +181,7 @@ def _sort(table: Table, times: Times, rows: Rows, reverse: bool, notes: list[str
     """The rows that have a time, oldest first. Those of the same time keep their order."""
     unknown = np.isnan(times.values[rows])
     for row in rows[unknown].tolist():
-        if not is_missing(cell := times.cells[row]):
+        if not is_missing(cell := times.cells[int(row)]):
             raise ValueError(
                 f"{times.name!r} has {cell[:60]!r} in {table.place(row)}, which does not read as "
                 f"a {'date' if times.dated else 'time'}. {' '.join([*times.notes, 'Correct it'])}, "

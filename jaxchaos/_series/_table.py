@@ -50,6 +50,8 @@ def find_table(lines: list[str], decimal: str | None, notes: list[str]) -> Table
     headers = [rows[0].cells] if turned else _headers(above, lines, separator, width)
     names = _align(headers[0], rows[start].cells, separator) if headers else []
 
+    if start > bool(headers):
+        notes.append(f"The data begin on line {rows[start].line}; the text above was skipped.")
     body, asides = [], []
     for row in rows[start:stop]:
         (body if _is_data(row.cells, key, width, headers) else asides).append(row)
@@ -114,10 +116,11 @@ def _extent(rows: list[Row]) -> tuple[int, int, int]:
         cell = cells[key] if key < len(cells) else ""
         if dated:
             return is_date(cell)
-        if is_number(cell):
+        if is_number(cell) or re.fullmatch(r"[-+]?(inf|infinity|∞)", cell.lower()):
             return True
-        is_rule = not "".join(cells).strip("-_* ")
-        return not is_rule and all(is_missing(c) or is_number(c) for c in cells)
+        # A ruled line, or a header of single letters, only looks like missing values.
+        is_decoration = not "".join(cells).lower().strip("-_*:mnx ")
+        return not is_decoration and all(is_missing(c) or is_number(c) for c in cells)
 
     def full(cells: list[str]) -> bool:
         # A title may be a date or a number too, but has no second one beside it.
@@ -175,7 +178,7 @@ def _headers(above: list[Row], lines: list[str], separator: str, width: int) -> 
         timed = hints_at_time(cells[0]) and len(cells[0].split()) <= 3
         plain = not cells[0].endswith(":") and not any(cells[width:])
         named = sum(filled[1:]) - sum(map(_is_calendar, cells[1:width]))
-        order = index if comment or width == 1 else -index
+        order = index if width == 1 or (comment and not timed) else -index
         ranked.append(((named, not comment, plain, timed, block, order), cells))
     return [cells for _, cells in sorted(ranked, reverse=True)]
 

@@ -41,8 +41,8 @@ def read_times(
     first, *others = parse_dates(cells, dayfirst)
     if not others:
         return Times(name, cells, first.seconds, True, first.notes)
-    orders = (np.argsort(reading.seconds, kind="stable") for reading in (first, *others))
-    if order_only and np.array_equal(*orders):
+    order, other_order = (np.argsort(r.seconds, kind="stable") for r in (first, others[0]))
+    if order_only and np.array_equal(order, other_order):
         return Times(name, cells, first.seconds, True, [])
     row = int(np.argmax(np.abs(np.nan_to_num(first.seconds - others[0].seconds)) > 0))
     raise ValueError(
@@ -71,7 +71,9 @@ def _coded_dates(cells: Sequence[str], values: Floats, name: str) -> Reading | N
         return None
     low, high = known.min(), known.max()
     if np.median(known) > 160000:
-        reading = parse_dates([cell.removesuffix(".0") for cell in cells], None)[0]
+        # A bare year among them belongs to another table, of yearly figures.
+        texts = [cell.removesuffix(".0") if len(cell) > 4 else "" for cell in cells]
+        reading = parse_dates(texts, None)[0]
         # Unix times from 2020 on begin like a year, and now and then go on like a date.
         share = 0.9 if 1e9 <= low < 1e10 else 0.5
         if np.isfinite(reading.seconds).sum() > share * len(known):
