@@ -143,3 +143,10 @@ def test_other_cells_settle_the_decimal_mark(read):
 def test_doubtful_number_is_refused(read, cell):
     with pytest.raises(ValueError, match="in row 2"):
         read(values=["1.5", cell, "3.5"])
+
+
+def test_day_numbers_under_another_name_stay_numbers(tmp_path):
+    (tmp_path / "series.csv").write_text("Time,x\n43852.25,1.5\n43853.5,2.5\n")
+    series = read_series(tmp_path / "series.csv")
+    assert series.ts.tolist() == [43852.25, 43853.5]
+    assert "spreadsheet's dates" in " ".join(series.notes)

@@ -7,6 +7,7 @@ import datetime
 import math
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
@@ -180,6 +181,7 @@ def _fields(cell: str) -> _Fields:
     return _Fields(date.year, date.month, date.day, seconds, date.may_swap)
 
 
+@lru_cache(maxsize=1)  # Times of the same day follow each other.
 def _calendar(text: str) -> _Fields:
     """Read a date without a time of day from the shape of its parts."""
     if compact := _COMPACT.fullmatch(text):

@@ -1,6 +1,5 @@
 """From cells to numbers: decimal and thousands marks, signs, and missing values."""
 
-import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -59,8 +58,10 @@ def parse_numbers(
     """
     bare = [_bare(cell) for cell in cells]
     decimal = decimal or _decimal_mark(bare, separator, others)
-    matches, table = _GRAMMAR[decimal].fullmatch, _TO_PYTHON[decimal]
-    values = np.array([float(c.translate(table)) if matches(c) else math.nan for c in bare])
+    matches = _GRAMMAR[decimal].fullmatch
+    # One translation of the whole column is several times faster than one for each cell.
+    texts = " ".join(cell if matches(cell) else "nan" for cell in bare)
+    values = np.array(texts.translate(_TO_PYTHON[decimal]).split(), dtype=float)
     values[np.isinf(values)] = np.nan
     notes = ["The comma is the decimal mark."] if decimal == "," else []
     dressed = [cell for cell, core in zip(cells, bare, strict=True) if cell != core]

@@ -1,5 +1,6 @@
 """From the columns of the time to one number a row."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ._cells import spread
 from ._dates import DAY, Reading, parse_dates
-from ._names import hints_at_time, words
+from ._names import hints_at_time, means_age, words
 from ._numbers import Floats, is_missing, is_number
 from ._table import Table
 
@@ -37,7 +38,9 @@ def read_times(
         values, _ = table.numbers(columns[0], decimal)
         if reading := _coded_dates(cells, values, table.names[columns[0]]):
             return Times(name, cells, reading.seconds, True, reading.notes)
-        return Times(name, cells, values, False, [])
+        serial = not means_age(name) and not ((values < 20000) | (values > 60000)).any()
+        doubt = "If these times are a spreadsheet's dates, they count days; call the column Date."
+        return Times(name, cells, values, False, [doubt] if serial else [])
     first, *others = parse_dates(cells, dayfirst)
     if not others:
         return Times(name, cells, first.seconds, True, first.notes)
@@ -84,7 +87,7 @@ def _coded_dates(cells: Sequence[str], values: Floats, name: str) -> Reading | N
         if whole and (int(low) < int(high) or words(name) in ("date", "month")):
             texts = [f"{value:.2f}" for value in values]
             return Reading(parse_dates(texts, None)[0].seconds, ["Times are year.month."])
-    if low > 3000 and high < 80000 and words(name) in ("date", "datum", "datetime", "fecha"):
+    if low > 3000 and high < 80000 and re.search(r"\b(date|datum|datetime|fecha)\b", words(name)):
         return Reading((values - low) * DAY, ["Dates are a spreadsheet's day numbers."])
     if not name or hints_at_time(name) or "unix" in words(name):
         for unit, ticks in _UNIX_TICKS.items():
