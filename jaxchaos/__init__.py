@@ -1,1 +1,34 @@
+"""Solve stochastic differential equations without sampling, by Wiener chaos in JAX."""
+
+from ._bound import error_bound
+from ._checks import AccuracyWarning
+from ._methods.auto import Auto
+from ._methods.chaos import Chaos
+from ._methods.restarted import Restarted
+from ._model.sde import SDE
+from ._series import read_series
+from ._solution import Solution
+from ._solve import solve
+from ._truncation.basis import AbstractBasis, Cosine, Haar, KarhunenLoeve, Legendre, Trigonometric
+from ._truncation.index_set import IndexSet
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "SDE",
+    "AbstractBasis",
+    "AccuracyWarning",
+    "Auto",
+    "Chaos",
+    "Cosine",
+    "Haar",
+    "IndexSet",
+    "KarhunenLoeve",
+    "Legendre",
+    "Restarted",
+    "Solution",
+    "Trigonometric",
+    "error_bound",
+    "read_series",
+    "solve",
+]

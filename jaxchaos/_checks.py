@@ -1,9 +1,12 @@
-"""Checks of arguments that many parts share."""
+"""Checks that many parts share, and the warning that they give."""
 
 import numbers
+import sys
+import warnings
 from typing import Any
 
 import jax
+import numpy as np
 
 
 def whole(name: str, value: Any, least: int) -> int:
@@ -16,3 +19,35 @@ def whole(name: str, value: Any, least: int) -> int:
 def concrete(*trees: Any) -> bool:
     """Whether no JAX transformation is tracing any leaf."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value, if Python can read it: in a plain call, or under `grad` without `jit`."""
+    if not concrete(value):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """Return `value` as a float, or say why it is not one above 0."""
+    try:
+        if not isinstance(value, bool | str) and float(value) > 0:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{name} must be a plain number above 0, but got {value!r}.")
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be less accurate than was asked for. The message says what to change."""
+
+
+def warn(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+_LIBRARIES = "jaxchaos.", "jax.", "equinox."

@@ -1,6 +1,7 @@
 """The paper's propagator: the ODE that the chaos coefficients of X obey."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -36,12 +37,12 @@ class Parents(eqx.Module):
 
 
 @functools.lru_cache(maxsize=32)
-def parents(indices: IndexSet, dtype: Any) -> Parents:
-    """An index set compiled into gather arrays."""
+def _compile(indices: IndexSet, dtype: Any) -> tuple[Parents, Array]:
+    """An index set's gather arrays, and which Gaussians it uses."""
     column, power, parent = indices._parents()
     mode, noise = np.divmod(column, indices.noises)
     tables = np.sqrt(power), mode, parent * indices.noises + noise
-    return on_device(Parents(*(tuple(table.T) for table in tables)), dtype)
+    return on_device((Parents(*(tuple(table.T) for table in tables)), indices._used), dtype)
 
 
 class Propagator(eqx.Module):
@@ -51,13 +52,25 @@ class Propagator(eqx.Module):
     project_drift: AbstractProjection
     project_diffusion: AbstractProjection
     basis: AbstractBasis
-    modes: int = eqx.field(static=True)
+    used: Float[Array, "modes noises"]  # 1 where the index set holds the Gaussian, else 0
     tail: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        indices: IndexSet,
+        basis: AbstractBasis,
+        projections: Sequence[AbstractProjection],
+        tail: bool,
+        dtype: Any,
+    ):
+        self.parents, self.used = _compile(indices, dtype)
+        self.project_drift, self.project_diffusion = projections
+        self.basis, self.tail = basis, tail
 
     def __call__(self, u: Time, x: Coefficients, args: tuple[Model, Time, Time]) -> Coefficients:
         model, t0, horizon = args
         b = self.project_drift(model.coefficient("drift", *self._moment(u, t0, horizon)), x)
-        noise = self.parents(self.basis.values(u, self.modes), self.diffusion(u, x, args))
+        noise = self.parents(self.basis.values(u, len(self.used)), self.diffusion(u, x, args))
         return horizon * b + root(horizon) * noise
 
     def diffusion(
@@ -68,11 +81,11 @@ class Propagator(eqx.Module):
         sigma = model.coefficient("diffusion", *self._moment(u, t0, horizon))
         return self.project_diffusion(sigma, x)
 
-    def leftover(self, u: Time, horizon: Time) -> Time:
-        """The variance v(t) of W that the dropped modes carry."""
-        return horizon * leftover(self.basis, u, self.modes)
+    def leftover(self, u: Time, horizon: Time) -> Float[Array, " noises"]:
+        """The variance v(t) of each W that the dropped modes carry."""
+        return horizon * leftover(self.basis, u, self.used)
 
-    def _moment(self, u: Time, t0: Time, horizon: Time) -> tuple[Time, Time | None]:
+    def _moment(self, u: Time, t0: Time, horizon: Time) -> tuple[Time, Array | None]:
         return t0 + u * horizon, self.leftover(u, horizon) if self.tail else None
 
 

@@ -44,11 +44,11 @@ class Equations:
             for a in self.jaxprs[name].in_avals
         )
 
-        def function(values: Any, t: Time, v: Time, x: State) -> Array:
+        def function(values: Any, t: Time, v: Array, x: State) -> Array:
             return Model(tuple(values), self).coefficient(name, t, v if tail else None)(x)
 
-        x = jax.ShapeDtypeStruct((self.size,), self.dtype)
-        return degree(jax.make_jaxpr(function)(values, t, t, x))
+        v, x = (jax.ShapeDtypeStruct((n,), self.dtype) for n in (self.noises, self.size))
+        return degree(jax.make_jaxpr(function)(values, t, v, x))
 
     @property
     def highest_degree(self) -> float:
@@ -78,10 +78,12 @@ class Model(eqx.Module):
         finite = [jnp.isfinite(self._run(run, name, t, x)).all() for name in ("drift", "diffusion")]
         return finite[0] & finite[1]
 
-    def coefficient(self, name: Name, t: Time, leftover: Time | None) -> Callable[[State], Array]:
+    def coefficient(
+        self, name: Name, t: Time, leftover: Float[Array, " noises"] | None
+    ) -> Callable[[State], Array]:
         """The drift or diffusion as a function of x, averaged over the dropped modes.
 
-        Those modes of W have the variance `leftover`, and move X by σ√leftover to first order.
+        Those modes of each W have the variance `leftover`, and move X by σ√leftover to first order.
         """
         function = functools.partial(getattr(self, name), t)
         if leftover is None or self.equations.degree(name) <= 1:
@@ -92,12 +94,15 @@ class Model(eqx.Module):
             def curvature(column: State) -> Array:
                 return _derivative(lambda y: _derivative(function)(y, column))(x, column)
 
-            return function(x) + leftover / 2 * _sum_columns(curvature, self.diffusion(t, x))
+            return (
+                function(x)
+                + _sum_columns(curvature, self.diffusion(t, x) * root(leftover)[None]) / 2
+            )
 
         def by_difference(x: State) -> Array:
             # Stays bounded at kinks and at the edge of the domain, where f″ does not.
             noises = self.equations.noises
-            steps = self.diffusion(t, x) * root(leftover * noises)
+            steps = self.diffusion(t, x) * root(leftover * noises)[None]
             total = _sum_columns(lambda step: function(x + step) + function(x - step), steps)
             return total / (2 * noises)
 

@@ -34,13 +34,27 @@ def excess(y0: Array, y1: Array, error: Array, tolerance: float) -> Float[Array,
     return jnp.where(jnp.isfinite(worst) & jnp.isfinite(spread + size).all(axis=0), worst, jnp.inf)
 
 
+def moment_excess(y0: Array, y1: Array, error: Array, tolerance: float) -> Float[Array, "..."]:
+    """As `excess`, for a mean in row 0 and a covariance matrix below it."""
+    y0, y1, error = jax.lax.stop_gradient((y0, y1, error))
+    info = jnp.finfo(y1.dtype)
+    variance = jnp.abs(jnp.moveaxis(jnp.diagonal(y1[1:]), -1, 0))
+    spread, size = jnp.sqrt(variance), jnp.maximum(jnp.abs(y0[0]), jnp.abs(y1[0]))
+    mean = tolerance * jnp.where(spread > 0, spread, 1e-2 * size)
+    mean += 2 * info.eps * jnp.max(size + spread, axis=0, keepdims=True)
+    spread += info.eps * jnp.max(spread, axis=0, keepdims=True) / tolerance
+    allowed = jnp.concatenate([mean[None], tolerance * spread[:, None] * spread[None]])
+    worst = jnp.max(jnp.abs(error) / (allowed + 1e3 * info.tiny), axis=(0, 1))
+    return jnp.where(jnp.isfinite(worst) & jnp.isfinite(y1).all(axis=(0, 1)), worst, jnp.inf)
+
+
 class Controller(diffrax.AbstractAdaptiveStepSizeController[Any, Any]):
-    """diffrax's step-size rule, fed with an error that is already measured: `excess` by default."""
+    """diffrax's step-size rule, fed with the error as `measure` sees it."""
 
     rtol: float = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
     largest: Any
+    measure: Callable[..., Array] = eqx.field(static=True)
     atol: Any = 0.0  # pyright: ignore[reportIncompatibleVariableOverride]
-    measured: bool = eqx.field(static=True, default=False)
 
     @property
     def norm(self) -> Callable[[Any], Array]:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -56,7 +70,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController[Any, Any]):
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *rest: Any
     ) -> Any:
-        measured = error if self.measured else excess(y0, y1, error, self.rtol)
+        measured = self.measure(y0, y1, error, self.rtol)
         zero = jnp.zeros_like(measured)
         return self._rule().adapt_step_size(t0, t1, zero, zero, args, measured, *rest)
 

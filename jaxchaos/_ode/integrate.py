@@ -124,7 +124,9 @@ def integrate_with(
         scale = jnp.max(jnp.abs(y0))
         scale = jnp.where(scale > 0, scale, jnp.max(jnp.abs(field(start, y0, args))))
         atol = 1e-2 * settings.tolerance * jax.lax.stop_gradient(jnp.where(scale > 0, scale, 1))
-        controller = Controller(settings.tolerance, settings.largest_step * span, atol)
+        controller = Controller(
+            settings.tolerance, settings.largest_step * span, settings.excess, atol
+        )
         t0 = jnp.zeros_like(t0)
     controller = controller or diffrax.ConstantStepSize()
     constant = isinstance(controller, diffrax.ConstantStepSize)

@@ -5,6 +5,7 @@ persistent cache and from being lowered for another platform. It also cannot let
 batch leave the others' common step. This loop does both.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,11 +26,14 @@ Field = Callable[[Array, Array, Any], Array]
 STRAGGLER = 1e5
 
 
-class Settings(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Settings:
     tolerance: float
     largest_step: float
     max_steps: int
     jumps: tuple[float, ...]
+    excess: Callable[..., Array] = excess
 
 
 class Result(NamedTuple):
@@ -70,7 +74,7 @@ def step_through(
     term = diffrax.ODETerm(jax.jit(field))  # diffrax traces the field several times.
     solver = diffrax.Tsit5(scan_kind="bounded" if reversible else "lax")
     order = solver.error_order(term)
-    rule = Controller(settings.tolerance, settings.largest_step, measured=True)
+    rule = Controller(settings.tolerance, settings.largest_step, lambda y0, y1, worst, _: worst)
     controller = with_jumps(rule, np.asarray(settings.jumps, dtype))
     save = _save_masked if reversible else _save_in_turn
 
@@ -84,7 +88,7 @@ def step_through(
         y, error, dense, solver_state, _ = solver.step(
             term, s.begin, s.end, s.y, args, s.solver, s.jumped if settings.jumps else False
         )
-        worst, live = _common_error(excess(s.y, y, error, settings.tolerance), s.live)  # pyright: ignore[reportArgumentType]
+        worst, live = _common_error(settings.excess(s.y, y, error, settings.tolerance), s.live)  # pyright: ignore[reportArgumentType]
         keep, begin, end, jumped, controller_state, _ = controller.adapt_step_size(
             s.begin, s.end, s.y, y, args, worst, order, s.controller
         )

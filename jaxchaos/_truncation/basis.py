@@ -105,16 +105,20 @@ class Haar(AbstractBasis):
         return np.setdiff1d((shift + np.array([[0], [0.5], [1]])) / count, [0, 1])
 
 
-def leftover(basis: AbstractBasis, u: Fraction, modes: int) -> Fraction:
-    """The variance of W_u that the first `modes` functions miss: u − Σ E_j(u)²."""
-    rest = u - jnp.sum(basis.integrals(u, modes) ** 2)
+def leftover(
+    basis: AbstractBasis, u: Fraction, used: Float[Array, "modes noises"]
+) -> Float[Array, " noises"]:
+    """The variance of each W_u that the `used` functions miss: u − Σ E_j(u)²."""
+    rest = u - jnp.sum(used * basis.integrals(u, len(used))[:, None] ** 2, axis=0)
     return jnp.where(rest > 8 * jnp.finfo(u.dtype).eps * u, rest, 0)
 
 
-def leftover_integral(basis: AbstractBasis, u: Fraction, modes: int) -> Fraction:
+def leftover_integral(
+    basis: AbstractBasis, u: Fraction, used: Float[Array, "modes noises"]
+) -> Float[Array, " noises"]:
     """The integral of `leftover` from 0 to `u`."""
-    points, weights = _rule(basis, u, modes)
-    return jnp.sum(weights * jax.vmap(lambda s: leftover(basis, s, modes))(points))
+    points, weights = _rule(basis, u, len(used))
+    return einsum("q,qm->m", weights, jax.vmap(lambda s: leftover(basis, s, used))(points))
 
 
 def check_basis(basis: AbstractBasis, modes: int) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from .._checks import whole
 from . import words as w
@@ -23,8 +23,8 @@ MAX_ENTRIES = 30_000_000  # coefficients × order
 class IndexSet:
     """A finite set of multi-indices α that holds every parent of each of them.
 
-    Build one with `full`, `sparse` or `hyperbolic`, or from its rows. The zero row is moved to
-    the front; the other rows keep their order.
+    Build one with `full`, `sparse`, `hyperbolic` or `weighted`, or from its rows. The zero row
+    is moved to the front; the other rows keep their order.
 
     Args:
         rows: A row of whole numbers for each α, with column `mode * noises + noise`.
@@ -119,6 +119,29 @@ class IndexSet:
         code = f"IndexSet.hyperbolic(order={order}, modes={modes}, q={q}"
         return cls._of(words, modes, noises, code)
 
+    @classmethod
+    def weighted(cls, order: int, modes: int, decay: float = 0.75, noises: int = 1) -> "IndexSet":
+        """Every α with Σ α_j (1 + `decay` log₂ j) ≤ `order`, and the first order of every mode.
+
+        Later modes move the solution less, so this spends coefficients where they count. A
+        `decay` of 0 gives the full set.
+
+        Example:
+            >>> len(IndexSet.weighted(order=5, modes=8))
+            36
+        """
+        order, modes, noises = _checked_size(order, modes, noises)
+        if not isinstance(decay, numbers.Real) or not 0 <= float(decay) < math.inf:
+            raise ValueError(f"decay must be a number from 0 up, but got {decay!r}.")
+        costs = np.repeat(1 + float(decay) * np.log2(np.arange(1, modes + 1)), noises)
+        words = w.afford(
+            np.minimum(costs, max(order, 1)),
+            order + 1e-9,
+            lambda size: _refuse_beyond_memory(size, order, "at least "),
+        )
+        code = f"IndexSet.weighted(order={order}, modes={modes}, decay={float(decay)}"
+        return cls._of(words, modes, noises, code)
+
     @property
     def indices(self) -> Int[np.ndarray, "size columns"]:
         """A row for each α, the zero row first, with column `mode * noises + noise`."""
@@ -156,6 +179,11 @@ class IndexSet:
         np.maximum.at(degrees, *w.powers(self._words))
         return degrees
 
+    @property
+    def _used(self) -> Float[np.ndarray, "modes noises"]:
+        """1 for each Gaussian that occurs, and 0 for the others."""
+        return (self._degrees > 0).reshape(self.modes, self.noises).astype(float)
+
     def _parents(self) -> tuple[w.Words, w.Words, w.Words]:
         """For each α and each of its distinct columns j: j, α_j and the row of α⁻(j)."""
         column, power = w.powers(self._words)
@@ -191,11 +219,11 @@ def _checked_size(order: Any, modes: Any, noises: Any) -> tuple[int, int, int]:
     return order, modes, noises
 
 
-def _refuse_beyond_memory(size: int, order: int) -> None:
+def _refuse_beyond_memory(size: int, order: int, about: str = "") -> None:
     if size * order > MAX_ENTRIES:
         raise ValueError(
-            f"This truncation has {size:,} coefficients, too large for memory: the limit at order "
-            f"{order} is {MAX_ENTRIES // order:,}. Lower the order or the modes, or use "
+            f"This truncation has {about}{size:,} coefficients, too large for memory: the limit at "
+            f"order {order} is {MAX_ENTRIES // order:,}. Lower the order or the modes, or use "
             "IndexSet.sparse or IndexSet.hyperbolic."
         )
 

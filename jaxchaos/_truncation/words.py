@@ -39,6 +39,22 @@ def grow(
     return stack([level for level in levels if len(level)])
 
 
+def afford(costs: np.ndarray, budget: float, check: Callable[[int], None]) -> Words:
+    """All words whose letters' rising `costs` sum to at most `budget`.
+
+    `check` is told how many there are so far, before each order is stored.
+    """
+    levels, spent, last = [np.zeros((1, 0), np.int32)], np.zeros(1), np.zeros(1, np.int32)
+    while len(spent):
+        counts = np.maximum(np.searchsorted(costs, budget - spent, side="right") - last, 0)
+        check(sum(map(len, levels)) + int(counts.sum()))
+        stem = np.repeat(np.arange(len(spent)), counts)
+        last = (last[stem] + ranks(counts)).astype(np.int32)
+        spent = spent[stem] + costs[last]
+        levels.append(np.column_stack([levels[-1][stem], last]))
+    return stack(levels[:-1])
+
+
 def ranks(counts: Int[np.ndarray, " groups"]) -> Int[np.ndarray, " total"]:
     """0, 1, ..., count - 1 for each count in turn."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

@@ -1,0 +1,76 @@
+"""The pdf, cdf and quantiles of each component."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+from .law import Law
+from .lines import Lines, Points, lines
+
+Query = Float[Array, " points"]
+# Each answer comes with its `_distortion`.
+Answer = tuple[Float[Array, "points d"], Float[Array, " d"]]
+BLOCK = 256
+
+
+def pdf(law: Law, x: Query) -> Answer:
+    def of(lines: Lines, mean: Array, unit: Array, random: Array) -> Points:
+        density = _in_blocks(lambda y: lines.tails(y)[2], _standardised(x, mean, unit))
+        return density / unit * random
+
+    return each_component(of, law)
+
+
+def cdf(law: Law, x: Query) -> Answer:
+    def of(lines: Lines, mean: Array, unit: Array, random: Array) -> Points:
+        below = _in_blocks(lambda y: lines.tails(y)[0], _standardised(x, mean, unit))
+        return jnp.where(random, jnp.minimum(below, 1), x >= mean)
+
+    return each_component(of, law)
+
+
+def quantile(law: Law, q: Query) -> Answer:
+    def of(lines: Lines, mean: Array, unit: Array, random: Array) -> Points:
+        inner = (q > 0) & (q < 1)
+        x = _in_blocks(lines.quantile, ndtri(jnp.where(inner, q, 0.5)))
+        return mean + jnp.where(
+            random, unit * x + jnp.where(inner, 0, ndtri(jax.lax.stop_gradient(q))), 0
+        )
+
+    return each_component(of, law)
+
+
+def each_component(function: Callable[[Lines, Array, Array, Array], Any], law: Law) -> Any:
+    """`function(lines, mean, unit, random)`, where the lines are those of (X − mean) / unit."""
+
+    def component(inputs: tuple[Array, Array, Array]) -> Any:
+        coefficients, mean, variance = inputs
+        random = variance != 0
+        unit = jax.lax.stop_gradient(jnp.sqrt(jnp.where(random, variance, 1)))
+        mixture = lines(law.all_indices, law.weights, coefficients / unit)
+        return function(mixture, mean, unit, random), _distortion(mixture) * random
+
+    inputs = jnp.moveaxis(law.centred, -1, 0), law.mean, law.variance()
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), jax.lax.map(component, inputs))
+
+
+def _distortion(lines: Lines) -> Array:
+    """How far straightening the lines has moved the mean and the variance."""
+    first, second = jax.lax.stop_gradient(lines).moments()
+    return jnp.maximum(jnp.abs(first), jnp.abs(second - 1))
+
+
+def _standardised(x: Query, mean: Array, unit: Array) -> Points:
+    far = jnp.finfo(x.dtype).max ** 0.25
+    return jnp.clip((x - mean) / unit, -far, far)
+
+
+def _in_blocks(function: Callable[[Points], Points], x: Points) -> Points:
+    if len(x) <= BLOCK:
+        return function(x)
+    blocks = jnp.pad(x, (0, -len(x) % BLOCK), mode="edge").reshape(-1, BLOCK)
+    return jax.lax.map(function, blocks).ravel()[: len(x)]

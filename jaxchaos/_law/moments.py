@@ -1,0 +1,57 @@
+"""Raw moments: by an exact Gauss rule, the Hermite product rule, or failing both on Sobol points."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numerics import einsum
+from .._truncation import rules
+from .._truncation.hermite import Product, product, sums
+from .._truncation.index_set import IndexSet
+from .expectation import on_points
+from .law import Law
+
+MAX_GAUSS_ENTRIES = 4_000_000  # points × coefficients
+MAX_PRODUCT_ENTRIES = 3_000_000
+
+
+def moment(law: Law, n: int) -> Float[Array, " d"]:
+    """E Xⁿ, from the central moments."""
+    central = [jnp.ones_like(law.mean), jnp.zeros_like(law.mean), law.variance()]
+    central += list(central_moments(law, n)) if n > 2 else []
+    return sum(
+        (float(math.comb(n, i)) * central[i] * law.mean ** (n - i) for i in range(n + 1)),
+        0 * law.mean,
+    )
+
+
+def central_moments(law: Law, n: int) -> Float[Array, "n-2 d"]:
+    """E (X − mean)ⁱ for i from 3 to n."""
+    indices = law.all_indices
+    counts, size = rules.exact_counts(n * indices._degrees)
+    if len(law.weights) > 1 or (size * len(indices) <= MAX_GAUSS_ENTRIES and max(counts) < 150):
+        rule = rules.gauss(counts)
+        masses, x = jnp.asarray(rule.weights, law.mean.dtype), law.at(jnp.asarray(rule.points))
+        return jnp.stack([einsum("j,q,jqd->d", law.weights, masses, x**i) for i in range(3, n + 1)])
+    tables = _products(indices, n) if n <= 4 else None
+    if tables is None:
+        return on_points(lambda x: jnp.stack([(x - law.mean) ** i for i in range(3, n + 1)]), law)
+    c = law.centred[0]
+    third = jnp.sum(tables[0](jnp.multiply, c, c) * c, axis=0)
+    return jnp.stack([third, *(jnp.sum(t(jnp.multiply, c, c) ** 2, axis=0) for t in tables[1:])])
+
+
+@functools.lru_cache(maxsize=4)
+def _products(indices: IndexSet, n: int) -> list[Product] | None:
+    """X² on X's own set gives the third moment, and all of X² the fourth."""
+    targets = (
+        [indices, sums(indices, indices, 2 * indices.order, MAX_PRODUCT_ENTRIES)]
+        if n == 4
+        else [indices]
+    )
+    if any(target is None for target in targets):
+        return None
+    tables = [product(indices, indices, target, MAX_PRODUCT_ENTRIES) for target in targets]  # pyright: ignore[reportArgumentType]
+    return None if any(table is None for table in tables) else tables  # pyright: ignore[reportReturnType]

@@ -1,0 +1,173 @@
+"""One expansion over the whole horizon: the paper's method."""
+
+import functools
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from .._checks import concrete, positive, whole
+from .._model.model import Equations
+from .._model.problem import Problem
+from .._projection.choose import KINDS
+from .._truncation.basis import AbstractBasis, Cosine, Legendre, check_basis
+from .._truncation.index_set import IndexSet
+from .._truncation.neighbours import rival
+from .base import AbstractMethod, Attempt
+
+if TYPE_CHECKING:
+    from .expansion import Plan
+
+TOLERANCE = 1e-6
+MAX_STEPS = 4096
+# The covariance of a larger affine model costs more than a second expansion.
+MAX_COVARIANCE_WORK = 2_000_000
+
+
+class Chaos(AbstractMethod):
+    """One expansion over the whole horizon. It gives paths as well as the law.
+
+    Args:
+        indices: Which multi-indices are kept.
+        basis: The basis of time. The default is `Cosine()`.
+        tail: Whether to correct for the dropped modes. `False` is the paper's method.
+        projection: `"affine"`, `"polynomial"` or `"general"`, in place of the cheapest one that
+            the model's structure allows.
+        tolerance: The error allowed in a step, as a share of the standard deviation. It is
+            raised to what the precision can give, and a `stepsize_controller` replaces it.
+        solver: A diffrax solver in place of `Tsit5`, such as `Kvaerno5()` for a stiff model.
+        stepsize_controller: A diffrax controller. The basis's jumps are added to it.
+        adjoint: A diffrax adjoint.
+        max_steps: The most steps to take.
+
+    Example:
+        >>> Chaos(IndexSet.full(order=3, modes=8), Legendre(), tail=False)
+        Chaos(indices=IndexSet.full(order=3, modes=8), basis=Legendre(), tail=False)
+    """
+
+    def __init__(
+        self,
+        indices: IndexSet,
+        basis: AbstractBasis = Cosine(),  # noqa: B008 (it has no state)
+        *,
+        tail: bool = True,
+        projection: str | None = None,
+        tolerance: float = TOLERANCE,
+        solver: Any = None,
+        stepsize_controller: Any = None,
+        adjoint: Any = None,
+        max_steps: int = MAX_STEPS,
+    ):
+        if not isinstance(indices, IndexSet):
+            raise ValueError(f"indices must be such as IndexSet.full(3, 8), but got {indices!r}.")
+        if projection not in (None, *KINDS):
+            raise ValueError(f"projection must be None or one of {KINDS}, but got {projection!r}.")
+        check_basis(basis, indices.modes)
+        self.indices, self.basis, self.tail, self.projection = (
+            indices,
+            basis,
+            bool(tail),
+            projection,
+        )
+        self.tolerance = positive("tolerance", tolerance)
+        self.max_steps = whole("max_steps", max_steps, 1)
+        self.solver = _from_diffrax("solver", solver, "AbstractSolver")
+        self.adjoint = _from_diffrax("adjoint", adjoint, "AbstractAdjoint")
+        self.stepsize_controller = _from_diffrax(
+            "stepsize_controller", stepsize_controller, "AbstractStepSizeController"
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        defaults = Chaos.__init__.__kwdefaults__ or {}
+        changed = [name for name, value in defaults.items() if _differs(getattr(self, name), value)]
+        return {name: getattr(self, name) for name in ("indices", "basis", *changed)}
+
+    def _advice(self, problem: Problem) -> str:
+        scalar = problem.model.equations.size == 1
+        return (
+            "Raise the order or the modes, "
+            + ("use Restarted for a long horizon, " if scalar else "shorten the horizon, ")
+            + "or pass method=jaxchaos.Auto()."
+        )
+
+    def _solve(self, problem: Problem, max_error: float | None) -> Attempt:
+        from . import estimate, expansion  # diffrax takes a second to import.
+
+        equations = problem.model.equations
+        if self.indices.noises != equations.noises:
+            raise ValueError(
+                f"The index set is for {self.indices.noises} noise(s), but the diffusion has "
+                f"{equations.noises}. Build it with noises={equations.noises}."
+            )
+        expansion.check_memory(self.indices, problem, self.tail)
+        outcome = expansion.expand(self._plan(equations), problem)
+        if max_error is None:
+            return Attempt(outcome, None, self)
+        problem = problem if concrete(problem) else jax.lax.stop_gradient(problem)
+        work = (equations.size * equations.noises) ** 2
+        if equations.highest_degree <= 1 and work <= MAX_COVARIANCE_WORK:
+            plan = self._checker(IndexSet.full(1, 1, equations.noises))._plan(equations)
+            return Attempt(outcome, estimate.against_moments(plan, problem, outcome), self)
+        plan = self._checker(rival(self.indices))._plan(equations)
+        other = expansion.expand(plan, problem)
+        return Attempt(
+            outcome, estimate.against_rival(problem, outcome, other, plan.settings.tolerance), self
+        )
+
+    @functools.lru_cache(maxsize=32)  # noqa: B019 (equal methods share an entry)
+    def _plan(self, equations: Equations) -> "Plan":
+        from .expansion import plan
+
+        return plan(
+            self.indices,
+            self.basis,
+            equations,
+            tail=self.tail,
+            projection=self.projection,
+            tolerance=self.tolerance,
+            max_steps=self.max_steps,
+            options={
+                name: getattr(self, name) for name in ("solver", "stepsize_controller", "adjoint")
+            },
+        )
+
+    @functools.lru_cache(maxsize=32)  # noqa: B019
+    def _checker(self, indices: IndexSet) -> "Chaos":
+        """It keeps only an implicit solver, so that the estimate sees a loose stepper's error."""
+        import diffrax
+
+        kinds = diffrax.AbstractImplicitSolver, diffrax.AbstractAdaptiveSolver
+        solver = self.solver if all(isinstance(self.solver, kind) for kind in kinds) else None
+        if solver is None and isinstance(self.solver, kinds[0]):
+            solver = diffrax.Kvaerno5()
+        tolerance, max_steps = min(self.tolerance, TOLERANCE), max(self.max_steps, MAX_STEPS)
+        return Chaos(indices, self.basis, tolerance=tolerance, solver=solver, max_steps=max_steps)
+
+
+@functools.lru_cache(maxsize=64)
+def default(equations: Equations) -> Chaos:
+    """A truncation that is good to about 1e-2 on a moderate horizon, at a moderate cost."""
+    affine, noises = equations.highest_degree <= 1, equations.noises
+    if affine and equations.degree("diffusion") == 0:
+        return Chaos(IndexSet.full(1, max(1, min(32, 4096 // noises)), noises), Legendre())
+    limit = (2000 if affine else 200) * min(noises, 2) / max(1, math.sqrt(equations.size / 8))
+    best = IndexSet.full(1, 1, noises)
+    for order, modes in (2, 2), (3, 4), (4, 4), (5, 6), (6, 8), (7, 10), (9, 10):
+        indices = IndexSet.weighted(order, modes, noises=noises)
+        if len(indices) > limit:
+            break
+        best = indices
+    return Chaos(best, Legendre())
+
+
+def _differs(value: Any, default: Any) -> bool:
+    return value is not None if default is None else value != default
+
+
+def _from_diffrax(name: str, value: Any, kind: str) -> Any:
+    if value is not None:
+        import diffrax
+
+        if not isinstance(value, getattr(diffrax, kind)):
+            raise ValueError(f"{name} must be an instance of diffrax.{kind}, but got {value!r}.")
+    return value

@@ -1,0 +1,119 @@
+"""What one expansion knows beyond the law at each time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._law.law import Law
+from .._model.model import Model, State, Time, trace
+from .._model.problem import Problem, Status
+from .._model.sde import SDE, Packed
+from .._numerics import einsum, full_precision, ratio, root, spoil
+from .._projection.affine import lift
+from .._truncation import words as w
+from .._truncation.hermite import psi
+from .chaos import Chaos
+
+Gaussians = Float[Array, "points columns"]
+
+
+@jax.jit
+def paths(
+    method: Chaos, problem: Problem, law: Law, xi: Gaussians
+) -> Float[Array, "time points d"]:
+    def one(point: Array) -> Array:
+        return einsum("tad,a->td", law.coefficients[:, 0], psi(law.indices, point[:, None])[:, 0])
+
+    return jax.lax.map(one, xi, batch_size=max(1, 2**22 // len(law.indices))).swapaxes(0, 1)
+
+
+@jax.jit
+def brownian(
+    method: Chaos, problem: Problem, law: Law, xi: Gaussians
+) -> Float[Array, "time points noises"]:
+    xi = xi.reshape(len(xi), method.indices.modes, method.indices.noises)
+    return root(problem.horizon) * einsum("tj,qjm->tqm", _integrals(method, problem), xi)
+
+
+@jax.jit
+def autocovariance(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time time d d"]:
+    c = law.coefficients[:, 0, 1:]
+    result = einsum("sad,tae->stde", c, c)
+    if law.spill is None:
+        return result
+    u, integrals = problem.fractions, _integrals(method, problem)
+    used = jnp.asarray(law.indices._used, u.dtype)
+    shared = jnp.minimum(u[:, None], u[None])[..., None] - einsum(
+        "sj,tj,jm->stm", integrals, integrals, used
+    )
+    spread = root(jnp.diagonal(shared).T)
+    correlation = jnp.clip(ratio(shared, spread[:, None] * spread[None]), -1, 1)
+    spill = law.spill.reshape(len(u), len(law.indices), law.indices.noises, -1)
+    return result + einsum("stm,samd,tame->stde", correlation, spill, spill)
+
+
+@jax.jit
+def variance_by_order(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time order d"]:
+    squares = law.coefficients[:, 0].swapaxes(0, 1) ** 2
+    orders = w.orders(law.indices._words)
+    return jax.ops.segment_sum(squares, orders, law.indices.order + 1)[1:].swapaxes(0, 1)
+
+
+@jax.jit
+def variance_by_mode(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time modes d"]:
+    indices, squares = law.indices, law.coefficients[:, 0].swapaxes(0, 1) ** 2
+    column, power = w.powers(indices._words)
+    shares = (power / np.maximum(power.sum(axis=1, keepdims=True), 1)).astype(squares.dtype)
+    parts = [
+        jax.ops.segment_sum(squares * share[:, None, None], mode, indices.modes)
+        for share, mode in zip(shares.T, column.T // indices.noises, strict=True)
+    ]
+    return jnp.stack(parts).sum(0).swapaxes(0, 1)
+
+
+@jax.jit
+@full_precision
+def malliavin(
+    method: Chaos, problem: Problem, law: Law, s: Float[Array, " points"]
+) -> Float[Array, "time points alpha d noises"]:
+    """The coefficients of D_s X_t, which obeys the linearised equation from σ(s, X_s) on."""
+    from .expansion import advance
+
+    model, t0, fractions = problem.model, jnp.asarray(problem.t0), problem.fractions
+    size, noises = model.equations.size, model.equations.noises
+    both = trace(_LINEARISED, Packed(model), (size * (1 + noises),), model.equations.dtype)
+    plan, joint = method._plan(model.equations), method._plan(both.equations)
+
+    def from_time(s: Time) -> Array:
+        u = jnp.clip(ratio(s - t0, problem.horizon), 0, 1)
+        y0 = lift(jnp.asarray(problem.x0), len(law.indices))
+        before = advance(plan, plan.propagator, problem, y0, 0 * u, u[None])
+        sigma = plan.propagator.diffusion(u, before.ys[0], (model, t0, problem.horizon))
+        y = jnp.concatenate([before.ys[0], sigma.swapaxes(1, 2).reshape(len(sigma), -1)], axis=1)
+        # The stepper holds its start fixed, so the start's derivative enters here.
+        y -= (u - jax.lax.stop_gradient(u)) * joint.propagator(u, y, (both, t0, problem.horizon))
+        outputs = jnp.where(fractions >= u, fractions, jax.lax.stop_gradient(u))
+        after = advance(joint, joint.propagator, Problem(both, y[0], t0, problem.ts), y, u, outputs)
+        result = after.ys[:, :, size:].reshape(len(fractions), -1, noises, size).swapaxes(2, 3)
+        result = jnp.where((s <= problem.ts)[:, None, None, None], result, 0)
+        failed = (before.status != Status.OK) | (after.status != Status.OK) | ~(s >= t0)
+        return spoil(result, failed | jnp.isnan(law.mean).any())
+
+    return jax.lax.map(from_time, s).swapaxes(0, 1)
+
+
+def _integrals(method: Chaos, problem: Problem) -> Float[Array, "time modes"]:
+    return jax.vmap(lambda u: method.basis.integrals(u, method.indices.modes))(problem.fractions)
+
+
+def _with_tangents(name: str, t: Time, y: State, model: Model) -> Array:
+    x, *tangents = y.reshape(-1, model.equations.size)
+    value, slope = jax.linearize(lambda x: getattr(model, name)(t, x), x)
+    return jnp.concatenate([value, *map(slope, tangents)])
+
+
+_LINEARISED = SDE(
+    lambda t, y, model: _with_tangents("drift", t, y, model),
+    lambda t, y, model: _with_tangents("diffusion", t, y, model),
+)

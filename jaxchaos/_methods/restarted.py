@@ -1,0 +1,191 @@
+"""Short expansions in a row, after Ozen and Bal (arXiv 1505.00047)."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._checks import concrete, whole
+from .._law.law import Law
+from .._law.moments import central_moments
+from .._model.problem import Problem, Status
+from .._numerics import einsum, full_precision, ratio
+from .._truncation.hermite import psi
+from .base import AbstractMethod, Attempt, Outcome, conclude, relative, stray_mass
+from .compression import compress
+from .segment import Segment, rule, segment
+
+MAX_SEGMENTS = 100_000
+MAX_ORDER = 12
+MAX_CELLS = 2_000
+MAX_ENTRIES = 250_000_000  # times × nodes × coefficients
+
+
+class Restarted(AbstractMethod):
+    """Short expansions in a row, for long horizons and strong nonlinearity.
+
+    The law is held as weighted nodes. Each segment expands the solution from every node, and
+    compresses the result to new nodes. The state must be scalar, and the result is the law at
+    each time, without paths.
+
+    Args:
+        segments: Into how many equal parts the horizon is cut. Output times need not be among
+            their ends.
+        order: The order of each expansion.
+        cells: The law is held by two nodes in each of so many cells. The default grows with
+            `segments`, which keeps densities smooth.
+
+    Example:
+        >>> import jaxchaos as jc
+        >>> well = jc.SDE.from_formulas("x - x^3", "0.5")
+        >>> print(f"{jc.solve(well, 0.3, 10.0, method=jc.Restarted(64)).variance[0]:.3f}")
+        0.752
+    """
+
+    def __init__(self, segments: int, *, order: int = 4, cells: int | None = None):
+        self.segments = whole("segments", segments, 1)
+        self.order = whole("order", order, 2)
+        self.cells = _cells(self.segments) if cells is None else whole("cells", cells, 2)
+        if self.segments > MAX_SEGMENTS or self.order > MAX_ORDER or self.cells > MAX_CELLS:
+            raise ValueError(
+                f"{self!r} is too large: the limits are {MAX_SEGMENTS:,} segments, order "
+                f"{MAX_ORDER} and {MAX_CELLS:,} cells."
+            )
+
+    def _arguments(self) -> dict[str, Any]:
+        defaults = {"segments": None, "order": 4, "cells": _cells(self.segments)}
+        return {
+            name: getattr(self, name) for name in defaults if getattr(self, name) != defaults[name]
+        }
+
+    def _advice(self, problem: Problem) -> str:
+        return "Use more segments, or pass method=jaxchaos.Auto()."
+
+    def _solve(self, problem: Problem, max_error: float | None) -> Attempt:
+        if problem.model.equations.size > 1:
+            raise ValueError(
+                f"Restarted needs a scalar state, but x0 has {len(problem.x0)} components. Use "
+                "Chaos or Auto."
+            )
+        step = segment(problem.model, self.order, 1 + self.order // 6)
+        if len(problem.ts) * 2 * self.cells * len(step.indices) > MAX_ENTRIES:
+            raise ValueError(
+                f"The law at {len(problem.ts):,} times is too large for memory: the limit is "
+                f"{MAX_ENTRIES // (2 * self.cells * len(step.indices)):,}. Ask for fewer times."
+            )
+        # A plain call passes the count as data, so that one compilation serves every count.
+        march = _march if concrete(problem) else _reversible_march
+        probe = None if max_error is None else min(2 / self.segments, 1.0)
+        outcome, early = march(step, problem, self.segments, self.cells, self.cells, probe)
+        if max_error is None:
+            return Attempt(outcome, None, self)
+        problem = problem if concrete(problem) else jax.lax.stop_gradient(problem)
+        segments = self.segments // 2 if self.segments > 1 else 4
+        active = (2 * self.cells // 3 - 1) | 1
+        other = _march(step, problem, segments, self.cells, active, probe)
+        return Attempt(
+            outcome, _error(problem, (outcome, early), other, probe, self.segments == 1), self
+        )
+
+
+def _cells(segments: int) -> int:
+    """A density is smooth where a segment's noise spans a cell. An odd count centres one cell."""
+    return 41 if segments <= 64 else 81 if segments <= 512 else 161
+
+
+@full_precision
+def _run(
+    step: Segment, problem: Problem, segments: Any, cells: int, active: Any, probe: Any
+) -> tuple[Outcome, Outcome | None]:
+    """The outcome at the output times, and at the fraction `probe` of the horizon."""
+    dtype, indices = problem.x0.dtype, step.indices
+    step = jax.lax.optimization_barrier(step)
+    points = rule(indices.order)
+    values, masses = (jnp.asarray(a, dtype) for a in (psi(indices, points.points), points.weights))
+    ends = jnp.asarray(problem.ts) - problem.t0
+    ends = ends if probe is None else jnp.append(ends, (probe * problem.horizon).astype(dtype))
+    span = problem.horizon / segments
+    # An output branches off the march between a half and one and a half segments before it.
+    # The slight shift keeps round output times away from a tie.
+    branch = jnp.clip(jnp.floor(ratio(ends, span) - 0.499), 0, segments - 1).astype(jnp.int32)
+    queue = jnp.argsort(branch) if probe is not None else jnp.arange(len(ends))
+
+    def advance(_: Any, state: tuple) -> tuple:
+        done, written, reached, (mean, nodes, weights), laws = state
+        slot = queue[jnp.minimum(written, len(ends) - 1)]
+        output = (branch[slot] <= done) & (written < len(ends))
+        elapsed = done.astype(dtype) * span
+        duration = jnp.where(output, ends[slot] - elapsed, span)
+        expand = functools.partial(step, problem.model, problem.t0 + elapsed, duration)
+        c = jax.vmap(expand, out_axes=1)(mean + nodes)
+        shift = jnp.sum(weights * (nodes + c[0])) / jnp.sum(weights)
+        c = c.at[0].add(nodes - shift)
+        laws = jax.tree.map(lambda a, b: a.at[slot].set(b), laws, (mean + shift, weights, c))
+        x, w = einsum("aq,aj->qj", values, c), masses[:, None] * weights[None]
+        after = mean + shift, *compress(x.ravel(), w.ravel(), cells, jnp.asarray(active, dtype))
+        after = jax.tree.map(lambda a, b: jnp.where(output, a, b), (mean, nodes, weights), after)
+        reached = jnp.where(jnp.isfinite(mean), elapsed, reached)
+        return done + ~output, written + output, reached, after, laws
+
+    zero, empty = jnp.zeros((), jnp.int32), jnp.zeros(2 * cells, dtype)
+    start = jnp.asarray(problem.x0[0]), empty, empty.at[0].set(1)
+    laws = tuple(
+        jnp.zeros((len(ends), *shape), dtype)
+        for shape in [(), empty.shape, (len(indices), len(empty))]
+    )
+    count = segments - 1 + len(ends)
+    state = zero, zero, jnp.zeros((), dtype), start, laws
+    _, _, reached, _, (mean, weights, c) = jax.lax.fori_loop(
+        0, count, jax.checkpoint(advance, prevent_cse=False), state
+    )  # pyright: ignore[reportPrivateImportUsage]
+    c = c.swapaxes(1, 2)[..., None]
+    law = Law(mean[:, None], weights, c[:, :, 0], c, None, indices)
+
+    def outcome(part: slice) -> Outcome:
+        times = Problem(problem.model, problem.x0, problem.t0, (problem.t0 + ends)[part])
+        status, steps = jnp.asarray(Status.OK), jnp.asarray(segments, jnp.int32)
+        return conclude(
+            times, jax.tree.map(lambda a: a[part], law), status, steps, problem.t0 + reached
+        )
+
+    return outcome(slice(len(problem.ts))), None if probe is None else outcome(slice(-1, None))
+
+
+_march = jax.jit(_run, static_argnums=3)
+_reversible_march = jax.jit(_run, static_argnums=(2, 3))
+
+
+@jax.jit
+@full_precision
+def _error(
+    problem: Problem, own: Any, other: Any, probe: Array, finer: Array
+) -> Float[Array, " time"]:
+    """The distance to a solve with other segments and cells.
+
+    Early outputs are the same single step in both, so they take the distance at the probe, the
+    first time at which one has taken two steps and the other one.
+    """
+    own, other = jax.lax.stop_gradient((own, other))
+    late, early = (_distance(a, b) for a, b in zip(own, other, strict=True))
+    share = ratio(problem.ts - problem.t0, probe * problem.horizon)
+    error = jnp.maximum(late, jnp.where((share > 0) & (share < 1), early * share, 0))
+    law = own[0].law
+    if problem.model.equations.highest_degree == math.inf:
+        error += stray_mass(problem.model, jnp.asarray(problem.ts), law, rule(law.indices.order))
+    return error * jnp.where(finer, 2, 1)
+
+
+def _distance(own: Outcome, other: Outcome) -> Float[Array, " time"]:
+    # The third moment stands in where the gaps in the first two happen to pass through zero.
+    third = [jax.vmap(lambda law: central_moments(law, 3)[0])(a.law) for a in (own, other)]
+    skew = ratio(
+        jnp.abs(third[0] - third[1]),
+        jnp.sqrt(own.variance) + ratio(jnp.abs(third[0]), own.variance),
+    )
+    variance = jnp.maximum(
+        jnp.abs(own.variance - other.variance), jnp.nan_to_num(skew, posinf=0) / 4
+    )
+    return relative(own, jnp.abs(own.law.mean - other.law.mean), variance)
