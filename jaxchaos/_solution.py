@@ -196,6 +196,12 @@ class Solution(eqx.Module):
     def _noise(self) -> tuple[int, ...]:
         return self._problem.model.equations.diffusion_shape[len(self._state) :]
 
+    def _at(self, rows: np.ndarray) -> "Solution":
+        """The law at some of the times, without paths."""
+        timed = self.ts, self.mean, self.variance, self.error, self.ok, self._law
+        *results, law = jax.tree.map(lambda a: a[rows], timed)
+        return Solution(*results, self.stats, self.method, law, self._problem)
+
     def _shaped(self, result: Array, shape: tuple[int, ...]) -> Array:
         return result.reshape(*self.ts.shape, *shape)
 

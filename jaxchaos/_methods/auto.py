@@ -1,7 +1,7 @@
 """Refining a method until its error estimate is small enough."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .base import AbstractMethod, Attempt
 from .chaos import TOLERANCE, Chaos, default
 from .restarted import Restarted
 
-MAX_SEGMENTS = 16_384
+FIRST_SEGMENTS, MAX_SEGMENTS = 4, 16_384
 MAX_EXPANSIONS = 8
 MAX_MODES = 1024
 # Coefficients, by the highest degree of the model; for a state of 8 components or fewer.
@@ -89,6 +89,24 @@ class Auto(AbstractMethod):
             reversed(attempts), key=lambda a: (int(a.outcome.status) != Status.OK, _worst(a))
         )
 
+    def _first(self, problem: Problem) -> AbstractMethod:
+        return Restarted(FIRST_SEGMENTS) if self._restarts(problem) else default(problem.model.equations)
+
+    def _choice(self, posed: Callable[[], Problem], max_error: Any, so_far: AbstractMethod) -> AbstractMethod:
+        """The larger of `so_far` and the method for one member of a batch, which may be a bad one."""
+        try:
+            problem = posed()
+        except ValueError:
+            return so_far
+        attempt = self._solve(problem, max_error)
+        if attempt.outcome.status != Status.OK:
+            return so_far
+        return max(attempt.method, so_far, key=_effort)
+
+
+def _effort(method: Any) -> int:
+    return method.segments if isinstance(method, Restarted) else len(method.indices)
+
 
 _TRACED = (
     "Auto needs concrete inputs, and cannot run under jit, vmap or grad. Solve once with a plain "
@@ -105,7 +123,7 @@ def _worst(attempt: Attempt) -> float:
 
 def _segments(problem: Problem, target: float, attempts: list[Attempt]) -> Iterator[AbstractMethod]:
     """Ever more segments, as many as an error of third order would need."""
-    segments = 4
+    segments = FIRST_SEGMENTS
     while True:
         yield Restarted(segments)
         errors = [_worst(attempt) for attempt in attempts]
@@ -114,6 +132,10 @@ def _segments(problem: Problem, target: float, attempts: list[Attempt]) -> Itera
         if segments == MAX_SEGMENTS or min(errors[:-2], default=math.inf) < min(
             *errors[-2:], floor
         ):
+            return
+        # An unstable step fails after a few segments; a true explosion, at the same time again.
+        ends = [float(a.outcome.reached - problem.t0) for a in attempts[-2:] if a.outcome.status != Status.OK]
+        if len(ends) == 2 and ends[1] > max(ends[0] * 0.7, 100 * problem.horizon / segments):
             return
         growth = np.clip(1.1 * (errors[-1] / target) ** (1 / 3), 1.25, 4)
         segments = min(2 * math.ceil(segments * growth / 2), MAX_SEGMENTS)

@@ -46,6 +46,10 @@ class AbstractMethod(abc.ABC):
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments that differ from its defaults."""
 
+    def _footprint(self, problem: Problem) -> int:
+        """About how many numbers one solve holds at once."""
+        return 1
+
     def _advice(self, problem: Problem) -> str:
         """What to change when the error is too large."""
         return "Pass method=jaxchaos.Auto() to refine it."

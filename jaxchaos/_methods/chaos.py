@@ -90,6 +90,10 @@ class Chaos(AbstractMethod):
             + "or pass method=jaxchaos.Auto()."
         )
 
+    def _footprint(self, problem: Problem) -> int:
+        copies = len(problem.ts) * (1 + self.tail * self.indices.noises) + 20 + self.indices.noises
+        return len(self.indices) * len(problem.x0) * copies
+
     def _solve(self, problem: Problem, max_error: float | None) -> Attempt:
         from . import estimate, expansion  # diffrax takes a second to import.
 

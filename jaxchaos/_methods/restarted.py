@@ -64,6 +64,9 @@ class Restarted(AbstractMethod):
     def _advice(self, problem: Problem) -> str:
         return "Use more segments, or pass method=jaxchaos.Auto()."
 
+    def _footprint(self, problem: Problem) -> int:
+        return 2 * self.cells * 3 * self.order * (len(problem.ts) + 20)
+
     def _solve(self, problem: Problem, max_error: float | None) -> Attempt:
         if problem.model.equations.size > 1:
             raise ValueError(

@@ -54,6 +54,10 @@ class Formula:
         """The keys that `args` must hold, in the order of their first use."""
         return tuple(n for n in _parse(self.text)[1] if n not in ("t", "x", *_CONSTANTS))
 
+    @property
+    def reads_time(self) -> bool:
+        return "t" in _parse(self.text)[1]
+
     def __call__(self, t: Array, x: Array, args: Any) -> Array:
         given = {} if args is None else args
         if not isinstance(given, Mapping):

@@ -1,0 +1,53 @@
+"""The `jaxchaos` command."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import jax
+import typer
+
+from .. import __version__
+from . import cache
+from .fit import fit
+from .solve import solve
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+app.command()(solve)
+app.command()(fit)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"jaxchaos {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Solve dX = drift dt + diffusion dW without sampling, or fit it to a series."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command in float64. A user's mistake ends in one message and no traceback."""
+    for stream in sys.stdout, sys.stderr:
+        getattr(stream, "reconfigure", dict)(errors="replace")
+    with jax.enable_x64(True), warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = _show_warning
+        cache.enable()
+        try:
+            app(arguments, prog_name="jaxchaos")
+        except (ValueError, RuntimeError, OSError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(1)
+
+
+def _show_warning(message: Any, *where: Any, **more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)

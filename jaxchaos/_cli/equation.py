@@ -1,0 +1,84 @@
+"""The equation and the method that `jaxchaos solve` is asked for."""
+
+import difflib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from .. import models
+from .._methods.auto import Auto
+from .._methods.base import AbstractMethod
+from .._methods.chaos import Chaos
+from .._methods.restarted import Restarted
+from .._model.formulas import Formula
+from .._truncation import basis as bases
+from .._truncation.index_set import IndexSet
+
+BASES = {
+    "cosine": bases.Cosine,
+    "legendre": bases.Legendre,
+    "trigonometric": bases.Trigonometric,
+    "trig": bases.Trigonometric,
+    "haar": bases.Haar,
+    "karhunenloeve": bases.KarhunenLoeve,
+    "kl": bases.KarhunenLoeve,
+}
+
+
+class Equation(NamedTuple):
+    """Formulas, with the parameters and the start of a saved fit."""
+
+    drift: str
+    diffusion: str
+    params: dict[str, float]
+    x0: float | None = None
+    t0: float = 0.0
+
+    def check_names(self, given: Iterable[str]) -> None:
+        """A value that no formula reads is most likely a slip."""
+        names = [*Formula(self.drift).parameters, *Formula(self.diffusion).parameters]
+        for name in given:
+            if name not in names and not (name == "e" and "e" in self.drift + self.diffusion):
+                close = difflib.get_close_matches(name, names, 1)
+                raise ValueError(
+                    f"The formulas have no parameter {name!r}; they have "
+                    f"{', '.join(dict.fromkeys(names)) or 'none'}. "
+                    + (f"Did you mean {close[0]!r}?" if close else "Leave it out.")
+                )
+
+
+def equation(drift: str | None, diffusion: str | None, model: str | None, params: Path | None) -> Equation:
+    """From formulas, a named model or a saved fit."""
+    if params is not None and drift is None and diffusion is None:
+        from .._calibration.saved import read_fit
+
+        fit = read_fit(params)
+        if model is not None and (models.get(model).drift, models.get(model).diffusion) != (fit.drift, fit.diffusion):
+            raise ValueError(f"{params} holds another model than {model}. Leave out --model.")
+        # The clock goes on from the series only where the model reads it.
+        timed = Formula(fit.drift).reads_time or Formula(fit.diffusion).reads_time
+        return Equation(fit.drift, fit.diffusion, dict(fit.params), fit.last_value, fit.last_time * timed)
+    if model is not None and drift is None and diffusion is None:
+        return Equation(models.get(model).drift, models.get(model).diffusion, {})
+    if drift is None or diffusion is None or model is not None or params is not None:
+        raise ValueError(
+            "Give the equation in one way: both --drift and --diffusion, or --model NAME, or "
+            '--params FIT.json. For example: jaxchaos solve --drift "-sin(x)" --diffusion 0.7 --x0 1'
+        )
+    return Equation(drift, diffusion, {})
+
+
+def method(order: int | None, modes: int | None, basis: str | None, tail: bool, segments: int | None) -> AbstractMethod:
+    """`Auto`, unless a truncation is given."""
+    expansion = not tail or any(option is not None for option in (order, modes, basis))
+    if segments is not None and expansion:
+        raise ValueError("--segments does not go with --order, --modes, --basis or --no-tail. Give one kind.")
+    if not expansion:
+        return Auto() if segments is None else Restarted(segments)
+    name = "".join(filter(str.isalpha, (basis or "cosine").lower().replace("è", "e")))
+    if name not in BASES:
+        raise ValueError(
+            f"There is no basis {basis!r}. Use cosine, legendre, trigonometric, haar or karhunen-loeve."
+        )
+    indices = IndexSet.full(4 if order is None else order, 6 if modes is None else modes)
+    return Chaos(indices, BASES[name](), tail=tail)

@@ -1,0 +1,5 @@
+"""`jaxchaos fit`."""
+
+
+def fit() -> None:
+    """Fit."""

@@ -1,0 +1,1 @@
+"""Matplotlib figures. `jaxchaos.plot` is their public face."""

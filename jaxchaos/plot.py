@@ -1,0 +1,5 @@
+"""Matplotlib figures of solutions and fits. Each function returns its `Figure`."""
+
+from ._figures.law import density, fan, variance
+
+__all__ = ["density", "fan", "variance"]
