@@ -3,8 +3,14 @@
 import importlib as _importlib
 import typing as _typing
 
+from . import models
 from ._batch import solve_batch
 from ._bound import error_bound
+from ._calibration.likelihood import log_likelihood
+from ._calibration.loss import fit
+from ._calibration.moments import fit_moments
+from ._calibration.result import Fit
+from ._calibration.series import fit_series
 from ._checks import AccuracyWarning
 from ._methods.auto import Auto
 from ._methods.chaos import Chaos
@@ -28,6 +34,7 @@ __all__ = [
     "Auto",
     "Chaos",
     "Cosine",
+    "Fit",
     "Haar",
     "IndexSet",
     "KarhunenLoeve",
@@ -36,6 +43,11 @@ __all__ = [
     "Solution",
     "Trigonometric",
     "error_bound",
+    "fit",
+    "fit_moments",
+    "fit_series",
+    "log_likelihood",
+    "models",
     "plot",
     "read_series",
     "solve",

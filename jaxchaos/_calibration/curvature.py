@@ -1,0 +1,121 @@
+"""The loss near a point: whether that is an optimum, and how well it pins each parameter.
+
+The Hessian comes from differences of the gradient, which needs no further compilation.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .objective import Objective, Point
+from .parameters import Vector
+
+# With more free parameters than this, no Hessian is formed.
+MAX_PARAMETERS = 32
+# Eigenvalues of the Hessian with its diagonal scaled to 1: below the first a direction is flat,
+# and below the second its sign and size are in doubt.
+FLAT, WEAK = 1e-8, 1e-4
+
+Matrix = Float[np.ndarray, "free free"]
+Mask = Bool[np.ndarray, " free"]
+
+
+def sizes(objective: Objective, point: Point, hessian: Matrix | None) -> Vector:
+    """A scale for each parameter: its size or, near 0, the width of the loss along it."""
+    start = np.where(objective.start == 0, 1, np.abs(objective.start))
+    if hessian is None:
+        return np.where(point.vector == 0, start, np.abs(point.vector))
+    widths = _widths(objective, point, hessian)
+    reach = np.where((objective.start == 0) & np.isfinite(widths), math.inf, start)
+    return np.maximum(np.abs(point.vector), np.clip(widths, 1e-9 * np.minimum(start, 1), reach))
+
+
+def _widths(objective: Objective, point: Point, hessian: Matrix) -> Vector:
+    diagonal = np.abs(np.diag(hessian))
+    return np.where(diagonal > 0, np.sqrt(objective.unit(point.loss) / diagonal), math.inf)
+
+
+def measure(objective: Objective, point: Point, earlier: Matrix | None) -> Matrix:
+    """The Hessian, with steps that suit its own scale. One-sided beside a bound or a failure."""
+
+    def steps_for(hessian: Matrix | None) -> Vector:
+        steps = 1e-5 * sizes(objective, point, hessian)
+        if hessian is None or not objective.terms:
+            return steps
+        return np.minimum(
+            steps, np.maximum(1e-3 * _widths(objective, point, hessian), 1e-6 * steps)
+        )
+
+    count = len(point.vector)
+    columns, used, hessian = np.zeros((count, count)), np.full(count, math.inf), earlier
+    for _ in range(4):
+        steps = steps_for(hessian)
+        for i in np.flatnonzero(np.abs(np.log10(steps / used)) > 2):
+            ends = [objective(point.vector + side * steps * np.eye(count)[i]) for side in (-1, 1)]
+            left, right = (end if end.loss < math.inf else point for end in ends)
+            span, used[i] = right.vector[i] - left.vector[i], steps[i]
+            columns[:, i] = (right.gradient - left.gradient) / span if span else 0
+        hessian = np.nan_to_num(columns / 2 + columns.T / 2)
+    assert hessian is not None
+    return hessian
+
+
+class Bowl(NamedTuple):
+    """The quadratic model of the loss, along the parameters that no bound holds."""
+
+    held: Mask
+    sizes: Vector
+    # Along each axis the model's curvature is its eigenvalue, and the axes are conjugate.
+    axes: Float[np.ndarray, "free moving"]
+    eigenvalues: Float[np.ndarray, " moving"]
+    step: Vector
+    gain: float
+
+    @property
+    def whitening(self) -> Float[np.ndarray, "free moving"]:
+        return self.axes / np.sqrt(np.maximum(np.abs(self.eigenvalues), FLAT))
+
+    @property
+    def convex(self) -> bool:
+        return bool((self.eigenvalues > -WEAK).all())
+
+
+def bowl(objective: Objective, point: Point, hessian: Matrix, slack: float) -> Bowl:
+    """The model at a point. A bound holds what presses on it, or would gain only `slack` there."""
+    vector, gradient, diagonal = point.vector, point.gradient, np.diag(hessian)
+    room = np.where(gradient > 0, vector - objective.low, objective.high - vector)
+    pressing = (room * np.maximum(diagonal, 0) < np.abs(gradient)) & (
+        room * np.abs(gradient) <= slack
+    )
+    held = pressing | (objective.low == objective.high)
+    size = sizes(objective, point, hessian)
+    # Where the loss is straight, a step is as long as the parameter is large.
+    straight = np.where(gradient == 0, size, np.sqrt(size / np.abs(gradient)))
+    scale = np.nan_to_num(np.where(diagonal == 0, straight, np.abs(diagonal) ** -0.5))
+    scaled = np.nan_to_num(scale[:, None] * hessian * scale[None]).clip(-1e100, 1e100)
+    eigenvalues, axes = np.linalg.eigh(scaled[np.ix_(~held, ~held)])
+    model = Bowl(held, size, np.diag(scale)[:, ~held] @ axes, eigenvalues, vector, 0.0)
+    slopes = gradient @ model.whitening
+    return model._replace(step=-model.whitening @ slopes, gain=float(slopes @ slopes) / 2)
+
+
+def uncertainty(objective: Objective, point: Point, model: Bowl) -> tuple[Matrix, Mask]:
+    """The inverse Hessian in the loss's unit, and the parameters that the loss does not pin."""
+    unit, flat = objective.unit(point.loss), model.eigenvalues < FLAT
+    for i in np.flatnonzero(~flat):
+        # A curved ridge has a small eigenvalue of either sign, and rounding can fake a wide one.
+        # Neither rises as the Hessian says.
+        step = 0.1 * math.sqrt(unit) * model.whitening[:, i]
+        doubtful = model.eigenvalues[i] < WEAK or (np.abs(step) > 1e3 * model.sizes).any()
+        if doubtful and (np.abs(step) > 1e-6 * model.sizes).any():
+            ends = [point.vector + side * step for side in (-1, 1)]
+            ends = [end for end in ends if ((end >= objective.low) & (end <= objective.high)).all()]
+            rise = np.mean([objective(end).loss for end in ends] or math.inf) - point.loss
+            flat[i] = not 0.1 < rise / (0.005 * unit) < 30
+    # A parameter is lost where the flat directions would add much to its variance.
+    known, lost = model.whitening[:, ~flat], model.whitening[:, flat]
+    variance = np.sum(known**2, axis=1)
+    unknown = (np.sum(lost**2, axis=1) > variance) & ~model.held
+    return unit * known @ known.T, unknown

@@ -1,0 +1,80 @@
+"""What a fit minimises, as the optimisers see it."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .parameters import Vector
+
+
+class Point(NamedTuple):
+    """The loss and its gradient. Where either failed, the loss is infinite."""
+
+    vector: Vector
+    loss: float
+    gradient: Vector
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """A loss of the free parameters, within their bounds."""
+
+    value_and_gradient: Callable[[Vector], tuple[Any, Any]]
+    # The same for JAX to trace: the loss, or residuals of which it is half the sum of squares.
+    traced: Callable[[Float[Array, " free"]], Array]
+    start: Vector
+    low: Vector
+    high: Vector
+    show: Callable[[float], None]
+    # How many terms a negative log-likelihood has, or how many residuals a sum of squares.
+    terms: int = 0
+    residuals: int = 0
+
+    def __call__(self, vector: Vector) -> Point:
+        vector = np.clip(vector, self.low, self.high)
+        if np.isfinite(vector).all():
+            loss, gradient = (np.asarray(a, float) for a in self.value_and_gradient(vector))
+            if np.isfinite(loss) and np.isfinite(gradient).all():
+                self.show(float(loss))
+                return Point(vector, float(loss), gradient)
+        return Point(vector, math.inf, np.zeros_like(vector))
+
+    def unit(self, loss: float) -> float:
+        """The change of the loss that matters: twice its rise over one standard error."""
+        if self.terms:
+            return 1.0
+        return 2 * abs(loss) / max(self.residuals - len(self.start), 1)
+
+    def holding(self, which: Any, vector: Vector) -> "Objective":
+        """The same, with some entries held where they are."""
+        low, high = np.where(which, vector, self.low), np.where(which, vector, self.high)
+        return dataclasses.replace(self, low=low, high=high)
+
+    def unbounded(self, origin: Vector, xp: Any = np) -> tuple[Callable[..., Any], Vector]:
+        """A map from all of ℝⁿ into the bounds, with `origin` at 0, and its slopes there.
+
+        It is the exponential beside one bound, and the logistic function between two.
+        """
+        below, above = origin - self.low, self.high - origin
+        lower, upper = np.isfinite(below), np.isfinite(above)
+        below, above = np.where(lower, below, 1), np.where(upper, above, 1)
+        width = np.maximum(below + above, np.finfo(float).tiny)
+
+        def place(u: Any) -> Any:
+            grown = xp.exp(xp.clip(xp.where(lower | upper, u, 0), -300, 300))
+            both = width * below * grown / xp.maximum(below * grown + above, 1e-300)
+            from_low = np.where(lower, self.low, 0) + xp.where(upper, both, below * grown)
+            from_high = np.where(upper, self.high, 0) - above / grown
+            return xp.where(lower, from_low, xp.where(upper, from_high, origin + u))
+
+        return place, below * above / np.where(lower & upper, width, 1)
+
+
+def as_loss(value: Array) -> Float[Array, ""]:
+    """The loss, from what `Objective.traced` returns."""
+    return jnp.sum(value * value) / 2 if value.ndim else value

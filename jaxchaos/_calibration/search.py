@@ -1,0 +1,192 @@
+"""Finding an optimum from a poor start, in any units, and telling whether it is one.
+
+Each round measures the Hessian, takes one Newton step that may reach or leave a bound, and runs
+BFGS in the coordinates in which that Hessian is the identity.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import optimisers
+from .curvature import MAX_PARAMETERS, Bowl, Mask, Matrix, bowl, measure, sizes, uncertainty
+from .objective import Objective, Point
+from .parameters import Vector
+
+ROUNDS = 40
+# What is left to gain, in the loss's unit: where the search stops, and what counts as an optimum.
+# The second is a seventieth of a standard error.
+POLISHED, OPTIMAL = 1e-8, 1e-4
+
+
+class Optimum(NamedTuple):
+    """Where a search ended. With too many parameters it has no Hessian and no covariance."""
+
+    point: Point
+    converged: bool
+    hessian: Matrix | None
+    covariance: Matrix | None
+    on_bound: Mask
+    unknown: Mask
+
+
+def minimise(
+    objective: Objective,
+    point: Point,
+    optimiser: Any,
+    steps: int,
+    tree: Any,
+    earlier: Optimum | None = None,
+) -> Optimum:
+    """Search from a point with a finite loss. `earlier` is the optimum of a loss much like it."""
+    hessian = None if earlier is None else earlier.hessian
+    with np.errstate(all="ignore"):
+        if optimiser is not None:
+            end = optimisers.run(optimiser, objective, point, steps, tree)
+            return _judge(objective, end, point.loss, hessian, measured=False)
+        if len(point.vector) > MAX_PARAMETERS:
+            return _judge(objective, _many(objective, point, steps), point.loss, None, False)
+        if earlier is not None:
+            return _descend(objective, point, hessian, steps)
+        found = _descend(objective, _rescale(objective, point), None, steps)
+        # One parameter can switch another off, as κ = 0 does θ in κ(θ − x), and so trap a search.
+        suspects = found.on_bound | found.unknown | (not found.converged)
+        for i in np.flatnonzero(suspects)[:4]:
+            if found.converged and not found.unknown.any():
+                break
+            held = objective.holding(np.arange(len(suspects)) == i, point.vector)
+            rest = _descend(held, _rescale(held, point), None, steps // 4).point
+            other = _descend(objective, rest, None, steps // 2)
+            if other.point.loss < found.point.loss - OPTIMAL * objective.unit(found.point.loss):
+                found = other
+        return _restore_signs(objective, found)
+
+
+def _rescale(objective: Objective, point: Point) -> Point:
+    """Move parameters by factors of ten, for as long as the start is wrong by that much."""
+    for _ in range(60):
+        factors = 1 + np.concatenate([np.eye(len(point.vector)) * change for change in (9, -0.9)])
+        best = min(map(objective, factors * point.vector), key=lambda trial: trial.loss)
+        gain = point.loss - best.loss
+        if not (gain > 0.5 * objective.terms if objective.terms else gain > 9 * best.loss > 0):
+            break
+        point = best
+    return point
+
+
+def _descend(objective: Objective, point: Point, hessian: Matrix | None, steps: int) -> Optimum:
+    first, measured = point.loss, False
+    for turn in range(min(ROUNDS, 1 + steps // 25)):
+        if turn or hessian is None:
+            hessian, measured = measure(objective, point, hessian), True
+        unit = _unit(objective, point, first)
+        model = bowl(objective, point, hessian, 0)
+        # Only very near a ridge does its Hessian show that it is one.
+        enough = unit * POLISHED * (1e-8 if (model.eigenvalues < 1e-4).any() else 1)
+        if measured and model.convex and (model.gain <= enough or _still(model, 1e-10)):
+            break
+        end = _newton(objective, point, model, unit)
+        model = bowl(objective, end, hessian, 0)
+        if model.gain > enough:
+            count = min(steps, 20 + 5 * len(point.vector))
+            end = optimisers.quasi_newton(objective, end, model.whitening, enough / 10, count)
+        stalled = measured and point.loss - end.loss <= unit * POLISHED / 100
+        point, measured = end, measured and end is point
+        if stalled:
+            break
+    return _judge(objective, point, first, hessian, measured)
+
+
+def _newton(objective: Objective, point: Point, model: Bowl, unit: float) -> Point:
+    """The best point along Newton's step, or down a negative curvature, cut off at the bounds."""
+    if model.convex and model.gain < OPTIMAL * unit:
+        # This close, the gradient still sees what rounding hides in the loss.
+        trial = objective(point.vector + model.step)
+        nearer = np.sum((trial.gradient @ model.whitening) ** 2) / 2 < model.gain / 4
+        if nearer and trial.loss <= point.loss + OPTIMAL * unit / 100:
+            return trial
+    directions = [model.step]
+    if not model.convex:
+        down = model.axes[:, 0] / np.max(np.abs(model.axes[:, 0]) / model.sizes)
+        directions += [down, -down]
+    return min((_along(objective, point, step, model) for step in directions), key=lambda p: p.loss)
+
+
+def _along(objective: Objective, point: Point, step: Vector, model: Bowl) -> Point:
+    length, best = 1.0, objective(point.vector + step)
+    if abs(point.loss - best.loss - model.gain) < 0.1 * model.gain:
+        return best
+    while best.loss < point.loss and length < 1e12:
+        trial = objective(point.vector + (length := 3 * length) * step)
+        if not trial.loss < best.loss:
+            break
+        best = trial
+    longest = np.max(np.abs(step) / model.sizes)
+    while not best.loss < point.loss:
+        length = min(length / 4, 100 / longest) if length * longest > 1e4 else length / 4
+        if not length * longest > 1e-9:
+            return point
+        best = objective(point.vector + length * step)
+    return best
+
+
+def _many(objective: Objective, point: Point, steps: int) -> Point:
+    scale = np.full(len(point.vector), 1 / math.sqrt(objective.terms or abs(point.loss) or 1))
+    return optimisers.quasi_newton(objective, point, scale, 1e-20, steps)
+
+
+def _unit(objective: Objective, point: Point, first: float) -> float:
+    """The loss's unit. Any other loss may hold a constant, so how far it fell counts as well."""
+    if objective.terms or objective.residuals:
+        return objective.unit(point.loss)
+    return min(abs(point.loss), max(first - point.loss, 1e-9 * abs(point.loss))) / 100
+
+
+def _still(model: Bowl, share: float) -> bool:
+    return bool((np.abs(model.step) <= share * model.sizes).all())
+
+
+def _judge(
+    objective: Objective, point: Point, first: float, hessian: Matrix | None, measured: bool
+) -> Optimum:
+    on_bound = (point.vector == objective.low) | (point.vector == objective.high)
+    unit = _unit(objective, point, first)
+    if len(point.vector) > MAX_PARAMETERS:
+        size = np.maximum(sizes(objective, point, None), np.abs(point.vector).mean())
+        ahead = np.clip(
+            point.vector - np.sign(point.gradient) * size, objective.low, objective.high
+        )
+        slope = np.max(np.abs(point.gradient * (ahead - point.vector)))
+        level = slope <= OPTIMAL * max(
+            unit, 1e-4 * min(first - point.loss, abs(first)) * (not objective.terms)
+        )
+        return Optimum(
+            point, bool(level and point.loss < first), None, None, on_bound, on_bound & False
+        )
+    if hessian is None or not measured:
+        hessian = measure(objective, point, hessian)
+    model = bowl(objective, point, hessian, OPTIMAL * unit)
+    # Where the loss reaches 0 it has no unit, and the size of Newton's step decides.
+    exact = not objective.terms and _still(model, 1e-6)
+    converged = (
+        model.convex
+        and (model.gain <= OPTIMAL * unit or exact)
+        and bool(hessian.any() or model.held.any())
+    )
+    covariance, unknown = uncertainty(objective, point, model)
+    return Optimum(point, converged, hessian, covariance, on_bound | model.held, unknown)
+
+
+def _restore_signs(objective: Objective, found: Optimum) -> Optimum:
+    """Give its first sign back to a parameter whose sign makes no difference, as σ's does not."""
+    for i in np.flatnonzero(found.point.vector * objective.start < 0):
+        signs = 1 - 2 * np.eye(len(objective.start))[i]
+        mirror = objective(signs * found.point.vector)
+        same = abs(mirror.loss - found.point.loss) <= 1e-12 * abs(found.point.loss)
+        if same and found.hessian is not None and found.covariance is not None:
+            both = np.outer(signs, signs)
+            found = found._replace(
+                point=mirror, hessian=both * found.hessian, covariance=both * found.covariance
+            )
+    return found

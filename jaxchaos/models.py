@@ -1,0 +1,172 @@
+"""Named scalar models, each with its formulas, bounds and a starting guess from the data.
+
+Example:
+    >>> from jaxchaos import models
+    >>> models.cir.sde
+    SDE.from_formulas('kappa*(theta - x)', 'sigma*sqrt(x)')
+    >>> models.get("Vasicek").name
+    'ou'
+"""
+
+import dataclasses
+import math
+import unicodedata
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ._calibration.steps import Steps, split
+from ._model.formulas import Formula
+from ._model.sde import SDE
+
+_ANY, _POSITIVE, _UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
+
+
+class _Data:
+    """The few statistics from which every guess is made."""
+
+    def __init__(self, steps: Steps):
+        self.x, self.dt, self.dx = steps.x, steps.dt, steps.y - steps.x
+        self.mean = np.mean(steps.x)
+        self.spread = np.std(np.append(steps.x, steps.y)) or 1.0
+        # How fast the series returns to its mean, were it stationary.
+        self.rate = max(self.noise(1) ** 2 / (2 * self.spread**2), 1 / np.sum(self.dt))
+
+    def noise(self, shape: Any) -> float:
+        """σ, for the diffusion σ·shape."""
+        return np.sqrt(np.mean((self.dx / shape) ** 2 / self.dt))
+
+    def trend(self, shape: Any) -> float:
+        """μ, for the drift μ·shape."""
+        return np.sum(self.dx / shape) / np.sum(self.dt)
+
+
+@dataclasses.dataclass(frozen=True)
+class NamedModel:
+    """One row of the table.
+
+    Attributes:
+        name: Its name in `get` and on the command line.
+        drift: The drift, as a formula.
+        diffusion: The diffusion, as a formula.
+        domain: The open interval in which the state lives.
+        aliases: Other names that `get` knows it by.
+    """
+
+    name: str
+    drift: str
+    diffusion: str
+    domain: tuple[float, float]
+    _positive: str = dataclasses.field(repr=False)
+    _guess: Callable[[_Data], tuple[Any, ...]] = dataclasses.field(repr=False)
+    aliases: tuple[str, ...] = ()
+
+    @property
+    def sde(self) -> SDE:
+        """The equation."""
+        return SDE.from_formulas(self.drift, self.diffusion)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The keys of `args`, in the order of their first use."""
+        used = Formula(self.drift).parameters + Formula(self.diffusion).parameters
+        return tuple(dict.fromkeys(used))
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """`(low, high)` for the parameters that have limits, as `fit_series` takes them."""
+        bounds = dict.fromkeys(self._positive.split(), _POSITIVE)
+        return bounds | {"theta": _UNIT} if self.domain == _UNIT else bounds
+
+    def guess(self, ts: Any, xs: Any) -> dict[str, float]:
+        """Starting parameters in the units of a series, or of lists of several."""
+        return self._start(*split(ts, xs))
+
+    def _start(self, steps: Steps, label: Callable[[int, bool], str]) -> dict[str, float]:
+        low, high = self.domain
+        values = np.stack([steps.x, steps.y], axis=1)
+        outside = np.argwhere((values <= low) | (values >= high))
+        if len(outside):
+            step, end = outside[0]
+            where = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+            raise ValueError(
+                f"{label(step, end)} is {values[step, end]:g}, outside the domain of the model "
+                f"{self.name}, whose values lie {where}. Leave such values out, rescale them, or "
+                "choose a model on the whole line, such as ou."
+            )
+        return dict(zip(self.parameters, map(float, self._guess(_Data(steps))), strict=True))
+
+
+# fmt: off
+_TABLE = (
+    NamedModel("brownian", "mu", "sigma", _ANY, "sigma",
+               lambda d: (d.trend(1), d.noise(1)),
+               ("bm", "abm", "brownian motion", "arithmetic brownian motion", "wiener")),
+    NamedModel("gbm", "mu*x", "sigma*x", _POSITIVE, "sigma",
+               lambda d: (d.trend(d.x), d.noise(d.x)),
+               ("geometric brownian motion", "black scholes")),
+    NamedModel("ou", "kappa*(theta - x)", "sigma", _ANY, "kappa sigma",
+               lambda d: (d.rate, d.mean, d.noise(1)),
+               ("ornstein uhlenbeck", "vasicek")),
+    NamedModel("cir", "kappa*(theta - x)", "sigma*sqrt(x)", _POSITIVE, "kappa theta sigma",
+               lambda d: (d.rate, d.mean, d.noise(d.x**0.5)),
+               ("cox ingersoll ross", "feller")),
+    NamedModel("cev", "mu*x", "sigma*x^gamma", _POSITIVE, "sigma",
+               lambda d: (d.trend(d.x), d.noise(d.x**0.75), 0.75),
+               ("constant elasticity of variance",)),
+    NamedModel("ckls", "a + b*x", "sigma*x^gamma", _POSITIVE, "sigma",
+               lambda d: (d.rate * d.mean, -d.rate, d.noise(d.x**0.75), 0.75),
+               ("chan karolyi longstaff sanders",)),
+    NamedModel("three_halves", "kappa*x*(theta - x)", "sigma*x^1.5", _POSITIVE, "kappa sigma",
+               lambda d: (d.rate / d.mean, d.mean, d.noise(d.x**1.5)),
+               ("3/2", "three half", "ahn gao")),
+    NamedModel("igbm", "kappa*(theta - x)", "sigma*x", _POSITIVE, "kappa theta sigma",
+               lambda d: (d.rate, d.mean, d.noise(d.x)),
+               ("inhomogeneous gbm", "brennan schwartz")),
+    NamedModel("hyperbolic", "-kappa*x/sqrt(1 + x^2)", "sigma", _ANY, "kappa sigma",
+               lambda d: (d.rate * math.hypot(1, d.spread), d.noise(1))),
+    NamedModel("jacobi", "kappa*(theta - x)", "sigma*sqrt(x*(1 - x))", _UNIT, "kappa sigma",
+               lambda d: (d.rate, d.mean, d.noise((d.x * (1 - d.x)) ** 0.5)),
+               ("wright fisher",)),
+    NamedModel("logistic", "r*x*(1 - x/K)", "sigma*x", _POSITIVE, "r K sigma",
+               lambda d: (d.rate, d.mean, d.noise(d.x)),
+               ("verhulst",)),
+    NamedModel("gompertz", "r*x*log(K/x)", "sigma*x", _POSITIVE, "r K sigma",
+               lambda d: (d.rate, d.mean, d.noise(d.x))),
+    NamedModel("double_well", "a*x - b*x^3", "sigma", _ANY, "b sigma",
+               lambda d: (d.rate, d.rate / np.mean(d.x**2), d.noise(1))),
+    NamedModel("ait_sahalia", "am1/x + a0 + a1*x + a2*x^2", "sigma*x^gamma", _POSITIVE, "sigma",
+               lambda d: (0, d.rate * d.mean, -d.rate, 0, d.noise(d.x**0.75), 0.75),
+               ("nonlinear drift",)),
+)
+# fmt: on
+
+
+def names() -> tuple[str, ...]:
+    """The name of every model."""
+    return tuple(model.name for model in _TABLE)
+
+
+def get(name: str) -> NamedModel:
+    """The model with this name or alias, whatever its case, accents, spaces and hyphens."""
+    for model in _TABLE:
+        if _plain(name) in map(_plain, (model.name, *model.aliases)):
+            return model
+    raise ValueError(f"There is no model named {name!r}. The models are {', '.join(names())}.")
+
+
+def _plain(name: str) -> str:
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", str(name)).casefold()))
+
+
+def __getattr__(name: str) -> NamedModel:
+    try:
+        return get("" if name.startswith("_") else name)
+    except ValueError:
+        known = ", ".join(names())
+        raise AttributeError(f"There is no model named {name!r}. The models are {known}.") from None
+
+
+def __dir__() -> list[str]:
+    return ["NamedModel", "get", "names", *names()]
