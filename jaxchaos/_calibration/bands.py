@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
+from .chunked import Likelihood
 from .parameters import Vector
 from .resolution import Indices, Plan, Values
-from .series import Likelihood
 from .transition import noise
 
 ITERATIONS = 12

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._checks import known, warn, whole
+from .._checks import concrete, known, warn, whole
 from .._model.model import Model
 from .._model.problem import cast, model_of
 from .._model.sde import SDE
@@ -62,9 +62,10 @@ def log_likelihood(
     plain = [known(leaf) for leaf in leaves]
     if any(leaf is None for leaf in plain):
         return densities(model, steps, substeps or 1)
-    with jax.ensure_compile_time_eval():  # A call on constants inside `jit` is checked too.
+    # A call on constants inside `jit` is checked too.
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         groups, result = _resolve(*structure.unflatten(plain), substeps)
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # pyright: ignore[reportAttributeAccessIssue]
+    if concrete(leaves):
         return jnp.asarray(result)
     parts = [densities(model, steps.take(which), n) for n, which in groups]
     return jnp.concatenate(parts)[np.argsort(np.concatenate([which for _, which in groups]))]
@@ -92,7 +93,6 @@ def densities(model: Model, steps: Steps, substeps: int) -> Float[Array, " step"
     padded = steps.take(np.resize(np.arange(count), (pieces, -(-count // pieces))))
     each = jax.vmap(lambda step: log_density(model, step, substeps))
     values = jax.lax.map(jax.checkpoint(each) if pieces > 1 else each, padded)  # pyright: ignore[reportPrivateImportUsage]
-    # Times out of order give NaN already, as the root of a negative step.
     return values.reshape(-1)[:count]
 
 
@@ -109,7 +109,7 @@ def _resolve(model: Model, steps: Steps, substeps: int | None) -> tuple[list[Any
     if substeps is not None:
         return [(substeps, every)], values
     with activity() as show:
-        plan: Plan = resolution.choose(compute, values, compute(every, 0), BUDGET, show)
-    if not plan.errors.max() <= DOUBTFUL + resolution.SHARE * np.ptp(np.nan_to_num(values)):
+        plan: Plan = resolution.choose(compute, values, compute(every, 0), BUDGET, 0, show)
+    if not (plan.errors <= DOUBTFUL + resolution.SHARE * np.abs(plan.values)).all():
         warn(resolution.advice(plan, label))
     return plan.groups(), plan.values

@@ -153,7 +153,7 @@ def heard(call: Callable[[], Any]) -> list[str]:
 
 
 def announce(result: Fit, doubts: list[str], found: Optimum, optimiser: Any) -> Fit:
-    """Warn of what makes the estimate wrong. Networks and the caller's optimisers often stop short."""
+    """Warn of a wrong estimate. Networks and the caller's own optimisers may stop short."""
     stopped = not found.converged and optimiser is None and found.hessian is not None
     for message in [NOT_CONVERGED] * stopped + doubts:
         warn(message)

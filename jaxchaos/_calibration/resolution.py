@@ -46,27 +46,34 @@ def cost(substeps: int) -> int:
 
 def chunk_size(substeps: int) -> int:
     """How many steps are worked on at once, which bounds the memory."""
-    return 256 if substeps == 1 else max(1024 // cost(substeps), 2)
+    return 256 if substeps <= 1 else max(1024 // cost(substeps), 2)
 
 
 def choose(
-    densities: Densities, plain: Values, rough: Values, budget: float, show: Callable[[str], None]
+    densities: Densities,
+    plain: Values,
+    rough: Values,
+    budget: float,
+    spare: float,
+    show: Callable[[str], None],
 ) -> Plan:
     """Refine the steps, whose log-densities are `plain` when whole and `rough` by Euler's rule.
 
     The worst go first, for as long as one evaluation of the result costs less than `budget`.
+    Refinement ends once the errors of all steps that fail sum to no more than `spare`.
     """
     count = len(plain)
     values = plain.copy()
     plan = Plan(np.ones(count, int), values, np.zeros(count))
-    allowed = TOLERANCE + SHARE * np.nan_to_num(np.abs(plain - np.median(plain)), posinf=0)
+    typical = np.median(np.nan_to_num(plain, posinf=0, neginf=0))
+    allowed = TOLERANCE + SHARE * np.clip(np.nan_to_num(typical - plain), 0, 1_000)
     queue = np.argsort(-_gap(plain, rough), kind="stable")
     # Where Euler's rule agrees by chance, the first batch still holds an even sample.
     sample = np.linspace(0, count - 1, BATCH // 4).astype(int)
     queue = np.concatenate([queue[: BATCH - len(sample)], sample, queue])
     queue = queue[np.sort(np.unique(queue, return_index=True)[1])]
     for substeps in LADDER[1:]:
-        failed = np.zeros(count, bool)
+        failed, finer = np.zeros(count, bool), values.copy()
         affordable = int(budget / cost(substeps))
         for start in range(0, len(queue), BATCH):
             if failed.sum() >= affordable:
@@ -75,20 +82,31 @@ def choose(
                 break
             show(f"Checking long steps with {substeps} substeps: {start:,} of {len(queue):,}")
             batch = queue[start : start + min(BATCH, affordable)]
-            finer = densities(batch, substeps)
-            plan.errors[batch] = _gap(values[batch], finer)
-            worse = (plan.errors[batch] > allowed[batch]) & np.isfinite(finer)
-            failed[batch[worse]], values[batch[worse]] = True, finer[worse]
+            finer[batch] = densities(batch, substeps)
+            plan.errors[batch] = _gap(values[batch], finer[batch])
+            failed[batch] = plan.errors[batch] > allowed[batch]
             if substeps == LADDER[1] and (plan.errors[batch] <= allowed[batch] / 2).all():
                 break
-        queue = np.flatnonzero(failed)
-        queue = queue[np.argsort(-plan.errors[queue], kind="stable")]
-        plan.substeps[queue] = substeps
+        # Where many fail, the rest pass by chance, and leaving them would bias a fit.
+        if failed.sum() > len(queue) / 5 and len(queue) <= 2 * affordable:
+            failed |= finer != values
+        queue = _beyond(np.flatnonzero(failed), plan.errors, spare)
+        finite = queue[np.isfinite(finer[queue])]
+        plan.substeps[finite], values[finite] = substeps, finer[finite]
         # Three times the substeps gain a factor of about 9, and much less at a domain's edge.
         errors = plan.errors[queue]
         plan.errors[queue] = errors / np.where(errors < 0.1, 9, 2)
-        queue = queue[plan.errors[queue] > allowed[queue] / 3]
+        queue = _beyond(queue[plan.errors[queue] > allowed[queue] / 3], plan.errors, spare)
     return plan
+
+
+def _beyond(which: Indices, errors: Values, spare: float) -> Indices:
+    """These steps, the worst first, or none of them if their errors together can be spared."""
+    return (
+        which[np.argsort(-errors[which], kind="stable")]
+        if errors[which].sum() > spare
+        else which[:0]
+    )
 
 
 def _gap(a: Values, b: Values) -> Values:

@@ -5,6 +5,7 @@ BFGS in the coordinates in which that Hessian is the identity.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,17 +51,29 @@ def minimise(
         if earlier is not None:
             return _descend(objective, point, hessian, steps)
         found = _descend(objective, _rescale(objective, point), None, steps)
-        # One parameter can switch another off, as κ = 0 does θ in κ(θ − x), and so trap a search.
-        suspects = found.on_bound | found.unknown | (not found.converged)
-        for i in np.flatnonzero(suspects)[:4]:
-            if found.converged and not found.unknown.any():
-                break
-            held = objective.holding(np.arange(len(suspects)) == i, point.vector)
-            rest = _descend(held, _rescale(held, point), None, steps // 4).point
-            other = _descend(objective, rest, None, steps // 2)
+        for start in _other_starts(objective, point, found, steps):
+            other = _descend(objective, start, None, steps // 2)
             if other.point.loss < found.point.loss - OPTIMAL * objective.unit(found.point.loss):
                 found = other
+            if found.converged and not found.unknown.any():
+                break
         return _restore_signs(objective, found)
+
+
+def _other_starts(
+    objective: Objective, start: Point, found: Optimum, steps: int
+) -> Iterator[Point]:
+    """Ways out of a trap. One parameter can switch another off, as κ = 0 does θ in κ(θ − x)."""
+    if found.converged and not found.unknown.any():
+        return
+    suspects = found.on_bound | found.unknown | (not found.converged)
+    for i in np.flatnonzero(suspects)[:4]:
+        held = objective.holding(np.arange(len(suspects)) == i, start.vector)
+        yield _descend(held, _rescale(held, start), None, steps // 4).point
+    if found.on_bound.any() and found.unknown.any():
+        far = 1e3 * found.unknown * sizes(objective, found.point, None)
+        trials = (objective(found.point.vector + side * far) for side in (-1, 1))
+        yield from (trial for trial in trials if trial.loss < math.inf)
 
 
 def _rescale(objective: Objective, point: Point) -> Point:

@@ -1,7 +1,6 @@
 """`fit_series`: maximum likelihood."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,30 +8,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import PyTree
 
-from .._model.model import Model
 from .._model.sde import SDE
-from .._numerics import full_precision
 from .._progress import activity
-from . import bridge, resolution
+from . import resolution
+from .chunked import SPARE, Likelihood
 from .curvature import MAX_PARAMETERS
-from .likelihood import densities, scalar_model
 from .loss import announce, check_options, progress
-from .objective import Objective
 from .optimisers import takes_residuals
-from .parameters import Parameters, Template, Vector
-from .resolution import Indices, Plan, Values, chunk_size, in_chunks
+from .parameters import Parameters, Vector
+from .resolution import Plan
 from .result import Fit, report
 from .search import Optimum, minimise
-from .steps import Label, Steps, chunks, split
-from .transition import euler, faults
+from .steps import Label, Steps, split
 
-# The work of one evaluation, in single expansions, that each level of refinement may add.
-BUDGET = 60_000
-# The estimated error of the log-likelihood that earns a warning.
-DOUBTFUL = 0.1
+# The estimated error of the log-likelihood that earns a warning, and beyond which its optimum
+# says nothing of the true one.
+DOUBTFUL, MEANINGLESS = 0.1, 10.0
 REFINEMENTS = 3
+# The work of the accurate search's steps together.
+WORK = 1_500_000
 
 
 def fit_series(
@@ -107,6 +103,8 @@ def fit_steps(
         show("Computing the residuals")
         residuals = likelihood.probabilities(found.point.vector, plan, np.arange(count), steps.y)
     doubts = [] if resolution.total_error(plan) <= DOUBTFUL else [resolution.advice(plan, label)]
+    if not resolution.total_error(plan) <= MEANINGLESS:
+        found = found._replace(converged=False)
     result, loss = report(parameters, found, doubts, True), found.point.loss
     # Rounding must not make a residual 0 or 1, whose normal score is infinite.
     precision = jnp.finfo(result.covariance.dtype)
@@ -123,7 +121,7 @@ def fit_steps(
 
 
 def _maximise(
-    likelihood: "Likelihood", optimiser: Any, steps: int, show: Callable[[str], None]
+    likelihood: Likelihood, optimiser: Any, steps: int, show: Callable[[str], None]
 ) -> tuple[Optimum, Plan]:
     """Euler's optimum, then the accurate one, refined until its steps are short enough there."""
     parameters, every = likelihood.parameters, np.arange(len(likelihood.steps.x))
@@ -135,8 +133,8 @@ def _maximise(
             "nearer the size of the data."
         )
     found = minimise(objective, start, optimiser, steps, parameters.template)
-    steps = steps if len(parameters.start) <= MAX_PARAMETERS else max(steps // 20, 1)
-    plan = needed = likelihood.plan(found.point.vector, show)
+    _check_noise(likelihood, found.point.vector)
+    plan = likelihood.plan(found.point.vector, show)
     for turn in range(REFINEMENTS):
         objective = likelihood.objective(plan.groups(), progress(show, "log-likelihood", -1))
         start = objective(found.point.vector)
@@ -145,7 +143,11 @@ def _maximise(
                 "The likelihood is not finite at Euler's estimate: the model is too stiff or too "
                 "singular there for steps this long. Bound the parameters, or try another model."
             )
-        found = minimise(objective, start, optimiser, steps, parameters.template, found)
+        # From Euler's optimum few steps are needed, and a search that runs away must end soon.
+        few = len(parameters.start) <= MAX_PARAMETERS
+        work = sum(len(which) * resolution.cost(n) for n, which in plan.groups())
+        allowed = min(steps, max(WORK // work, 25)) if few else max(steps // 20, 1)
+        found = minimise(objective, start, optimiser, allowed, parameters.template, found)
         needed = likelihood.plan(found.point.vector, show)
         # What the finer choice would change at the steps that were fitted with a coarser one.
         short = np.flatnonzero(needed.substeps > plan.substeps)
@@ -154,108 +156,20 @@ def _maximise(
             if len(which := np.intersect1d(which, short)):
                 fitted = likelihood.densities(found.point.vector, which, substeps)
                 change[which] = np.abs(needed.values[which] - fitted)
-        if np.linalg.norm(change) <= DOUBTFUL / 10 or turn == REFINEMENTS - 1:
+        if np.linalg.norm(change) <= SPARE or turn == REFINEMENTS - 1:
             return found, plan._replace(errors=needed.errors + change)
         plan = needed._replace(substeps=np.maximum(plan.substeps, needed.substeps))
     return found, plan
 
 
-@dataclasses.dataclass(frozen=True)
-class Likelihood:
-    """A model and its data. Chunks of one size go through one program for each count of substeps."""
-
-    sde: SDE
-    steps: Steps
-    parameters: Parameters
-
-    def model(self, vector: Vector) -> Model:
-        return _model(self.sde, self.parameters.template, vector)
-
-    def objective(
-        self, groups: list[tuple[int, Indices]], show: Callable[[float], None]
-    ) -> Objective:
-        parameters = self.parameters
-        pieces = [
-            (self.steps.take(i), real, n)
-            for n, which in groups
-            for i, real in chunks(which, _size(n))
-        ]
-
-        def value_and_gradient(vector: Vector) -> tuple[Any, Any]:
-            parts = [_chunk(vector, self.sde, parameters.template, *piece) for piece in pieces]
-            loss = np.sum([part[0][0] for part in parts])
-            return loss, np.sum([part[1] for part in parts], axis=0)
-
-        def traced(vector: Any) -> Array:
-            model = self.model(vector)
-            return -sum(
-                (densities(model, self.steps.take(i), n).sum() for n, i in groups), jnp.zeros(())
-            )
-
-        limits = parameters.start, parameters.low, parameters.high
-        return Objective(value_and_gradient, traced, *limits, show, len(self.steps.x))
-
-    def plan(self, vector: Vector, show: Callable[[str], None]) -> Plan:
-        compute, every = functools.partial(self.densities, vector), np.arange(len(self.steps.x))
-        budget = max(BUDGET, 2 * len(every))
-        return resolution.choose(compute, compute(every, 1), compute(every, 0), budget, show)
-
-    def densities(self, vector: Vector, which: Indices, substeps: int) -> Values:
-        if substeps > 1:
-            return in_chunks(
-                resolution.log_density, self.model(vector), self.steps, which, substeps
-            )
-        return self._beside_gradient(vector, self.steps, which, substeps)[0]
-
-    def probabilities(self, vector: Vector, plan: Plan, which: Indices, ys: Values) -> Values:
-        """For some steps, the probability of ending below `ys`."""
-        steps, result = self.steps.take(which)._replace(y=ys), np.zeros(len(which))
-        for substeps in np.unique(plan.substeps[which]).tolist():
-            some = np.flatnonzero(plan.substeps[which] == substeps)
-            if substeps == 1:
-                result[some] = self._beside_gradient(vector, steps, some, 1)[1]
-            else:
-                result[some] = in_chunks(
-                    bridge.probability, self.model(vector), steps, some, substeps
-                )
-        return result
-
-    def _beside_gradient(self, vector: Vector, steps: Steps, which: Indices, substeps: int) -> Any:
-        """Log-densities and cdfs. The gradient's program is slower, but it is compiled already."""
-        parts = []
-        for i, real in chunks(which, _size(substeps)):
-            (_, both), _ = _chunk(
-                vector, self.sde, self.parameters.template, steps.take(i), real, substeps
-            )
-            parts.append(np.asarray(both)[:, real])
-        return np.concatenate(parts, axis=1)
-
-
-def _size(substeps: int) -> int:
-    return chunk_size(substeps) if substeps else 2048
-
-
-def _model(sde: SDE, template: Template, vector: Any) -> Model:
-    return scalar_model(sde, template(vector), [])
-
-
-@functools.partial(jax.jit, static_argnums=5)
-@functools.partial(jax.value_and_grad, has_aux=True)
-@full_precision
-def _chunk(
-    vector: Array,
-    sde: SDE,
-    template: Template,
-    steps: Steps,
-    real: Bool[Array, " step"],
-    substeps: int,
-) -> tuple[Array, Float[Array, "2 step"]]:
-    """A chunk's negative log-likelihood, beside each step's log-density and, if whole, its cdf."""
-    model = _model(sde, template, vector)
-
-    def one(step: Steps) -> Array:
-        both = bridge.march(model, step, substeps, True) if substeps else (euler(model, step), 0.0)
-        return jnp.where(faults(model, step).any(), jnp.nan, jnp.stack(both))
-
-    both = jax.vmap(one, out_axes=1)(steps)
-    return -jnp.sum(real * both[0]), both
+def _check_noise(likelihood: Likelihood, vector: Vector) -> None:
+    """Refuse data that the drift explains to the last digit, where no maximum exists."""
+    steps = likelihood.steps
+    rough = likelihood.densities(vector, np.arange(len(steps.x)), 0)
+    with np.errstate(divide="ignore"):
+        exact = rough + np.log(np.maximum(np.abs(steps.x), np.abs(steps.y))) > -math.log(1e-13)
+    if exact.mean() > 0.25:
+        raise ValueError(
+            "The drift alone explains the series to its last digit, so the likelihood grows "
+            "without limit as the noise vanishes. Check the data, or fit it with fit_moments."
+        )

@@ -136,7 +136,7 @@ def _check_starts(candidates: list[Candidate], given: dict[str, float]) -> None:
     used = dict.fromkeys(name for candidate in candidates for name in candidate.parameters)
     if unused := [name for name in given if name not in used]:
         raise ValueError(
-            f"--set gives {unused[0]}, which is no parameter. They are: {', '.join(used) or 'none'}."
+            f"--set gives {unused[0]}, which is no parameter. Use {', '.join(used) or 'none'}."
         )
     last = candidates[-1]
     if last.entry is None and (missing := [name for name in last.parameters if name not in given]):

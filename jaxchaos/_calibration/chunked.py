@@ -1,0 +1,128 @@
+"""The likelihood as a fit evaluates it: on the host, a chunk of steps at a time."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._model.model import Model
+from .._model.sde import SDE
+from .._numerics import full_precision
+from . import bridge, resolution
+from .likelihood import densities, scalar_model
+from .objective import Objective
+from .parameters import Parameters, Template, Vector
+from .resolution import Indices, Plan, Values, chunk_size, in_chunks
+from .steps import Steps, chunks
+from .transition import euler, faults
+
+# The work of one evaluation, in single expansions, that each level of refinement may add.
+BUDGET = 60_000
+# The estimated error of the log-likelihood that is not worth refining.
+SPARE = 0.02
+
+
+@dataclasses.dataclass(frozen=True)
+class Likelihood:
+    """A model and its data. Chunks of one size share a program for each count of substeps."""
+
+    sde: SDE
+    steps: Steps
+    parameters: Parameters
+
+    def model(self, vector: Vector) -> Model:
+        return _model(self.sde, self.parameters.template, vector)
+
+    def objective(
+        self, groups: list[tuple[int, Indices]], show: Callable[[float], None]
+    ) -> Objective:
+        parameters = self.parameters
+        pieces = [
+            (self.steps.take(i), real, n)
+            for n, which in groups
+            for i, real in chunks(which, _size(n))
+        ]
+
+        def value_and_gradient(vector: Vector) -> tuple[Any, Any]:
+            parts = [_chunk(vector, self.sde, parameters.template, *piece) for piece in pieces]
+            loss = np.sum([part[0][0] for part in parts])
+            return loss, np.sum([part[1] for part in parts], axis=0)
+
+        def traced(vector: Any) -> Array:
+            model = self.model(vector)
+            return -sum(
+                (densities(model, self.steps.take(i), n).sum() for n, i in groups), jnp.zeros(())
+            )
+
+        limits = parameters.start, parameters.low, parameters.high
+        return Objective(value_and_gradient, traced, *limits, show, len(self.steps.x))
+
+    def plan(self, vector: Vector, show: Callable[[str], None]) -> Plan:
+        compute, every = functools.partial(self.densities, vector), np.arange(len(self.steps.x))
+        budget = max(BUDGET, 2 * len(every))
+        return resolution.choose(compute, compute(every, 1), compute(every, 0), budget, SPARE, show)
+
+    def densities(self, vector: Vector, which: Indices, substeps: int) -> Values:
+        if substeps > 1:
+            return in_chunks(
+                resolution.log_density, self.model(vector), self.steps, which, substeps
+            )
+        return self._beside_gradient(vector, self.steps, which, substeps)[0]
+
+    def probabilities(self, vector: Vector, plan: Plan, which: Indices, ys: Values) -> Values:
+        """For some steps, the probability of ending below `ys`."""
+        steps, result = self.steps.take(which)._replace(y=ys), np.zeros(len(which))
+        for substeps in np.unique(plan.substeps[which]).tolist():
+            some = np.flatnonzero(plan.substeps[which] == substeps)
+            if substeps == 1:
+                result[some] = self._beside_gradient(vector, steps, some, 1)[1]
+            else:
+                result[some] = in_chunks(
+                    bridge.probability, self.model(vector), steps, some, substeps
+                )
+        return result
+
+    def _beside_gradient(self, vector: Vector, steps: Steps, which: Indices, substeps: int) -> Any:
+        """Log-densities and cdfs. The gradient's program is slower, but it is compiled already."""
+        parts = []
+        for i, real in chunks(which, _size(substeps)):
+            (_, both), _ = _chunk(
+                vector, self.sde, self.parameters.template, steps.take(i), real, substeps
+            )
+            parts.append(np.asarray(both)[:, real])
+        return np.concatenate(parts, axis=1)
+
+
+def _size(substeps: int) -> int:
+    return chunk_size(substeps) if substeps else 2048
+
+
+def _model(sde: SDE, template: Template, vector: Any) -> Model:
+    return scalar_model(sde, template(vector), [])
+
+
+@functools.partial(jax.jit, static_argnums=5)
+@functools.partial(jax.value_and_grad, has_aux=True)
+@full_precision
+def _chunk(
+    vector: Array,
+    sde: SDE,
+    template: Template,
+    steps: Steps,
+    real: Bool[Array, " step"],
+    substeps: int,
+) -> tuple[Array, Float[Array, "2 step"]]:
+    """A chunk's negative log-likelihood, beside each step's log-density and, if whole, its cdf."""
+    model = _model(sde, template, vector)
+
+    def one(step: Steps) -> Array:
+        both = bridge.march(model, step, substeps, True) if substeps else (euler(model, step), 0.0)
+        return jnp.where(faults(model, step).any(), jnp.nan, jnp.stack(both))
+
+    both = jax.vmap(one, out_axes=1)(steps)
+    return -jnp.sum(real * both[0]), both
