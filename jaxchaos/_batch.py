@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ._checks import concrete, known, warn, whole
+from ._compile import compiled
 from ._methods.auto import Auto
 from ._methods.base import AbstractMethod
 from ._model.problem import Problem, pose, real
@@ -73,7 +74,9 @@ def solve_batch(
         0.368 0.135
     """
     if keep is not None and not callable(keep):
-        raise ValueError(f"keep must be a function, such as lambda sol: sol.mean, but got {keep!r}.")
+        raise ValueError(
+            f"keep must be a function, such as lambda sol: sol.mean, but got {keep!r}."
+        )
     if mesh is not None and not isinstance(mesh, Mesh):
         raise ValueError(f"mesh must be a jax.sharding.Mesh, but got {mesh!r}.")
     batch = _batch(sde, x0, ts, args, t0, in_axes)
@@ -84,10 +87,18 @@ def solve_batch(
 
     def run(method: AbstractMethod) -> tuple[Any, Array]:
         budget = CHUNK_ENTRIES.get(jax.default_backend(), CHUNK_ENTRIES["other"])
-        most = max(1, budget // method._footprint(problem)) if chunk_size is None else whole("chunk_size", chunk_size, 1)
+        most = (
+            max(1, budget // method._footprint(problem))
+            if chunk_size is None
+            else whole("chunk_size", chunk_size, 1)
+        )
         return _in_chunks(_Job(method, max_error, mesh), batch, keep, most, progress)
 
-    result, errors = _refined(run, batch, chosen, max_error, chosen._first(problem)) if isinstance(chosen, Auto) else run(chosen)
+    result, errors = (
+        _refined(run, batch, chosen, max_error, chosen._first(problem))
+        if isinstance(chosen, Auto)
+        else run(chosen)
+    )
     seen = known(errors)
     if max_error is not None and seen is not None and (seen > max_error).any():
         warn(
@@ -124,7 +135,9 @@ class _Job(NamedTuple):
 
 
 def _batch(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any, in_axes: Any) -> _Batch:
-    x0, ts = (a if isinstance(a, float | int) else real(name, a) for name, a in (("x0", x0), ("ts", ts)))
+    x0, ts = (
+        a if isinstance(a, float | int) else real(name, a) for name, a in (("x0", x0), ("ts", ts))
+    )
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
 
     def move(axis: Any, path: Any, leaf: Any) -> Any:
@@ -136,24 +149,41 @@ def _batch(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any, in_axes: Any) -> _Bat
                 f"so no axis {axis!r} to run over the batch. Give it as an array with a value for each "
                 "member, or mark it None in in_axes, as in in_axes=(None, {'a': 0, 'b': None})."
             )
-        return np.moveaxis(np.asarray(leaf), axis, 0) if concrete(leaf) else jnp.moveaxis(leaf, axis, 0)
+        return (
+            np.moveaxis(np.asarray(leaf), axis, 0)
+            if concrete(leaf)
+            else jnp.moveaxis(leaf, axis, 0)
+        )
 
     try:
         axes = jax.tree.map(
             lambda axis, tree: jax.tree.map(lambda _: -0.5 if axis is None else axis, tree),
-            in_axes, (x0, args), is_leaf=lambda a: a is None,
+            in_axes,
+            (x0, args),
+            is_leaf=lambda a: a is None,
         )
     except (ValueError, TypeError) as error:
-        raise ValueError(f"in_axes must match the structure of (x0, args), as in jax.vmap: {error}") from None
-    own = jax.tree.map_with_path(lambda path, leaf, axis: move(None if axis == -0.5 else axis, path, leaf), (x0, args), axes)
+        raise ValueError(
+            f"in_axes must match the structure of (x0, args), as in jax.vmap: {error}"
+        ) from None
+    own = jax.tree.map_with_path(
+        lambda path, leaf, axis: move(None if axis == -0.5 else axis, path, leaf), (x0, args), axes
+    )
     sizes = {len(leaf) for leaf in jax.tree.leaves(own)}
     if len(sizes) != 1 or 0 in sizes:
         raise ValueError(
             f"The batch needs one size above 0, but in_axes={in_axes!r} finds {sorted(sizes) or 'none'}. "
             "Give every mapped array the same length, and mark shared ones None."
         )
-    rest = jax.tree.map(lambda mine, leaf: leaf if mine is None else None, own, (x0, args), is_leaf=lambda a: a is None)
-    shared = jax.tree.map(lambda a: jnp.asarray(a) if type(a) in (float, int) else a, (ts, t0, rest))
+    rest = jax.tree.map(
+        lambda mine, leaf: leaf if mine is None else None,
+        own,
+        (x0, args),
+        is_leaf=lambda a: a is None,
+    )
+    shared = jax.tree.map(
+        lambda a: jnp.asarray(a) if type(a) in (float, int) else a, (ts, t0, rest)
+    )
     return _Batch(own, Packed((sde, *shared)))
 
 
@@ -181,7 +211,9 @@ def _in_chunks(job: _Job, batch: _Batch, keep: Any, most: int, progress: bool) -
         if not concrete(first):
             body = jax.checkpoint(lambda own: chunk(own, keep_all))  # pyright: ignore[reportPrivateImportUsage]
             parts = jax.lax.map(body, batch.member(rows(np.arange(1, count))))
-            return jax.tree.map(lambda a, b: jnp.concatenate([a, b.reshape(-1, *b.shape[2:])])[:size], first, parts)
+            return jax.tree.map(
+                lambda a, b: jnp.concatenate([a, b.reshape(-1, *b.shape[2:])])[:size], first, parts
+            )
         whole = jax.tree.map(lambda a: np.empty((count * width, *a.shape[1:]), a.dtype), first)
         for i in range(count):
             part = first if i == 0 else chunk(batch.member(rows(i)), keep_all)
@@ -191,7 +223,7 @@ def _in_chunks(job: _Job, batch: _Batch, keep: Any, most: int, progress: bool) -
         return jax.tree.map(lambda a: jnp.asarray(a[:size]), whole)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(compiled, static=(0, 1))
 def _solve_chunk(job: _Job, keep: Any, batch: _Batch) -> tuple[Any, Array]:
     def member(own: Any, shared: Packed) -> tuple[Any, Array]:
         problem = _Batch(own, shared).problem(own)
@@ -202,12 +234,18 @@ def _solve_chunk(job: _Job, keep: Any, batch: _Batch) -> tuple[Any, Array]:
     if job.mesh is None:
         return members(batch.own, batch.shared)
     split, copied = PartitionSpec("batch"), PartitionSpec()
-    sharded = jax.shard_map(members, mesh=job.mesh, in_specs=(split, copied), out_specs=split, check_vma=False)
+    sharded = jax.shard_map(
+        members, mesh=job.mesh, in_specs=(split, copied), out_specs=split, check_vma=False
+    )
     # Every process gets all of the result.
-    return jax.lax.with_sharding_constraint(sharded(batch.own, batch.shared), NamedSharding(job.mesh, copied))
+    return jax.lax.with_sharding_constraint(
+        sharded(batch.own, batch.shared), NamedSharding(job.mesh, copied)
+    )
 
 
-def _refined(run: Callable[..., Any], batch: _Batch, auto: Auto, max_error: Any, method: Any) -> tuple[Any, Array]:
+def _refined(
+    run: Callable[..., Any], batch: _Batch, auto: Auto, max_error: Any, method: Any
+) -> tuple[Any, Array]:
     """Refine on one member, run all, and go on with the worst until none is left or nothing helps."""
     outcome, tried, hardest = None, [], batch.size // 2
     for _ in range(AUTO_ROUNDS):

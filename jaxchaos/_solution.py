@@ -12,18 +12,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ._checks import concrete, known, warn, whole
+from ._compile import compiled
 from ._law import expectation, marginals, moments
 from ._law.law import Law
 from ._methods import paths
 from ._methods.base import AbstractMethod
 from ._methods.chaos import Chaos
 from ._model.problem import Problem, real
-from ._numerics import full_precision, root
+from ._numerics import root
 
 # How far the mean and variance of a density may be from the law's own before it earns a warning,
 # and before it is refused.
 DISTORTED, FOLDED = 2e-2, 0.25
 MAX_MOMENT = 32
+MAX_HELD = 2**24  # numbers in the values of an expectation's function
 MAX_SAMPLED = 500_000_000
 
 
@@ -90,12 +92,23 @@ class Solution(eqx.Module):
         def function(x: Array) -> Any:
             return f(x.reshape(self._state))
 
-        axes = self._law.mean.shape[:-1]
-        if self._law.mean.shape[-1] > 1:
-            return _mapped(functools.partial(expectation.on_points, function), 32, axes, self._law)
-        table, distortion = _each_time(expectation.table, None, self._law)
-        table = table._replace(origin=table.origin * self._trust(distortion)[..., 0])
-        return _mapped(functools.partial(expectation.on_table, function), None, axes, table)
+        def average(law: Law) -> tuple[Any, Array]:
+            points = _each_time(expectation.cubature, 32 if law.mean.shape[-1] > 1 else 1, law)
+            values = jax.vmap(functools.partial(expectation.average, function))(points)
+            return values, points.distortion[:, 0]
+
+        laws = jax.tree.map(lambda a: a.reshape(self.ts.size, *a.shape[self.ts.ndim :]), self._law)
+        state = jax.ShapeDtypeStruct(laws.mean.shape[1:], laws.mean.dtype)
+        size = sum(a.size for a in jax.tree.leaves((state, jax.eval_shape(function, state))))
+        width = max(1, MAX_HELD // (size * expectation.POINTS))
+        # Without a loop nothing is compiled for `f`, which is new at almost every call.
+        values, distortion = (
+            average(laws) if self.ts.size <= width else _in_blocks(average, width, laws)
+        )
+        trust = self._trust(distortion)
+        return jax.tree.map(
+            lambda a: self._shaped(jax.vmap(jnp.multiply)(a, trust), a.shape[1:]), values
+        )
 
     def pdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """The density of each component at `x`. It is 0 where there is no noise, as at `t0`."""
@@ -209,7 +222,7 @@ class Solution(eqx.Module):
         return jnp.asarray(real(name, value), self.mean.dtype)
 
     def _marginal(self, function: Callable[..., Any], query: Array) -> Array:
-        result, distortion = _each_time(function, None, self._law, query.ravel())
+        result, distortion = _each_time(function, 1, self._law, query.ravel())
         return self._shaped(
             result * self._trust(distortion)[..., None, :], (*query.shape, *self._state)
         )
@@ -255,22 +268,24 @@ class Solution(eqx.Module):
         )
 
 
-@full_precision
-def _mapped(
-    function: Callable[[Any], Any], width: int | None, axes: tuple[int, ...], stacked: Any
-) -> Any:
-    """A function over leading axes, `width` entries at a time so that memory stays bounded."""
-    count = math.prod(axes)
-    flat = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(axes) :]), stacked)
-    body = jax.checkpoint(function) if count > 1 else function  # pyright: ignore[reportPrivateImportUsage]
-    width = width and min(width, count)
-    results = jax.lax.map(body, flat, batch_size=width)
+def _in_blocks(function: Callable[[Law], Any], width: int, laws: Law) -> Any:
+    """A function of stacked laws, on `width` of them at a time so that memory stays bounded."""
+    count = len(laws.mean)
+    blocks = -(-count // width)
+    if blocks == 1:
+        return function(laws)
+    rows = np.minimum(np.arange(blocks * -(-count // blocks)), count - 1).reshape(blocks, -1)
+    results = jax.lax.map(jax.checkpoint(function), jax.tree.map(lambda a: a[rows], laws))  # pyright: ignore[reportPrivateImportUsage]
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
+
+
+@functools.partial(compiled, static=(0, 1))
+def _each_time(function: Callable[..., Any], width: int, law: Law, *query: Array) -> Any:
+    """A function of one law, over the leading axes."""
+    axes = law.mean.shape[:-1]
+    laws = jax.tree.map(lambda a: a.reshape(math.prod(axes), *a.shape[len(axes) :]), law)
+    results = _in_blocks(jax.vmap(lambda one: function(one, *query)), width, laws)
     return jax.tree.map(lambda a: a.reshape(*axes, *a.shape[1:]), results)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _each_time(function: Callable[..., Any], width: int | None, law: Law, *query: Array) -> Any:
-    return _mapped(lambda one: function(one, *query), width, law.mean.shape[:-1], law)
 
 
 @functools.cache

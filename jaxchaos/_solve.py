@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ._checks import known, positive, warn
+from ._compile import compiled
 from ._methods.base import AbstractMethod, Attempt, Outcome
 from ._methods.chaos import Chaos, default
 from ._model.problem import Problem, Status, pose
@@ -72,6 +72,11 @@ def solve(
         warn(
             f"The estimated error is {error[worst]:.2g}{where}, above max_error = {max_error:g}. "
             + chosen._advice(problem)
+            + (
+                " If the noise is tiny beside the state, enable float64."
+                if _blurred(attempt.outcome, max_error)
+                else ""
+            )
         )
     return solution
 
@@ -99,7 +104,7 @@ def finish(problem: Problem, attempt: Attempt, max_error: float | None) -> Solut
     return Solution(ts, mean, variance, error, ok, stats, attempt.method, outcome.law, problem)
 
 
-@jax.jit
+@compiled
 def _summary(
     problem: Problem, outcome: Any, error: Array | None, max_error: Any, size: Any
 ) -> tuple:
@@ -114,6 +119,13 @@ def _summary(
         "status": outcome.status,
     }
     return ts, outcome.law.reshape(shape), outcome.variance.reshape(shape), error, ok, stats
+
+
+def _blurred(outcome: Outcome, max_error: Any) -> bool:
+    mean, variance = known(outcome.law.mean), known(outcome.variance)
+    if mean is None or variance is None or mean.dtype == np.float64:
+        return False
+    return bool(((variance > 0) & (4e-7 * np.abs(mean) > max_error * np.sqrt(variance))).any())
 
 
 def _bad_start(problem: Problem) -> str:

@@ -1,6 +1,8 @@
 import jax
+import matplotlib
 import pytest
 
+matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

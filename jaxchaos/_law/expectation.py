@@ -1,4 +1,4 @@
-"""E f(X) for any f, kinks and jumps included."""
+"""E f(X) for any f, kinks and jumps included, as a sum over weighted points."""
 
 import functools
 from collections.abc import Callable
@@ -7,130 +7,116 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from .._numerics import einsum, ratio
 from .._truncation import rules
 from .law import Law
-from .lines import Lines
+from .lines import Lines, normal_cdf
 from .marginals import each_component
 
-KNOTS = 64
+KNOTS = 128
 CELLS_PER_KNOT = 256
-SOBOL_POINTS = 2**17
-BLOCK = 2**12
+POINTS = KNOTS * CELLS_PER_KNOT
+BLOCK = 2**10
 # f may be undefined on this much of the law: polynomial tails leave the process's domain.
 STRAY_MASS = 1e-3
 
 
-class Table(NamedTuple):
-    """Φ⁻¹(cdf) of a scalar X and its slope, at knots `origin + unit * y` that carry no gradient.
+class Cubature(NamedTuple):
+    x: Float[Array, "points d"]
+    masses: Float[Array, " points"]
+    safe: Float[Array, " d"]  # A point where any sensible f is defined.
+    distortion: Float[Array, " 1"]
 
-    All dependence on the model is then in the masses, so f itself is never differentiated in x.
+
+def cubature(law: Law) -> Cubature:
+    """Points and masses that stand for the law."""
+    if len(law.mean) > 1:
+        return _on_sobol_points(law)
+    (x, masses, safe), distortion = each_component(functools.partial(_on_grid, law), law)
+    return Cubature(x, masses[:, 0], safe, distortion)
+
+
+def average(function: Callable[[Array], Any], cubature: Cubature) -> Any:
+    """Σ mass · f(x), over the points where f is finite."""
+    x, masses, safe, _ = cubature
+    values = jax.tree.leaves(jax.vmap(function)(jax.lax.stop_gradient(x)))
+    good = functools.reduce(jnp.logical_and, map(_finite, values))
+    values = jax.vmap(function)(jnp.where(good[:, None], x, safe[None]))
+    return jax.tree.map(functools.partial(_weighted, masses, good), values)
+
+
+@jax.jit
+def _finite(values: Array) -> Array:
+    return jnp.isfinite(values).reshape(len(values), -1).all(axis=1)
+
+
+@jax.jit
+def _weighted(masses: Array, good: Array, values: Array) -> Array:
+    masses = masses * good
+    total = masses.sum() * jnp.where(masses.sum() < 1 - STRAY_MASS, jnp.nan, 1)
+    # Summing from a typical value keeps a large constant from swamping the derivatives.
+    values = values.astype(jnp.result_type(values, masses))
+    typical = values[jnp.argmax(masses)]
+    return typical + einsum("q,q...->...", masses / total, values - typical[None])
+
+
+def _on_grid(
+    law: Law, lines: Lines, mean: Array, unit: Array, random: Array
+) -> tuple[Array, Array, Array]:
+    """The midpoint rule on cells that carry no gradient, so f is never differentiated in x.
+
+    The cdf is found at a few knots. Between them its score is a rising cubic.
     """
+    reach = 8 if mean.dtype == np.float64 else 6
+    z = jnp.linspace(-reach, reach, KNOTS // 2 + 1, dtype=mean.dtype)
+    knots = jax.lax.stop_gradient(lines).rough_quantile(z)
+    # Even knots resolve a trough between two peaks, where quantiles are far apart.
+    even = jnp.linspace(knots[KNOTS // 8], knots[-KNOTS // 8], KNOTS // 2)
+    knots, origin = jnp.sort(jnp.concatenate([knots, even])), jax.lax.stop_gradient(mean)
+    shift = (mean - origin) / unit
+    score, slope = lines.score(knots - shift)
 
-    y: Float[Array, " knots"]
-    score: Float[Array, " knots"]
-    slope: Float[Array, " knots"]
-    origin: Float[Array, ""]
-    unit: Float[Array, ""]
-    moments: Float[Array, " 2"]  # E y and E y²
-
-
-def table(law: Law) -> tuple[Table, Float[Array, " d"]]:
-    """The table of a scalar law, and its distortion."""
-
-    def of(lines: Lines, mean: Array, unit: Array, random: Array) -> Table:
-        reach = 8.0 if mean.dtype == np.float64 else 6.0
-        z = jnp.linspace(-reach, reach, KNOTS, dtype=mean.dtype)
-        y = jax.lax.stop_gradient(lines).quantile(z)
-        # Even knots resolve a trough between two peaks, where quantiles are far apart.
-        even = jnp.linspace(y[KNOTS // 3], y[-KNOTS // 3], KNOTS)
-        y = jax.lax.stop_gradient(jnp.sort(jnp.concatenate([y, even])))
-        origin = jax.lax.stop_gradient(mean)
-        shift = (mean - origin) / unit
-        moments = jnp.stack([shift, law.variance()[0] / unit**2 + shift**2])
-        origin = jnp.where(random, origin, mean)
-        score, slope = lines.score(y - shift)
-        score, slope = jnp.where(random, score, jnp.linspace(-reach, reach, len(y))), slope * random
-        return Table(y, score, slope, origin, unit * random, moments)
-
-    result, distortion = each_component(of, law)
-    return jax.tree.map(lambda a: a[..., 0], result), distortion
-
-
-def on_table(function: Callable[[Array], Any], table: Table) -> Any:
-    """E f(X) by the midpoint rule, on cells whose masses come from a cubic through the knots."""
-    s = jnp.linspace(0, 1, CELLS_PER_KNOT + 1, dtype=table.y.dtype)[None]
-    width, rise = jnp.diff(table.y)[:, None], jnp.diff(table.score)[:, None]
-    # The limits keep the cubic rising.
-    left, right = (
-        jnp.minimum(a[:, None] * width, 3 * rise) for a in (table.slope[:-1], table.slope[1:])
-    )
-    z = (
-        table.score[:-1, None]
-        + s * s * (3 - 2 * s) * rise
-        + s * (1 - s) * ((1 - s) * left - s * right)
-    )
+    s = np.linspace(0, 1, CELLS_PER_KNOT + 1, dtype=mean.dtype)
+    width, rise = jnp.diff(knots), jnp.diff(score)
+    left, right = (jnp.minimum(a * width, 3 * rise) for a in (slope[:-1], slope[1:]))
+    cubics = np.stack([s**0, s * s * (3 - 2 * s), s * (1 - s) ** 2, -s * s * (1 - s)])
+    z = einsum("nk,ns->ks", jnp.stack([score[:-1], rise, left, right]), cubics)
     side = jnp.where(z[:, :1] > 0, -1, 1).astype(z.dtype)
-    masses = (side * jnp.diff(ndtr(side * z))).ravel()
-    y = (table.y[:-1, None] + width * (s[:, 1:] + s[:, :-1]) / 2).ravel()
-    masses = jnp.where(table.unit == 0, masses, _matched(masses, y, table))
-    total, mass = _weighted_sum(
-        function, (table.origin + table.unit * y)[:, None], masses, table.origin[None]
+    masses = (side * jnp.diff(normal_cdf(side * z))).ravel()
+    y = (knots[:-1, None] + width[:, None] * (s[None, 1:] + s[None, :-1]) / 2).ravel()
+    wanted = jnp.stack([jnp.ones_like(shift), shift, law.variance()[0] / unit**2 + shift**2])
+    masses = jnp.where(random, _matched(masses, y, wanted), 1 / POINTS)
+    return jnp.where(random, origin + unit * y, mean), masses, origin
+
+
+def _matched(masses: Array, y: Array, wanted: Float[Array, " 3"]) -> Array:
+    """Masses tilted a little, so that they give the law's own total, mean and variance."""
+    powers = jnp.stack([jnp.ones_like(y), y, y * y])
+    tilts = powers / jnp.sqrt(1 + powers[2:] ** 2 / 256) * jax.lax.stop_gradient(masses)[None]
+    rows = einsum("iq,jq->ji", powers, tilts)
+    # Cramer's rule, as a library's solver would tie the program to one platform.
+    inverse = jnp.cross(jnp.roll(rows, -1, 0), jnp.roll(rows, -2, 0))
+    inverse = ratio(inverse, jnp.sum(rows[0] * inverse[0]))
+    gap = wanted - einsum("iq,q->i", powers, masses)
+    return masses + einsum("j,jq->q", einsum("ji,i->j", inverse, gap), tilts)
+
+
+def _on_sobol_points(law: Law) -> Cubature:
+    rule = _rule(law.all_indices.modes * law.indices.noises, law.indices.noises)
+    blocks = jnp.asarray(
+        rule.points.reshape(len(rule.points), -1, BLOCK).swapaxes(0, 1), law.mean.dtype
     )
-    return _average(total, mass / masses.sum(), mass)
-
-
-def on_points(function: Callable[[Array], Any], law: Law) -> Any:
-    """E f(X) on Sobol points, for a vector state."""
-    rule = _rule(law.all_indices.modes * law.all_indices.noises, law.indices.noises)
-
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def block(inputs: tuple[Array, Array]) -> Any:
-        xi, masses = inputs
-        return _weighted_sum(function, law.mean[None] + law.at(xi)[0], masses, law.mean)
-
-    blocks = (
-        rule.points.reshape(len(rule.points), -1, BLOCK).swapaxes(0, 1),
-        rule.weights.reshape(-1, BLOCK),
-    )
-    sums = jax.lax.map(block, tuple(jnp.asarray(a, law.mean.dtype) for a in blocks))
-    total, mass = jax.tree.map(lambda a: a.sum(0), sums)
-    return _average(total, mass, mass)
+    x = jax.lax.map(jax.checkpoint(lambda xi: law.at(xi)[0]), blocks).reshape(-1, len(law.mean))  # pyright: ignore[reportPrivateImportUsage]
+    masses = jnp.asarray(rule.weights, x.dtype)
+    x = x - einsum("q,qd->d", masses, x)[None]
+    return Cubature(law.mean[None] + x, masses, law.mean, jnp.zeros_like(masses[:1]))
 
 
 @functools.lru_cache(maxsize=2)
 def _rule(columns: int, noises: int) -> rules.Rule:
     leading = np.arange(columns) < min(2 * noises, rules.WIDENED_COLUMNS)
-    count = max(BLOCK, min(SOBOL_POINTS, SOBOL_POINTS * 64 // columns))
-    return rules.sobol(np.where(leading, rules.WIDENING, 1), count)
-
-
-def _matched(masses: Array, y: Array, table: Table) -> Array:
-    """Masses tilted a little, so that they give the law's own mean and variance."""
-    wanted = jnp.concatenate([jnp.ones(1, y.dtype), table.moments])
-    powers = jnp.stack([jnp.ones_like(y), y, y * y])
-    tilts = powers / jnp.sqrt(1 + powers[2:] ** 2 / 256) * masses[None]
-    a, b, c = einsum("iq,jq->ji", powers, tilts)
-    # Cramer's rule, as a library's solver would tie the program to one platform.
-    inverse = jnp.stack([jnp.cross(b, c), jnp.cross(c, a), jnp.cross(a, b)])
-    gap = wanted - einsum("iq,q->i", powers, masses)
-    amounts = ratio(einsum("ji,i->j", inverse, gap), jnp.sum(a * inverse[0]))
-    return masses + einsum("j,jq->q", jnp.where(table.unit == 0, 0, amounts), tilts)
-
-
-def _weighted_sum(function: Callable[[Array], Any], x: Array, masses: Array, safe: Array) -> Any:
-    """Σ mass · f(x) and Σ mass, over the points where f is a number."""
-    values = jax.tree.leaves(jax.vmap(function)(jax.lax.stop_gradient(x)))
-    bad = functools.reduce(
-        jnp.logical_or, (~jnp.isfinite(a).reshape(len(x), -1).all(1) for a in values)
+    return rules.sobol(
+        np.where(leading, rules.WIDENING, 1), max(BLOCK, min(POINTS, 2**23 // columns))
     )
-    masses = masses * ~bad
-    values = jax.vmap(function)(jnp.where(bad[:, None], safe[None], x))
-    return jax.tree.map(lambda a: einsum("q,q...->...", masses, a * 1.0), values), masses.sum()
-
-
-def _average(total: Any, share: Array, mass: Array) -> Any:
-    return jax.tree.map(lambda a: a / jnp.where(share < 1 - STRAY_MASS, jnp.nan, 1) / mass, total)

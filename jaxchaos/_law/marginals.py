@@ -55,7 +55,8 @@ def each_component(function: Callable[[Lines, Array, Array, Array], Any], law: L
         return function(mixture, mean, unit, random), _distortion(mixture) * random
 
     inputs = jnp.moveaxis(law.centred, -1, 0), law.mean, law.variance()
-    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), jax.lax.map(component, inputs))
+    results = jax.vmap(component)(inputs) if len(law.mean) == 1 else jax.lax.map(component, inputs)
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), results)
 
 
 def _distortion(lines: Lines) -> Array:

@@ -1,8 +1,9 @@
-"""Raw moments: by an exact Gauss rule, the Hermite product rule, or failing both on Sobol points."""
+"""Raw moments: exact by a Gauss rule or the Hermite product rule, or else along the lines."""
 
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -10,8 +11,8 @@ from .._numerics import einsum
 from .._truncation import rules
 from .._truncation.hermite import Product, product, sums
 from .._truncation.index_set import IndexSet
-from .expectation import on_points
 from .law import Law
+from .lines import whole_lines
 
 MAX_GAUSS_ENTRIES = 4_000_000  # points × coefficients
 MAX_PRODUCT_ENTRIES = 3_000_000
@@ -37,10 +38,18 @@ def central_moments(law: Law, n: int) -> Float[Array, "n-2 d"]:
         return jnp.stack([einsum("j,q,jqd->d", law.weights, masses, x**i) for i in range(3, n + 1)])
     tables = _products(indices, n) if n <= 4 else None
     if tables is None:
-        return on_points(lambda x: jnp.stack([(x - law.mean) ** i for i in range(3, n + 1)]), law)
+        return jax.lax.map(functools.partial(_along_lines, law, n), law.centred[0].T).T
     c = law.centred[0]
     third = jnp.sum(tables[0](jnp.multiply, c, c) * c, axis=0)
     return jnp.stack([third, *(jnp.sum(t(jnp.multiply, c, c) ** 2, axis=0) for t in tables[1:])])
+
+
+def _along_lines(law: Law, n: int, coefficients: Float[Array, " rows"]) -> Float[Array, " n-2"]:
+    lines = whole_lines(law.all_indices, law.weights, coefficients[None])
+    rule = rules.gauss([min(n * law.all_indices.order // 2 + 1, 60)])
+    z, masses = (jnp.asarray(a, coefficients.dtype) for a in (rule.points[0], rule.weights))
+    x = lines.at(z)
+    return jnp.stack([einsum("q,l,ql->", masses, lines.weights, x**i) for i in range(3, n + 1)])
 
 
 @functools.lru_cache(maxsize=4)

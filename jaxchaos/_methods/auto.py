@@ -90,9 +90,15 @@ class Auto(AbstractMethod):
         )
 
     def _first(self, problem: Problem) -> AbstractMethod:
-        return Restarted(FIRST_SEGMENTS) if self._restarts(problem) else default(problem.model.equations)
+        return (
+            Restarted(FIRST_SEGMENTS)
+            if self._restarts(problem)
+            else default(problem.model.equations)
+        )
 
-    def _choice(self, posed: Callable[[], Problem], max_error: Any, so_far: AbstractMethod) -> AbstractMethod:
+    def _choice(
+        self, posed: Callable[[], Problem], max_error: Any, so_far: AbstractMethod
+    ) -> AbstractMethod:
         """The larger of `so_far` and the method for one member of a batch, which may be a bad one."""
         try:
             problem = posed()
@@ -122,7 +128,7 @@ def _worst(attempt: Attempt) -> float:
 
 
 def _segments(problem: Problem, target: float, attempts: list[Attempt]) -> Iterator[AbstractMethod]:
-    """Ever more segments, as many as an error of third order would need."""
+    """Ever more segments, as many as an error of second or third order would need."""
     segments = FIRST_SEGMENTS
     while True:
         yield Restarted(segments)
@@ -134,10 +140,14 @@ def _segments(problem: Problem, target: float, attempts: list[Attempt]) -> Itera
         ):
             return
         # An unstable step fails after a few segments; a true explosion, at the same time again.
-        ends = [float(a.outcome.reached - problem.t0) for a in attempts[-2:] if a.outcome.status != Status.OK]
+        ends = [
+            float(a.outcome.reached - problem.t0)
+            for a in attempts[-2:]
+            if a.outcome.status != Status.OK
+        ]
         if len(ends) == 2 and ends[1] > max(ends[0] * 0.7, 100 * problem.horizon / segments):
             return
-        growth = np.clip(1.1 * (errors[-1] / target) ** (1 / 3), 1.25, 4)
+        growth = np.clip(1.1 * (errors[-1] / target) ** 0.4, 1.25, 4)
         segments = min(2 * math.ceil(segments * growth / 2), MAX_SEGMENTS)
 
 

@@ -104,6 +104,12 @@ def relative(
     return jnp.where(jnp.isnan(errors) & (outcome.status == Status.OK), jnp.inf, errors)
 
 
+def blur(outcome: Outcome) -> Float[Array, "time d"]:
+    """The error of the variance that comes from evaluating the model at rounded points."""
+    eps, std = jnp.finfo(outcome.variance.dtype).eps, jnp.sqrt(outcome.variance)
+    return jnp.minimum(eps * jnp.abs(outcome.law.mean), std) * std
+
+
 def stray_mass(model: Model, ts: Array, law: Law, rule: Rule) -> Float[Array, " time"]:
     """The probability, on a rule's points, of lying where the model is not defined."""
 

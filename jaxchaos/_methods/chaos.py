@@ -112,10 +112,9 @@ class Chaos(AbstractMethod):
         if equations.highest_degree <= 1 and work <= MAX_COVARIANCE_WORK:
             plan = self._checker(IndexSet.full(1, 1, equations.noises))._plan(equations)
             return Attempt(outcome, estimate.against_moments(plan, problem, outcome), self)
-        plan = self._checker(rival(self.indices))._plan(equations)
-        other = expansion.expand(plan, problem)
+        other = expansion.expand(self._checker(rival(self.indices))._plan(equations), problem)
         return Attempt(
-            outcome, estimate.against_rival(problem, outcome, other, plan.settings.tolerance), self
+            outcome, estimate.against_rival(self._plan(equations), problem, outcome, other), self
         )
 
     @functools.lru_cache(maxsize=32)  # noqa: B019 (equal methods share an entry)
@@ -156,7 +155,7 @@ def default(equations: Equations) -> Chaos:
         return Chaos(IndexSet.full(1, max(1, min(32, 4096 // noises)), noises), Legendre())
     limit = (2000 if affine else 200) * min(noises, 2) / max(1, math.sqrt(equations.size / 8))
     best = IndexSet.full(1, 1, noises)
-    for order, modes in (2, 2), (3, 4), (4, 4), (5, 6), (6, 8), (7, 10), (9, 10):
+    for order, modes in (2, 2), (3, 4), (4, 4), (5, 6), (6, 8), (7, 12), (8, 12):
         indices = IndexSet.weighted(order, modes, noises=noises)
         if len(indices) > limit:
             break

@@ -1,10 +1,13 @@
 """Many weighted points become two in each of a few cells, which keep its first three moments."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics import ratio, root
+from .._numerics import einsum, ratio, root
 from .._truncation.hermite import rows
 
 # A point's significance is its share of the mass or of the variance. Cells span the points
@@ -12,27 +15,31 @@ from .._truncation.hermite import rows
 # step is unstable.
 SPANNED = 1e-9
 KEPT = 1e-14
+BULK = 5.0  # Cells are twice as wide this many mean deviations out.
+BINS = 64
+FINEST = 12.0
 
 Points = Float[Array, " points"]
 
 
-def compress(x: Points, weights: Points, cells: int, active: Array) -> tuple[Points, Points]:
-    """`2 * cells` nodes and weights for points of mean 0, using the first `active` cells."""
+def compress(
+    x: Points, weights: Points, noise: Callable[[Array], Array], cells: int, active: Array
+) -> tuple[Points, Points]:
+    """`2 * cells` nodes and weights for points of mean 0, using the first `active` cells.
+
+    `noise(x)` is the size of the diffusion.
+    """
     fixed, masses = jax.lax.stop_gradient((x, weights))
-    unit = jnp.sum(masses * jnp.abs(fixed))
+    unit, variance = einsum("kq,q->k", jnp.stack([jnp.abs(fixed), fixed * fixed]), masses)
     unit = jnp.where(unit > 0, unit, 1)
-    x, fixed = x / unit, fixed / unit
-    variance = jnp.sum(masses * fixed * fixed)
+    x, fixed, variance = x / unit, fixed / unit, variance / unit**2
 
     def significance(x: Array, weights: Array) -> Array:
-        return weights + ratio(weights * x * x, variance)
+        return weights + weights * x * x * ratio(1, variance)
 
-    # Even cells near the centre, and growing ones in the tails.
-    place = jnp.arcsinh(fixed / 2.5)
-    spanned = significance(fixed, masses) > SPANNED
-    low, high = jnp.min(place, where=spanned, initial=0), jnp.max(place, where=spanned, initial=0)
-    cell = jnp.nan_to_num(ratio(place - low, high - low)) * active
-    cell = jnp.clip(cell, 0, active - 1).astype(jnp.int32)
+    spanned = jnp.where(significance(fixed, masses) > SPANNED, fixed, 0)
+    share = _share(fixed, spanned.min(), spanned.max(), lambda y: noise(unit * y))
+    cell = jnp.clip(jnp.nan_to_num(share) * active, 0, active - 1).astype(jnp.int32)
 
     def totals(*values: Array) -> Array:
         return jax.ops.segment_sum(jnp.stack(values, 1), cell, cells, mode="promise_in_bounds").T
@@ -50,6 +57,29 @@ def compress(x: Points, weights: Points, cells: int, active: Array) -> tuple[Poi
     dropped = significance(*jax.lax.stop_gradient((nodes, weights))) < KEPT
     safe = jax.lax.stop_gradient(nodes)[jnp.argmax(weights)]
     return unit * jnp.where(dropped, safe, nodes), jnp.where(dropped, 0, weights)
+
+
+def _share(x: Points, low: Array, high: Array, noise: Callable[[Array], Array]) -> Points:
+    """A rising map from [low, high] onto [0, 1], in which the cells are even.
+
+    Cells grow in the tails, and shrink where the noise is weaker than at the mean: the next
+    segment's noise must span a cell, or the density would show the nodes.
+    """
+
+    def place(x: Array) -> Array:
+        return jnp.sign(x) * jnp.log(1 + jnp.abs(x) / BULK)
+
+    first, width = place(low), (place(high) - place(low)) / BINS
+    middles = first + width * (jnp.arange(BINS, dtype=x.dtype) + 0.5)
+    sizes = jax.vmap(noise)(jnp.append(BULK * jnp.sign(middles) * jnp.expm1(jnp.abs(middles)), 0))
+    sizes = jax.lax.stop_gradient(sizes)
+    density = jnp.clip(jnp.nan_to_num(ratio(sizes[-1], sizes[:-1])), 1, FINEST)
+    before = einsum("ij,j->i", np.tri(BINS, k=-1, dtype=x.dtype), density)
+    bins = jnp.clip(jnp.nan_to_num(ratio(place(x) - first, width)), 0, BINS)
+    whole = jnp.minimum(bins, BINS - 1).astype(jnp.int32)
+    return (rows(before, whole) + (bins - whole) * rows(density, whole)) / (
+        before[-1] + density[-1]
+    )
 
 
 def _two_points(second: Array, third: Array, least: Array) -> tuple[Array, Array]:

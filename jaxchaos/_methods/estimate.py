@@ -9,20 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._compile import compiled
 from .._law.law import Law
 from .._model.model import Model, Time
 from .._model.problem import Problem, Status
-from .._numerics import einsum, full_precision, ratio, root
+from .._numerics import einsum, ratio, root
 from .._ode.control import moment_excess
+from .._projection.general import General
 from .._truncation import rules
-from .base import Outcome, relative, stray_mass
+from .._truncation.basis import integrated_leftover
+from .base import Outcome, blur, relative, stray_mass
 from .expansion import Plan, advance
 
 Errors = Float[Array, " time"]
 
 
-@jax.jit
-@full_precision
+@compiled
 def against_moments(plan: Plan, problem: Problem, outcome: Outcome) -> Errors:
     """An affine model's mean and covariance obey an ODE of their own, with no truncation."""
     plan, problem, outcome = jax.lax.stop_gradient((plan, problem, outcome))
@@ -30,7 +32,7 @@ def against_moments(plan: Plan, problem: Problem, outcome: Outcome) -> Errors:
     y0 = jnp.concatenate([problem.x0[None], jnp.zeros((size, size), fractions.dtype)])
     tolerance = max(plan.settings.tolerance / 4, 16 * float(np.finfo(y0.dtype).eps))
     settings = dataclasses.replace(
-        plan.settings, tolerance=tolerance, jumps=(), excess=moment_excess
+        plan.settings, rows=size + 1, tolerance=tolerance, jumps=(), excess=moment_excess
     )
     field = jax.tree_util.Partial(_moment_field)
     result = advance(
@@ -58,20 +60,69 @@ def _moment_field(u: Time, y: Array, args: tuple[Model, Time, Time]) -> Array:
     return horizon * jnp.concatenate([drift[None], change])
 
 
-@functools.partial(jax.jit, static_argnums=3)
-@full_precision
-def against_rival(problem: Problem, outcome: Outcome, other: Outcome, tolerance: float) -> Errors:
+@compiled
+def against_rival(plan: Plan, problem: Problem, outcome: Outcome, other: Outcome) -> Errors:
     """The distance to another truncation, order by order so that errors cannot cancel."""
-    problem, outcome, other = jax.lax.stop_gradient((problem, outcome, other))
+    plan, problem, outcome, other = jax.lax.stop_gradient((plan, problem, outcome, other))
+    law, ts = outcome.law, jnp.asarray(problem.ts)
     orders = [jax.vmap(Law.variance_by_order)(a.law) for a in (outcome, other)]
     count = max(a.shape[1] for a in orders)
     own, theirs = (jnp.pad(a, ((0, 0), (0, count - a.shape[1]), (0, 0))) for a in orders)
-    gap = jnp.abs(own - theirs).sum(axis=1) + tolerance * outcome.variance
-    # The model is evaluated at rounded points, which blurs small noise on a large state.
-    gap += jnp.finfo(gap.dtype).eps * jnp.abs(outcome.law.mean) * root(outcome.variance) * 0
-    error = relative(outcome, jnp.abs(outcome.law.mean - other.law.mean), gap)
+    # A finer rival shows only the part of the error that it mends.
+    finer = (
+        other.law.indices.order > law.indices.order or other.law.indices.modes > law.indices.modes
+    )
+    gap = jnp.abs(own - theirs).sum(axis=1) * (1 + finer)
+    unresolved = jax.lax.map(
+        functools.partial(_unresolved, plan, problem),
+        (problem.fractions, law),
+        batch_size=min(len(ts), 128),
+    )
+    gap = jnp.maximum(gap + unresolved / 2, unresolved) + plan.settings.tolerance * outcome.variance
+    propagator = plan.propagator
+    if any(
+        isinstance(p, General) for p in (propagator.project_drift, propagator.project_diffusion)
+    ):
+        gap += blur(outcome)
+    error = relative(outcome, jnp.abs(law.mean - other.law.mean) * (1 + finer), gap)
     if problem.model.equations.highest_degree == math.inf:
-        indices = outcome.law.all_indices
-        rule = rules.sobol(rules.widening(indices._degrees), 512)
-        error += stray_mass(problem.model, jnp.asarray(problem.ts), outcome.law, rule)
+        error += stray_mass(problem.model, ts, law, _rule(law, 512))
     return error
+
+
+def _unresolved(plan: Plan, problem: Problem, moment: tuple[Time, Law]) -> Float[Array, " d"]:
+    """A bound on the variance in the next terms of the tail correction.
+
+    With R the part of W in the dropped modes, X moves by σR + g∫R + σσ′(R² − v)/2 + …, where
+    g is the commutator of σ and the drift. Early on, and inside a wavelet, no truncation resolves
+    these terms, so a rival does not show them.
+    """
+    (u, law), model, horizon = moment, problem.model, problem.horizon
+    t, propagator = problem.t0 + u * horizon, plan.propagator
+    v = propagator.leftover(u, horizon)
+    integrated = horizon**3 * integrated_leftover(propagator.basis, u, propagator.used)
+
+    def terms(x: Array) -> Array:
+        sigma = model.diffusion(t, x)
+        b, push = jax.linearize(functools.partial(model.drift, t), x)
+        _, shake = jax.linearize(model.diffusion, t, x)
+        g = jax.vmap(push, 1, 1)(sigma) - shake(jnp.ones_like(t), b)
+
+        def along(column: Array) -> tuple[Array, Array]:
+            def slope(y: Array) -> Array:
+                return jax.jvp(functools.partial(model.diffusion, t), (y,), (column,))[1]
+
+            return jax.jvp(slope, (x,), (column,))
+
+        slopes, bends = jax.vmap(along, 1)(sigma)
+        sizes = jnp.abs(sigma) * (jnp.abs(g) + jnp.abs(bends.sum(axis=0)))
+        crossed = 2 * einsum("dm,m->d", sizes, root(v * integrated))
+        return crossed + einsum("idj,i,j->d", slopes**2, v, v) / 2
+
+    rule = _rule(law, 32)
+    values = jax.vmap(terms)(law.mean[None] + law.at(jnp.asarray(rule.points))[0])
+    return einsum("q,qd->d", jnp.asarray(rule.weights, u.dtype), jnp.nan_to_num(values, posinf=0))
+
+
+def _rule(law: Law, count: int) -> rules.Rule:
+    return rules.sobol(rules.widening(law.all_indices._degrees), count)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._compile import compiled
 from .._law.law import Law
 from .._model.model import Equations
 from .._model.problem import Problem
 from .._model.sde import Packed
-from .._numerics import full_precision, root
+from .._numerics import root
 from .._ode.integrate import integrate, integrate_with
 from .._ode.stepping import Result, Settings
-from .._projection.affine import lift
 from .._projection.choose import choose
 from .._propagator import Propagator
 from .._truncation.basis import AbstractBasis
@@ -52,7 +52,7 @@ def plan(
     tolerance = max(tolerance, 16 * float(np.finfo(dtype).eps))
     jumps = tuple(basis.jumps(indices.modes).tolist())
     # No step may pass over a whole wave of the last mode.
-    settings = Settings(tolerance, 1 / max(4, indices.modes / 2), max_steps, jumps)
+    settings = Settings(len(indices), tolerance, 1 / max(4, indices.modes / 2), max_steps, jumps)
     given = any(value is not None for value in options.values())
     propagator = Propagator(indices, basis, projections, tail, dtype)
     return Plan(propagator, Packed(options) if given else None, indices, settings)
@@ -84,12 +84,11 @@ def advance(
     return run(jax.lax.optimization_barrier(field), y0, args, start, outputs, plan.settings)
 
 
-@jax.jit
-@full_precision
+@compiled
 def expand(plan: Plan, problem: Problem) -> Outcome:
     """The expansion at each output time."""
     propagator, fractions = plan.propagator, problem.fractions
-    y0 = lift(jnp.asarray(problem.x0), len(plan.indices))
+    y0 = jnp.asarray(problem.x0)[None]
     result = advance(plan, propagator, problem, y0, jnp.zeros_like(fractions[0]), fractions)
     args = problem.model, jnp.asarray(problem.t0), problem.horizon
 
@@ -102,7 +101,7 @@ def expand(plan: Plan, problem: Problem) -> Outcome:
             spill = spill.swapaxes(1, 2).reshape(1, -1, x.shape[1])
         return Law(x[0], jnp.ones(1, x.dtype), jnp.zeros_like(x[:1]), x[None], spill, plan.indices)
 
-    small = y0.size * len(plan.indices) * len(fractions) < 20_000_000
+    small = result.ys.size * len(plan.indices) < 20_000_000
     laws = (jax.vmap(law) if small else functools.partial(jax.lax.map, law))((fractions, result.ys))
     reached = problem.t0 + result.reached * problem.horizon
     return conclude(problem, laws, result.status, result.steps, reached)

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._compile import compiled
 from .._law.law import Law
 from .._model.model import Model, State, Time, trace
 from .._model.problem import Problem, Status
 from .._model.sde import SDE, Packed
-from .._numerics import einsum, full_precision, ratio, root, spoil
-from .._projection.affine import lift
+from .._numerics import einsum, ratio, root, spoil
 from .._truncation import words as w
 from .._truncation.hermite import psi
 from .chaos import Chaos
@@ -18,7 +18,7 @@ from .chaos import Chaos
 Gaussians = Float[Array, "points columns"]
 
 
-@jax.jit
+@compiled
 def paths(
     method: Chaos, problem: Problem, law: Law, xi: Gaussians
 ) -> Float[Array, "time points d"]:
@@ -28,7 +28,7 @@ def paths(
     return jax.lax.map(one, xi, batch_size=max(1, 2**22 // len(law.indices))).swapaxes(0, 1)
 
 
-@jax.jit
+@compiled
 def brownian(
     method: Chaos, problem: Problem, law: Law, xi: Gaussians
 ) -> Float[Array, "time points noises"]:
@@ -36,7 +36,7 @@ def brownian(
     return root(problem.horizon) * einsum("tj,qjm->tqm", _integrals(method, problem), xi)
 
 
-@jax.jit
+@compiled
 def autocovariance(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time time d d"]:
     c = law.coefficients[:, 0, 1:]
     result = einsum("sad,tae->stde", c, c)
@@ -53,14 +53,14 @@ def autocovariance(method: Chaos, problem: Problem, law: Law) -> Float[Array, "t
     return result + einsum("stm,samd,tame->stde", correlation, spill, spill)
 
 
-@jax.jit
+@compiled
 def variance_by_order(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time order d"]:
     squares = law.coefficients[:, 0].swapaxes(0, 1) ** 2
     orders = w.orders(law.indices._words)
     return jax.ops.segment_sum(squares, orders, law.indices.order + 1)[1:].swapaxes(0, 1)
 
 
-@jax.jit
+@compiled
 def variance_by_mode(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time modes d"]:
     indices, squares = law.indices, law.coefficients[:, 0].swapaxes(0, 1) ** 2
     column, power = w.powers(indices._words)
@@ -72,8 +72,7 @@ def variance_by_mode(method: Chaos, problem: Problem, law: Law) -> Float[Array, 
     return jnp.stack(parts).sum(0).swapaxes(0, 1)
 
 
-@jax.jit
-@full_precision
+@compiled
 def malliavin(
     method: Chaos, problem: Problem, law: Law, s: Float[Array, " points"]
 ) -> Float[Array, "time points alpha d noises"]:
@@ -87,7 +86,7 @@ def malliavin(
 
     def from_time(s: Time) -> Array:
         u = jnp.clip(ratio(s - t0, problem.horizon), 0, 1)
-        y0 = lift(jnp.asarray(problem.x0), len(law.indices))
+        y0 = jnp.asarray(problem.x0)[None]
         before = advance(plan, plan.propagator, problem, y0, 0 * u, u[None])
         sigma = plan.propagator.diffusion(u, before.ys[0], (model, t0, problem.horizon))
         y = jnp.concatenate([before.ys[0], sigma.swapaxes(1, 2).reshape(len(sigma), -1)], axis=1)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._checks import concrete, whole
+from .._compile import compiled
 from .._law.law import Law
 from .._law.moments import central_moments
 from .._model.problem import Problem, Status
-from .._numerics import einsum, full_precision, ratio
-from .._truncation.hermite import psi
-from .base import AbstractMethod, Attempt, Outcome, conclude, relative, stray_mass
+from .._numerics import einsum, length, ratio
+from .base import AbstractMethod, Attempt, Outcome, blur, conclude, relative, stray_mass
 from .compression import compress
 from .segment import Segment, rule, segment
 
@@ -87,7 +87,7 @@ class Restarted(AbstractMethod):
             return Attempt(outcome, None, self)
         problem = problem if concrete(problem) else jax.lax.stop_gradient(problem)
         segments = self.segments // 2 if self.segments > 1 else 4
-        active = (2 * self.cells // 3 - 1) | 1
+        active = (self.cells // 2 - 1) | 1
         other = _march(step, problem, segments, self.cells, active, probe)
         return Attempt(
             outcome, _error(problem, (outcome, early), other, probe, self.segments == 1), self
@@ -96,18 +96,16 @@ class Restarted(AbstractMethod):
 
 def _cells(segments: int) -> int:
     """A density is smooth where a segment's noise spans a cell. An odd count centres one cell."""
-    return 41 if segments <= 64 else 81 if segments <= 512 else 161
+    return 41 if segments <= 16 else 101 if segments <= 64 else 201 if segments <= 400 else 401
 
 
-@full_precision
 def _run(
     step: Segment, problem: Problem, segments: Any, cells: int, active: Any, probe: Any
 ) -> tuple[Outcome, Outcome | None]:
     """The outcome at the output times, and at the fraction `probe` of the horizon."""
     dtype, indices = problem.x0.dtype, step.indices
     step = jax.lax.optimization_barrier(step)
-    points = rule(indices.order)
-    values, masses = (jnp.asarray(a, dtype) for a in (psi(indices, points.points), points.weights))
+    masses = jnp.asarray(rule(indices.order).weights, dtype)
     ends = jnp.asarray(problem.ts) - problem.t0
     ends = ends if probe is None else jnp.append(ends, (probe * problem.horizon).astype(dtype))
     span = problem.horizon / segments
@@ -122,13 +120,19 @@ def _run(
         output = (branch[slot] <= done) & (written < len(ends))
         elapsed = done.astype(dtype) * span
         duration = jnp.where(output, ends[slot] - elapsed, span)
-        expand = functools.partial(step, problem.model, problem.t0 + elapsed, duration)
-        c = jax.vmap(expand, out_axes=1)(mean + nodes)
-        shift = jnp.sum(weights * (nodes + c[0])) / jnp.sum(weights)
-        c = c.at[0].add(nodes - shift)
-        laws = jax.tree.map(lambda a, b: a.at[slot].set(b), laws, (mean + shift, weights, c))
-        x, w = einsum("aq,aj->qj", values, c), masses[:, None] * weights[None]
-        after = mean + shift, *compress(x.ravel(), w.ravel(), cells, jnp.asarray(active, dtype))
+        t = problem.t0 + elapsed
+        y = jax.vmap(functools.partial(step.values, problem.model, t, duration), out_axes=1)(
+            mean + nodes
+        )
+        shift = jnp.sum(weights * (nodes + y[0])) / jnp.sum(weights)
+        y = y.at[0].add(nodes).at[0].add(-shift)
+        laws = jax.tree.map(lambda a, b: a.at[slot].set(b), laws, (mean + shift, weights, y))
+
+        def noise(x: Array) -> Array:
+            return length(problem.model.diffusion(t + duration, (mean + shift + x)[None])[0], 0)
+
+        x, w = (y[:1] + y[1:]).ravel(), (masses[:, None] * weights[None]).ravel()
+        after = mean + shift, *compress(x, w, noise, cells, jnp.asarray(active, dtype))
         after = jax.tree.map(lambda a, b: jnp.where(output, a, b), (mean, nodes, weights), after)
         reached = jnp.where(jnp.isfinite(mean), elapsed, reached)
         return done + ~output, written + output, reached, after, laws
@@ -137,14 +141,14 @@ def _run(
     start = jnp.asarray(problem.x0[0]), empty, empty.at[0].set(1)
     laws = tuple(
         jnp.zeros((len(ends), *shape), dtype)
-        for shape in [(), empty.shape, (len(indices), len(empty))]
+        for shape in [(), empty.shape, (1 + len(masses), len(empty))]
     )
     count = segments - 1 + len(ends)
     state = zero, zero, jnp.zeros((), dtype), start, laws
-    _, _, reached, _, (mean, weights, c) = jax.lax.fori_loop(
+    _, _, reached, _, (mean, weights, y) = jax.lax.fori_loop(
         0, count, jax.checkpoint(advance, prevent_cse=False), state
     )  # pyright: ignore[reportPrivateImportUsage]
-    c = c.swapaxes(1, 2)[..., None]
+    c = einsum("aq,tqj->tja", step.to_coefficients, y)[..., None]
     law = Law(mean[:, None], weights, c[:, :, 0], c, None, indices)
 
     def outcome(part: slice) -> Outcome:
@@ -157,12 +161,11 @@ def _run(
     return outcome(slice(len(problem.ts))), None if probe is None else outcome(slice(-1, None))
 
 
-_march = jax.jit(_run, static_argnums=3)
-_reversible_march = jax.jit(_run, static_argnums=(2, 3))
+_march = compiled(_run, (3,))
+_reversible_march = compiled(_run, (2, 3))
 
 
-@jax.jit
-@full_precision
+@compiled
 def _error(
     problem: Problem, own: Any, other: Any, probe: Array, finer: Array
 ) -> Float[Array, " time"]:
@@ -176,6 +179,8 @@ def _error(
     share = ratio(problem.ts - problem.t0, probe * problem.horizon)
     error = jnp.maximum(late, jnp.where((share > 0) & (share < 1), early * share, 0))
     law = own[0].law
+    if problem.model.equations.highest_degree > 1:
+        error += relative(own[0], 0 * law.mean, blur(own[0]))
     if problem.model.equations.highest_degree == math.inf:
         error += stray_mass(problem.model, jnp.asarray(problem.ts), law, rule(law.indices.order))
     return error * jnp.where(finer, 2, 1)
@@ -189,6 +194,6 @@ def _distance(own: Outcome, other: Outcome) -> Float[Array, " time"]:
         jnp.sqrt(own.variance) + ratio(jnp.abs(third[0]), own.variance),
     )
     variance = jnp.maximum(
-        jnp.abs(own.variance - other.variance), jnp.nan_to_num(skew, posinf=0) / 4
+        jnp.abs(own.variance - other.variance), jnp.nan_to_num(skew, posinf=0) / 2
     )
     return relative(own, jnp.abs(own.law.mean - other.law.mean), variance)

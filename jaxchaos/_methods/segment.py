@@ -9,72 +9,72 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.model import Model, Time, trace
+from .._model.model import Model, Name, Time, trace
 from .._model.sde import SDE, Packed
-from .._numerics import length, on_device
-from .._projection.affine import Affine
+from .._numerics import einsum, length, on_device, root
 from .._projection.general import general
-from .._propagator import Propagator
 from .._truncation import rules
-from .._truncation.basis import Legendre
 from .._truncation.index_set import IndexSet
 
-# Butcher's fifth-order method. A fourth-order one would miss the tail's variance, a quartic in
+# Butcher's fifth-order method: the stages' times, then the shares of earlier slopes in each
+# later stage and in the result. One of fourth order would miss the tail's variance, a quartic in
 # time, and leave an error of first order in the segment's length.
-_TIMES = np.array([0, 1 / 4, 1 / 4, 1 / 2, 3 / 4, 1])
-_NEXT = np.array(
-    [
-        [1 / 4, 0, 0, 0, 0, 0],
-        [1 / 8, 1 / 8, 0, 0, 0, 0],
-        [0, -1 / 2, 1, 0, 0, 0],
-        [3 / 16, 0, 0, 9 / 16, 0, 0],
-        [-3 / 7, 2 / 7, 12 / 7, -12 / 7, 8 / 7, 0],
-        [7 / 90, 0, 32 / 90, 12 / 90, 32 / 90, 7 / 90],
-    ]
+_TIMES = 0, 1 / 4, 1 / 4, 1 / 2, 3 / 4, 1
+_SHARES = (
+    (1 / 4,),
+    (1 / 8, 1 / 8),
+    (0, -1 / 2, 1),
+    (3 / 16, 0, 0, 9 / 16),
+    (-3 / 7, 2 / 7, 12 / 7, -12 / 7, 8 / 7),
+    (7 / 90, 0, 32 / 90, 12 / 90, 32 / 90, 7 / 90),
 )
+
+# The mean's move, and then the deviation from the mean at each point of the rule.
+Values = Float[Array, " points+1"]
 
 
 class Segment(eqx.Module):
-    """A scalar model's propagator in two Legendre modes, integrated in a few fixed steps."""
+    """A scalar model's propagator in two Legendre modes, integrated in a few fixed steps.
 
-    propagator: Propagator
+    At this size, projection, gather and evaluation at the points fold into one small matrix for
+    each stage, which is several times quicker than `Propagator`.
+    """
+
+    times: Float[Array | np.ndarray, "steps stages"]
+    leftovers: Float[Array | np.ndarray, "steps stages"]
+    matrices: Float[Array | np.ndarray, "steps stages points+1 2*points+2"]
+    to_coefficients: Float[Array | np.ndarray, "alpha points+1"]
     indices: IndexSet = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
 
     def __call__(
         self, model: Model, t: Time, duration: Time, x: Float[Array, ""]
     ) -> Float[Array, " alpha"]:
         """The coefficients of X(t + duration) − x. Map it with the starts on the last axis."""
+        return einsum("aq,q->a", self.to_coefficients, self.values(model, t, duration, x))
+
+    def values(self, model: Model, t: Time, duration: Time, x: Float[Array, ""]) -> Values:
+        """The same expansion, on the points of `rule`."""
         model = _with_one_noise(model)
-        stages = len(_TIMES)
 
-        def stage(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> Any:
-            # Each slope is added at once to all the later stages that need it.
-            y, later = carry
-            u, shares = inputs
-            slope = self.propagator(u, y.at[0].add(x)[:, None], (model, t, duration))[:, 0]
-            later = later + shares[:, None] * slope[None]
-            rest = jnp.concatenate([later[1:], later[-1:]])
-            return (later[0], rest), None
+        def slope(y: Values, u: Time, leftover: Time, matrix: Array) -> Values:
+            at = model, t + u * duration, (leftover * duration)[None], x + y[0], y[1:]
+            b, sigma = duration * _spread("drift", *at), root(duration) * _spread("diffusion", *at)
+            return einsum("pq,q->p", matrix, jnp.concatenate([b, sigma]))
 
-        times = (np.arange(self.steps)[:, None] + _TIMES).ravel() / self.steps
-        # Row i: what stage i's slope adds to each following stage, then to the step's result.
-        shares = [
-            [_NEXT[min(i + ahead, stages - 1), i] for ahead in range(stages)] for i in range(stages)
-        ]
-        shares = np.tile(shares, (self.steps, 1)) / self.steps
-        inputs = jnp.asarray(times, x.dtype), jnp.asarray(shares, x.dtype)
-        zero = jnp.zeros((stages, len(self.indices)), x.dtype)
-        return jax.lax.scan(stage, (zero[0], zero), inputs)[0][0]
+        def step(y: Values, tables: Any) -> tuple[Values, None]:
+            slopes, stage = [], y
+            for i, shares in enumerate(_SHARES):
+                slopes.append(slope(stage, *(table[i] for table in tables)))
+                stage = y + sum(a * k for a, k in zip(shares, slopes, strict=True) if a)
+            return stage, None
+
+        zero = jnp.zeros(self.matrices.shape[2], x.dtype)
+        return jax.lax.scan(step, zero, (self.times, self.leftovers, self.matrices))[0]
 
 
 def segment(model: Model, order: int, steps: int) -> Segment:
     """The tables for a scalar model."""
-    equations = model.equations
-    affine = (
-        equations.noises == 1 and equations.degree(name) <= 1 for name in ("drift", "diffusion")
-    )
-    return _segment(order, steps, tuple(affine), equations.dtype)
+    return _segment(order, steps, model.equations.dtype)
 
 
 def rule(order: int) -> rules.Rule:
@@ -82,12 +82,38 @@ def rule(order: int) -> rules.Rule:
     return rules.gauss([order + 1, 3])
 
 
+def _spread(
+    name: Name, model: Model, t: Time, leftover: Array, mean: Array, deviations: Array
+) -> Values:
+    """A coefficient at the mean, then its change from there to each point."""
+
+    def function(x: Array) -> Array:
+        return model.coefficient(name, t, leftover)(x[None]).reshape(())
+
+    centre = function(mean)
+    if model.equations.degree(name) <= 1:  # Exact, however small the noise is beside the state.
+        changes = jax.jvp(function, (mean,), (jnp.ones_like(mean),))[1] * deviations
+    else:
+        changes = jax.vmap(function)(mean + deviations) - centre
+    return jnp.concatenate([centre[None], changes])
+
+
 @functools.cache
-def _segment(order: int, steps: int, affine: tuple[bool, ...], dtype: Any) -> Segment:
+def _segment(order: int, steps: int, dtype: Any) -> Segment:
     indices = IndexSet.sparse([order, 2])
-    on_points = on_device(general(indices, rule(order)), dtype)
-    projections = [Affine() if flag else on_points for flag in affine]
-    return Segment(Propagator(indices, Legendre(), projections, True, dtype), indices, steps)
+    projection, size = general(indices, rule(order)), len(indices)
+    project = np.column_stack([np.eye(size)[0], projection.fit])
+    evaluate = np.vstack([np.eye(size)[0], np.pad(projection.values, ((0, 0), (1, 0)))])
+    column, power, parent = indices._parents()
+    raising = np.zeros((2, size, size))  # For each mode j: √α_j, from α⁻(j) to α.
+    np.add.at(raising, (column, np.arange(size)[:, None], parent), np.sqrt(power))
+    u = (np.arange(steps)[:, None] + _TIMES) / steps
+    noise = raising[0] + np.sqrt(3) * (2 * u - 1)[..., None, None] * raising[1]
+    drift = np.broadcast_to(project, (*u.shape, *project.shape))
+    matrices = evaluate @ np.concatenate([drift, noise @ project], axis=-1) / steps
+    leftovers = u - u**2 - 3 * (u**2 - u) ** 2
+    project[0, 1:] = 0  # The deviations have mean 0.
+    return on_device(Segment(u, leftovers, matrices, project, indices), dtype)
 
 
 def _with_one_noise(model: Model) -> Model:

@@ -23,7 +23,10 @@ MAX_IMPLICIT_UNKNOWNS = 5000
 def integrate(
     field: Any, y0: Array, args: Any, start: Array, outputs: Array, settings: Settings
 ) -> Result:
-    """Solve y′ = field(u, y, args) from `start` to 1. `field` is a PyTree of its own tables."""
+    """Solve y′ = field(u, y, args) from `start` to 1. `field` is a PyTree of its own tables.
+
+    `y0` may leave out rows of zeros, so that a derivative in the start has few inputs.
+    """
 
     def alone(
         field: Any, y0: Array, args: Any, start: Array, outputs: Array, reversible: bool = False
@@ -45,8 +48,15 @@ def integrate(
             result = _together(size, mapped[1], mapped[2], *inputs, settings)
         return result, Result(True, True, True, True)  # pyright: ignore[reportArgumentType]
 
-    solve = differentiable(plain, alone, functools.partial(alone, reversible=True))
+    def padded(function: Any) -> Any:
+        return lambda field, y0, *rest: function(field, _pad(y0, settings.rows), *rest)
+
+    solve = differentiable(*map(padded, (plain, alone, functools.partial(alone, reversible=True))))
     return solve(field, y0, args, start, outputs)
+
+
+def _pad(y0: Array, rows: int) -> Array:
+    return jnp.pad(y0, ((0, rows - len(y0)), (0, 0)))
 
 
 def _together(
@@ -110,7 +120,7 @@ def integrate_with(
     settings: Settings,
 ) -> Result:
     """As `integrate`, by `diffeqsolve` with a user's solver, controller or adjoint."""
-    _, t0, horizon = jax.lax.stop_gradient(args)
+    (_, t0, horizon), y0 = jax.lax.stop_gradient(args), _pad(y0, settings.rows)
     solver = options["solver"] or diffrax.Tsit5()
     if isinstance(solver, diffrax.AbstractImplicitSolver) and y0.size > MAX_IMPLICIT_UNKNOWNS:
         raise ValueError(

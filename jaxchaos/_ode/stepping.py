@@ -29,6 +29,7 @@ STRAGGLER = 1e5
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Settings:
+    rows: int
     tolerance: float
     largest_step: float
     max_steps: int

@@ -4,6 +4,8 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
+
 from .._numerics import on_device
 from .._truncation import rules
 from .._truncation.index_set import IndexSet
@@ -40,6 +42,8 @@ def choose(indices: IndexSet, degree: float, kind: str | None, dtype: Any) -> Ab
     counts, size = next((c for c in candidates if c[1] <= 2 * sobol), (None, sobol))
     if degree < math.inf and kind != "general":
         cost = size * len(indices) // PRODUCT_COST * (1 if counts else EXACTNESS_WORTH)
+        # Rounded points would blur small noise on a large state in float32.
+        cost = max(cost, 1_000_000) if dtype == np.float32 else cost
         forced = kind == "polynomial" or (degree == 2 and not counts)
         limit = MAX_PRODUCT_ENTRIES if forced else min(cost, MAX_PRODUCT_ENTRIES)
         if products := polynomial(indices, int(degree), limit):

@@ -121,6 +121,17 @@ def leftover_integral(
     return einsum("q,qm->m", weights, jax.vmap(lambda s: leftover(basis, s, used))(points))
 
 
+def integrated_leftover(
+    basis: AbstractBasis, u: Fraction, used: Float[Array, "modes noises"]
+) -> Float[Array, " noises"]:
+    """The variance of ∫₀ᵘ W that the `used` functions miss."""
+    points, weights = _rule(basis, u, len(used))
+    values = jax.vmap(lambda s: basis.values(s, len(used)))(points)
+    return u**3 / 3 - einsum(
+        "j,jm->m", einsum("q,qj->j", weights * (u - points), values) ** 2, used
+    )
+
+
 def check_basis(basis: AbstractBasis, modes: int) -> None:
     """Refuse a user's basis that is not orthonormal: every moment would be wrong."""
     if not isinstance(basis, AbstractBasis):

@@ -1,0 +1,131 @@
+"""Right answers that do not come from jaxchaos.
+
+The moments solve the backward Kolmogorov equation (central differences, matrix exponential and
+Richardson extrapolation), and are good to 2e-6 or better. The prices name their sources.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+import jaxchaos as jc
+
+TIMES = 0.3, 1.0, 10.0
+
+
+class Reference(NamedTuple):
+    """A scalar model, with its moments at `TIMES`. The third and fourth are raw."""
+
+    drift: str
+    diffusion: str
+    x0: float
+    mean: tuple[float, ...]
+    variance: tuple[float, ...]
+    third: tuple[float, ...]
+    fourth: tuple[float, ...]
+
+    @property
+    def sde(self) -> jc.SDE:
+        return jc.SDE.from_formulas(self.drift, self.diffusion)
+
+    def error(self, sol: jc.Solution) -> np.ndarray:
+        """The true error of a solution whose times are among `TIMES`."""
+        rows = np.abs(np.asarray(sol.ts)[:, None] - np.array([TIMES])).argmin(axis=1)
+        return error(
+            sol.mean, sol.variance, np.array(self.mean)[rows], np.array(self.variance)[rows]
+        )
+
+
+MODELS = {
+    "double_well": Reference(
+        "x - x**3",
+        "0.5",
+        0.3,
+        (0.3769760279, 0.4761533114, 0.3169414584),
+        (0.08720391119, 0.295946549, 0.7516494638),
+        (0.1476341309, 0.4105355111, 0.3349495375),
+        (0.1099085439, 0.4867266058, 0.9770836112),
+    ),
+    "logistic": Reference(
+        "x*(1 - x)",
+        "0.3*x",
+        0.5,
+        (0.5733488602, 0.7193726515, 0.9549208044),
+        (0.007620219184, 0.0258807884, 0.04297500108),
+        (0.2018722806, 0.4303914182, 0.9977481257),
+        (0.1239481831, 0.3570033545, 1.087476651),
+    ),
+    "sine": Reference(
+        "-sin(x)",
+        "0.7",
+        1.0,
+        (0.7758409423, 0.4285941389, 0.003381786151),
+        (0.1223997579, 0.2566330285, 0.322684184),
+        (0.7549609089, 0.4380042782, 0.1234911982),
+        (0.8593862727, 0.5872394334, 1.543886798),
+    ),
+    "hyperbolic": Reference(
+        "-x",
+        "0.5*sqrt(1 + x**2)",
+        1.0,
+        (0.7408182207, 0.3678794412, 4.539992975e-05),
+        (0.101092962, 0.156470954, 0.1428571623),
+        (0.6481535008, 0.2628873545, 2.724002544e-05),
+        (0.7219159543, 0.3179444752, 0.08571432856),
+    ),
+    "cir": Reference(
+        "2*(0.04 - x)",
+        "0.3*sqrt(x)",
+        0.06,
+        (0.05097623272, 0.04270670566, 0.04000000004),
+        (0.000851780891, 0.0009888336049, 0.0009000000019),
+        (0.0002868086035, 0.000249202925, 0.0002124999992),
+        (2.806008054e-05, 2.766664741e-05, 2.284374981e-05),
+    ),
+    "ginzburg_landau": Reference(
+        "0.625*x - x**3",
+        "0.5*x",
+        1.0,
+        (0.9013225319, 0.7788850573, 0.6650068821),
+        (0.03716078084, 0.04996963196, 0.05815880935),
+        (0.8358925473, 0.5941015253, 0.4158183362),
+        (0.8570931851, 0.5727833413, 0.3754057049),
+    ),
+    "symmetric_well": Reference(
+        "x - x**3",
+        "1.0",
+        0.0,
+        (0.0, 0.0, 0.0),
+        (0.3385786436, 0.7754613664, 0.8934649695),
+        (0.0, 0.0, 0.0),
+        (0.2961202383, 1.139592559, 1.393464969),
+    ),
+}
+
+# Continuous arithmetic Asian calls struck at 2 from S = 2 (Linetsky 2004): r, σ, T, price.
+ASIAN = [
+    (0.02, 0.10, 1.0, 0.0559860415),
+    (0.18, 0.30, 1.0, 0.2183875466),
+    (0.05, 0.50, 1.0, 0.2464156905),
+    (0.05, 0.50, 2.0, 0.3500952190),
+]
+
+
+def error(mean, variance, true_mean, true_variance) -> np.ndarray:
+    """The project's one measure of error, for each entry."""
+    mean, variance = np.asarray(mean), np.asarray(variance)
+    return np.maximum(
+        np.abs(mean - true_mean) / np.sqrt(true_variance), np.abs(variance / true_variance - 1)
+    )
+
+
+def lognormal(mu, sigma, x0, t):
+    """The law of geometric Brownian motion."""
+    return stats.lognorm(sigma * np.sqrt(t), scale=x0 * np.exp((mu - sigma**2 / 2) * t))
+
+
+def cir(kappa, theta, sigma, x0, t):
+    """The law of the Cox–Ingersoll–Ross process: a scaled noncentral χ²."""
+    scale = sigma**2 * -np.expm1(-kappa * t) / (4 * kappa)
+    return stats.ncx2(4 * kappa * theta / sigma**2, x0 * np.exp(-kappa * t) / scale, scale=scale)

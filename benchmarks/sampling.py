@@ -1,0 +1,159 @@
+"""The sampling peers: diffrax, Monte Carlo of weak order 2, and the same on Sobol points.
+
+A sampler's time for a target is found from two measured parts, the bias of each step count and
+the noise of a batch of paths, and then by running the cheapest pair where that takes under
+`LONGEST` seconds. Longer times are extrapolated from a batch, and marked.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from .harness import timed
+
+LONGEST = 2.0
+BLOCK = 2048  # Paths that advance together: they stay in the cache.
+
+
+class Problem(NamedTuple):
+    """`statistics` maps final states, paths last, to what is averaged; `error` judges the averages."""
+
+    drift: Callable
+    diffusion: Callable
+    x0: Any
+    t1: float
+    statistics: Callable
+    error: Callable
+
+
+class Cost(NamedTuple):
+    seconds: float
+    steps: int
+    paths: int
+    extrapolated: bool
+
+
+def step(problem: Problem, h: float, x: Any, z: Any) -> Any:
+    """Platen's derivative-free scheme of weak order 2 for one noise (Kloeden and Platen, 15.1)."""
+    drift, diffusion, w = problem.drift, problem.diffusion, z * h**0.5
+    b, s = drift(x), diffusion(x)
+    ahead = x + b * h
+    up, down = diffusion(ahead + s * h**0.5), diffusion(ahead - s * h**0.5)
+    noise = (up + down + 2 * s) * w / 4 + (up - down) * (w * w - h) / (4 * h**0.5)
+    return x + (drift(ahead + s * w) + b) * h / 2 + noise
+
+
+def averages(problem: Problem, normals: Any, x0: Any = None) -> Any:
+    """The statistics over paths driven by `normals`, of shape (blocks, steps, paths)."""
+    h, x0 = problem.t1 / normals.shape[1], jnp.asarray(problem.x0 if x0 is None else x0)
+
+    def block(z):
+        start = jnp.broadcast_to(x0[..., None], (*x0.shape, z.shape[1]))
+        x = jax.lax.scan(lambda x, z: (step(problem, h, x, z), None), start, z)[0]
+        return problem.statistics(x).mean(axis=-1)
+
+    return jax.lax.map(block, normals).mean(axis=0)
+
+
+def plain(problem: Problem, steps: int, blocks: int, key: Any) -> Any:
+    """Monte Carlo. Three-point increments keep the weak order, and cost less than Gaussians."""
+
+    def block(key):
+        u = jax.random.bits(key, (1, steps, BLOCK), jnp.uint16)
+        return averages(problem, 3**0.5 * ((u >= 54613) * 1.0 - (u < 10923)))
+
+    return jax.lax.map(block, jax.random.split(key, blocks)).mean(axis=0)
+
+
+def by_diffrax(problem: Problem, steps: int, blocks: int, key: Any) -> Any:
+    """diffrax's Stratonovich Heun on the converted drift: its cheapest solver of weak order 2 for
+    additive noise. For other noise `SPaRK` is, and the faster of the two is taken."""
+    additive = not np.any(jax.vmap(jax.grad(problem.diffusion))(jnp.linspace(0.1, 1, 4)))
+
+    def drift(t, x, _):
+        s, slope = jax.jvp(problem.diffusion, (x,), (jnp.ones_like(x),))
+        return problem.drift(x) - s * slope / 2
+
+    def path(key):
+        levy = diffrax.BrownianIncrement if additive else diffrax.SpaceTimeLevyArea
+        noise = diffrax.UnsafeBrownianPath((), key, levy)
+        terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(lambda t, x, _: problem.diffusion(x), noise))
+        solver = diffrax.Heun() if additive else diffrax.GeneralShARK()
+        sol = diffrax.diffeqsolve(terms, solver, 0, problem.t1, problem.t1 / steps, jnp.asarray(problem.x0), adjoint=diffrax.ForwardMode(), throw=False)
+        return sol.ys[0]
+
+    def block(key):
+        return problem.statistics(jax.vmap(path)(jax.random.split(key, BLOCK))).mean(axis=-1)
+
+    return jax.lax.map(block, jax.random.split(key, blocks)).mean(axis=0)
+
+
+@functools.lru_cache(maxsize=4)
+def _components(steps: int) -> np.ndarray:
+    """From principal components of a Brownian path to its standardised increments."""
+    times = np.arange(1, steps + 1)
+    values, vectors = np.linalg.eigh(np.minimum.outer(times, times).astype(float))
+    return np.diff((vectors * values**0.5)[:, ::-1], axis=0, prepend=0)
+
+
+def sobol_normals(steps: int, paths: int, seed: int, block: int = BLOCK) -> Any:
+    points = qmc.Sobol(steps, rng=np.random.default_rng(seed)).random(paths) + 2.0**-31
+    normals = _components(steps) @ ndtri(points).T
+    return jnp.asarray(normals.reshape(steps, -1, min(paths, block)).swapaxes(0, 1))
+
+
+def cheapest(biases: dict[int, float], noise: Callable[[int], float], target: float, least: int = 64) -> tuple[int, int]:
+    """The steps and paths with the least product whose root-mean-square error is within target."""
+    counts = np.unique(np.round(least * 2 ** np.arange(0, 40, 0.25))).astype(int)
+    pairs = [(s, n) for s, bias in biases.items() for n in counts if bias**2 + noise(n) ** 2 <= target**2]
+    return min(pairs, key=math.prod)
+
+
+class Sobol:
+    """The strongest peer. Making its points and paths is not timed."""
+
+    def __init__(self, problem: Problem, biases: dict[int, float], tiny: bool, largest: int = 2**15, block: int = BLOCK):
+        self.problem, self.biases, self.block = problem, biases, block
+        self.program = jax.jit(functools.partial(averages, problem))
+        # The noise is the scatter between scramblings, at a step count whose bias is moderate.
+        self.probe = min(s for s, bias in biases.items() if bias < 3e-3)
+        self.sizes = [2**8, 2**10] if tiny else [largest // 64, largest // 8, largest]
+        self.noises = [self._scatter(n, 3 if tiny else 8) for n in self.sizes]
+
+    def _scatter(self, paths: int, repeats: int) -> float:
+        runs = np.array([self.program(sobol_normals(self.probe, paths, seed, self.block)) for seed in range(repeats)])
+        errors = [self.problem.error(run, runs.mean(axis=0)) for run in runs]
+        return float(np.sqrt(np.sum(np.square(errors)) / (repeats - 1)))
+
+    def noise(self, paths: int) -> float:
+        slope, level = np.polyfit(np.log(self.sizes), np.log(self.noises), 1)
+        anchor = np.log(self.sizes).mean()
+        return float(np.exp(level + slope * anchor + min(slope, -0.5) * (np.log(paths) - anchor)))
+
+    def cost(self, target: float) -> Cost:
+        steps, paths = cheapest(self.biases, self.noise, target)
+        run = max(64, min(2 ** round(math.log2(paths)), 2 ** int(math.log2(2**24 / steps))))
+        normals = sobol_normals(steps, run, 0, self.block)
+        seconds = timed(lambda: self.program(normals), 0.1).warm * paths / run
+        return Cost(seconds, steps, paths, paths > 2 * run or paths > 8 * self.sizes[-1])
+
+
+def sampled_cost(sampler: Callable, problem: Problem, biases: dict[int, float], noise: float, target: float) -> Cost:
+    """For a sampler whose error with n paths is `noise / √n`."""
+    steps, paths = cheapest(biases, lambda n: noise / n**0.5, target)
+    program = jax.jit(functools.partial(sampler, problem, steps, 16))
+    each = timed(lambda: program(jax.random.key(0)), 0.1).warm / (16 * BLOCK)
+    if each * paths > LONGEST:
+        return Cost(each * paths, steps, paths, True)
+    repeats = max(1, round(paths / (16 * BLOCK)))
+    keys = list(jax.random.split(jax.random.key(1), repeats))
+    seconds = timed(lambda: [program(key) for key in keys], 0).warm
+    return Cost(seconds * paths / (repeats * 16 * BLOCK), steps, paths, False)
