@@ -108,8 +108,10 @@ def test_a_volatility_from_a_strip_of_option_prices():
     prices = 100 * stats.norm.cdf(d) - strikes * stats.norm.cdf(d - sigma)
     sde = jc.SDE.from_formulas("0", "sigma*x")
 
+    method = jc.Chaos(jc.IndexSet.full(5, 1))
+
     def loss(args):
-        sol = jc.solve(sde, 100.0, 1.0, args, max_error=None)
+        sol = jc.solve(sde, 100.0, 1.0, args, method=method, max_error=None)
         return jnp.sum((sol.expect(lambda x: jnp.maximum(x - strikes, 0))[0] - prices) ** 2)
 
     fit = jc.fit(loss, {"sigma": 0.6}, bounds={"sigma": (0, None)})

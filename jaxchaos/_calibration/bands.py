@@ -1,6 +1,7 @@
 """Where a fitted model expects each value, given the one before."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +20,7 @@ def bands(
 ) -> tuple[Values, Values]:
     """The two quantiles that hold `level` between them, for some steps."""
     which, target = np.tile(which, 2), np.repeat([-1, 1], len(which)) * ndtri(0.5 + level / 2)
-    steps = likelihood.steps.take(which)
+    steps: Any = likelihood.steps.take(which)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         sigma = jax.vmap(functools.partial(noise, likelihood.model(vector)))(steps.t, steps.x)
         # The secant method on the normal score, which is nearly straight. A trial that leaves the

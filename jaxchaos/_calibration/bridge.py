@@ -23,6 +23,8 @@ from .transition import Points, Scalar, distance, drift, noise, shift_towards, t
 
 # The widest gap between nodes, in standard deviations of one substep.
 SPACING = 0.85
+# The width of the points for a whole step, whose expansion is read at its centre only.
+NARROW = 0.45
 # A grid ends where σ changes by this factor between two nodes, as at the edge of the domain.
 ROUGH = 16.0
 # The log-weight of a node that is left out. An infinite one would give NaN gradients.
@@ -50,7 +52,8 @@ def probability(model: Model, step: Steps, substeps: int) -> Scalar:
 def march(model: Model, step: Any, substeps: int, pinned: bool) -> tuple[Scalar, Scalar]:
     dt = step.dt / substeps
     if substeps == 1:
-        logs, below = transition(model, *step[:3], shift_towards(model, *step), step.y[None])
+        shift = shift_towards(model, *step)
+        logs, below = transition(model, step.t, dt, step.x, shift, step.y[None], NARROW)
         return logs[0], below[0]
     times = step.t + dt * jnp.arange(substeps, dtype=dt.dtype)
     grids, widths = _grids(model, step, times, pinned)

@@ -18,7 +18,7 @@ from .likelihood import densities, scalar_model
 from .objective import Objective
 from .parameters import Parameters, Template, Vector
 from .resolution import Indices, Plan, Values, chunk_size, in_chunks
-from .steps import Steps, chunks
+from .steps import Column, Steps, chunks
 from .transition import euler, faults
 
 # The work of one evaluation, in single expansions, that each level of refinement may add.
@@ -39,19 +39,39 @@ class Likelihood:
         return _model(self.sde, self.parameters.template, vector)
 
     def objective(
-        self, groups: list[tuple[int, Indices]], show: Callable[[float], None]
+        self,
+        groups: list[tuple[int, Indices]],
+        show: Callable[[float], None],
+        spans: Vector | None = None,
     ) -> Objective:
+        """The negative log-likelihood of steps grouped by their substeps.
+
+        With `spans`, steps that are cut get their gradient from differences that wide. Beside the
+        edge of a domain their value is accurate but finely kinked, which spoils its exact slope.
+        """
         parameters = self.parameters
+        cut = [(n, which) for n, which in groups if n > 1 and spans is not None]
         pieces = [
             (self.steps.take(i), real, n)
             for n, which in groups
+            if n <= 1 or spans is None
             for i, real in chunks(which, _size(n))
         ]
 
+        def of_cut(vector: Vector) -> float:
+            return -sum(float(self.densities(vector, which, n).sum()) for n, which in cut)
+
         def value_and_gradient(vector: Vector) -> tuple[Any, Any]:
             parts = [_chunk(vector, self.sde, parameters.template, *piece) for piece in pieces]
-            loss = np.sum([part[0][0] for part in parts])
-            return loss, np.sum([part[1] for part in parts], axis=0)
+            loss = np.sum([part[0][0] for part in parts]) + of_cut(vector)
+            gradient = np.sum([0 * vector, *(part[1] for part in parts)], axis=0)
+            if cut and spans is not None and np.isfinite(loss):
+                for i, move in enumerate(np.diag(spans)):
+                    left, right = np.clip(
+                        [vector - move, vector + move], parameters.low, parameters.high
+                    )
+                    gradient[i] += (of_cut(right) - of_cut(left)) / (right[i] - left[i])
+            return loss, gradient
 
         def traced(vector: Any) -> Array:
             model = self.model(vector)
@@ -60,7 +80,8 @@ class Likelihood:
             )
 
         limits = parameters.start, parameters.low, parameters.high
-        return Objective(value_and_gradient, traced, *limits, show, len(self.steps.x))
+        kinked = any(substeps > 1 for substeps, _ in groups)
+        return Objective(value_and_gradient, traced, *limits, show, len(self.steps.x), 0, kinked)
 
     def plan(self, vector: Vector, show: Callable[[str], None]) -> Plan:
         compute, every = functools.partial(self.densities, vector), np.arange(len(self.steps.x))
@@ -74,7 +95,7 @@ class Likelihood:
             )
         return self._beside_gradient(vector, self.steps, which, substeps)[0]
 
-    def probabilities(self, vector: Vector, plan: Plan, which: Indices, ys: Values) -> Values:
+    def probabilities(self, vector: Vector, plan: Plan, which: Indices, ys: Column) -> Values:
         """For some steps, the probability of ending below `ys`."""
         steps, result = self.steps.take(which)._replace(y=ys), np.zeros(len(which))
         for substeps in np.unique(plan.substeps[which]).tolist():

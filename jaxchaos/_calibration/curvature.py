@@ -37,6 +37,13 @@ def _widths(objective: Objective, point: Point, hessian: Matrix) -> Vector:
     return np.where(diagonal > 0, np.sqrt(objective.unit(point.loss) / diagonal), math.inf)
 
 
+def wide_steps(objective: Objective, point: Point, hessian: Matrix) -> Vector:
+    """Steps for differences that pass over fine kinks, and still see the loss as a parabola."""
+    with np.errstate(all="ignore"):
+        widths = _widths(objective, point, hessian)
+        return np.minimum(0.1 * sizes(objective, point, hessian), 0.3 * widths)
+
+
 def measure(objective: Objective, point: Point, earlier: Matrix | None) -> Matrix:
     """The Hessian, with steps that suit its own scale. One-sided beside a bound or a failure."""
 
@@ -44,6 +51,8 @@ def measure(objective: Objective, point: Point, earlier: Matrix | None) -> Matri
         steps = 1e-5 * sizes(objective, point, hessian)
         if hessian is None or not objective.terms:
             return steps
+        if objective.kinked:
+            return wide_steps(objective, point, hessian)
         return np.minimum(
             steps, np.maximum(1e-3 * _widths(objective, point, hessian), 1e-6 * steps)
         )

@@ -64,7 +64,7 @@ def log_likelihood(
         return densities(model, steps, substeps or 1)
     # A call on constants inside `jit` is checked too.
     with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-        groups, result = _resolve(*structure.unflatten(plain), substeps)
+        groups, result = _resolve(*structure.unflatten(plain), substeps=substeps)
     if concrete(leaves):
         return jnp.asarray(result)
     parts = [densities(model, steps.take(which), n) for n, which in groups]

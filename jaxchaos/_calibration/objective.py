@@ -34,6 +34,8 @@ class Objective:
     # How many terms a negative log-likelihood has, or how many residuals a sum of squares.
     terms: int = 0
     residuals: int = 0
+    # Grids that touch the edge of the domain leave tiny kinks in a likelihood.
+    kinked: bool = False
 
     def __call__(self, vector: Vector) -> Point:
         vector = np.clip(vector, self.low, self.high)

@@ -141,7 +141,7 @@ def _optax(optimiser: Any, objective: Objective, point: Point, steps: int, tree:
     @jax.jit
     def update(vector: Array, loss: Array, gradient: Array, state: Any) -> Any:
         params, gradient = jax.jvp(arrays, (vector,), (gradient / count,))
-        extras = {"value": loss / count, "grad": gradient}
+        extras: dict[str, Any] = {"value": loss / count, "grad": gradient}
         extras["value_fn"] = lambda params: as_loss(objective.traced(flat(params))) / count
         change, state = optimiser.update(gradient, state, params, **extras)
         return flat(change), state

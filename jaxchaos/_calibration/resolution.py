@@ -93,9 +93,10 @@ def choose(
         queue = _beyond(np.flatnonzero(failed), plan.errors, spare)
         finite = queue[np.isfinite(finer[queue])]
         plan.substeps[finite], values[finite] = substeps, finer[finite]
-        # Three times the substeps gain a factor of about 9, and much less at a domain's edge.
+        # Three times the substeps gain a factor of 3 to 80, and much less at a domain's edge.
         errors = plan.errors[queue]
-        plan.errors[queue] = errors / np.where(errors < 0.1, 9, 2)
+        plan.errors[queue] = errors / np.where(errors < 0.1, 6, 2)
+        spare *= 2.5  # Each level costs ten times the last, and a compilation.
         queue = _beyond(queue[plan.errors[queue] > allowed[queue] / 3], plan.errors, spare)
     return plan
 

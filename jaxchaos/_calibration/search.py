@@ -19,6 +19,8 @@ ROUNDS = 40
 # What is left to gain, in the loss's unit: where the search stops, and what counts as an optimum.
 # The second is a seventieth of a standard error.
 POLISHED, OPTIMAL = 1e-8, 1e-4
+# Among kinks, a tenth of a standard error is as near as the gradient can tell.
+KINKED = 5e-3
 
 
 class Optimum(NamedTuple):
@@ -97,15 +99,18 @@ def _descend(objective: Objective, point: Point, hessian: Matrix | None, steps: 
         model = bowl(objective, point, hessian, 0)
         # Only very near a ridge does its Hessian show that it is one.
         enough = unit * POLISHED * (1e-8 if (model.eigenvalues < 1e-4).any() else 1)
+        enough = OPTIMAL if objective.kinked else enough
         if measured and model.convex and (model.gain <= enough or _still(model, 1e-10)):
             break
         end = _newton(objective, point, model, unit)
         model = bowl(objective, end, hessian, 0)
-        if model.gain > enough:
-            count = min(steps, 20 + 5 * len(point.vector))
+        if model.gain > (10 * KINKED if objective.kinked else enough):
+            count = min(steps, 8 if objective.kinked else 20 + 5 * len(point.vector))
             end = optimisers.quasi_newton(objective, end, model.whitening, enough / 10, count)
-        stalled = measured and point.loss - end.loss <= unit * POLISHED / 100
-        point, measured = end, measured and end is point
+        least = KINKED if objective.kinked else unit * POLISHED / 100
+        stalled = measured and point.loss - end.loss <= least
+        # Where gradients are dear, so short a move leaves the Hessian as it is.
+        point, measured = end, measured and (end is point or (stalled and objective.kinked))
         if stalled:
             break
     return _judge(objective, point, first, hessian, measured)
@@ -113,11 +118,12 @@ def _descend(objective: Objective, point: Point, hessian: Matrix | None, steps: 
 
 def _newton(objective: Objective, point: Point, model: Bowl, unit: float) -> Point:
     """The best point along Newton's step, or down a negative curvature, cut off at the bounds."""
-    if model.convex and model.gain < OPTIMAL * unit:
+    close = KINKED if objective.kinked else OPTIMAL * unit
+    if model.convex and model.gain < close:
         # This close, the gradient still sees what rounding hides in the loss.
         trial = objective(point.vector + model.step)
         nearer = np.sum((trial.gradient @ model.whitening) ** 2) / 2 < model.gain / 4
-        if nearer and trial.loss <= point.loss + OPTIMAL * unit / 100:
+        if nearer and trial.loss <= point.loss + close / 10:
             return trial
     directions = [model.step]
     if not model.convex:
@@ -138,7 +144,7 @@ def _along(objective: Objective, point: Point, step: Vector, model: Bowl) -> Poi
     longest = np.max(np.abs(step) / model.sizes)
     while not best.loss < point.loss:
         length = min(length / 4, 100 / longest) if length * longest > 1e4 else length / 4
-        if not length * longest > 1e-9:
+        if not length * longest > (1e-3 if objective.kinked else 1e-9):
             return point
         best = objective(point.vector + length * step)
     return best
@@ -184,7 +190,7 @@ def _judge(
     exact = not objective.terms and _still(model, 1e-6)
     converged = (
         model.convex
-        and (model.gain <= OPTIMAL * unit or exact)
+        and (model.gain <= (KINKED if objective.kinked else OPTIMAL * unit) or exact)
         and bool(hessian.any() or model.held.any())
     )
     covariance, unknown = uncertainty(objective, point, model)

@@ -14,7 +14,7 @@ from .._model.sde import SDE
 from .._progress import activity
 from . import resolution
 from .chunked import SPARE, Likelihood
-from .curvature import MAX_PARAMETERS
+from .curvature import MAX_PARAMETERS, wide_steps
 from .loss import announce, check_options, progress
 from .optimisers import takes_residuals
 from .parameters import Parameters, Vector
@@ -27,6 +27,7 @@ from .steps import Label, Steps, split
 # says nothing of the true one.
 DOUBTFUL, MEANINGLESS = 0.1, 10.0
 REFINEMENTS = 3
+MAX_DIFFERENCED = 8
 # The work of the accurate search's steps together.
 WORK = 1_500_000
 
@@ -136,7 +137,10 @@ def _maximise(
     _check_noise(likelihood, found.point.vector)
     plan = likelihood.plan(found.point.vector, show)
     for turn in range(REFINEMENTS):
-        objective = likelihood.objective(plan.groups(), progress(show, "log-likelihood", -1))
+        spans = None
+        if found.hessian is not None and len(parameters.start) <= MAX_DIFFERENCED:
+            spans = wide_steps(objective, found.point, found.hessian)
+        objective = likelihood.objective(plan.groups(), progress(show, "log-likelihood", -1), spans)
         start = objective(found.point.vector)
         if start.loss == math.inf:
             raise RuntimeError(
@@ -156,7 +160,7 @@ def _maximise(
             if len(which := np.intersect1d(which, short)):
                 fitted = likelihood.densities(found.point.vector, which, substeps)
                 change[which] = np.abs(needed.values[which] - fitted)
-        if np.linalg.norm(change) <= SPARE or turn == REFINEMENTS - 1:
+        if np.linalg.norm(change) <= SPARE * (1 + turn) or turn == REFINEMENTS - 1:
             return found, plan._replace(errors=needed.errors + change)
         plan = needed._replace(substeps=np.maximum(plan.substeps, needed.substeps))
     return found, plan

@@ -4,8 +4,8 @@ Adding a constant to the first Gaussian, W's increment, adds a multiple of σ to
 that constant chosen so that the expansion's centre lands near the observation, the polynomial is
 read where it is most accurate, and a low order serves an outlier as well as a typical move.
 
-The expansion has order 3 in the first Legendre mode, order 2 in the second, and the tail
-correction. It is held as its values at 4 × 3 points.
+The expansion has order 4 in the first Legendre mode, order 2 in the second, and the tail
+correction. It is held as its values at 5 × 3 points.
 """
 
 import functools
@@ -25,10 +25,9 @@ from .._truncation import rules
 from .steps import Steps
 
 LINES = 5
-# The points in ξ₀ are Gauss–Hermite's times this: the cubic is read near its centre only.
-NARROW = 0.45
-# The cubic is followed over this share of the way to where it turns, and to REACH at most.
+# A line is followed over this share of the way to where it turns, and to REACH at most.
 MARGIN, REACH = 0.85, 40.0
+FLAT = 0.05
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 Scalar = Float[Array, ""]
@@ -65,7 +64,7 @@ def euler(model: Model, step: Steps) -> Scalar:
     t, x = jnp.asarray(step.t + step.dt / 2), jnp.asarray(step.x)
     spread = jnp.abs(noise(model, t, x)) * jnp.sqrt(step.dt)
     z = (step.y - x - drift(model, t, x) * step.dt) / spread
-    return -z * z / 2 - jnp.log(spread) - LOG_ROOT_TWO_PI
+    return -jnp.square(z) / 2 - jnp.log(spread) - LOG_ROOT_TWO_PI
 
 
 def shift_towards(model: Model, t: Time, dt: Time, x: Scalar, y: Scalar) -> Scalar:
@@ -77,34 +76,44 @@ def shift_towards(model: Model, t: Time, dt: Time, x: Scalar, y: Scalar) -> Scal
 
 
 def transition(
-    model: Model, t: Time, dt: Time, x: Scalar, shift: Scalar, ys: Points
+    model: Model, t: Time, dt: Time, x: Scalar, shift: Scalar, ys: Points, width: float = 1.0
 ) -> tuple[Points, Points]:
-    """The log-density and the cdf at `ys` of X(t + dt), expanded about ξ₀ = `shift`."""
-    _, weights, to_lines = _tables()
+    """The log-density and the cdf at `ys` of X(t + dt), expanded about ξ₀ = `shift`.
+
+    The points in ξ₀ are Gauss–Hermite's times `width`. Narrow ones stay inside the domain and
+    serve a `y` near the centre best, but magnify any kink for those further out.
+    """
+    _, weights, to_lines = _tables(width)
     weights, to_lines = jnp.asarray(weights, x.dtype), jnp.asarray(to_lines, x.dtype)
-    # With ξ₁ held at a point of a Gauss rule, X is a cubic in ξ₀: a line.
-    c = einsum("nlq,q->nl", to_lines, _expand(model, t, dt, x, shift))[:, None]
-    z, slope = _invert(c[2] / c[1], c[3] / c[1], ((ys - x)[:, None] - c[0]) / c[1])
+    # With ξ₁ held at a point of a Gauss rule, X is a quartic in ξ₀: a line.
+    c = einsum("nlq,q->nl", to_lines, _expand(model, t, dt, x, shift, width))[:, None]
+    z, slope = _invert(c[2] / c[1], c[3] / c[1], c[4] / c[1], ((ys - x)[:, None] - c[0]) / c[1])
     z = (z + shift) * jnp.sign(c[1])
     logs = logsumexp(jnp.log(weights[None] / (slope * jnp.abs(c[1]))) - z * z / 2, axis=1)
     below = jnp.sum(weights[None] * jax.lax.erfc(-z / math.sqrt(2)), axis=1) / 2
     return logs - LOG_ROOT_TWO_PI, below
 
 
-def _invert(a: Array, b: Array, target: Array) -> tuple[Array, Array]:
-    """The root of z + az² + bz³ = target and its slope, continued straight before it turns."""
+def _invert(a: Array, b: Array, c: Array, target: Array) -> tuple[Array, Array]:
+    """The root of z + az² + bz³ + cz⁴ = target and its slope, continued straight before a turn."""
     turn = root(a * a - 3 * b)
-    low, high = (side * MARGIN / jnp.maximum(turn - side * a, 1 / REACH) for side in (-1, 1))
+
+    def end(side: int) -> Array:
+        # The inverse distances at which the cubic turns, and at which the last term would.
+        last = jnp.cbrt(jnp.maximum(-8 * side * c, REACH**-3))
+        return side * MARGIN / jnp.maximum(turn - side * a, last)
+
+    low, high = end(-1), end(1)
 
     def newton(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         z = jnp.clip(state[0], low, high)
-        slope = 1 + z * (2 * a + 3 * b * z)
-        return (z - (z * (1 + z * (a + b * z)) - target) / slope, slope), None
+        slope = jnp.maximum(1 + z * (2 * a + z * (3 * b + 4 * c * z)), FLAT)
+        return (z - (z * (1 + z * (a + z * (b + c * z))) - target) / slope, slope), None
 
     return jax.lax.scan(newton, (target, jnp.ones_like(target)), length=6)[0]
 
 
-def _expand(model: Model, t: Time, dt: Time, x: Scalar, shift: Scalar) -> Points:
+def _expand(model: Model, t: Time, dt: Time, x: Scalar, shift: Scalar, width: float) -> Points:
     """X(t + dt) − x at the points. The stages share one loop, which keeps compilation short."""
 
     def stage(ahead: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
@@ -118,18 +127,18 @@ def _expand(model: Model, t: Time, dt: Time, x: Scalar, shift: Scalar) -> Points
         # A slope is added at once to every later stage, and to the result.
         return jnp.concatenate([ahead[1:], ahead[-1:]]) + shares[:, None] * slope[None], None
 
-    stages = tuple(jnp.asarray(a, x.dtype) for a in _tables()[0])
+    stages = tuple(jnp.asarray(a, x.dtype) for a in _tables(width)[0])
     return jax.lax.scan(stage, jnp.zeros(stages[2].shape[:2], x.dtype), stages)[0][0]
 
 
 @functools.cache
-def _tables() -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+def _tables(width: float) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
     """The stages, the lines' weights, and the map from values at the points to the lines' powers.
 
     A stage has its time, √v, the matrix of Σ e_j (ξ_j − ∂_j), and its slope's shares. That matrix
     is the propagator's Σ √α_j e_j σ_{α⁻(j)}, acting on values in place of coefficients.
     """
-    first, second = NARROW * hermegauss(4)[0], hermegauss(3)[0]
+    first, second = width * hermegauss(5)[0], hermegauss(3)[0]
     to_first, to_second = (np.linalg.inv(hermevander(a, len(a) - 1)) for a in (first, second))
 
     def raising(xi: np.ndarray, to_hermite: np.ndarray) -> np.ndarray:
