@@ -67,6 +67,11 @@ class Propagator(eqx.Module):
         self.project_drift, self.project_diffusion = projections
         self.basis, self.tail = basis, tail
 
+    @property
+    def blurred(self) -> bool:
+        """Whether the model is evaluated at rounded points, which blurs small noise."""
+        return not (self.project_drift.exact and self.project_diffusion.exact)
+
     def __call__(self, u: Time, x: Coefficients, args: tuple[Model, Time, Time]) -> Coefficients:
         model, t0, horizon = args
         b = self.project_drift(model.coefficient("drift", *self._moment(u, t0, horizon)), x)

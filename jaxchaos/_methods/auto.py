@@ -73,21 +73,23 @@ class Auto(AbstractMethod):
             raise ValueError("Auto refines until max_error holds. Give a number, not None.")
         if not concrete(problem):
             raise ValueError(_TRACED)
-        search = _segments if self._restarts(problem) else _expansions
+        equations, target = problem.model.equations, SAFETY * max_error
+        searches = [_segments] if self._restarts(problem) else [_expansions]
+        # Affine expansions keep small noise on a large state, which restarts round away.
+        if self._restarts(problem) and equations.highest_degree <= 1:
+            searches.append(_expansions)
         attempts: list[Attempt] = []
         with activity() as show:
-            for method in search(problem, SAFETY * max_error, attempts):
-                so_far = f"; best error so far {min(map(_worst, attempts)):.1e}" if attempts else ""
-                show(f"Trying {method!r}{so_far}")
-                attempts.append(method._solve(problem, max_error))
-                if (
-                    _worst(attempts[-1]) <= SAFETY * max_error
-                    or attempts[-1].outcome.status == Status.BAD_INPUT
-                ):
-                    break
-        return min(
-            reversed(attempts), key=lambda a: (int(a.outcome.status) != Status.OK, _worst(a))
-        )
+            for search in searches:
+                own: list[Attempt] = []
+                for method in search(problem, target, own):
+                    best = min(map(_worst, attempts), default=math.inf)
+                    show(f"Trying {method!r}; the least error so far is {best:.1e}")
+                    own.append(attempt := method._solve(problem, max_error))
+                    if _worst(attempt) <= target or attempt.outcome.status == Status.BAD_INPUT:
+                        return attempt
+                    attempts.append(attempt)
+        return min(reversed(attempts), key=lambda a: (int(a.outcome.status) != Status.OK, _worst(a)))
 
     def _first(self, problem: Problem) -> AbstractMethod:
         return (
@@ -134,10 +136,10 @@ def _segments(problem: Problem, target: float, attempts: list[Attempt]) -> Itera
         yield Restarted(segments)
         errors = [_worst(attempt) for attempt in attempts]
         # Once rounding is the limit, more segments only add to it.
-        floor = 1e3 * np.finfo(problem.x0.dtype).eps
-        if segments == MAX_SEGMENTS or min(errors[:-2], default=math.inf) < min(
-            *errors[-2:], floor
-        ):
+        blurred = _rounding(attempts[-1])
+        floor = max(1e3 * np.finfo(problem.x0.dtype).eps, 10 * blurred)
+        stalled = min(errors[:-2], default=math.inf) < min(*errors[-2:], floor)
+        if segments == MAX_SEGMENTS or stalled or errors[-1] < 2 * blurred:
             return
         # An unstable step fails after a few segments; a true explosion, at the same time again.
         ends = [
@@ -198,6 +200,13 @@ def _limit(problem: Problem) -> int:
     return max(
         min(int(limit / max(1, equations.size / 8) ** 0.5), stored), len(default(equations).indices)
     )
+
+
+def _rounding(attempt: Attempt) -> float:
+    """The largest last digit of a mean, in standard deviations."""
+    mean, variance = np.asarray(attempt.outcome.law.mean), np.asarray(attempt.outcome.variance)
+    std = np.sqrt(np.where(variance > 0, variance, np.inf))
+    return float(np.nan_to_num(np.finfo(mean.dtype).eps * np.abs(mean) / std).max())
 
 
 def _outer_share(attempt: Attempt) -> float:

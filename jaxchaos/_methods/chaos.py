@@ -18,7 +18,7 @@ from .base import AbstractMethod, Attempt
 if TYPE_CHECKING:
     from .expansion import Plan
 
-TOLERANCE = 1e-6
+TOLERANCE = 8e-6
 MAX_STEPS = 4096
 # The covariance of a larger affine model costs more than a second expansion.
 MAX_COVARIANCE_WORK = 2_000_000

@@ -15,7 +15,7 @@ from .._truncation.hermite import rows
 # step is unstable.
 SPANNED = 1e-9
 KEPT = 1e-14
-BULK = 5.0  # Cells are twice as wide this many mean deviations out.
+BULK = 7.0  # Cells are about twice as wide this many mean deviations out.
 BINS = 64
 FINEST = 12.0
 
@@ -30,7 +30,7 @@ def compress(
     `noise(x)` is the size of the diffusion.
     """
     fixed, masses = jax.lax.stop_gradient((x, weights))
-    unit, variance = einsum("kq,q->k", jnp.stack([jnp.abs(fixed), fixed * fixed]), masses)
+    unit, variance = (einsum("q,q->", a, masses) for a in (jnp.abs(fixed), fixed * fixed))
     unit = jnp.where(unit > 0, unit, 1)
     x, fixed, variance = x / unit, fixed / unit, variance / unit**2
 
@@ -41,8 +41,8 @@ def compress(
     share = _share(fixed, spanned.min(), spanned.max(), lambda y: noise(unit * y))
     cell = jnp.clip(jnp.nan_to_num(share) * active, 0, active - 1).astype(jnp.int32)
 
-    def totals(*values: Array) -> Array:
-        return jax.ops.segment_sum(jnp.stack(values, 1), cell, cells, mode="promise_in_bounds").T
+    def totals(*values: Array) -> list[Array]:
+        return [jax.ops.segment_sum(a, cell, cells, mode="promise_in_bounds") for a in values]
 
     mass, first = totals(weights, weights * x)
     # Dividing by the fixed mass first keeps the slope of a ratio of tiny numbers finite.
@@ -67,11 +67,11 @@ def _share(x: Points, low: Array, high: Array, noise: Callable[[Array], Array]) 
     """
 
     def place(x: Array) -> Array:
-        return jnp.sign(x) * jnp.log(1 + jnp.abs(x) / BULK)
+        return jnp.sign(x) * (1 - jax.lax.rsqrt(jnp.sqrt(1 + jnp.abs(x) / BULK)))
 
     first, width = place(low), (place(high) - place(low)) / BINS
     middles = first + width * (jnp.arange(BINS, dtype=x.dtype) + 0.5)
-    sizes = jax.vmap(noise)(jnp.append(BULK * jnp.sign(middles) * jnp.expm1(jnp.abs(middles)), 0))
+    sizes = jax.vmap(noise)(jnp.append(BULK * jnp.sign(middles) * ((1 - jnp.abs(middles)) ** -4 - 1), 0))
     sizes = jax.lax.stop_gradient(sizes)
     density = jnp.clip(jnp.nan_to_num(ratio(sizes[-1], sizes[:-1])), 1, FINEST)
     before = einsum("ij,j->i", np.tri(BINS, k=-1, dtype=x.dtype), density)

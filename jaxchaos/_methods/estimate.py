@@ -15,7 +15,6 @@ from .._model.model import Model, Time
 from .._model.problem import Problem, Status
 from .._numerics import einsum, ratio, root
 from .._ode.control import moment_excess
-from .._projection.general import General
 from .._truncation import rules
 from .._truncation.basis import integrated_leftover
 from .base import Outcome, blur, relative, stray_mass
@@ -79,10 +78,7 @@ def against_rival(plan: Plan, problem: Problem, outcome: Outcome, other: Outcome
         batch_size=min(len(ts), 128),
     )
     gap = jnp.maximum(gap + unresolved / 2, unresolved) + plan.settings.tolerance * outcome.variance
-    propagator = plan.propagator
-    if any(
-        isinstance(p, General) for p in (propagator.project_drift, propagator.project_diffusion)
-    ):
+    if plan.propagator.blurred:
         gap += blur(outcome)
     error = relative(outcome, jnp.abs(law.mean - other.law.mean) * (1 + finer), gap)
     if problem.model.equations.highest_degree == math.inf:

@@ -14,6 +14,7 @@ from .._model.model import Equations
 from .._model.problem import Problem
 from .._model.sde import Packed
 from .._numerics import root
+from .._ode.control import blurred_excess, excess
 from .._ode.integrate import integrate, integrate_with
 from .._ode.stepping import Result, Settings
 from .._projection.choose import choose
@@ -51,10 +52,11 @@ def plan(
     projections = [choose(indices, degree, projection, dtype) for degree in degrees]
     tolerance = max(tolerance, 16 * float(np.finfo(dtype).eps))
     jumps = tuple(basis.jumps(indices.modes).tolist())
-    # No step may pass over a whole wave of the last mode.
-    settings = Settings(len(indices), tolerance, 1 / max(4, indices.modes / 2), max_steps, jumps)
-    given = any(value is not None for value in options.values())
     propagator = Propagator(indices, basis, projections, tail, dtype)
+    measure = blurred_excess if propagator.blurred else excess
+    # No step may pass over a whole wave of the last mode.
+    settings = Settings(len(indices), tolerance, 1 / max(4, indices.modes / 2), max_steps, jumps, measure)
+    given = any(value is not None for value in options.values())
     return Plan(propagator, Packed(options) if given else None, indices, settings)
 
 

@@ -121,9 +121,7 @@ def _run(
         elapsed = done.astype(dtype) * span
         duration = jnp.where(output, ends[slot] - elapsed, span)
         t = problem.t0 + elapsed
-        y = jax.vmap(functools.partial(step.values, problem.model, t, duration), out_axes=1)(
-            mean + nodes
-        )
+        y = step.values(problem.model, t, duration, mean + nodes)
         shift = jnp.sum(weights * (nodes + y[0])) / jnp.sum(weights)
         y = y.at[0].add(nodes).at[0].add(-shift)
         laws = jax.tree.map(lambda a, b: a.at[slot].set(b), laws, (mean + shift, weights, y))
@@ -179,8 +177,7 @@ def _error(
     share = ratio(problem.ts - problem.t0, probe * problem.horizon)
     error = jnp.maximum(late, jnp.where((share > 0) & (share < 1), early * share, 0))
     law = own[0].law
-    if problem.model.equations.highest_degree > 1:
-        error += relative(own[0], 0 * law.mean, blur(own[0]))
+    error += relative(own[0], 0 * law.mean, blur(own[0]))
     if problem.model.equations.highest_degree == math.inf:
         error += stray_mass(problem.model, jnp.asarray(problem.ts), law, rule(law.indices.order))
     return error * jnp.where(finer, 2, 1)

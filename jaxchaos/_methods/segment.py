@@ -30,7 +30,7 @@ _SHARES = (
 )
 
 # The mean's move, and then the deviation from the mean at each point of the rule.
-Values = Float[Array, " points+1"]
+Values = Float[Array, "points+1 *starts"]
 
 
 class Segment(eqx.Module):
@@ -42,7 +42,7 @@ class Segment(eqx.Module):
 
     times: Float[Array | np.ndarray, "steps stages"]
     leftovers: Float[Array | np.ndarray, "steps stages"]
-    matrices: Float[Array | np.ndarray, "steps stages points+1 2*points+2"]
+    matrices: Float[Array | np.ndarray, "steps stages 2 points+1 points+1"]  # for b and σ
     to_coefficients: Float[Array | np.ndarray, "alpha points+1"]
     indices: IndexSet = eqx.field(static=True)
 
@@ -52,14 +52,14 @@ class Segment(eqx.Module):
         """The coefficients of X(t + duration) − x. Map it with the starts on the last axis."""
         return einsum("aq,q->a", self.to_coefficients, self.values(model, t, duration, x))
 
-    def values(self, model: Model, t: Time, duration: Time, x: Float[Array, ""]) -> Values:
+    def values(self, model: Model, t: Time, duration: Time, x: Float[Array, "*starts"]) -> Values:
         """The same expansion, on the points of `rule`."""
         model = _with_one_noise(model)
 
         def slope(y: Values, u: Time, leftover: Time, matrix: Array) -> Values:
-            at = model, t + u * duration, (leftover * duration)[None], x + y[0], y[1:]
-            b, sigma = duration * _spread("drift", *at), root(duration) * _spread("diffusion", *at)
-            return einsum("pq,q->p", matrix, jnp.concatenate([b, sigma]))
+            at = model, t + u * duration, (leftover * duration)[None], x + y[0], y
+            b, sigma = _spread("drift", *at), _spread("diffusion", *at)
+            return sum(einsum("pq,q...->p...", m, f) for m, f in zip(matrix, (b, sigma), strict=True))
 
         def step(y: Values, tables: Any) -> tuple[Values, None]:
             slopes, stage = [], y
@@ -68,8 +68,9 @@ class Segment(eqx.Module):
                 stage = y + sum(a * k for a, k in zip(shares, slopes, strict=True) if a)
             return stage, None
 
-        zero = jnp.zeros(self.matrices.shape[2], x.dtype)
-        return jax.lax.scan(step, zero, (self.times, self.leftovers, self.matrices))[0]
+        scales = jnp.stack([duration, root(duration)]).reshape(1, 1, 2, 1, 1)
+        zero = jnp.zeros((self.matrices.shape[-1], *x.shape), x.dtype)
+        return jax.lax.scan(step, zero, (self.times, self.leftovers, self.matrices * scales))[0]
 
 
 def segment(model: Model, order: int, steps: int) -> Segment:
@@ -82,20 +83,20 @@ def rule(order: int) -> rules.Rule:
     return rules.gauss([order + 1, 3])
 
 
-def _spread(
-    name: Name, model: Model, t: Time, leftover: Array, mean: Array, deviations: Array
-) -> Values:
+def _spread(name: Name, model: Model, t: Time, leftover: Array, mean: Array, y: Values) -> Values:
     """A coefficient at the mean, then its change from there to each point."""
 
     def function(x: Array) -> Array:
         return model.coefficient(name, t, leftover)(x[None]).reshape(())
 
-    centre = function(mean)
+    for _ in range(y.ndim):
+        function = jax.vmap(function)
+    is_mean = (np.arange(len(y)) == 0).reshape(-1, *[1] * mean.ndim)
     if model.equations.degree(name) <= 1:  # Exact, however small the noise is beside the state.
-        changes = jax.jvp(function, (mean,), (jnp.ones_like(mean),))[1] * deviations
-    else:
-        changes = jax.vmap(function)(mean + deviations) - centre
-    return jnp.concatenate([centre[None], changes])
+        centre, slope = jax.jvp(function, (mean[None],), (jnp.ones_like(mean[None]),))
+        return jnp.where(is_mean, centre, slope * y)
+    values = function(mean[None] + jnp.where(is_mean, 0, y))
+    return values - jnp.where(is_mean, 0, values[:1])
 
 
 @functools.cache
@@ -110,7 +111,7 @@ def _segment(order: int, steps: int, dtype: Any) -> Segment:
     u = (np.arange(steps)[:, None] + _TIMES) / steps
     noise = raising[0] + np.sqrt(3) * (2 * u - 1)[..., None, None] * raising[1]
     drift = np.broadcast_to(project, (*u.shape, *project.shape))
-    matrices = evaluate @ np.concatenate([drift, noise @ project], axis=-1) / steps
+    matrices = evaluate @ np.stack([drift, noise @ project], axis=2) / steps
     leftovers = u - u**2 - 3 * (u**2 - u) ** 2
     project[0, 1:] = 0  # The deviations have mean 0.
     return on_device(Segment(u, leftovers, matrices, project, indices), dtype)

@@ -1,5 +1,6 @@
 """How large a step's error may be."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._numerics import einsum
 
-def excess(y0: Array, y1: Array, error: Array, tolerance: float) -> Float[Array, "..."]:
+
+def excess(y0: Array, y1: Array, error: Array, tolerance: float, blurred: bool = False) -> Float[Array, "..."]:
     """A step's error over what is allowed, for coefficients of shape (α, d, ...).
 
     The Euclidean norm over α is the L² error, and it is held to a share of each component's
     standard deviation. That makes the control blind to units and to the number of coefficients.
+    A `blurred` field is evaluated at rounded points, so the mean's rounding reaches every row.
     """
     y0, y1, error = jax.lax.stop_gradient((y0, y1, error))
     eps = jnp.finfo(y1.dtype).eps
@@ -23,15 +27,23 @@ def excess(y0: Array, y1: Array, error: Array, tolerance: float) -> Float[Array,
     # Squares are taken in units of the state, lest they overflow or vanish.
     unit = jnp.maximum(size, jnp.abs(y1[min(1, len(y1) - 1)]))
     unit = jnp.where(unit > 0, unit, 1)
-    spread = unit * jnp.sqrt(jnp.sum((y1[1:] / unit[None]) ** 2, axis=0))
-    missed = unit * jnp.sqrt(jnp.sum((error / unit[None]) ** 2, axis=0))
-    allowed = tolerance * jnp.where(spread > 0, spread, 1e-2 * size)
+    spread, missed = (unit * _length(a / unit[None]) for a in (y1, error))
+    allowed = tolerance * jnp.where(spread > 0, spread, 1e-2 * size) + 1e3 * jnp.finfo(y1.dtype).tiny
     # Rounding in the largest component reaches those that are 0 by symmetry.
-    allowed += (
-        2 * eps * jnp.max(size + spread, axis=0, keepdims=True) + 1e3 * jnp.finfo(y1.dtype).tiny
-    )
-    worst = jnp.max(missed / allowed, axis=0)
+    coarse, fine = (2 * eps * jnp.max(a, axis=0, keepdims=True) for a in (size + spread, spread))
+    of_mean, of_rest = jnp.abs(error[0]) / (allowed + coarse), missed / (allowed + (coarse if blurred else fine))
+    worst = jnp.max(jnp.maximum(of_mean, of_rest), axis=0)
     return jnp.where(jnp.isfinite(worst) & jnp.isfinite(spread + size).all(axis=0), worst, jnp.inf)
+
+
+def _length(y: Array) -> Array:
+    """The length of all rows but the first. On a CPU a product is much quicker than a sum."""
+    rest = (jnp.arange(len(y)) > 0).reshape(-1, *[1] * (y.ndim - 1))
+    squares = jnp.where(rest, y * y, 0)
+    return jnp.sqrt(einsum("a,a...->...", jnp.ones(len(y), y.dtype), squares))
+
+
+blurred_excess = functools.partial(excess, blurred=True)
 
 
 def moment_excess(y0: Array, y1: Array, error: Array, tolerance: float) -> Float[Array, "..."]:

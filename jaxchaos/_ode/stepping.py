@@ -1,4 +1,4 @@
-"""A lean loop around diffrax's Tsit5 and step-size controller.
+"""A lean loop around diffrax's Tsit5 tableau, its interpolant and its step-size controller.
 
 `diffeqsolve` checks its output times with a host callback, which keeps a program out of the
 persistent cache and from being lowered for another platform. It also cannot let a member of a
@@ -6,6 +6,7 @@ batch leave the others' common step. This loop does both.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._model.problem import Status
-from .control import Controller, excess, with_jumps
+from .control import Controller, with_jumps
 
 Field = Callable[[Array, Array, Any], Array]
 
@@ -34,7 +35,7 @@ class Settings:
     largest_step: float
     max_steps: int
     jumps: tuple[float, ...]
-    excess: Callable[..., Array] = excess
+    excess: Callable[..., Array]
 
 
 class Result(NamedTuple):
@@ -48,7 +49,7 @@ class _State(NamedTuple):
     begin: Array
     end: Array
     y: Array
-    solver: Any
+    slope: Array
     controller: Any
     jumped: Array
     steps: Array
@@ -72,8 +73,7 @@ def step_through(
     """
     dtype, eps = y0.dtype, jnp.finfo(y0.dtype).eps
     one = jnp.ones((), dtype)
-    term = diffrax.ODETerm(jax.jit(field))  # diffrax traces the field several times.
-    solver = diffrax.Tsit5(scan_kind="bounded" if reversible else "lax")
+    term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
     order = solver.error_order(term)
     rule = Controller(settings.tolerance, settings.largest_step, lambda y0, y1, worst, _: worst)
     controller = with_jumps(rule, np.asarray(settings.jumps, dtype))
@@ -86,23 +86,28 @@ def step_through(
         return (s.begin < 1) & moving & (s.steps < settings.max_steps)
 
     def step(s: _State) -> _State:
-        y, error, dense, solver_state, _ = solver.step(
-            term, s.begin, s.end, s.y, args, s.solver, s.jumped if settings.jumps else False
-        )
+        # The last slope of a step is the first of the next, except at the start and after a jump.
+        fresh = True if reversible else s.jumped
+        y, error, slopes = _tsit5(functools.partial(term.vf, args=args), s.begin, s.end, s.y, s.slope, fresh)
         worst, live = _common_error(settings.excess(s.y, y, error, settings.tolerance), s.live)  # pyright: ignore[reportArgumentType]
         keep, begin, end, jumped, controller_state, _ = controller.adapt_step_size(
             s.begin, s.end, s.y, y, args, worst, order, s.controller
         )
-        curve = solver.interpolation_cls(t0=s.begin, t1=s.end, **dense)
+
+        def curve(u: Array) -> Array:
+            # The interpolant is linear in the slopes, so their factor h can wait.
+            rise = solver.interpolation_cls(t0=s.begin, t1=s.end, y0=0 * y, y1=y, k=slopes)
+            return s.y + (s.end - s.begin) * rise.evaluate(jnp.where(u < s.begin, s.begin, u))
+
         ys, saved = save(curve, outputs, jnp.where(keep, s.end, -1), s.ys, s.saved)
-        y, solver_state, jumped = jax.tree.map(
+        y, slope, jumped = jax.tree.map(
             lambda new, old: jnp.where(keep, new, old),
-            (y, solver_state, jumped),
-            (s.y, s.solver, s.jumped),
+            (y, slopes[-1], jumped),
+            (s.y, s.slope, s.jumped),
         )
         end = jnp.where(keep & (end > 1 - 16 * eps), one, jnp.minimum(end, one))
         return _State(
-            begin, end, y, solver_state, controller_state, jumped, s.steps + 1, live, ys, saved
+            begin, end, y, slope, controller_state, jumped, s.steps + 1, live, ys, saved
         )
 
     end, controller_state = controller.init(term, start, one, y0, None, args, solver.func, order)
@@ -112,9 +117,9 @@ def step_through(
         begin=start,
         end=end,
         y=y0,
-        solver=solver.init(term, start, end, y0, args),
+        slope=jnp.zeros_like(y0),
         controller=controller_state,
-        jumped=jnp.asarray(False),
+        jumped=jnp.asarray(True),
         steps=zero,
         live=jnp.ones(y0.shape[2:], bool),
         ys=jnp.broadcast_to(y0, (len(outputs), *y0.shape)),
@@ -127,6 +132,29 @@ def step_through(
     failure = jnp.where(s.steps >= settings.max_steps, Status.STEPS_EXHAUSTED, Status.NOT_FINITE)
     status = jnp.where((s.begin >= 1) & s.live, Status.OK, failure).astype(jnp.int32)
     return Result(s.ys, *jnp.broadcast_arrays(status, s.steps, s.begin))
+
+
+def _tsit5(field: Callable[[Array, Array], Array], begin: Array, end: Array, y0: Array, first: Array, fresh: Any) -> tuple:
+    """A step by diffrax's tableau: the result, its error and the slopes.
+
+    `Tsit5.step` also serves implicit and stochastic stages, at twice the kernels for each.
+    """
+    tableau, h = diffrax.Tsit5.tableau, end - begin
+
+    def combined(shares: Any, slopes: Array) -> Array:
+        return h * functools.reduce(jnp.add, (shares[i] * slopes[i] for i in range(len(shares))))
+
+    shares = jnp.asarray([np.pad(row, (0, 6 - len(row))) for row in ([], *tableau.a_lower)], y0.dtype)
+    times = jnp.asarray([0, *tableau.c], y0.dtype)
+
+    def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        y = y0 + combined(shares[i], carry[1])
+        slope = field(jnp.where(times[i] == 1, end, begin + times[i] * h), y)
+        return y, jax.lax.dynamic_update_index_in_dim(carry[1], slope, i, 0, allow_negative_indices=False)
+
+    start = y0, jnp.broadcast_to(first, (7, *y0.shape))
+    y, slopes = jax.lax.fori_loop(0 if fresh is True else 1 - fresh.astype(int), 7, stage, start)
+    return y, combined(tableau.b_error.tolist(), slopes), slopes
 
 
 def _common_error(errors: Array, live: Array) -> tuple[Array, Array]:
@@ -145,13 +173,13 @@ def _save_in_turn(curve: Any, outputs: Array, end: Array, ys: Array, saved: Arra
 
     def write(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         ys, i = carry
-        return jax.lax.dynamic_update_index_in_dim(ys, curve.evaluate(outputs[i]), i, 0), i + 1
+        return jax.lax.dynamic_update_index_in_dim(ys, curve(outputs[i]), i, 0), i + 1
 
     return jax.lax.while_loop(due, write, (ys, saved))
 
 
 def _save_masked(curve: Any, outputs: Array, end: Array, ys: Array, saved: Array) -> Any:
     due = (jnp.arange(len(outputs)) >= saved) & (outputs <= end)
-    values = jax.vmap(curve.evaluate)(jnp.where(due, outputs, curve.t0))
+    values = jax.vmap(curve)(jnp.where(due, outputs, -1))
     mask = due.reshape(-1, *[1] * (ys.ndim - 1))
     return jnp.where(mask, values, ys), saved + jnp.sum(due, dtype=jnp.int32)

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -12,6 +13,9 @@ Function = Callable[[Array], Array]
 
 class AbstractProjection(eqx.Module):
     """Tables that depend on the truncation alone, and the map that they define."""
+
+    # Whether small coefficients keep their digits beside a large mean.
+    exact: ClassVar[bool] = True
 
     @abc.abstractmethod
     def __call__(self, function: Function, x: Coefficients) -> Float[Array, "alpha ..."]:

@@ -1,5 +1,7 @@
 """The projection of any function, by weighted least squares on fixed points."""
 
+from typing import ClassVar
+
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,6 +17,7 @@ from .base import AbstractProjection, Coefficients, Function
 class General(AbstractProjection):
     """f_α = (VᵀWV)⁻¹ VᵀW f(Vx), where V holds Ψ^α at the points and W their weights."""
 
+    exact: ClassVar[bool] = False
     values: Float[Array | np.ndarray, "points alpha-1"]
     fit: Float[Array | np.ndarray, "alpha points"]
 
