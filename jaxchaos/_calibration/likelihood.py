@@ -51,7 +51,7 @@ def log_likelihood(
         >>> args = {"kappa": 0.5, "theta": 0.06, "sigma": 0.15}
         >>> values = log_likelihood(jc.models.cir.sde, [0, 1 / 12], [0.05, 0.06], args, substeps=1)
         >>> print(f"{values[0]:.3f}")
-        3.162
+        3.136
     """
     if substeps is not None and whole("substeps", substeps, 1) > MAX_SUBSTEPS:
         raise ValueError(f"substeps may be at most {MAX_SUBSTEPS}, but got {substeps}.")

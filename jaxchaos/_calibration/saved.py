@@ -52,7 +52,7 @@ def _load(path: str | os.PathLike[str]) -> Any:
 def _checked(saved: Any) -> SavedFit:
     if not isinstance(saved, dict) or "format_version" not in saved:
         raise ValueError(f"It is not a saved fit: it has no format_version. {_CURE}")
-    if saved["format_version"] != FORMAT_VERSION:
+    if _number(saved, "format_version") != FORMAT_VERSION:
         raise ValueError(
             f"Its format_version is {saved['format_version']!r:.40}, but this release reads "
             f"{FORMAT_VERSION}. Upgrade jaxchaos, or fit again with this release."
