@@ -14,6 +14,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.special import ndtri
 from scipy.stats import qmc
 
@@ -24,7 +25,10 @@ BLOCK = 2048  # Paths that advance together: they stay in the cache.
 
 
 class Problem(NamedTuple):
-    """`statistics` maps final states, paths last, to what is averaged; `error` judges the averages."""
+    """`statistics` maps final states, paths last, to what is averaged.
+
+    `error(averages, truth)` judges them, by default against the right answer.
+    """
 
     drift: Callable
     diffusion: Callable
@@ -74,20 +78,19 @@ def plain(problem: Problem, steps: int, blocks: int, key: Any) -> Any:
 
 
 def by_diffrax(problem: Problem, steps: int, blocks: int, key: Any) -> Any:
-    """diffrax's Stratonovich Heun on the converted drift: its cheapest solver of weak order 2 for
-    additive noise. For other noise `SPaRK` is, and the faster of the two is taken."""
-    additive = not np.any(jax.vmap(jax.grad(problem.diffusion))(jnp.linspace(0.1, 1, 4)))
+    """Heun's method on Stratonovich's drift, diffrax's cheapest solver beyond Euler's.
+
+    It is of weak order 2 for additive noise only, but is always granted the steps of `step`.
+    """
 
     def drift(t, x, _):
         s, slope = jax.jvp(problem.diffusion, (x,), (jnp.ones_like(x),))
         return problem.drift(x) - s * slope / 2
 
     def path(key):
-        levy = diffrax.BrownianIncrement if additive else diffrax.SpaceTimeLevyArea
-        noise = diffrax.UnsafeBrownianPath((), key, levy)
+        noise = diffrax.UnsafeBrownianPath((), key)
         terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(lambda t, x, _: problem.diffusion(x), noise))
-        solver = diffrax.Heun() if additive else diffrax.GeneralShARK()
-        sol = diffrax.diffeqsolve(terms, solver, 0, problem.t1, problem.t1 / steps, jnp.asarray(problem.x0), adjoint=diffrax.ForwardMode(), throw=False)
+        sol = diffrax.diffeqsolve(terms, diffrax.Heun(), 0, problem.t1, problem.t1 / steps, jnp.asarray(problem.x0), adjoint=diffrax.ForwardMode(), throw=False)
         return sol.ys[0]
 
     def block(key):
@@ -110,11 +113,29 @@ def sobol_normals(steps: int, paths: int, seed: int, block: int = BLOCK) -> Any:
     return jnp.asarray(normals.reshape(steps, -1, min(paths, block)).swapaxes(0, 1))
 
 
+def biases(problem: Problem, interval: tuple[float, float], gaussian: bool, counts: list[int]) -> dict[int, float]:
+    """The error of `step` without sampling noise, by backward recursion on a grid."""
+    z, weights = np.polynomial.hermite_e.hermegauss(15 if gaussian else 3)
+    low, high = interval
+    grid = np.linspace(low - (high - low) / 20, high, 400)
+    move = jax.jit(lambda h: step(problem, h, jnp.asarray(grid)[:, None], jnp.asarray(z)[None]))
+    cardinal, found = CubicSpline(grid, np.eye(len(grid))), {}
+    for count in counts:
+        reached = np.clip(move(problem.t1 / count), grid[0], grid[-1])
+        matrix = np.einsum("gqh,q->gh", cardinal(reached), weights / weights.sum())
+        row = cardinal(problem.x0)
+        for _ in range(count):
+            row = row @ matrix
+        found[count] = problem.error(np.asarray(problem.statistics(grid)) @ row)
+    # A bias that passes through zero is luck that no user could find.
+    return {count: max(found[n] for n in counts if n >= count) for count in counts}
+
+
 def cheapest(biases: dict[int, float], noise: Callable[[int], float], target: float, least: int = 64) -> tuple[int, int]:
     """The steps and paths with the least product whose root-mean-square error is within target."""
     counts = np.unique(np.round(least * 2 ** np.arange(0, 40, 0.25))).astype(int)
     pairs = [(s, n) for s, bias in biases.items() for n in counts if bias**2 + noise(n) ** 2 <= target**2]
-    return min(pairs, key=math.prod)
+    return tuple(map(int, min(pairs, key=math.prod)))
 
 
 class Sobol:

@@ -1,5 +1,6 @@
 """Matplotlib figures of solutions and fits. Each function returns its `Figure`."""
 
+from ._figures.fit import fit
 from ._figures.law import density, fan, variance
 
-__all__ = ["density", "fan", "variance"]
+__all__ = ["density", "fan", "fit", "variance"]

@@ -32,10 +32,10 @@ PATHWISE = {
 @pytest.mark.parametrize("name", PATHWISE)
 def test_paths_follow_their_brownian_motion(name):
     drift, diffusion, x0, exact = PATHWISE[name]
-    ts = np.array([0.25, 0.5, 1.0])  # Here four Haar functions hold W exactly.
-    method = jc.Chaos(jc.IndexSet.full(5, 4), jc.Haar())
+    ts = np.array([0.5, 1.0])  # Here two Haar functions hold W exactly.
+    method = jc.Chaos(jc.IndexSet.full(7, 2), jc.Haar())
     sol = jc.solve(jc.SDE.from_formulas(drift, diffusion), x0, ts, method=method, max_error=None)
-    xi = np.random.default_rng(0).normal(size=(200, 4))
+    xi = np.random.default_rng(0).normal(size=(200, 2))
     np.testing.assert_allclose(sol.brownian(xi)[-1], xi[:, 0], atol=1e-12)
     misses = sol.paths(xi) - exact(ts[:, None], sol.brownian(xi))
     assert (np.sqrt(np.mean(misses**2, axis=1)) < 5e-3 * sol.std).all()
@@ -53,7 +53,7 @@ def test_burgers_with_128_states():
 )
 def test_moments_converge(name, limit):
     model = MODELS[name]
-    methods = [jc.Chaos(jc.IndexSet.weighted(*size), jc.Legendre()) for size in ((3, 2), (8, 8))]
+    methods = [jc.Chaos(jc.IndexSet.weighted(*size), jc.Legendre()) for size in ((3, 2), (11, 5))]
     coarse, fine = (
         model.error(jc.solve(model.sde, model.x0, 1.0, method=m, max_error=None)) for m in methods
     )
@@ -110,7 +110,7 @@ def test_projections_agree():
 def test_products_reach_32_modes():
     model = MODELS["logistic"]
     sol = jc.solve(
-        model.sde, model.x0, 1.0, method=jc.Chaos(jc.IndexSet.full(3, 32)), max_error=None
+        model.sde, model.x0, 1.0, method=jc.Chaos(jc.IndexSet.full(3, 32), jc.Haar()), max_error=None
     )
     assert model.error(sol) < 1e-4
 
@@ -149,11 +149,11 @@ def test_equinox_modules_are_differentiated():
     )
 
 
-@pytest.mark.parametrize("method", [None, jc.Restarted(8)], ids=repr)
+@pytest.mark.parametrize("method", [None, jc.Auto()], ids=repr)
 def test_float32_at_any_scale(float32, method):
     sde = jc.SDE(lambda t, x, a: a[0] - x, lambda t, x, a: a[1])
     for level, noise in (1e-8, 1e-9), (1e8, 1e7), (1e8, 1e-2), (3, 1):
-        sol = jc.solve(sde, 2 * level, [0, 1], (level, noise), method=method)
+        sol = jc.solve(sde, 2 * level, [0, 1], (level, noise), method=method, max_error=1e-4)
         assert sol.mean.dtype == np.float32 and sol.ok.all() and sol.error[0] == 0
         np.testing.assert_allclose(sol.mean[1], level * (1 + np.exp(-1)), rtol=5e-6)
         np.testing.assert_allclose(sol.variance[1], noise**2 * -np.expm1(-2) / 2, rtol=1e-4)

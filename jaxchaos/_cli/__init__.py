@@ -41,9 +41,9 @@ def main(arguments: list[str] | None = None) -> None:
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning
-        cache.enable()
         try:
-            app(arguments, prog_name="jaxchaos")
+            with cache.enabled():
+                app(arguments, prog_name="jaxchaos")
         except (ValueError, RuntimeError, OSError) as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(1)

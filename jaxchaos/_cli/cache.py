@@ -1,8 +1,12 @@
 """Compiled programs are kept between runs. A cache that fails only costs time."""
 
+import contextlib
 import os
+import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import platformdirs
@@ -10,21 +14,39 @@ import platformdirs
 MAX_BYTES = 500_000_000
 
 
-def enable() -> None:
-    """Use the user's cache folder, unless JAX's own cache is already set up."""
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+@contextlib.contextmanager
+def enabled() -> Iterator[None]:
+    """Use the cache, and drop any program in it that cannot be read, so that it is stored anew."""
+    folder, show = _enable(), warnings.showwarning
+
+    def showwarning(message: Any, *where: Any, **more: Any) -> None:
+        found = re.match(r"Error (read|writ)ing persistent compilation cache entry for '(\w+)'", str(message))
+        if not found:
+            return show(message, *where, **more)
+        for path in folder.glob(f"{found[2]}-*-cache") if folder and found[1] == "read" else ():
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+    with warnings.catch_warnings():
+        warnings.showwarning = showwarning
+        yield
+
+
+def _enable() -> Path | None:
+    """The folder in the user's cache, unless JAX's own cache is already set up."""
     if jax.config.jax_compilation_cache_dir is not None:  # pyright: ignore[reportAttributeAccessIssue]
-        return
+        return None
     try:
         folder = Path(os.environ.get("JAXCHAOS_CACHE") or platformdirs.user_cache_dir("jaxchaos"))
         folder = folder / "compiled"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         _trim(folder)
     except (OSError, RuntimeError):
-        return
+        return None
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+    return folder
 
 
 def _trim(folder: Path) -> None:

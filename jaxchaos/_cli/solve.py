@@ -88,15 +88,19 @@ def solve(
 
 def _in_flags(run: Any) -> Any:
     """Run a solve, with its advice put in the command's terms."""
-    cure = "Try a larger --max-error, an earlier --t1, or no truncation, which refines by itself."
-    with warnings.catch_warnings(record=True) as caught:
-        result = run()
-    for warning in caught:
-        text = str(warning.message)
-        if warning.category is AccuracyWarning:
-            text = re.split(r"(?<=\.) (?=Raise|Use)", text)[0].replace("max_error =", "--max-error") + f" {cure}"
-        warnings.warn(text, warning.category, stacklevel=2)
-    return result
+    show = warnings.showwarning
+
+    def showwarning(message: Any, category: Any, *where: Any, **more: Any) -> None:
+        if category is AccuracyWarning:
+            finding = re.split(r"(?<=\.) (?=Raise|Use)", str(message))[0]
+            message = finding.replace("max_error =", "--max-error") + (
+                " Try a larger --max-error, an earlier --t1, or a finer truncation if you gave one."
+            )
+        show(message, category, *where, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = showwarning
+        return run()
 
 
 def _statistics(sol: Solution) -> dict[str, np.ndarray]:

@@ -52,7 +52,7 @@ def plan(
     projections = [choose(indices, degree, projection, dtype) for degree in degrees]
     tolerance = max(tolerance, 16 * float(np.finfo(dtype).eps))
     jumps = tuple(basis.jumps(indices.modes).tolist())
-    propagator = Propagator(indices, basis, projections, tail, dtype)
+    propagator = Propagator(indices, basis, projections, tail, equations)
     measure = blurred_excess if propagator.blurred else excess
     # No step may pass over a whole wave of the last mode.
     settings = Settings(len(indices), tolerance, 1 / max(4, indices.modes / 2), max_steps, jumps, measure)

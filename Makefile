@@ -1,0 +1,43 @@
+# Each target first sets up a virtual environment in .venv, with all that it needs.
+PYTHON ?= python3
+BIN = .venv/bin
+
+.PHONY: demo test lint examples docs bench bench-tiny package
+
+demo: .venv/.core
+	$(BIN)/jaxchaos solve --drift "x - x^3" --diffusion "sigma" --set sigma=0.5 --x0 0.3 --t1 10
+
+test: .venv/.test
+	$(BIN)/pytest -n 2 --dist loadfile --ignore tests/examples
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright
+
+examples: .venv/.dev
+	$(BIN)/pytest -n 2 --doctest-modules jaxchaos tests/examples
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
+
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks
+
+bench-tiny: .venv/.bench
+	$(BIN)/python -m benchmarks --tiny
+
+package: .venv/.dev
+	sh .ci/package
+
+$(BIN)/python:
+	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or later is needed: make PYTHON=python3.11')"
+	$(PYTHON) -m venv .venv
+
+.venv/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/.test .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

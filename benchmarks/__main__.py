@@ -1,0 +1,51 @@
+"""`python -m benchmarks [--tiny] [PART ...]` measures, and rewrites the figures in the docs."""
+
+import argparse
+import shutil
+import tempfile
+from pathlib import Path
+
+import jax
+
+from . import affine, coverage, paper, processes, race, work
+from .harness import Report, machine, table
+
+
+def fits(report: Report) -> None:
+    rows = coverage.run(report.tiny)
+    cells = [[f"{v:.3g}" if isinstance(v, float) else v for v in row.values()] for row in rows]
+    report.write("performance.md", "fits", table(list(rows[0]), cells))
+
+
+PARTS = {
+    "race": race.run,
+    "gradients": work.gradients,
+    "others": work.others,
+    "affine": affine.single,
+    "batch": affine.batch,
+    "processes": processes.run,
+    "fits": fits,
+    "paper": paper.table_and_figure,
+    "rates": paper.rates,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--tiny", action="store_true", help="a quick trial that changes no file")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    jax.config.update("jax_enable_x64", True)
+    docs = Path(__file__).parents[1] / "docs"
+    with tempfile.TemporaryDirectory() as scratch:
+        report = Report(Path(shutil.copytree(docs, Path(scratch) / "docs")) if options.tiny else docs, options.tiny)
+        report.write("performance.md", "machine", machine())
+        for name in options.parts or PARTS:
+            PARTS[name](report)
+            jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main()

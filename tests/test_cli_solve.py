@@ -1,0 +1,97 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import jaxchaos as jc
+from benchmarks.references import MODELS
+from jaxchaos._cli import main
+
+SINE = "--drift", "-sin(x)", "--diffusion", "sigma", "--set", "sigma=0.7", "--x0", "1"
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    monkeypatch.setattr("jaxchaos._cli.cache._enable", lambda: None)
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main(list(arguments))
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_table_json_csv_and_plot(run, tmp_path):
+    code, out, _ = run("solve", *SINE)
+    assert code == 0 and "0.428" in out and "Estimated error" in out
+    code, out, _ = run("solve", *SINE, "--points", "11", "--json", "--csv", "a.csv", "--plot", "a.png")
+    fields = json.loads(out)
+    assert fields["variance"][-1] == pytest.approx(MODELS["sine"].variance[1], rel=1e-3)
+    assert all(fields["ok"]) and fields["method"].startswith("Restarted")
+    rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
+    assert [float(row["mean"]) for row in rows] == fields["mean"]
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_coarse_truncation_is_told_in_the_commands_terms(run):
+    code, out, err = run("solve", "--model", "gbm", "--set", "mu=1", "--set", "sigma=1", "--x0", "1", "--order", "2", "--modes", "2", "--basis", "Haar", "--json")
+    assert json.loads(out)["variance"][-1] == pytest.approx(1.5 * np.e**2, rel=1e-5)
+    assert code == 0 and not json.loads(out)["ok"][-1] and "--max-error" in err
+
+
+def test_a_sweep_is_a_tidy_grid(run):
+    code, out, _ = run("solve", "--drift", "-k*x", "--diffusion", "1", "--sweep", "k=1:2:3", "--sweep", "x0=-1:1:2", "--points", "3")
+    rows = list(csv.DictReader(out.splitlines()))
+    k, x0, t, mean = (np.array([float(row[name]) for row in rows]) for name in ("k", "x0", "t", "mean"))
+    assert code == 0 and len(set(zip(k, x0, t, strict=True))) == len(rows) == 18
+    np.testing.assert_allclose(mean, x0 * np.exp(-k * t), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("--drift", "x"), "both --drift and --diffusion"),
+        (SINE[:6], "--x0"),
+        ((*SINE[:4], "--x0", "1"), "--set sigma=VALUE"),
+        ((*SINE, "--set", "sigam=1"), "Did you mean 'sigma'"),
+        ((*SINE, "--set", "a"), "NAME=VALUE"),
+        ((*SINE, "--t1", "-1"), "after the starting time"),
+        ((*SINE, "--basis", "fourier"), "legendre"),
+        ((*SINE, "--order", "12", "--modes", "99"), "too large"),
+        ((*SINE, "--sweep", "sigma=1:2"), "LOW:HIGH:N"),
+        ((*SINE, "--sweep", "sigma=1:2:999999999"), "limit"),
+        ((*SINE, "--plot", "no/such/a.png"), "cannot write"),
+        (("--params", "missing.json"), "missing.json"),
+    ],
+)
+def test_mistakes_leave_files_alone(run, tmp_path, arguments, message):
+    (tmp_path / "old.csv").write_text("kept")
+    code, out, err = run("solve", *arguments, "--csv", "old.csv")
+    assert code == 1 and not out and message in err
+    assert (tmp_path / "old.csv").read_text() == "kept"
+
+
+def test_version(run):
+    assert run("--version")[:2] == (0, f"jaxchaos {jc.__version__}\n")
+
+
+def test_the_cache_serves_new_values_and_may_be_damaged(tmp_path):
+    def solve(sigma):
+        command = sys.executable, "-m", "jaxchaos", "solve", *SINE[:4], "--x0", "1", "--json", "--set", f"sigma={sigma}"
+        result = subprocess.run(command, capture_output=True, env=os.environ | {"JAXCHAOS_CACHE": str(tmp_path)})
+        assert not result.stderr
+        return json.loads(result.stdout)["mean"]
+
+    first, programs = solve(0.7), set(tmp_path.rglob("*-cache"))
+    assert solve(0.6) != first
+    assert programs and set(tmp_path.rglob("*-cache")) == programs
+    for path in programs:
+        path.write_bytes(b"damaged")
+    assert solve(0.7) == first
+    assert all(path.read_bytes() != b"damaged" for path in programs if path.exists())
