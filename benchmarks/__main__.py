@@ -40,7 +40,10 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     docs = Path(__file__).parents[1] / "docs"
     with tempfile.TemporaryDirectory() as scratch:
-        report = Report(Path(shutil.copytree(docs, Path(scratch) / "docs")) if options.tiny else docs, options.tiny)
+        report = Report(
+            Path(shutil.copytree(docs, Path(scratch) / "docs")) if options.tiny else docs,
+            options.tiny,
+        )
         report.write("performance.md", "machine", machine())
         for name in options.parts or PARTS:
             PARTS[name](report)

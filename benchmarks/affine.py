@@ -23,16 +23,23 @@ class WithSciPy:
         rows = indices.indices
         place = {row.tobytes(): i for i, row in enumerate(rows)}
         child, self.mode = np.nonzero(rows)
-        parent = [place[(rows[i] - (np.arange(indices.modes) == j)).tobytes()] for i, j in zip(child, self.mode, strict=True)]
+        parent = [
+            place[(rows[i] - (np.arange(indices.modes) == j)).tobytes()]
+            for i, j in zip(child, self.mode, strict=True)
+        ]
         self.weight = np.sqrt(2 * rows[child, self.mode])
         starts = np.searchsorted(child, np.arange(len(rows) + 1))
         self.matrix = sparse.csr_array((self.weight.copy(), parent, starts), shape=(len(rows),) * 2)
         self.rates = (np.arange(indices.modes) + 0.5) * np.pi
         self.exact = gbm_coefficients(rows, "KarhunenLoeve", np.ones(1))[0]
 
-    def solve(self, method: str, tolerance: float, mu: float = 1.0, sigma: float = 1.0) -> np.ndarray:
+    def solve(
+        self, method: str, tolerance: float, mu: float = 1.0, sigma: float = 1.0
+    ) -> np.ndarray:
         def field(t, x):
-            np.multiply(self.weight, (sigma * np.cos(self.rates * t)).take(self.mode), out=self.matrix.data)
+            np.multiply(
+                self.weight, (sigma * np.cos(self.rates * t)).take(self.mode), out=self.matrix.data
+            )
             return mu * x + self.matrix @ x
 
         start = np.eye(1, len(self.exact))[0]
@@ -52,7 +59,10 @@ class WithSciPy:
 
 
 def paper(order: int, modes: int) -> dict:
-    return {"method": jc.Chaos(jc.IndexSet.full(order, modes), jc.KarhunenLoeve(), tail=False), "max_error": None}
+    return {
+        "method": jc.Chaos(jc.IndexSet.full(order, modes), jc.KarhunenLoeve(), tail=False),
+        "max_error": None,
+    }
 
 
 def single(report: Report) -> None:
@@ -61,14 +71,30 @@ def single(report: Report) -> None:
         options = paper(order, modes)
         peer = WithSciPy(options["method"].indices)
         theirs = timed(peer.tuned())
-        timing, size = jitted(lambda a, o=options: jc.solve(GBM, 1.0, 1.0, a, **o).coefficients[0], PAPER_ARGS)
+        timing, size = jitted(
+            lambda a, o=options: jc.solve(GBM, 1.0, 1.0, a, **o).coefficients[0], PAPER_ARGS
+        )
         plain = timed(lambda o=options: jc.solve(GBM, 1.0, 1.0, PAPER_ARGS, **o).variance)
-        rows.append([
-            f"{len(peer.exact):,}", f"{duration(timing.warm)} ({peer.error(timing.value):.0e})",
-            duration(plain.warm), duration(timing.compile), f"{size / 1e3:,.0f} kB",
-            f"{duration(theirs.warm)} ({peer.error(theirs.value):.0e})", f"{figure(theirs.warm / timing.warm)}×",
-        ])
-    header = ["coefficients", "jaxchaos (error)", "without `jit`", "compilation", "memory", "SciPy (error)", "ratio"]
+        rows.append(
+            [
+                f"{len(peer.exact):,}",
+                f"{duration(timing.warm)} ({peer.error(timing.value):.0e})",
+                duration(plain.warm),
+                duration(timing.compile),
+                f"{size / 1e3:,.0f} kB",
+                f"{duration(theirs.warm)} ({peer.error(theirs.value):.0e})",
+                f"{figure(theirs.warm / timing.warm)}×",
+            ]
+        )
+    header = [
+        "coefficients",
+        "jaxchaos (error)",
+        "without `jit`",
+        "compilation",
+        "memory",
+        "SciPy (error)",
+        "ratio",
+    ]
     report.write("performance.md", "affine", table(header, rows))
 
 
@@ -79,12 +105,22 @@ def batch(report: Report) -> None:
     solve = peer.tuned()
     loop = timed(lambda: [solve(*pair) for pair in zip(*args.values(), strict=True)]).warm
     mapped = jax.jit(jax.vmap(lambda a: jc.solve(GBM, 1.0, 1.0, a, **options).coefficients))
-    calls = {"`solve_batch`": lambda: jc.solve_batch(GBM, 1.0, 1.0, args, **options).coefficients, "`jit(vmap(solve))`": lambda: mapped(args)}
+    calls = {
+        "`solve_batch`": lambda: jc.solve_batch(GBM, 1.0, 1.0, args, **options).coefficients,
+        "`jit(vmap(solve))`": lambda: mapped(args),
+    }
     rows = []
     for label, call in calls.items():
         timing = timed(call, 1)
         missed = peer.error(timing.value[-1, 0])
-        rows.append([f"affine, 165 coefficients, {label} (error {missed:.0e})", duration(timing.warm), f"SciPy, {duration(loop)}", f"{figure(loop / timing.warm)}×"])
+        rows.append(
+            [
+                f"affine, 165 coefficients, {label} (error {missed:.0e})",
+                duration(timing.warm),
+                f"SciPy, {duration(loop)}",
+                f"{figure(loop / timing.warm)}×",
+            ]
+        )
     small = jc.IndexSet.weighted(5, 4)
     others = {
         "polynomial": ("logistic", jc.Chaos(small, jc.Legendre(), projection="polynomial")),
@@ -94,8 +130,24 @@ def batch(report: Report) -> None:
     starts = np.linspace(0.3, 0.7, size)
     for label, (name, method) in list(others.items())[: 1 if report.tiny else 3]:
         sde, settings = MODELS[name].sde, {"method": method, "max_error": None}
-        timing = timed(lambda s=sde, o=settings: jc.solve_batch(s, starts, 1.0, in_axes=(0, None), **o).variance, 1)
+        timing = timed(
+            lambda s=sde, o=settings: (
+                jc.solve_batch(s, starts, 1.0, in_axes=(0, None), **o).variance
+            ),
+            1,
+        )
         one = jax.jit(lambda x0, s=sde, o=settings: jc.solve(s, x0, 1.0, **o).variance)
         loop = timed(lambda one=one: [one(x0) for x0 in starts]).warm
-        rows.append([f"{label}, {name}", duration(timing.warm), f"`jit(solve)`, {duration(loop)}", f"{figure(loop / timing.warm)}×"])
-    report.write("performance.md", "batch", table([f"{size:,} solves", "batched", "a loop over", "ratio"], rows))
+        rows.append(
+            [
+                f"{label}, {name}",
+                duration(timing.warm),
+                f"`jit(solve)`, {duration(loop)}",
+                f"{figure(loop / timing.warm)}×",
+            ]
+        )
+    report.write(
+        "performance.md",
+        "batch",
+        table([f"{size:,} solves", "batched", "a loop over", "ratio"], rows),
+    )

@@ -45,7 +45,11 @@ def jitted(function: Callable[..., Any], *inputs: Any) -> tuple[Timing, int]:
 def duration(seconds: float) -> str:
     if not np.isfinite(seconds):
         return "not reached"
-    unit, scale = next(u for u in (("h", 3600), ("s", 1), ("ms", 1e-3), ("µs", 1e-6)) if seconds >= u[1] or u[0] == "µs")
+    unit, scale = next(
+        u
+        for u in (("h", 3600), ("s", 1), ("ms", 1e-3), ("µs", 1e-6))
+        if seconds >= u[1] or u[0] == "µs"
+    )
     return f"{figure(seconds / scale)} {unit}"
 
 
@@ -63,7 +67,10 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "diffrax", "numpy", "scipy"))
+    versions = ", ".join(
+        f"{name} {importlib.metadata.version(name)}"
+        for name in ("jax", "diffrax", "numpy", "scipy")
+    )
     return (
         f"Device `{jax.devices()[0].device_kind}`; {found[1] if found else platform.processor()}, "
         f"{cores} cores; float64; Python {platform.python_version()}, {versions}."

@@ -21,6 +21,10 @@ def solver(problem: Problem, interval: tuple[float, float], size: int) -> Callab
     free = np.setdiff1d(np.arange(size), ends)
     extend = np.eye(size)[:, free]
     extend[ends] = -np.linalg.solve(slope[np.ix_(ends, ends)], slope[np.ix_(ends, free)])
-    slope, bend, start = (slope @ extend)[free], (bend @ extend)[free], cardinal(problem.x0) @ extend
+    slope, bend, start = (
+        (slope @ extend)[free],
+        (bend @ extend)[free],
+        cardinal(problem.x0) @ extend,
+    )
     b, s, final = b[free], s[free], np.asarray(problem.statistics(x[free])).T
     return lambda: start @ expm(problem.t1 * (b * slope + s * s / 2 * bend)) @ final

@@ -17,7 +17,8 @@ gbm = jc.SDE.from_formulas("mu*x", "sigma*x")
 """
 LARGE = """
 method = jc.Chaos(jc.IndexSet.full(5, 32), jc.KarhunenLoeve(), tail=False)
-jc.solve(gbm, 1, 1, {"mu": 1, "sigma": 1}, method=method, max_error=None).variance.block_until_ready()
+sol = jc.solve(gbm, 1, 1, {"mu": 1, "sigma": 1}, method=method, max_error=None)
+sol.variance.block_until_ready()
 """
 MANY = """
 values = np.linspace(0.1, 0.3, {})
@@ -39,7 +40,10 @@ print(time.perf_counter() - began, peak / (1e6 if sys.platform == "darwin" else 
 
 def measure(arguments: list[str], cache: str) -> list[str]:
     """The whole time and peak memory of a new Python process."""
-    command, environment = [sys.executable, "-c", WATCH, *arguments], os.environ | {"JAXCHAOS_CACHE": cache}
+    command, environment = (
+        [sys.executable, "-c", WATCH, *arguments],
+        os.environ | {"JAXCHAOS_CACHE": cache},
+    )
     seconds, megabytes = map(float, subprocess.check_output(command, env=environment).split())
     return [duration(seconds), f"{megabytes:,.0f} MB"]
 
@@ -56,7 +60,19 @@ def series(path: Path, rows: int) -> str:
 
 def run(report: Report) -> None:
     with tempfile.TemporaryDirectory() as cache:
-        solve = ["-m", "jaxchaos", "solve", "--drift", "-sin(x)", "--diffusion", "s", "--x0", "1", "--t1", "10"]
+        solve = [
+            "-m",
+            "jaxchaos",
+            "solve",
+            "--drift",
+            "-sin(x)",
+            "--diffusion",
+            "s",
+            "--x0",
+            "1",
+            "--t1",
+            "10",
+        ]
         jobs = {"`jaxchaos --version`": ["-m", "jaxchaos", "--version"]}
         if not report.tiny:
             jobs |= {
@@ -66,9 +82,26 @@ def run(report: Report) -> None:
                 "one solve of 435,897 coefficients (p = 5, k = 32)": ["-c", PRELUDE + LARGE],
             }
             for size in 100_000, 1_000_000:
-                jobs[f"`solve_batch`, {size:,} solves of 10 coefficients"] = ["-c", PRELUDE + MANY.format(size)]
+                jobs[f"`solve_batch`, {size:,} solves of 10 coefficients"] = [
+                    "-c",
+                    PRELUDE + MANY.format(size),
+                ]
             for rows in 300, 15_000, 150_000:
                 file = series(Path(cache) / f"{rows}.csv", rows)
-                jobs[f"`jaxchaos fit`, CKLS on {rows:,} simulated days"] = ["-m", "jaxchaos", "fit", file, "--model", "ckls", "--dt", "1/252"]
-        rows = [[label, *measure(arguments, f"{cache}/{label if 'fit' in label else 'solve'}")] for label, arguments in jobs.items()]
-    report.write("performance.md", "processes", table(["a new process", "whole time", "peak memory"], rows))
+                jobs[f"`jaxchaos fit`, CKLS on {rows:,} simulated days"] = [
+                    "-m",
+                    "jaxchaos",
+                    "fit",
+                    file,
+                    "--model",
+                    "ckls",
+                    "--dt",
+                    "1/252",
+                ]
+        rows = [
+            [label, *measure(arguments, f"{cache}/{label if 'fit' in label else 'solve'}")]
+            for label, arguments in jobs.items()
+        ]
+    report.write(
+        "performance.md", "processes", table(["a new process", "whole time", "peak memory"], rows)
+    )

@@ -14,7 +14,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import make_interp_spline
 from scipy.special import ndtri
 from scipy.stats import qmc
 
@@ -89,8 +89,19 @@ def by_diffrax(problem: Problem, steps: int, blocks: int, key: Any) -> Any:
 
     def path(key):
         noise = diffrax.UnsafeBrownianPath((), key)
-        terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(lambda t, x, _: problem.diffusion(x), noise))
-        sol = diffrax.diffeqsolve(terms, diffrax.Heun(), 0, problem.t1, problem.t1 / steps, jnp.asarray(problem.x0), adjoint=diffrax.ForwardMode(), throw=False)
+        terms = diffrax.MultiTerm(
+            diffrax.ODETerm(drift), diffrax.ControlTerm(lambda t, x, _: problem.diffusion(x), noise)
+        )
+        sol = diffrax.diffeqsolve(
+            terms,
+            diffrax.Heun(),
+            0,
+            problem.t1,
+            problem.t1 / steps,
+            jnp.asarray(problem.x0),
+            adjoint=diffrax.ForwardMode(),
+            throw=False,
+        )
         return sol.ys[0]
 
     def block(key):
@@ -113,13 +124,15 @@ def sobol_normals(steps: int, paths: int, seed: int, block: int = BLOCK) -> Any:
     return jnp.asarray(normals.reshape(steps, -1, min(paths, block)).swapaxes(0, 1))
 
 
-def biases(problem: Problem, interval: tuple[float, float], gaussian: bool, counts: list[int]) -> dict[int, float]:
+def biases(
+    problem: Problem, interval: tuple[float, float], gaussian: bool, counts: list[int]
+) -> dict[int, float]:
     """The error of `step` without sampling noise, by backward recursion on a grid."""
     z, weights = np.polynomial.hermite_e.hermegauss(15 if gaussian else 3)
     low, high = interval
     grid = np.linspace(low - (high - low) / 20, high, 400)
     move = jax.jit(lambda h: step(problem, h, jnp.asarray(grid)[:, None], jnp.asarray(z)[None]))
-    cardinal, found = CubicSpline(grid, np.eye(len(grid))), {}
+    cardinal, found = make_interp_spline(grid, np.eye(len(grid)), 5), {}
     for count in counts:
         reached = np.clip(move(problem.t1 / count), grid[0], grid[-1])
         matrix = np.einsum("gqh,q->gh", cardinal(reached), weights / weights.sum())
@@ -131,17 +144,28 @@ def biases(problem: Problem, interval: tuple[float, float], gaussian: bool, coun
     return {count: max(found[n] for n in counts if n >= count) for count in counts}
 
 
-def cheapest(biases: dict[int, float], noise: Callable[[int], float], target: float, least: int = 64) -> tuple[int, int]:
+def cheapest(
+    biases: dict[int, float], noise: Callable[[int], float], target: float, least: int = 64
+) -> tuple[int, int]:
     """The steps and paths with the least product whose root-mean-square error is within target."""
     counts = np.unique(np.round(least * 2 ** np.arange(0, 40, 0.25))).astype(int)
-    pairs = [(s, n) for s, bias in biases.items() for n in counts if bias**2 + noise(n) ** 2 <= target**2]
+    pairs = [
+        (s, n) for s, bias in biases.items() for n in counts if bias**2 + noise(n) ** 2 <= target**2
+    ]
     return tuple(map(int, min(pairs, key=math.prod)))
 
 
 class Sobol:
     """The strongest peer. Making its points and paths is not timed."""
 
-    def __init__(self, problem: Problem, biases: dict[int, float], tiny: bool, largest: int = 2**15, block: int = BLOCK):
+    def __init__(
+        self,
+        problem: Problem,
+        biases: dict[int, float],
+        tiny: bool,
+        largest: int = 2**15,
+        block: int = BLOCK,
+    ):
         self.problem, self.biases, self.block = problem, biases, block
         self.program = jax.jit(functools.partial(averages, problem))
         # The noise is the scatter between scramblings, at a step count whose bias is moderate.
@@ -150,7 +174,12 @@ class Sobol:
         self.noises = [self._scatter(n, 3 if tiny else 8) for n in self.sizes]
 
     def _scatter(self, paths: int, repeats: int) -> float:
-        runs = np.array([self.program(sobol_normals(self.probe, paths, seed, self.block)) for seed in range(repeats)])
+        runs = np.array(
+            [
+                self.program(sobol_normals(self.probe, paths, seed, self.block))
+                for seed in range(repeats)
+            ]
+        )
         errors = [self.problem.error(run, runs.mean(axis=0)) for run in runs]
         return float(np.sqrt(np.sum(np.square(errors)) / (repeats - 1)))
 
@@ -167,7 +196,9 @@ class Sobol:
         return Cost(seconds, steps, paths, paths > 2 * run or paths > 8 * self.sizes[-1])
 
 
-def sampled_cost(sampler: Callable, problem: Problem, biases: dict[int, float], noise: float, target: float) -> Cost:
+def sampled_cost(
+    sampler: Callable, problem: Problem, biases: dict[int, float], noise: float, target: float
+) -> Cost:
     """For a sampler whose error with n paths is `noise / √n`."""
     steps, paths = cheapest(biases, lambda n: noise / n**0.5, target)
     program = jax.jit(functools.partial(sampler, problem, steps, 16))

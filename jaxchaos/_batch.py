@@ -69,7 +69,8 @@ def solve_batch(
 
     Example:
         >>> sde = SDE.from_formulas("-k*x", "0.3")
-        >>> means = solve_batch(sde, 1.0, 1.0, {"k": jnp.array([1.0, 2.0])}, keep=lambda s: s.mean[-1])
+        >>> args = {"k": jnp.array([1.0, 2.0])}
+        >>> means = solve_batch(sde, 1.0, 1.0, args, keep=lambda sol: sol.mean[-1])
         >>> print(*(f"{mean:.3f}" for mean in means))
         0.368 0.135
     """
@@ -102,7 +103,8 @@ def solve_batch(
     seen = known(errors)
     if max_error is not None and seen is not None and (seen > max_error).any():
         warn(
-            f"The estimated error of {np.sum(seen > max_error):,} of {len(seen):,} members is above "
+            f"The estimated error of {np.sum(seen > max_error):,} of {len(seen):,} "
+            "members is above "
             f"max_error = {max_error:g}, and reaches {np.nanmax(seen):.2g} in member "
             f"{np.nanargmax(seen)}. {chosen._advice(problem)}"
         )
@@ -145,8 +147,10 @@ def _batch(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any, in_axes: Any) -> _Bat
             return None
         if not isinstance(axis, int) or not -np.ndim(leaf) <= axis < np.ndim(leaf):
             raise ValueError(
-                f"{('x0', 'args')[path[0].idx]}{jax.tree_util.keystr(path[1:])} has shape {np.shape(leaf)}, "
-                f"so no axis {axis!r} to run over the batch. Give it as an array with a value for each "
+                f"{('x0', 'args')[path[0].idx]}{jax.tree_util.keystr(path[1:])} has shape "
+                f"{np.shape(leaf)}, "
+                f"so no axis {axis!r} to run over the batch. Give it as an array with a "
+                "value for each "
                 "member, or mark it None in in_axes, as in in_axes=(None, {'a': 0, 'b': None})."
             )
         return (
@@ -172,7 +176,8 @@ def _batch(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any, in_axes: Any) -> _Bat
     sizes = {len(leaf) for leaf in jax.tree.leaves(own)}
     if len(sizes) != 1 or 0 in sizes:
         raise ValueError(
-            f"The batch needs one size above 0, but in_axes={in_axes!r} finds {sorted(sizes) or 'none'}. "
+            f"The batch needs one size above 0, but in_axes={in_axes!r} finds "
+            f"{sorted(sizes) or 'none'}. "
             "Give every mapped array the same length, and mark shared ones None."
         )
     rest = jax.tree.map(
@@ -246,7 +251,7 @@ def _solve_chunk(job: _Job, keep: Any, batch: _Batch) -> tuple[Any, Array]:
 def _refined(
     run: Callable[..., Any], batch: _Batch, auto: Auto, max_error: Any, method: Any
 ) -> tuple[Any, Array]:
-    """Refine on one member, run all, and go on with the worst until none is left or nothing helps."""
+    """Refine on one member, run all, and go on with the worst while that helps."""
     outcome, tried, hardest = None, [], batch.size // 2
     for _ in range(AUTO_ROUNDS):
         tried.append(hardest)
@@ -267,5 +272,6 @@ def _check_memory(chunk: Any, count: int) -> None:
     if size > MAX_RESULT_BYTES:
         raise ValueError(
             f"The result would take {size / 1e9:,.1f} GB, too large for memory: the limit is "
-            f"{MAX_RESULT_BYTES / 1e9:g} GB. Keep less, as with keep=lambda sol: (sol.mean, sol.variance)."
+            f"{MAX_RESULT_BYTES / 1e9:g} GB. Keep less, as with keep=lambda sol: "
+            "(sol.mean, sol.variance)."
         )

@@ -53,7 +53,7 @@ def spoil(tree: T, failed: Array) -> T:
     return jax.tree.map(leaf, tree)
 
 
-def on_device(tree: T, dtype: Any) -> T:
+def on_device(tree: Any, dtype: Any) -> Any:
     """Move NumPy tables to the device, as concrete arrays even while something is traced."""
 
     def leaf(x: np.ndarray) -> Array:

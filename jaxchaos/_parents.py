@@ -31,7 +31,7 @@ class Parents(eqx.Module):
             (weight * rows(e, mode))[:, None] * rows(columns, source)
             for weight, mode, source in zip(self.weight, self.mode, self.source, strict=True)
         )
-        return functools.reduce(jnp.add, terms)
+        return jnp.asarray(functools.reduce(jnp.add, terms))
 
 
 class DenseParents(eqx.Module):
@@ -48,8 +48,11 @@ class DenseParents(eqx.Module):
         scaled = (sigma[: len(self.unscale)] * self.unscale[:, None, None]).swapaxes(1, 2)
         # With a second, empty column it stays a matrix product, which is not fused into the gather.
         left = jnp.pad(e[:, None], ((0, 1), (0, 1)))
-        outer = einsum("jc,camd->jamd", left, jnp.stack([scaled, scaled])).reshape(-1, sigma.shape[1])
-        return self.scale[:, None] * functools.reduce(jnp.add, (rows(outer, s) for s in self.source))
+        outer = einsum("jc,camd->jamd", left, jnp.stack([scaled, scaled])).reshape(
+            -1, sigma.shape[1]
+        )
+        total = functools.reduce(jnp.add, (rows(outer, source) for source in self.source))
+        return jnp.multiply(total, self.scale[:, None])
 
 
 @functools.lru_cache(maxsize=32)

@@ -159,7 +159,7 @@ class Solution(eqx.Module):
         )
 
     def malliavin(self, s: ArrayLike) -> Float[Array, "..."]:
-        """The coefficients of D_s X_t, of shape `(time, α)` and then that of σ. It is 0 for s > t."""
+        """The coefficients of D_s X_t, shaped `(time, α)` and then like σ. It is 0 for s > t."""
         s = self._query("s", s)
         if concrete(s, self._problem.t0) and not np.all(np.asarray(s) >= np.min(self._problem.t0)):
             raise ValueError(f"s must be a time from t0 on, but got {s}.")
@@ -212,8 +212,8 @@ class Solution(eqx.Module):
     def _at(self, rows: np.ndarray) -> "Solution":
         """The law at some of the times, without paths."""
         timed = self.ts, self.mean, self.variance, self.error, self.ok, self._law
-        *results, law = jax.tree.map(lambda a: a[rows], timed)
-        return Solution(*results, self.stats, self.method, law, self._problem)
+        ts, mean, variance, error, ok, law = jax.tree.map(lambda a: a[rows], timed)
+        return Solution(ts, mean, variance, error, ok, self.stats, self.method, law, self._problem)
 
     def _shaped(self, result: Array, shape: tuple[int, ...]) -> Array:
         return result.reshape(*self.ts.shape, *shape)
@@ -261,7 +261,8 @@ class Solution(eqx.Module):
         columns = indices.modes * indices.noises
         if xi.shape[-1:] != (columns,):
             raise ValueError(
-                f"xi needs a last axis of {columns} Gaussians (modes × noises), but has shape {xi.shape}."
+                f"xi needs a last axis of {columns} Gaussians (modes × noises), but has "
+                f"shape {xi.shape}."
             )
         return self._shaped(
             self._along(function, xi.reshape(-1, columns)), (*xi.shape[:-1], *shape)

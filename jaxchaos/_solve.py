@@ -87,7 +87,8 @@ def checked_options(
     """The method, with None as the default one, and `max_error`."""
     if method is not None and not isinstance(method, AbstractMethod):
         raise ValueError(
-            f"method must be such as Auto(), Restarted(32) or Chaos(IndexSet.full(3, 8)), but got {method!r}."
+            "method must be such as Auto(), Restarted(32) or Chaos(IndexSet.full(3, 8)), but "
+            f"got {method!r}."
         )
     limit = None if max_error is None else positive("max_error", max_error)
     return default(problem.model.equations) if method is None else method, limit

@@ -134,3 +134,20 @@ def test_restarts_converge_at_second_order():
             model.error(jc.solve(model.sde, 0.5, 1.0, method=jc.Restarted(n))) for n in (2, 8)
         )
     assert fine < coarse / 10
+
+
+def test_seasons_and_pulses_are_not_stepped_over():
+    sde = jc.SDE.from_formulas("-0.1*x + a*cos(2*pi*t) + b*exp(-((t - 4.1)/0.05)^2)", "0.1")
+    season = 0.1 * -np.expm1(-1.6) / (0.01 + 4 * np.pi**2)
+    pulse = 0.05 * np.pi**0.5 * np.exp(-0.1 * 11.9 + 0.0025**2)
+    for args, mean in ({"a": 1, "b": 0}, season), ({"a": 0, "b": 5}, 5 * pulse):
+        for method in None, jc.Auto():
+            sol = jc.solve(sde, 0.0, 16.0, args, method=method)
+            assert abs(sol.mean[0] - mean) < 1e-2 * sol.std[0]
+
+
+def test_noise_that_grows_faster_than_the_state():
+    """The mean of a CKLS model is that of its linear drift."""
+    sde = jc.SDE.from_formulas("2 - 0.25*x", "0.15*x^1.4")
+    sol = jc.solve(sde, 9.0, 1.0, method=jc.Restarted(16), max_error=1e-3)
+    assert sol.mean[0] == pytest.approx(8 + np.exp(-0.25), rel=1e-6)

@@ -30,7 +30,9 @@ def run(capsys, monkeypatch, tmp_path):
 def test_table_json_csv_and_plot(run, tmp_path):
     code, out, _ = run("solve", *SINE)
     assert code == 0 and "0.428" in out and "Estimated error" in out
-    code, out, _ = run("solve", *SINE, "--points", "11", "--json", "--csv", "a.csv", "--plot", "a.png")
+    code, out, _ = run(
+        "solve", *SINE, "--points", "11", "--json", "--csv", "a.csv", "--plot", "a.png"
+    )
     fields = json.loads(out)
     assert fields["variance"][-1] == pytest.approx(MODELS["sine"].variance[1], rel=1e-3)
     assert all(fields["ok"]) and fields["method"].startswith("Restarted")
@@ -40,15 +42,46 @@ def test_table_json_csv_and_plot(run, tmp_path):
 
 
 def test_a_coarse_truncation_is_told_in_the_commands_terms(run):
-    code, out, err = run("solve", "--model", "gbm", "--set", "mu=1", "--set", "sigma=1", "--x0", "1", "--order", "2", "--modes", "2", "--basis", "Haar", "--json")
+    code, out, err = run(
+        "solve",
+        "--model",
+        "gbm",
+        "--set",
+        "mu=1",
+        "--set",
+        "sigma=1",
+        "--x0",
+        "1",
+        "--order",
+        "2",
+        "--modes",
+        "2",
+        "--basis",
+        "Haar",
+        "--json",
+    )
     assert json.loads(out)["variance"][-1] == pytest.approx(1.5 * np.e**2, rel=1e-5)
     assert code == 0 and not json.loads(out)["ok"][-1] and "--max-error" in err
 
 
 def test_a_sweep_is_a_tidy_grid(run):
-    code, out, _ = run("solve", "--drift", "-k*x", "--diffusion", "1", "--sweep", "k=1:2:3", "--sweep", "x0=-1:1:2", "--points", "3")
+    code, out, _ = run(
+        "solve",
+        "--drift",
+        "-k*x",
+        "--diffusion",
+        "1",
+        "--sweep",
+        "k=1:2:3",
+        "--sweep",
+        "x0=-1:1:2",
+        "--points",
+        "3",
+    )
     rows = list(csv.DictReader(out.splitlines()))
-    k, x0, t, mean = (np.array([float(row[name]) for row in rows]) for name in ("k", "x0", "t", "mean"))
+    k, x0, t, mean = (
+        np.array([float(row[name]) for row in rows]) for name in ("k", "x0", "t", "mean")
+    )
     assert code == 0 and len(set(zip(k, x0, t, strict=True))) == len(rows) == 18
     np.testing.assert_allclose(mean, x0 * np.exp(-k * t), atol=1e-4)
 
@@ -83,8 +116,21 @@ def test_version(run):
 
 def test_the_cache_serves_new_values_and_may_be_damaged(tmp_path):
     def solve(sigma):
-        command = sys.executable, "-m", "jaxchaos", "solve", *SINE[:4], "--x0", "1", "--json", "--set", f"sigma={sigma}"
-        result = subprocess.run(command, capture_output=True, env=os.environ | {"JAXCHAOS_CACHE": str(tmp_path)})
+        command = (
+            sys.executable,
+            "-m",
+            "jaxchaos",
+            "solve",
+            *SINE[:4],
+            "--x0",
+            "1",
+            "--json",
+            "--set",
+            f"sigma={sigma}",
+        )
+        result = subprocess.run(
+            command, capture_output=True, env=os.environ | {"JAXCHAOS_CACHE": str(tmp_path)}
+        )
         assert not result.stderr
         return json.loads(result.stdout)["mean"]
 

@@ -110,7 +110,11 @@ def test_projections_agree():
 def test_products_reach_32_modes():
     model = MODELS["logistic"]
     sol = jc.solve(
-        model.sde, model.x0, 1.0, method=jc.Chaos(jc.IndexSet.full(3, 32), jc.Haar()), max_error=None
+        model.sde,
+        model.x0,
+        1.0,
+        method=jc.Chaos(jc.IndexSet.full(3, 32), jc.Haar()),
+        max_error=None,
     )
     assert model.error(sol) < 1e-4
 

@@ -20,7 +20,9 @@ def enabled() -> Iterator[None]:
     folder, show = _enable(), warnings.showwarning
 
     def showwarning(message: Any, *where: Any, **more: Any) -> None:
-        found = re.match(r"Error (read|writ)ing persistent compilation cache entry for '(\w+)'", str(message))
+        found = re.match(
+            r"Error (read|writ)ing persistent compilation cache entry for '(\w+)'", str(message)
+        )
         if not found:
             return show(message, *where, **more)
         for path in folder.glob(f"{found[2]}-*-cache") if folder and found[1] == "read" else ():

@@ -51,9 +51,13 @@ def check_output(path: Path | None, flag: str, *others: Path | None) -> None:
     if path is None:
         return
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(f"{flag} cannot write {path}. Name a file in a folder that you can write to.")
+        raise ValueError(
+            f"{flag} cannot write {path}. Name a file in a folder that you can write to."
+        )
     if any(other is not None and other.resolve() == path.resolve() for other in others):
-        raise ValueError(f"{flag} would overwrite {path}, which this command also uses. Pick another name.")
+        raise ValueError(
+            f"{flag} would overwrite {path}, which this command also uses. Pick another name."
+        )
     if flag == "--plot" and path.suffix.lower() not in PICTURES:
         raise ValueError(f"--plot needs a name that ends in {', '.join(PICTURES)}, but got {path}.")
 

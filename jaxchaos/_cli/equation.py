@@ -1,6 +1,7 @@
 """The equation and the method that `jaxchaos solve` is asked for."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -47,17 +48,28 @@ class Equation(NamedTuple):
                 )
 
 
-def equation(drift: str | None, diffusion: str | None, model: str | None, params: Path | None) -> Equation:
+def equation(
+    drift: str | None, diffusion: str | None, model: str | None, params: Path | None
+) -> Equation:
     """From formulas, a named model or a saved fit."""
     if params is not None and drift is None and diffusion is None:
         from .._calibration.saved import read_fit
 
         fit = read_fit(params)
-        if model is not None and (models.get(model).drift, models.get(model).diffusion) != (fit.drift, fit.diffusion):
+        if model is not None and (models.get(model).drift, models.get(model).diffusion) != (
+            fit.drift,
+            fit.diffusion,
+        ):
             raise ValueError(f"{params} holds another model than {model}. Leave out --model.")
+        if not fit.converged:
+            warnings.warn(
+                f"The fit in {params} did not converge, so its forecast may mislead.", stacklevel=2
+            )
         # The clock goes on from the series only where the model reads it.
         timed = Formula(fit.drift).reads_time or Formula(fit.diffusion).reads_time
-        return Equation(fit.drift, fit.diffusion, dict(fit.params), fit.last_value, fit.last_time * timed)
+        return Equation(
+            fit.drift, fit.diffusion, dict(fit.params), fit.last_value, fit.last_time * timed
+        )
     if model is not None and drift is None and diffusion is None:
         return Equation(models.get(model).drift, models.get(model).diffusion, {})
     if drift is None or diffusion is None or model is not None or params is not None:
@@ -68,17 +80,22 @@ def equation(drift: str | None, diffusion: str | None, model: str | None, params
     return Equation(drift, diffusion, {})
 
 
-def method(order: int | None, modes: int | None, basis: str | None, tail: bool, segments: int | None) -> AbstractMethod:
+def method(
+    order: int | None, modes: int | None, basis: str | None, tail: bool, segments: int | None
+) -> AbstractMethod:
     """`Auto`, unless a truncation is given."""
     expansion = not tail or any(option is not None for option in (order, modes, basis))
     if segments is not None and expansion:
-        raise ValueError("--segments does not go with --order, --modes, --basis or --no-tail. Give one kind.")
+        raise ValueError(
+            "Give either --segments, or any of --order, --modes, --basis and --no-tail."
+        )
     if not expansion:
         return Auto() if segments is None else Restarted(segments)
     name = "".join(filter(str.isalpha, (basis or "cosine").lower().replace("è", "e")))
     if name not in BASES:
         raise ValueError(
-            f"There is no basis {basis!r}. Use cosine, legendre, trigonometric, haar or karhunen-loeve."
+            f"There is no basis {basis!r}. Use cosine, legendre, trigonometric, haar or "
+            "karhunen-loeve."
         )
     indices = IndexSet.full(4 if order is None else order, 6 if modes is None else modes)
     return Chaos(indices, BASES[name](), tail=tail)

@@ -30,27 +30,47 @@ STATISTICS = "mean", "variance", "std", "error", "ok"
 def solve(
     drift: Annotated[str | None, Option(help='The drift in t and x, such as "k*(1 - x)".')] = None,
     diffusion: Annotated[str | None, Option(help="The factor of dW (not its square).")] = None,
-    set_: Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter.")] = None,
+    set_: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter.")
+    ] = None,
     x0: Annotated[str | None, Option(metavar="NUMBER", help="The start.")] = None,
-    t1: Annotated[str | None, Option(metavar="NUMBER", help="The final time. [default: t0 + 1]")] = None,
-    t0: Annotated[str | None, Option(metavar="NUMBER", help="The starting time. [default: 0]")] = None,
-    points: Annotated[int | None, Option(min=2, max=MAX_POINTS, help="How many output times.")] = None,
+    t1: Annotated[
+        str | None, Option(metavar="NUMBER", help="The final time. [default: t0 + 1]")
+    ] = None,
+    t0: Annotated[
+        str | None, Option(metavar="NUMBER", help="The starting time. [default: 0]")
+    ] = None,
+    points: Annotated[
+        int | None, Option(min=2, max=MAX_POINTS, help="How many output times.")
+    ] = None,
     model: Annotated[str | None, Option(help="A named model, such as cir.")] = None,
     params: Annotated[Path | None, Option(help="Forecast from the output of fit --json.")] = None,
-    stratonovich: Annotated[bool, Option("--stratonovich", help="Read the noise as Stratonovich's.")] = False,
+    stratonovich: Annotated[
+        bool, Option("--stratonovich", help="Read the noise as Stratonovich's.")
+    ] = False,
     order: Annotated[int | None, Option(help="Use one expansion of this order.")] = None,
     modes: Annotated[int | None, Option(help="Use one expansion in so many modes.")] = None,
-    basis: Annotated[str | None, Option(help="cosine, legendre, trigonometric, haar or kl.")] = None,
+    basis: Annotated[
+        str | None, Option(help="cosine, legendre, trigonometric, haar or kl.")
+    ] = None,
     tail: Annotated[bool, Option(help="Correct for the dropped modes.")] = True,
     segments: Annotated[int | None, Option(help="Use so many restarted expansions.")] = None,
-    max_error: Annotated[float | None, Option(help="[default: 1e-3, or 1e-2 for a given truncation]")] = None,
-    sweep: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH:N", help="An axis of a grid.")] = None,
+    max_error: Annotated[
+        float | None, Option(help="[default: 1e-3, or 1e-2 for a given truncation]")
+    ] = None,
+    sweep: Annotated[
+        list[str] | None, Option(metavar="NAME=LOW:HIGH:N", help="An axis of a grid.")
+    ] = None,
     json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
     csv: Annotated[Path | None, Option(help="Write the results to a CSV file.")] = None,
     plot: Annotated[Path | None, Option(help="Draw the law to a picture file.")] = None,
 ) -> None:
     """Solve a scalar equation: its mean and spread over time, and their estimated error."""
-    stated, values, axes = equation(drift, diffusion, model, params), assignments(set_), _axes(sweep)
+    stated, values, axes = (
+        equation(drift, diffusion, model, params),
+        assignments(set_),
+        _axes(sweep),
+    )
     sde = SDE.from_formulas(stated.drift, stated.diffusion, stratonovich=stratonovich)
     stated.check_names([*values, *(name for name in axes if name != "x0")])
     start = stated.x0 if x0 is None else number(x0, "--x0")
@@ -67,7 +87,11 @@ def solve(
         raise ValueError("--plot draws one solution. Leave it out, and write the sweep with --csv.")
     chosen = method(order, modes, basis, tail, segments)
     default = 1e-3 if isinstance(chosen, Auto) else 1e-2
-    options = {"t0": begin, "method": chosen, "max_error": default if max_error is None else max_error}
+    options = {
+        "t0": begin,
+        "method": chosen,
+        "max_error": default if max_error is None else max_error,
+    }
     args = stated.params | values
     if axes:
         _report_sweep(_sweep(sde, start, ts, args, axes, options), json, csv)
@@ -81,7 +105,9 @@ def solve(
 
         save_figure(overview(sol, _title(sde)), plot)
     if json:
-        print_json({"ts": ts, **columns, "method": repr(sol.method), "stats": sol.stats, "params": args})
+        print_json(
+            {"ts": ts, **columns, "method": repr(sol.method), "stats": sol.stats, "params": args}
+        )
     else:
         _print_table(sde, ts, columns, repr(sol.method))
 
@@ -117,13 +143,19 @@ def _print_table(sde: SDE, ts: np.ndarray, columns: dict[str, np.ndarray], metho
     for name in "t", "mean", "std", "variance", "error":
         table.add_column(name, justify="right", overflow="fold")
     for i in np.unique(np.linspace(0, len(ts) - 1, TABLE_ROWS).round().astype(int)):
-        mean, std, variance, error = (columns[name][i] for name in ("mean", "std", "variance", "error"))
+        mean, std, variance, error = (
+            columns[name][i] for name in ("mean", "std", "variance", "error")
+        )
         # Small noise on a large state needs more digits of the mean.
         digits = 6 + int(np.clip(math.log10(abs(mean) / std) - 1, 0, 9)) if mean and std else 6
-        table.add_row(f"{ts[i]:.6g}", f"{mean:.{digits}g}", f"{std:.6g}", f"{variance:.6g}", f"{error:.1e}")
+        table.add_row(
+            f"{ts[i]:.6g}", f"{mean:.{digits}g}", f"{std:.6g}", f"{variance:.6g}", f"{error:.1e}"
+        )
     verdict = "ok" if columns["ok"].all() else "NOT ok"
     console.print(_title(sde), table, sep="\n")
-    console.print(f"Estimated error at most {columns['error'].max():.1e}: {verdict}. Method: {method}")
+    console.print(
+        f"Estimated error at most {columns['error'].max():.1e}: {verdict}. Method: {method}"
+    )
 
 
 def _axes(texts: list[str] | None) -> dict[str, tuple[float, float, int]]:
@@ -132,22 +164,30 @@ def _axes(texts: list[str] | None) -> dict[str, tuple[float, float, int]]:
         match = re.fullmatch(r"\s*(\w+)\s*=([^:]+):([^:]+):\s*([1-9][0-9]{0,11})\s*", text)
         if not match or match[1] in axes:
             raise ValueError(
-                f"--sweep takes NAME=LOW:HIGH:N once for each name, such as sigma=0.1:0.5:5, but got {text!r}."
+                "--sweep takes NAME=LOW:HIGH:N once for each name, such as sigma=0.1:0.5:5, "
+                f"but got {text!r}."
             )
         axes[match[1]] = number(match[2], "--sweep"), number(match[3], "--sweep"), int(match[4])
     return axes
 
 
 def _sweep(
-    sde: SDE, x0: Any, ts: np.ndarray, args: dict[str, Any], axes: dict[str, Any], options: dict[str, Any]
+    sde: SDE,
+    x0: Any,
+    ts: np.ndarray,
+    args: dict[str, Any],
+    axes: dict[str, Any],
+    options: dict[str, Any],
 ) -> dict[str, np.ndarray]:
     """A row for each point of the grid and each time."""
     rows = math.prod(count for _, _, count in axes.values()) * len(ts)
     if rows > MAX_SWEEP_ROWS:
-        raise ValueError(f"The sweep has {rows:,} rows; the limit is {MAX_SWEEP_ROWS:,}. Use a coarser grid.")
+        raise ValueError(
+            f"The sweep has {rows:,} rows; the limit is {MAX_SWEEP_ROWS:,}. Use a coarser grid."
+        )
     mesh = np.meshgrid(*(np.linspace(*axis) for axis in axes.values()), indexing="ij")
     grid = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
-    args = args | grid
+    args, x0 = args | grid, ({"x0": x0} | grid)["x0"]
     in_axes = 0 if "x0" in grid else None, {name: 0 if name in grid else None for name in args}
 
     def keep(sol: Solution) -> list[Any]:
@@ -155,14 +195,21 @@ def _sweep(
 
     slow = console.is_terminal or rows > 100_000
     kept = _in_flags(
-        lambda: solve_batch(sde, grid.get("x0", x0), ts, args, in_axes=in_axes, keep=keep, progress=slow, **options)
+        lambda: solve_batch(sde, x0, ts, args, in_axes=in_axes, keep=keep, progress=slow, **options)
     )
     # A parameter may share its name with a column.
-    table = {name + "_" * (name in STATISTICS): np.repeat(values, len(ts)) for name, values in grid.items()}
+    table = {
+        name + "_" * (name in STATISTICS): np.repeat(values, len(ts))
+        for name, values in grid.items()
+    }
     table["t"] = np.tile(ts, rows // len(ts))
-    table |= {name: np.asarray(values).ravel() for name, values in zip(STATISTICS, kept, strict=True)}
+    table |= {
+        name: np.asarray(values).ravel() for name, values in zip(STATISTICS, kept, strict=True)
+    }
     if failed := int(np.isnan(table["mean"]).sum()) // len(ts):
-        warnings.warn(f"{failed} of {rows // len(ts)} solves failed, and have ok = False.", stacklevel=2)
+        warnings.warn(
+            f"{failed} of {rows // len(ts)} solves failed, and have ok = False.", stacklevel=2
+        )
     return table
 
 
@@ -172,7 +219,9 @@ def _report_sweep(table: dict[str, np.ndarray], json: bool, path: Path | None) -
     if json:
         print_json({"ts" if name == "t" else name: values for name, values in table.items()})
     elif path:
-        console.print(f"Wrote {len(table['t']):,} rows to {path}; {np.sum(~table['ok']):,} are not ok.")
+        console.print(
+            f"Wrote {len(table['t']):,} rows to {path}; {np.sum(~table['ok']):,} are not ok."
+        )
     else:
         _write_rows(console.file, table)
 
@@ -186,4 +235,6 @@ def _write_rows(file: Any, columns: dict[str, np.ndarray]) -> None:
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(columns)
     for first in range(0, len(columns["t"]), 10_000):
-        writer.writerows(zip(*(a[first : first + 10_000].tolist() for a in columns.values()), strict=True))
+        writer.writerows(
+            zip(*(a[first : first + 10_000].tolist() for a in columns.values()), strict=True)
+        )

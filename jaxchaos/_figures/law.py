@@ -16,7 +16,9 @@ from .._solution import Solution
 BANDS = 0.98, 0.8, 0.5
 
 
-def fan(sol: Solution, *, paths: int = 6, component: int = 0, key: Any = None, ax: Axes | None = None) -> Figure:
+def fan(
+    sol: Solution, *, paths: int = 6, component: int = 0, key: Any = None, ax: Axes | None = None
+) -> Figure:
     """Bands of quantiles over time, with the mean and, after `Chaos`, a few paths.
 
     Args:
@@ -41,11 +43,20 @@ def fan(sol: Solution, *, paths: int = 6, component: int = 0, key: Any = None, a
         ax.plot(ts, pick(sol.paths(xi)), color="0.25", lw=0.6)[0].set_label("paths")
     ax.plot(ts, pick(sol.mean), color="C3", lw=1.8, label="mean")
     ax.set(xlabel="t", ylabel=_name(sol, component), xlim=(ts[0], ts[-1]))
-    ax.legend(frameon=False, ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1), columnspacing=1, handlelength=1.2)
+    ax.legend(
+        frameon=False,
+        ncols=5,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        columnspacing=1,
+        handlelength=1.2,
+    )
     return _finished(sol, ax)
 
 
-def density(sol: Solution, times: Any = None, *, component: int = 0, ax: Axes | None = None) -> Figure:
+def density(
+    sol: Solution, times: Any = None, *, component: int = 0, ax: Axes | None = None
+) -> Figure:
     """The density at a few times.
 
     Args:
@@ -59,7 +70,9 @@ def density(sol: Solution, times: Any = None, *, component: int = 0, ax: Axes | 
         random = np.flatnonzero(pick(sol.variance) > 0)
         if len(random) == 0:
             raise ValueError("There is no density to draw, as the variance is 0 at every time.")
-        rows = np.unique(random[np.ceil(len(random) * np.array([0.1, 0.25, 0.5, 1])).astype(int) - 1])
+        rows = np.unique(
+            random[np.ceil(len(random) * np.array([0.1, 0.25, 0.5, 1])).astype(int) - 1]
+        )
     else:
         rows = np.abs(ts[None] - np.reshape(times, (-1, 1))).argmin(axis=1)
         if not np.allclose(ts[rows], np.ravel(times), rtol=1e-5):
@@ -69,7 +82,9 @@ def density(sol: Solution, times: Any = None, *, component: int = 0, ax: Axes | 
     ends = pick(some.quantile(np.array([0.001, 0.999])))
     margin = 0.05 * np.ptp(ends)
     x = np.linspace(ends.min() - margin, ends.max() + margin, 256)
-    for t, values, shade in zip(ts[rows], pick(some.pdf(x)), np.linspace(1, 0.45, len(rows))[::-1], strict=True):
+    for t, values, shade in zip(
+        ts[rows], pick(some.pdf(x)), np.linspace(1, 0.45, len(rows))[::-1], strict=True
+    ):
         ax.plot(x, values, color=plt.get_cmap("Blues")(shade), label=f"t = {t:.4g}")
     ax.set(xlabel=_name(sol, component), ylabel="density", xlim=(x[0], x[-1]), ylim=(0, None))
     ax.legend(frameon=False)
@@ -114,7 +129,9 @@ def _picker(sol: Solution, component: int) -> Any:
     size = sol.mean.size // len(sol.ts)
     if whole("component", component, 0) >= size:
         raise ValueError(f"component must be below {size}, but got {component}.")
-    return lambda values: np.asarray(values)[..., component] if sol.mean.ndim > 1 else np.asarray(values)
+    return lambda values: (
+        np.asarray(values)[..., component] if sol.mean.ndim > 1 else np.asarray(values)
+    )
 
 
 def _name(sol: Solution, component: int) -> str:

@@ -33,7 +33,7 @@ def root_of(miss: Miss, parts: Any, guess: Array, low: Array, high: Array) -> Ar
         x = jnp.where(trusted, newton, jnp.where(done, x, (low + high) / 2))
         return x, low, high, done.all(), count + 1
 
-    state = *jnp.broadcast_arrays(jnp.clip(guess, low, high), low, high), False, 0
+    state: Any = *jnp.broadcast_arrays(jnp.clip(guess, low, high), low, high), False, 0
     return jax.lax.while_loop(lambda s: ~s[3] & (s[4] < 100), improve, state)[0]
 
 

@@ -1,6 +1,7 @@
 """Refining a method until its error estimate is small enough."""
 
 import math
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,6 +19,7 @@ from .restarted import Restarted
 
 FIRST_SEGMENTS, MAX_SEGMENTS = 4, 16_384
 MAX_EXPANSIONS = 8
+MAX_SECONDS = 30  # No expansion is begun after this long.
 MAX_MODES = 1024
 # Coefficients, by the highest degree of the model; for a state of 8 components or fewer.
 MAX_AFFINE, MAX_NONLINEAR = 100_000, 1_500
@@ -30,7 +32,8 @@ class Auto(AbstractMethod):
 
     A scalar state is solved by `Restarted` with ever more segments, up to 16,384. Otherwise up
     to 8 expansions are tried, each with more of the order or the modes that limited the last,
-    and sparser as they near 1,500 coefficients (100,000 for an affine model). At the end of
+    and sparser as they near 1,500 coefficients (100,000 for an affine model), and none is begun
+    after 30 s. At the end of
     that budget the best result is returned, with an `AccuracyWarning`.
 
     It needs concrete inputs. Under a transformation, pass the `sol.method` of a plain call.
@@ -56,7 +59,8 @@ class Auto(AbstractMethod):
             spent, cure = f"{MAX_SEGMENTS:,} segments", "pass Restarted with more segments"
         else:
             spent, cure = (
-                f"{MAX_EXPANSIONS} expansions of {_limit(problem):,} coefficients",
+                f"{MAX_EXPANSIONS} expansions of {_limit(problem):,} coefficients in "
+                f"{MAX_SECONDS} s",
                 "pass a larger Chaos",
             )
         single = problem.model.equations.dtype == np.float32
@@ -84,12 +88,15 @@ class Auto(AbstractMethod):
                 own: list[Attempt] = []
                 for method in search(problem, target, own):
                     best = min(map(_worst, attempts), default=math.inf)
-                    show(f"Trying {method!r}; the least error so far is {best:.1e}")
+                    so_far = f"; the least error so far is {best:.1e}" if best < math.inf else ""
+                    show(f"Trying {method!r}{so_far}")
                     own.append(attempt := method._solve(problem, max_error))
                     if _worst(attempt) <= target or attempt.outcome.status == Status.BAD_INPUT:
                         return attempt
                     attempts.append(attempt)
-        return min(reversed(attempts), key=lambda a: (int(a.outcome.status) != Status.OK, _worst(a)))
+        return min(
+            reversed(attempts), key=lambda a: (int(a.outcome.status) != Status.OK, _worst(a))
+        )
 
     def _first(self, problem: Problem) -> AbstractMethod:
         return (
@@ -101,7 +108,7 @@ class Auto(AbstractMethod):
     def _choice(
         self, posed: Callable[[], Problem], max_error: Any, so_far: AbstractMethod
     ) -> AbstractMethod:
-        """The larger of `so_far` and the method for one member of a batch, which may be a bad one."""
+        """The larger of `so_far` and the method for one member of a batch, unless it fails."""
         try:
             problem = posed()
         except ValueError:
@@ -139,6 +146,11 @@ def _segments(problem: Problem, target: float, attempts: list[Attempt]) -> Itera
         blurred = _rounding(attempts[-1])
         floor = max(1e3 * np.finfo(problem.x0.dtype).eps, 10 * blurred)
         stalled = min(errors[:-2], default=math.inf) < min(*errors[-2:], floor)
+        # Nor do they help where a heavy tail leaves the variance infinite.
+        earlier = [
+            e for a, e in zip(attempts, errors, strict=True) if 8 * _effort(a.method) <= segments
+        ]
+        stalled |= segments > 500 and min(earlier) < min(2 * errors[-1], 1)
         if segments == MAX_SEGMENTS or stalled or errors[-1] < 2 * blurred:
             return
         # An unstable step fails after a few segments; a true explosion, at the same time again.
@@ -149,8 +161,8 @@ def _segments(problem: Problem, target: float, attempts: list[Attempt]) -> Itera
         ]
         if len(ends) == 2 and ends[1] > max(ends[0] * 0.7, 100 * problem.horizon / segments):
             return
-        growth = np.clip(1.1 * (errors[-1] / target) ** 0.4, 1.25, 4)
-        segments = min(2 * math.ceil(segments * growth / 2), MAX_SEGMENTS)
+        growth = np.clip(1.1 * (errors[-1] / target) ** 0.4, 1.2, 4)
+        segments = min(math.ceil(segments * growth), MAX_SEGMENTS)
 
 
 def _expansions(
@@ -161,9 +173,10 @@ def _expansions(
     gaussian = equations.highest_degree <= 1 and equations.degree("diffusion") == 0
     start = default(equations).indices
     order, modes, tried = start.order, start.modes, []
+    began = time.monotonic()
     for _ in range(MAX_EXPANSIONS):
         indices = _within(order, modes, equations.noises, limit)
-        if indices is None or indices in tried:
+        if indices is None or indices in tried or time.monotonic() - began > MAX_SECONDS:
             return
         tried.append(indices)
         yield Chaos(indices, Legendre(), tolerance=min(TOLERANCE, target / 40))

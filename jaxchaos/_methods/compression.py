@@ -71,7 +71,9 @@ def _share(x: Points, low: Array, high: Array, noise: Callable[[Array], Array]) 
 
     first, width = place(low), (place(high) - place(low)) / BINS
     middles = first + width * (jnp.arange(BINS, dtype=x.dtype) + 0.5)
-    sizes = jax.vmap(noise)(jnp.append(BULK * jnp.sign(middles) * ((1 - jnp.abs(middles)) ** -4 - 1), 0))
+    sizes = jax.vmap(noise)(
+        jnp.append(BULK * jnp.sign(middles) * ((1 - jnp.abs(middles)) ** -4 - 1), 0)
+    )
     sizes = jax.lax.stop_gradient(sizes)
     density = jnp.clip(jnp.nan_to_num(ratio(sizes[-1], sizes[:-1])), 1, FINEST)
     before = einsum("ij,j->i", np.tri(BINS, k=-1, dtype=x.dtype), density)

@@ -94,7 +94,7 @@ def _unresolved(plan: Plan, problem: Problem, moment: tuple[Time, Law]) -> Float
     these terms, so a rival does not show them.
     """
     (u, law), model, horizon = moment, problem.model, problem.horizon
-    t, propagator = problem.t0 + u * horizon, plan.propagator
+    t, propagator = u * horizon + problem.t0, plan.propagator
     v = propagator.leftover(u, horizon)
     integrated = horizon**3 * integrated_leftover(propagator.basis, u, propagator.used)
 

@@ -24,6 +24,7 @@ from .._truncation.index_set import IndexSet
 from .base import Outcome, conclude
 
 MAX_ENTRIES = 500_000_000  # numbers in the result and the stepper's work space
+TIMED_STEPS = 61
 
 
 class Plan(NamedTuple):
@@ -54,8 +55,9 @@ def plan(
     jumps = tuple(basis.jumps(indices.modes).tolist())
     propagator = Propagator(indices, basis, projections, tail, equations)
     measure = blurred_excess if propagator.blurred else excess
-    # No step may pass over a whole wave of the last mode.
-    settings = Settings(len(indices), tolerance, 1 / max(4, indices.modes / 2), max_steps, jumps, measure)
+    # No step may pass over a whole wave of the last mode, or over a pulse in the model.
+    least = max(4, indices.modes / 2, TIMED_STEPS * equations.reads_time)
+    settings = Settings(len(indices), tolerance, 1 / least, max_steps, jumps, measure)
     given = any(value is not None for value in options.values())
     return Plan(propagator, Packed(options) if given else None, indices, settings)
 
@@ -105,5 +107,5 @@ def expand(plan: Plan, problem: Problem) -> Outcome:
 
     small = result.ys.size * len(plan.indices) < 20_000_000
     laws = (jax.vmap(law) if small else functools.partial(jax.lax.map, law))((fractions, result.ys))
-    reached = problem.t0 + result.reached * problem.horizon
+    reached = result.reached * problem.horizon + problem.t0
     return conclude(problem, laws, result.status, result.steps, reached)

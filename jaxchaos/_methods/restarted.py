@@ -1,6 +1,5 @@
 """Short expansions in a row, after Ozen and Bal (arXiv 1505.00047)."""
 
-import functools
 import math
 from typing import Any
 
@@ -11,17 +10,19 @@ from jaxtyping import Array, Float
 from .._checks import concrete, whole
 from .._compile import compiled
 from .._law.law import Law
-from .._law.moments import central_moments
 from .._model.problem import Problem, Status
 from .._numerics import einsum, length, ratio
 from .base import AbstractMethod, Attempt, Outcome, blur, conclude, relative, stray_mass
 from .compression import compress
-from .segment import Segment, rule, segment
+from .segment import Segment, Values, rule, segment
 
 MAX_SEGMENTS = 100_000
 MAX_ORDER = 12
 MAX_CELLS = 2_000
 MAX_ENTRIES = 250_000_000  # times × nodes × coefficients
+CELLS = (4, 21), (16, 41), (64, 101), (400, 201), (math.inf, 401)  # by the most segments
+TIMED_SEGMENTS = 101
+LIGHT, WILD = 1e-4, 4.0
 
 
 class Restarted(AbstractMethod):
@@ -81,22 +82,22 @@ class Restarted(AbstractMethod):
             )
         # A plain call passes the count as data, so that one compilation serves every count.
         march = _march if concrete(problem) else _reversible_march
-        probe = None if max_error is None else min(2 / self.segments, 1.0)
+        probe = None if max_error is None else 1 / self.segments
         outcome, early = march(step, problem, self.segments, self.cells, self.cells, probe)
         if max_error is None:
             return Attempt(outcome, None, self)
         problem = problem if concrete(problem) else jax.lax.stop_gradient(problem)
-        segments = self.segments // 2 if self.segments > 1 else 4
-        active = (self.cells // 2 - 1) | 1
-        other = _march(step, problem, segments, self.cells, active, probe)
-        return Attempt(
-            outcome, _error(problem, (outcome, early), other, probe, self.segments == 1), self
-        )
+        # Where the model reads t, the check must neither share its grid nor step over a pulse.
+        timed = problem.model.equations.reads_time
+        segments = max(2 * self.segments + 1, TIMED_SEGMENTS) if timed else 2 * self.segments
+        active = self.cells - 2 if segments > 3 * self.segments else (2 * self.cells // 3) | 1
+        other = _march(step, problem, segments, self.cells, max(active, 1), probe)
+        return Attempt(outcome, _error(problem, (outcome, early), other, probe), self)
 
 
 def _cells(segments: int) -> int:
     """A density is smooth where a segment's noise spans a cell. An odd count centres one cell."""
-    return 41 if segments <= 16 else 101 if segments <= 64 else 201 if segments <= 400 else 401
+    return next(cells for most, cells in CELLS if segments <= most)
 
 
 def _run(
@@ -121,7 +122,7 @@ def _run(
         elapsed = done.astype(dtype) * span
         duration = jnp.where(output, ends[slot] - elapsed, span)
         t = problem.t0 + elapsed
-        y = step.values(problem.model, t, duration, mean + nodes)
+        y = _tamed(step.values(problem.model, t, duration, mean + nodes), nodes, weights)
         shift = jnp.sum(weights * (nodes + y[0])) / jnp.sum(weights)
         y = y.at[0].add(nodes).at[0].add(-shift)
         laws = jax.tree.map(lambda a, b: a.at[slot].set(b), laws, (mean + shift, weights, y))
@@ -159,38 +160,52 @@ def _run(
     return outcome(slice(len(problem.ts))), None if probe is None else outcome(slice(-1, None))
 
 
+def _tamed(y: Values, nodes: Array, weights: Array) -> Values:
+    """Hold still the light nodes whose step is wild.
+
+    Where σ or the drift grows faster than x, no fixed step is stable far enough out. Shorter
+    segments hold fewer nodes, so the error estimate sees what this leaves out.
+    """
+    size = jnp.abs(jax.lax.stop_gradient(y)).max(axis=0)
+    calm = size <= WILD * (jnp.abs(nodes) + size[jnp.argmax(weights)])
+    return jnp.where((calm | (weights > LIGHT))[None], y, 0)
+
+
 _march = compiled(_run, (3,))
 _reversible_march = compiled(_run, (2, 3))
 
 
 @compiled
-def _error(
-    problem: Problem, own: Any, other: Any, probe: Array, finer: Array
-) -> Float[Array, " time"]:
-    """The distance to a solve with other segments and cells.
+def _error(problem: Problem, own: Any, other: Any, probe: Array) -> Float[Array, " time"]:
+    """The distance to a solve with twice the segments and other cells, with a margin.
 
-    Early outputs are the same single step in both, so they take the distance at the probe, the
-    first time at which one has taken two steps and the other one.
+    Early outputs are the same single step in both, so they take their share of the distance at
+    the probe, the end of the first segment.
     """
     own, other = jax.lax.stop_gradient((own, other))
     late, early = (_distance(a, b) for a, b in zip(own, other, strict=True))
     share = ratio(problem.ts - problem.t0, probe * problem.horizon)
-    error = jnp.maximum(late, jnp.where((share > 0) & (share < 1), early * share, 0))
+    error = 1.6 * jnp.maximum(late, jnp.where((share > 0) & (share < 1), early * share, 0))
     law = own[0].law
     error += relative(own[0], 0 * law.mean, blur(own[0]))
     if problem.model.equations.highest_degree == math.inf:
         error += stray_mass(problem.model, jnp.asarray(problem.ts), law, rule(law.indices.order))
-    return error * jnp.where(finer, 2, 1)
+    return error
 
 
 def _distance(own: Outcome, other: Outcome) -> Float[Array, " time"]:
-    # The third moment stands in where the gaps in the first two happen to pass through zero.
-    third = [jax.vmap(lambda law: central_moments(law, 3)[0])(a.law) for a in (own, other)]
-    skew = ratio(
-        jnp.abs(third[0] - third[1]),
-        jnp.sqrt(own.variance) + ratio(jnp.abs(third[0]), own.variance),
-    )
-    variance = jnp.maximum(
-        jnp.abs(own.variance - other.variance), jnp.nan_to_num(skew, posinf=0) / 2
-    )
+    """A skewness stands in where the gaps in mean and variance happen to pass through zero.
+
+    It grows no faster than the variance, so that it is finite wherever that is.
+    """
+    points = rule(own.law.indices.order)
+    masses = jnp.asarray(points.weights, own.variance.dtype)
+
+    def skewness(law: Law, variance: Array) -> Array:
+        x = law.at(jnp.asarray(points.points))
+        bounded = x * x * ratio(x, jnp.sqrt(x * x + 16 * variance[None, None]))
+        return 4 * einsum("j,q,jqd->d", law.weights, masses, bounded)
+
+    skew = jnp.subtract(*(jax.vmap(skewness)(a.law, own.variance) for a in (own, other)))
+    variance = jnp.maximum(jnp.abs(own.variance - other.variance), jnp.abs(skew) / 2)
     return relative(own, jnp.abs(own.law.mean - other.law.mean), variance)

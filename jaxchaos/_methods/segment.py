@@ -59,7 +59,7 @@ class Segment(eqx.Module):
         def slope(y: Values, u: Time, leftover: Time, matrix: Array) -> Values:
             at = model, t + u * duration, (leftover * duration)[None], x + y[0], y
             b, sigma = _spread("drift", *at), _spread("diffusion", *at)
-            return sum(einsum("pq,q...->p...", m, f) for m, f in zip(matrix, (b, sigma), strict=True))
+            return einsum("pq,q...->p...", matrix[0], b) + einsum("pq,q...->p...", matrix[1], sigma)
 
         def step(y: Values, tables: Any) -> tuple[Values, None]:
             slopes, stage = [], y

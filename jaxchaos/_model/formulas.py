@@ -105,7 +105,7 @@ def _build(node: ast.expr, text: str, names: dict[str, None], depth: int) -> _Te
         case ast.Constant(int(n) | float(n)) if not isinstance(n, bool) and abs(n) < 1e308:
             return lambda values: jnp.asarray(float(n))
         case ast.Name(name) if name not in _FUNCTIONS:
-            key = name.replace(*reversed(_LAMBDA))
+            key = name.replace(_LAMBDA[1], _LAMBDA[0])
             names[key] = None
             return lambda values: jnp.asarray(values[key]) * 1.0
         case ast.BinOp(base, ast.Pow(), ast.Constant(int(n) | float(n))) if n in range(100):

@@ -50,6 +50,10 @@ class Equations:
         v, x = (jax.ShapeDtypeStruct((n,), self.dtype) for n in (self.noises, self.size))
         return degree(jax.make_jaxpr(function)(values, t, v, x))
 
+    @functools.cached_property
+    def reads_time(self) -> bool:
+        return any(degree(closed, -2) > 0 for closed in self.jaxprs.values())
+
     @property
     def highest_degree(self) -> float:
         return max(self.degree("drift"), self.degree("diffusion"))

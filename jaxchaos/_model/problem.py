@@ -122,8 +122,8 @@ class _Weak(np.ndarray):
 
 def _parameter(leaf: Any) -> Any:
     """Python numbers, whole ones too, become floats that are traced."""
-    if isinstance(leaf, float | int) and not isinstance(leaf, bool):
-        return real("args", leaf)
+    if isinstance(leaf, float | int):
+        return leaf if isinstance(leaf, bool) else real("args", leaf)
     if getattr(leaf, "weak_type", False) and leaf.dtype.kind == "i":
         return leaf * 1.0
     return leaf

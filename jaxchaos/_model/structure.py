@@ -91,11 +91,12 @@ def exponent(eqn: JaxprEqn) -> int | None:
     return int(power) if power is not None and power >= 1 and power % 1 == 0 else None
 
 
-def degree(closed: ClosedJaxpr) -> float:
-    """The degree of a jaxpr's result in its last input."""
+def degree(closed: ClosedJaxpr, position: int = -1) -> float:
+    """The degree of a jaxpr's result in one of its inputs."""
 
     def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Varying]:
         return [Varying(degree_after(eqn, operands))] * len(eqn.outvars)
 
-    inputs = [*[None] * (len(closed.jaxpr.invars) - 1), Varying(1)]
+    inputs: list[Any] = [None] * len(closed.jaxpr.invars)
+    inputs[position] = Varying(1)
     return degree_of(walk(closed, inputs, rule)[0])

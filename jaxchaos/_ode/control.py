@@ -14,7 +14,9 @@ from jaxtyping import Array, Float
 from .._numerics import einsum
 
 
-def excess(y0: Array, y1: Array, error: Array, tolerance: float, blurred: bool = False) -> Float[Array, "..."]:
+def excess(
+    y0: Array, y1: Array, error: Array, tolerance: float, blurred: bool = False
+) -> Float[Array, "..."]:
     """A step's error over what is allowed, for coefficients of shape (α, d, ...).
 
     The Euclidean norm over α is the L² error, and it is held to a share of each component's
@@ -28,10 +30,15 @@ def excess(y0: Array, y1: Array, error: Array, tolerance: float, blurred: bool =
     unit = jnp.maximum(size, jnp.abs(y1[min(1, len(y1) - 1)]))
     unit = jnp.where(unit > 0, unit, 1)
     spread, missed = (unit * _length(a / unit[None]) for a in (y1, error))
-    allowed = tolerance * jnp.where(spread > 0, spread, 1e-2 * size) + 1e3 * jnp.finfo(y1.dtype).tiny
+    allowed = (
+        tolerance * jnp.where(spread > 0, spread, 1e-2 * size) + 1e3 * jnp.finfo(y1.dtype).tiny
+    )
     # Rounding in the largest component reaches those that are 0 by symmetry.
     coarse, fine = (2 * eps * jnp.max(a, axis=0, keepdims=True) for a in (size + spread, spread))
-    of_mean, of_rest = jnp.abs(error[0]) / (allowed + coarse), missed / (allowed + (coarse if blurred else fine))
+    of_mean, of_rest = (
+        jnp.abs(error[0]) / (allowed + coarse),
+        missed / (allowed + (coarse if blurred else fine)),
+    )
     worst = jnp.max(jnp.maximum(of_mean, of_rest), axis=0)
     return jnp.where(jnp.isfinite(worst) & jnp.isfinite(spread + size).all(axis=0), worst, jnp.inf)
 
@@ -66,10 +73,14 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController[Any, Any]):
     rtol: float = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
     largest: Any
     measure: Callable[..., Array] = eqx.field(static=True)
-    atol: Any = 0.0  # pyright: ignore[reportIncompatibleVariableOverride]
+    atol: Any  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    def __init__(self, rtol: float, largest: Any, measure: Callable[..., Array], atol: Any = 0.0):
+        self.rtol, self.atol = rtol, atol  # pyright: ignore[reportIncompatibleVariableOverride]
+        self.largest, self.measure = largest, measure
 
     @property
-    def norm(self) -> Callable[[Any], Array]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def norm(self) -> Callable[[Any], Array]:  # pyright: ignore[reportIncompatibleMethodOverride]
         """With `rtol` and `atol`, this is what an implicit solver's root finder asks for."""
         return lambda tree: jnp.max(jnp.stack([jnp.abs(a).max() for a in jax.tree.leaves(tree)]))
 

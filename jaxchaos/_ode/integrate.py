@@ -45,7 +45,7 @@ def integrate(
         if any(jax.tree.leaves([mapped[0], mapped[3], mapped[4]])) or size < 4:
             result = jax.vmap(alone, axes, axis_size=size)(*inputs)
         else:
-            result = _together(size, mapped[1], mapped[2], *inputs, settings)
+            result = _together(settings, size, mapped[1], mapped[2], *inputs)
         return result, Result(True, True, True, True)  # pyright: ignore[reportArgumentType]
 
     def padded(function: Any) -> Any:
@@ -60,6 +60,7 @@ def _pad(y0: Array, rows: int) -> Array:
 
 
 def _together(
+    settings: Settings,
     size: int,
     y0_mapped: bool,
     mapped: Any,
@@ -68,7 +69,6 @@ def _together(
     args: Any,
     start: Array,
     outputs: Array,
-    settings: Settings,
 ) -> Result:
     """A batch in chunks that share their steps, with the members on the last axis.
 
@@ -103,8 +103,8 @@ def _together(
     def redo(carry: tuple[Result, Array]) -> tuple[Result, Array]:
         result, pending = carry
         i = jnp.argmax(pending)
-        inputs = jax.tree.map(lambda a: a[i], (y0, own))
-        single = step_through(member, *inputs, start, outputs, settings)
+        first, values = jax.tree.map(lambda a: a[i], (y0, own))
+        single = step_through(member, first, values, start, outputs, settings)
         return jax.tree.map(lambda a, b: a.at[i].set(b), result, single), pending.at[i].set(False)
 
     return jax.lax.while_loop(lambda c: c[1].any(), redo, (result, result.status != Status.OK))[0]
@@ -164,5 +164,8 @@ def integrate_with(
     status = jnp.where(solution.result == diffrax.RESULTS.successful, Status.OK, failure)
     steps = solution.stats["num_steps"]
     return Result(
-        solution.ys, status.astype(jnp.int32), steps.astype(jnp.int32), jnp.full_like(t0, jnp.nan)
+        jnp.asarray(solution.ys),
+        status.astype(jnp.int32),
+        steps.astype(jnp.int32),
+        jnp.full_like(t0, jnp.nan),
     )

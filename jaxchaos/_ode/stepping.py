@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 from .._model.problem import Status
 from .control import Controller, with_jumps
 
-Field = Callable[[Array, Array, Any], Array]
+Field = Callable[[Any, Array, Any], Array]
 
 # A member leaves a common step that is rejected for it alone, if its error is this many times
 # the typical one: it would want steps some ten times shorter.
@@ -88,7 +88,9 @@ def step_through(
     def step(s: _State) -> _State:
         # The last slope of a step is the first of the next, except at the start and after a jump.
         fresh = True if reversible else s.jumped
-        y, error, slopes = _tsit5(functools.partial(term.vf, args=args), s.begin, s.end, s.y, s.slope, fresh)
+        y, error, slopes = _tsit5(
+            functools.partial(term.vf, args=args), s.begin, s.end, s.y, s.slope, fresh
+        )
         worst, live = _common_error(settings.excess(s.y, y, error, settings.tolerance), s.live)  # pyright: ignore[reportArgumentType]
         keep, begin, end, jumped, controller_state, _ = controller.adapt_step_size(
             s.begin, s.end, s.y, y, args, worst, order, s.controller
@@ -106,9 +108,7 @@ def step_through(
             (s.y, s.slope, s.jumped),
         )
         end = jnp.where(keep & (end > 1 - 16 * eps), one, jnp.minimum(end, one))
-        return _State(
-            begin, end, y, slope, controller_state, jumped, s.steps + 1, live, ys, saved
-        )
+        return _State(begin, end, y, slope, controller_state, jumped, s.steps + 1, live, ys, saved)
 
     end, controller_state = controller.init(term, start, one, y0, None, args, solver.func, order)
     end = jnp.minimum(end, one)
@@ -134,7 +134,14 @@ def step_through(
     return Result(s.ys, *jnp.broadcast_arrays(status, s.steps, s.begin))
 
 
-def _tsit5(field: Callable[[Array, Array], Array], begin: Array, end: Array, y0: Array, first: Array, fresh: Any) -> tuple:
+def _tsit5(
+    field: Callable[[Array, Array], Array],
+    begin: Array,
+    end: Array,
+    y0: Array,
+    first: Array,
+    fresh: Any,
+) -> tuple:
     """A step by diffrax's tableau: the result, its error and the slopes.
 
     `Tsit5.step` also serves implicit and stochastic stages, at twice the kernels for each.
@@ -144,13 +151,17 @@ def _tsit5(field: Callable[[Array, Array], Array], begin: Array, end: Array, y0:
     def combined(shares: Any, slopes: Array) -> Array:
         return h * functools.reduce(jnp.add, (shares[i] * slopes[i] for i in range(len(shares))))
 
-    shares = jnp.asarray([np.pad(row, (0, 6 - len(row))) for row in ([], *tableau.a_lower)], y0.dtype)
+    shares = jnp.asarray(
+        [np.pad(row, (0, 6 - len(row))) for row in ([], *tableau.a_lower)], y0.dtype
+    )
     times = jnp.asarray([0, *tableau.c], y0.dtype)
 
     def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         y = y0 + combined(shares[i], carry[1])
         slope = field(jnp.where(times[i] == 1, end, begin + times[i] * h), y)
-        return y, jax.lax.dynamic_update_index_in_dim(carry[1], slope, i, 0, allow_negative_indices=False)
+        return y, jax.lax.dynamic_update_index_in_dim(
+            carry[1], slope, i, 0, allow_negative_indices=False
+        )
 
     start = y0, jnp.broadcast_to(first, (7, *y0.shape))
     y, slopes = jax.lax.fori_loop(0 if fresh is True else 1 - fresh.astype(int), 7, stage, start)

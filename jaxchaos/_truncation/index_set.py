@@ -92,7 +92,7 @@ class IndexSet:
         _check_nesting(table, noises)
 
         def admits(words: w.Words) -> np.ndarray:
-            return (w.repeats(words) <= table[words.shape[1] - 1][words]).all(axis=1)
+            return np.asarray((w.repeats(words) <= table[words.shape[1] - 1][words]).all(axis=1))
 
         words = w.grow(order, lambda n: np.flatnonzero(table[n - 1]), admits)
         return cls._of(words, modes, noises, f"IndexSet.sparse({given.tolist()}")
