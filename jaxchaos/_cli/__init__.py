@@ -1,5 +1,7 @@
 """The `jaxchaos` command."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Annotated, Any
@@ -39,6 +41,11 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command in float64. A user's mistake ends in one message and no traceback."""
+    if arguments is None:
+        # Collecting JAX's many long-lived objects, now and at exit, takes a tenth of a short run.
+        gc.freeze()
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     for stream in sys.stdout, sys.stderr:
         getattr(stream, "reconfigure", dict)(errors="replace")
     with jax.enable_x64(True), warnings.catch_warnings():

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .. import models
-from .._methods.auto import Auto
+from .._methods.auto import Impatient
 from .._methods.base import AbstractMethod
 from .._methods.chaos import Chaos
 from .._methods.restarted import Restarted
@@ -75,7 +75,7 @@ def equation(
     if drift is None or diffusion is None or model is not None or params is not None:
         raise ValueError(
             "Give the equation in one way: both --drift and --diffusion, or --model NAME, or "
-            '--params FIT.json. For example: jaxchaos solve --drift "-sin(x)" --diffusion 0.7 --x0 1'
+            '--params FIT.json. For example: --drift "-sin(x)" --diffusion 0.7'
         )
     return Equation(drift, diffusion, {})
 
@@ -90,7 +90,7 @@ def method(
             "Give either --segments, or any of --order, --modes, --basis and --no-tail."
         )
     if not expansion:
-        return Auto() if segments is None else Restarted(segments)
+        return Impatient() if segments is None else Restarted(segments)
     name = "".join(filter(str.isalpha, (basis or "cosine").lower().replace("è", "e")))
     if name not in BASES:
         raise ValueError(

@@ -1,5 +1,6 @@
 """Refining a method until its error estimate is small enough."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -48,6 +49,8 @@ class Auto(AbstractMethod):
         0.4286
     """
 
+    _least_cells = 0
+
     def __init__(self, restart: bool = True):
         self.restart = bool(restart)
 
@@ -78,7 +81,8 @@ class Auto(AbstractMethod):
         if not concrete(problem):
             raise ValueError(_TRACED)
         equations, target = problem.model.equations, SAFETY * max_error
-        searches = [_segments] if self._restarts(problem) else [_expansions]
+        restarts = functools.partial(_segments, self._least_cells)
+        searches: list[Any] = [restarts] if self._restarts(problem) else [_expansions]
         # Affine expansions keep small noise on a large state, which restarts round away.
         if self._restarts(problem) and equations.highest_degree <= 1:
             searches.append(_expansions)
@@ -91,7 +95,7 @@ class Auto(AbstractMethod):
                     so_far = f"; the least error so far is {best:.1e}" if best < math.inf else ""
                     show(f"Trying {method!r}{so_far}")
                     own.append(attempt := method._solve(problem, max_error))
-                    if _worst(attempt) <= target or attempt.outcome.status == Status.BAD_INPUT:
+                    if _worst(attempt) <= target or int(attempt.outcome.status) == Status.BAD_INPUT:
                         return attempt
                     attempts.append(attempt)
         return min(
@@ -114,9 +118,15 @@ class Auto(AbstractMethod):
         except ValueError:
             return so_far
         attempt = self._solve(problem, max_error)
-        if attempt.outcome.status != Status.OK:
+        if int(attempt.outcome.status) != Status.OK:
             return so_far
         return max(attempt.method, so_far, key=_effort)
+
+
+class Impatient(Auto):
+    """For a single answer, where compiling is the cost: one size of the law serves most counts."""
+
+    _least_cells = 101
 
 
 def _effort(method: Any) -> int:
@@ -136,11 +146,13 @@ def _worst(attempt: Attempt) -> float:
     return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf).max())
 
 
-def _segments(problem: Problem, target: float, attempts: list[Attempt]) -> Iterator[AbstractMethod]:
+def _segments(
+    cells: int, problem: Problem, target: float, attempts: list[Attempt]
+) -> Iterator[AbstractMethod]:
     """Ever more segments, as many as an error of second or third order would need."""
     segments = FIRST_SEGMENTS
     while True:
-        yield Restarted(segments)
+        yield Restarted(segments, cells=max(cells, Restarted(segments).cells))
         errors = [_worst(attempt) for attempt in attempts]
         # Once rounding is the limit, more segments only add to it.
         blurred = _rounding(attempts[-1])
@@ -155,11 +167,13 @@ def _segments(problem: Problem, target: float, attempts: list[Attempt]) -> Itera
             return
         # An unstable step fails after a few segments; a true explosion, at the same time again.
         ends = [
-            float(a.outcome.reached - problem.t0)
+            float(a.outcome.reached) - float(problem.t0)
             for a in attempts[-2:]
-            if a.outcome.status != Status.OK
+            if int(a.outcome.status) != Status.OK
         ]
-        if len(ends) == 2 and ends[1] > max(ends[0] * 0.7, 100 * problem.horizon / segments):
+        if len(ends) == 2 and ends[1] > max(
+            ends[0] * 0.7, 100 * (float(problem.ts[-1]) - float(problem.t0)) / segments
+        ):
             return
         growth = np.clip(1.1 * (errors[-1] / target) ** 0.4, 1.2, 4)
         segments = min(math.ceil(segments * growth), MAX_SEGMENTS)
