@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._model.problem import Status
+from .._numerics import einsum
 from .control import Controller, with_jumps
 
 Field = Callable[[Any, Array, Any], Array]
@@ -149,10 +150,12 @@ def _tsit5(
     tableau, h = diffrax.Tsit5.tableau, end - begin
 
     def combined(shares: Any, slopes: Array) -> Array:
-        return h * functools.reduce(jnp.add, (shares[i] * slopes[i] for i in range(len(shares))))
+        # XLA would split a written-out sum between threads, at a loss.
+        flat = einsum("s,sn->n", jnp.asarray(shares, y0.dtype), slopes.reshape(7, -1))
+        return h * flat.reshape(y0.shape)
 
     shares = jnp.asarray(
-        [np.pad(row, (0, 6 - len(row))) for row in ([], *tableau.a_lower)], y0.dtype
+        [np.pad(row, (0, 7 - len(row))) for row in ([], *tableau.a_lower)], y0.dtype
     )
     times = jnp.asarray([0, *tableau.c], y0.dtype)
 
