@@ -49,11 +49,12 @@ def test_burgers_with_128_states():
 
 
 @pytest.mark.parametrize(
-    ("name", "limit"), [("double_well", 1e-3), ("ginzburg_landau", 3e-4), ("cir", 3e-4)]
+    ("name", "finest", "limit"),
+    [("double_well", (12, 6), 1e-3), ("ginzburg_landau", (9, 8), 3e-4), ("cir", (9, 8), 3e-4)],
 )
-def test_moments_converge(name, limit):
+def test_moments_converge(name, finest, limit):
     model = MODELS[name]
-    methods = [jc.Chaos(jc.IndexSet.weighted(*size), jc.Legendre()) for size in ((3, 2), (11, 5))]
+    methods = [jc.Chaos(jc.IndexSet.weighted(*size), jc.Legendre()) for size in ((3, 2), finest)]
     coarse, fine = (
         model.error(jc.solve(model.sde, model.x0, 1.0, method=m, max_error=None)) for m in methods
     )

@@ -15,7 +15,7 @@ from .._truncation.basis import Legendre
 from .._truncation.index_set import MAX_ORDER, IndexSet
 from .._truncation.neighbours import interior
 from .base import AbstractMethod, Attempt
-from .chaos import TOLERANCE, Chaos, default
+from .chaos import Chaos, default, default_tolerance
 from .restarted import Restarted
 
 FIRST_SEGMENTS, MAX_SEGMENTS = 4, 16_384
@@ -193,7 +193,8 @@ def _expansions(
         if indices is None or indices in tried or time.monotonic() - began > MAX_SECONDS:
             return
         tried.append(indices)
-        yield Chaos(indices, Legendre(), tolerance=min(TOLERANCE, target / 40))
+        tolerance = target / 40 if target / 40 < default_tolerance(indices) else None
+        yield Chaos(indices, Legendre(), tolerance=tolerance)
         errors = [_worst(attempt) for attempt in attempts]
         if min(errors[:-2], default=math.inf) <= 1.2 * min(errors[-2:]) and len(errors) > 2:
             return

@@ -18,7 +18,6 @@ from .base import AbstractMethod, Attempt
 if TYPE_CHECKING:
     from .expansion import Plan
 
-TOLERANCE = 8e-6
 MAX_STEPS = 4096
 # The covariance of a larger affine model costs more than a second expansion.
 MAX_COVARIANCE_WORK = 2_000_000
@@ -33,8 +32,9 @@ class Chaos(AbstractMethod):
         tail: Whether to correct for the dropped modes. `False` is the paper's method.
         projection: `"affine"`, `"polynomial"` or `"general"`, in place of the cheapest one that
             the model's structure allows.
-        tolerance: The error allowed in a step, as a share of the standard deviation. It is
-            raised to what the precision can give, and a `stepsize_controller` replaces it.
+        tolerance: The error allowed in a step, as a share of the standard deviation. The
+            default is from 1e-6 for small sets to 8e-6 for large ones. It is raised to what the
+            precision can give, and a `stepsize_controller` replaces it.
         solver: A diffrax solver in place of `Tsit5`, such as `Kvaerno5()` for a stiff model.
         stepsize_controller: A diffrax controller. The basis's jumps are added to it.
         adjoint: A diffrax adjoint.
@@ -52,7 +52,7 @@ class Chaos(AbstractMethod):
         *,
         tail: bool = True,
         projection: str | None = None,
-        tolerance: float = TOLERANCE,
+        tolerance: float | None = None,
         solver: Any = None,
         stepsize_controller: Any = None,
         adjoint: Any = None,
@@ -69,7 +69,7 @@ class Chaos(AbstractMethod):
             bool(tail),
             projection,
         )
-        self.tolerance = positive("tolerance", tolerance)
+        self.tolerance = None if tolerance is None else positive("tolerance", tolerance)
         self.max_steps = whole("max_steps", max_steps, 1)
         self.solver = _from_diffrax("solver", solver, "AbstractSolver")
         self.adjoint = _from_diffrax("adjoint", adjoint, "AbstractAdjoint")
@@ -127,7 +127,7 @@ class Chaos(AbstractMethod):
             equations,
             tail=self.tail,
             projection=self.projection,
-            tolerance=self.tolerance,
+            tolerance=self.tolerance or default_tolerance(self.indices),
             max_steps=self.max_steps,
             options={
                 name: getattr(self, name) for name in ("solver", "stepsize_controller", "adjoint")
@@ -143,7 +143,10 @@ class Chaos(AbstractMethod):
         solver = self.solver if all(isinstance(self.solver, kind) for kind in kinds) else None
         if solver is None and isinstance(self.solver, kinds[0]):
             solver = diffrax.Kvaerno5()
-        tolerance, max_steps = min(self.tolerance, TOLERANCE), max(self.max_steps, MAX_STEPS)
+        tolerance, max_steps = (
+            min(self.tolerance or 1, default_tolerance(indices)),
+            max(self.max_steps, MAX_STEPS),
+        )
         return Chaos(indices, self.basis, tolerance=tolerance, solver=solver, max_steps=max_steps)
 
 
@@ -161,6 +164,11 @@ def default(equations: Equations) -> Chaos:
             break
         best = indices
     return Chaos(best, Legendre())
+
+
+def default_tolerance(indices: IndexSet) -> float:
+    """In a small set the error falls on few coefficients, and further steps cost little."""
+    return 8e-6 * min(1, len(indices) / 1000) ** 0.35
 
 
 def _differs(value: Any, default: Any) -> bool:
