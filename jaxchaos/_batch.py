@@ -17,7 +17,7 @@ from ._compile import compiled
 from ._methods.auto import Auto
 from ._methods.base import AbstractMethod
 from ._model.problem import Problem, pose, real
-from ._model.sde import SDE, Packed
+from ._model.sde import SDE, Packed, surroundings
 from ._progress import bar
 from ._solution import Solution
 from ._solve import checked_options, finish
@@ -93,7 +93,9 @@ def solve_batch(
             if chunk_size is None
             else whole("chunk_size", chunk_size, 1)
         )
-        return _in_chunks(_Job(method, max_error, mesh), batch, keep, most, progress)
+        return _in_chunks(
+            _Job(method, max_error, mesh, surroundings(sde)), batch, keep, most, progress
+        )
 
     result, errors = (
         _refined(run, batch, chosen, max_error, chosen._first(problem))
@@ -134,6 +136,7 @@ class _Job(NamedTuple):
     method: AbstractMethod
     max_error: float | None
     mesh: Mesh | None
+    surroundings: tuple[Any, ...]  # Only here so that a change compiles anew.
 
 
 def _batch(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any, in_axes: Any) -> _Batch:

@@ -172,3 +172,12 @@ def test_no_noise_and_no_time(method):
     assert not sol.variance.any() and not sol.error.any() and sol.ok.all()
     sol = jc.solve(sde, 1, [0, 0], {"s": 1}, method=method)
     assert (sol.mean == 1).all() and not sol.variance.any() and sol.ok.all()
+
+
+def test_a_changed_outside_value_is_noticed():
+    outside = {"rate": 1.0}
+    sde = jc.SDE(lambda t, x, a: -outside["rate"] * x, lambda t, x, a: 1.0)
+    for rate in 1.0, 2.0:
+        outside["rate"] = rate
+        sol = jc.solve(sde, 1.0, 1.0, method=jc.Chaos(jc.IndexSet.full(1, 1)), max_error=None)
+        assert sol.mean[0] == pytest.approx(np.exp(-rate), rel=1e-5)

@@ -175,7 +175,9 @@ def _segments(
             ends[0] * 0.7, 100 * (float(problem.ts[-1]) - float(problem.t0)) / segments
         ):
             return
-        growth = np.clip(1.1 * (errors[-1] / target) ** 0.4, 1.2, 4)
+        # Over few segments the error falls faster, and a further try costs little.
+        rate, most = (0.25, 2) if segments < 32 else (0.4, 4)
+        growth = np.clip(1.05 * (errors[-1] / target) ** rate, 1.2, most)
         segments = min(math.ceil(segments * growth), MAX_SEGMENTS)
 
 

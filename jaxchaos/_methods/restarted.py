@@ -90,7 +90,7 @@ class Restarted(AbstractMethod):
         # Where the model reads t, the check must neither share its grid nor step over a pulse.
         timed = problem.model.equations.reads_time
         segments = max(2 * self.segments + 1, TIMED_SEGMENTS) if timed else 2 * self.segments
-        active = self.cells - 2 if segments > 3 * self.segments else (2 * self.cells // 3) | 1
+        active = self.cells - 2 if segments > 3 * self.segments else (4 * self.cells // 5) | 1
         other = _march(step, problem, segments, self.cells, max(active, 1), probe)
         return Attempt(outcome, _error(problem, (outcome, early), other, probe), self)
 

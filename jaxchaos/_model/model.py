@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from .._checks import concrete
 from .._numerics import full_precision, root
 from .domain import run_guarded
-from .sde import SDE, Packed
+from .sde import SDE, Packed, surroundings
 from .structure import degree, run
 
 Time = Float[Array, ""]
@@ -132,7 +132,8 @@ def trace(sde: SDE, args: Packed, state_shape: tuple[int, ...], dtype: Any) -> M
     """Trace an SDE, or find it traced. New values of its arrays give the same `Equations`."""
     arrays, structure = jax.tree.flatten((sde, args))
     kinds = tuple((a.shape, jax.dtypes.canonicalize_dtype(a.dtype, True)) for a in arrays)
-    key = structure, kinds, state_shape, dtype, jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+    x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+    key = structure, kinds, state_shape, dtype, x64, surroundings(sde)
     equations, constants = _TRACED.get(key) or _trace(*key[:4])
     # A function that closes over a tracer is good for this one transformation.
     if concrete(constants):

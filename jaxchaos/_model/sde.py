@@ -1,5 +1,8 @@
 """The equation as the user states it."""
 
+import contextlib
+import itertools
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +10,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._checks import concrete
 from .formulas import Formula
+
+MAX_WATCHED = 200
 
 Coefficient = Callable[[Any, Any, Any], Any]
 
@@ -46,6 +52,36 @@ class _Static:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Static) and self.key == other.key
+
+
+def surroundings(sde: "SDE") -> tuple[Any, ...]:
+    """The floats and arrays that the functions read from outside, so that a change is noticed."""
+    found, queue = [], [leaf.value for leaf in sde._functions.rest[1] if leaf is not None]
+    seen = set(map(id, queue))
+    for item in queue:  # It grows on the way.
+        if isinstance(item, float | np.floating | np.ndarray | jax.Array) and concrete(item):
+            found.append(_Static(item))
+        inner = [part for part in _parts(item) if id(part) not in seen or isinstance(part, float)]
+        seen.update(map(id, inner))
+        queue.extend(inner[: max(0, MAX_WATCHED - len(queue))])
+    return tuple(found)
+
+
+def _parts(item: Any) -> list[Any]:
+    if isinstance(item, dict):
+        return list(itertools.islice(item.values(), MAX_WATCHED))
+    if not isinstance(item, types.FunctionType):
+        return []
+    parts = [item.__globals__.get(name) for name in item.__code__.co_names]
+    for cell in item.__closure__ or ():
+        with contextlib.suppress(ValueError):  # A cell may be empty.
+            parts.append(cell.cell_contents)
+    # Libraries keep caches in their globals, so only the user's own helpers are followed.
+    return [
+        p
+        for p in parts
+        if not isinstance(p, types.FunctionType) or p.__globals__ is item.__globals__
+    ]
 
 
 class SDE(eqx.Module):
