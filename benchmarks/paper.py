@@ -105,6 +105,8 @@ def rates(report: Report) -> None:
         slopes.append(f"{np.polyfit(np.log(modes), np.log(errors), 1)[0]:.2f} in the {basis} basis")
     left.loglog(modes, 2 * errors[0] * modes[0] / modes, "k:", label="1/k")
     left.set(xlabel="modes k", ylabel="mean-square error, averaged over time")
+    left.set_xticks(modes, map(str, modes))
+    left.minorticks_off()
     # At t = 1 the cosine basis leaves so little to the modes that the order shows.
     orders, final = [1] if report.tiny else [1, 2, 3, 4], growth[-1] / (1 / x0 + area[-1])
     errors = [

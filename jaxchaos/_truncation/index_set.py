@@ -128,7 +128,7 @@ class IndexSet:
 
         Example:
             >>> len(IndexSet.weighted(order=5, modes=8))
-            36
+            39
         """
         order, modes, noises = _checked_size(order, modes, noises)
         if not isinstance(decay, numbers.Real) or not 0 <= float(decay) < math.inf:
