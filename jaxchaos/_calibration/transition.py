@@ -18,7 +18,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial.hermite_e import hermeder, hermegauss, hermevander
 
-from .._methods.segment import _SHARES, _TIMES
+from .._methods.segment import SHARES, TIMES
 from .._model.model import Model, Time
 from .._numerics import einsum, length, ratio, root
 from .._truncation import rules
@@ -144,12 +144,12 @@ def _tables(width: float) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarra
     def raising(xi: np.ndarray, to_hermite: np.ndarray) -> np.ndarray:
         return np.diag(xi) - hermevander(xi, len(xi) - 2) @ hermeder(to_hermite)
 
-    u, count = np.array(_TIMES), len(_TIMES)
+    u, count = np.array(TIMES), len(TIMES)
     constant = np.kron(raising(first, to_first), np.eye(len(second)))
     linear = np.kron(np.eye(len(first)), raising(second, to_second))
     matrices = constant + np.sqrt(3) * (2 * u - 1)[:, None, None] * linear
     leftover = np.sqrt(u - u**2 - 3 * (u**2 - u) ** 2)
-    shares = [[_SHARES[min(i + j, count - 1)][i] for j in range(count)] for i in range(count)]
+    shares = [[SHARES[min(i + j, count - 1)][i] for j in range(count)] for i in range(count)]
     rule = rules.gauss([LINES])
     rows = hermevander(rule.points[0], len(second) - 1) @ to_second
     to_powers = np.linalg.inv(np.vander(first, increasing=True))

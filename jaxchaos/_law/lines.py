@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp, ndtri
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from .._numerics import einsum, length, ratio
@@ -55,11 +55,6 @@ class Lines(NamedTuple):
         z = root_of(_miss_value, (self.powers, inner), guess, ends[:1], ends[1:])
         _, slope = _horner(self.powers, z)
         return z + (x - inner) / slope, slope
-
-    def log_pdf(self, x: Points) -> Points:
-        z, slope = self.invert(x)
-        logs = -z * z / 2 - jnp.log(slope) - math.log(2 * math.pi) / 2
-        return logsumexp(logs, axis=1, b=self.weights[None])
 
     def tails(self, x: Points) -> tuple[Points, Points, Points]:
         """P(X ≤ x), P(X > x) and the density."""

@@ -1,4 +1,4 @@
-"""One short expansion from each of many starts: the step of `Restarted` and of the likelihood."""
+"""One short expansion from each of many starts: the step of `Restarted`."""
 
 import functools
 from typing import Any
@@ -19,8 +19,8 @@ from .._truncation.index_set import IndexSet
 # Butcher's fifth-order method: the stages' times, then the shares of earlier slopes in each
 # later stage and in the result. One of fourth order would miss the tail's variance, a quartic in
 # time, and leave an error of first order in the segment's length.
-_TIMES = 0, 1 / 4, 1 / 4, 1 / 2, 3 / 4, 1
-_SHARES = (
+TIMES = 0, 1 / 4, 1 / 4, 1 / 2, 3 / 4, 1
+SHARES = (
     (1 / 4,),
     (1 / 8, 1 / 8),
     (0, -1 / 2, 1),
@@ -46,14 +46,8 @@ class Segment(eqx.Module):
     to_coefficients: Float[Array | np.ndarray, "alpha points+1"]
     indices: IndexSet = eqx.field(static=True)
 
-    def __call__(
-        self, model: Model, t: Time, duration: Time, x: Float[Array, ""]
-    ) -> Float[Array, " alpha"]:
-        """The coefficients of X(t + duration) − x. Map it with the starts on the last axis."""
-        return einsum("aq,q->a", self.to_coefficients, self.values(model, t, duration, x))
-
     def values(self, model: Model, t: Time, duration: Time, x: Float[Array, "*starts"]) -> Values:
-        """The same expansion, on the points of `rule`."""
+        """The expansion of X(t + duration) − x, on the points of `rule`."""
         model = _with_one_noise(model)
 
         def slope(y: Values, u: Time, leftover: Time, matrix: Array) -> Values:
@@ -63,7 +57,7 @@ class Segment(eqx.Module):
 
         def step(y: Values, tables: Any) -> tuple[Values, None]:
             slopes, stage = [], y
-            for i, shares in enumerate(_SHARES):
+            for i, shares in enumerate(SHARES):
                 slopes.append(slope(stage, *(table[i] for table in tables)))
                 stage = y + sum(a * k for a, k in zip(shares, slopes, strict=True) if a)
             return stage, None
@@ -108,7 +102,7 @@ def _segment(order: int, steps: int, dtype: Any) -> Segment:
     column, power, parent = indices._parents()
     raising = np.zeros((2, size, size))  # For each mode j: √α_j, from α⁻(j) to α.
     np.add.at(raising, (column, np.arange(size)[:, None], parent), np.sqrt(power))
-    u = (np.arange(steps)[:, None] + _TIMES) / steps
+    u = (np.arange(steps)[:, None] + TIMES) / steps
     noise = raising[0] + np.sqrt(3) * (2 * u - 1)[..., None, None] * raising[1]
     drift = np.broadcast_to(project, (*u.shape, *project.shape))
     matrices = evaluate @ np.stack([drift, noise @ project], axis=2) / steps

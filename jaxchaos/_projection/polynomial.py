@@ -33,10 +33,6 @@ class Polynomial(AbstractProjection):
         result = walk(jax.make_jaxpr(function)(x[0]), [Varying(1, x)], self._rule)[0]
         return self._move(result, self.degree) if degree_of(result) else lift(result, len(x))
 
-    @property
-    def entries(self) -> int:
-        return sum(len(table.out) for table in self.products.values())
-
     def _rule(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         varying = [i for i, operand in enumerate(operands) if isinstance(operand, Varying)]
         if not varying:
