@@ -1,5 +1,6 @@
 """Many solves at once: in chunks, and over devices."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -17,7 +18,8 @@ from ._compile import compiled
 from ._methods.auto import Auto
 from ._methods.base import AbstractMethod
 from ._model.problem import Problem, pose, real
-from ._model.sde import SDE, Packed, surroundings
+from ._model.sde import SDE
+from ._numerics import cast
 from ._progress import bar
 from ._solution import Solution
 from ._solve import checked_options, finish
@@ -81,8 +83,7 @@ def solve_batch(
     if mesh is not None and not isinstance(mesh, Mesh):
         raise ValueError(f"mesh must be a jax.sharding.Mesh, but got {mesh!r}.")
     batch = _batch(sde, x0, ts, args, t0, in_axes)
-    # A stand-in is checked as `solve` would check it: a real member may hold NaN.
-    problem = batch.problem(jax.tree.map(lambda a: np.ones(a.shape[1:], a.dtype), batch.own))
+    problem = batch.shared
     chosen, max_error = checked_options(problem, method, max_error)
     mesh = mesh and Mesh(mesh.devices.ravel(), ("batch",))
 
@@ -93,10 +94,10 @@ def solve_batch(
             if chunk_size is None
             else whole("chunk_size", chunk_size, 1)
         )
-        return _in_chunks(
-            _Job(method, max_error, mesh, surroundings(sde)), batch, keep, most, progress
-        )
+        return _in_chunks(_Job(method, max_error, mesh), batch, keep, most, progress)
 
+    if isinstance(chosen, Auto):
+        _check_memory(_Job(chosen._first(problem), max_error, None), batch, keep, 1)
     result, errors = (
         _refined(run, batch, chosen, max_error, chosen._first(problem))
         if isinstance(chosen, Auto)
@@ -114,19 +115,19 @@ def solve_batch(
 
 
 class _Batch(eqx.Module):
-    """`(x0, args)`, split into the leaves that lead with the batch axis and the others."""
+    """A problem, and what each member has in place of its start and of its leaves of `args`."""
 
-    own: Any
-    shared: Packed
+    own: tuple[Any, list[Any]]  # These lead with the batch axis, or are None where shared.
+    shared: Problem
 
     @property
     def size(self) -> int:
         return len(jax.tree.leaves(self.own)[0])
 
     def problem(self, own: Any) -> Problem:
-        sde, ts, t0, rest = self.shared.unpack()
-        x0, args = eqx.combine(own, rest)
-        return pose(sde, x0, ts, args, t0)
+        (x0, leaves), shared = own, self.shared
+        x0 = shared.x0 if x0 is None else cast(x0.reshape(-1), shared.x0.dtype)
+        return dataclasses.replace(shared, model=shared.model.with_args(leaves), x0=x0)
 
     def member(self, i: Any) -> Any:
         return jax.tree.map(lambda a: a[i], self.own)
@@ -136,7 +137,6 @@ class _Job(NamedTuple):
     method: AbstractMethod
     max_error: float | None
     mesh: Mesh | None
-    surroundings: tuple[Any, ...]  # Only here so that a change compiles anew.
 
 
 def _batch(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any, in_axes: Any) -> _Batch:
@@ -183,16 +183,14 @@ def _batch(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any, in_axes: Any) -> _Bat
             f"{sorted(sizes) or 'none'}. "
             "Give every mapped array the same length, and mark shared ones None."
         )
-    rest = jax.tree.map(
-        lambda mine, leaf: leaf if mine is None else None,
-        own,
+    # A stand-in is checked as `solve` would check it: a real member may hold NaN.
+    start, values = jax.tree.map(
+        lambda leaf, mine: leaf if mine is None else np.ones(mine.shape[1:], mine.dtype),
         (x0, args),
-        is_leaf=lambda a: a is None,
+        own,
     )
-    shared = jax.tree.map(
-        lambda a: jnp.asarray(a) if type(a) in (float, int) else a, (ts, t0, rest)
-    )
-    return _Batch(own, Packed((sde, *shared)))
+    leaves = jax.tree.structure(args).flatten_up_to(own[1])
+    return _Batch((own[0], leaves), pose(sde, start, ts, values, t0))
 
 
 def _in_chunks(job: _Job, batch: _Batch, keep: Any, most: int, progress: bool) -> tuple[Any, Array]:
@@ -200,31 +198,32 @@ def _in_chunks(job: _Job, batch: _Batch, keep: Any, most: int, progress: bool) -
     size, devices = batch.size, job.mesh.size if job.mesh else 1
     count = math.ceil(size / (most * devices))
     width = math.ceil(size / (count * devices)) * devices
+    _check_memory(job, batch, keep, width)
+    # `keep` is compiled apart: it is often new at each call, or reads what has changed.
+    kept = keep and _over_members(job.mesh, keep)
+    kept = kept and (jax.jit(kept) if count > 1 or job.mesh else kept)
 
-    def chunk(own: Any, keep_all: Any) -> tuple[Any, Array]:
-        # `keep` is often a new function at each call, which should not compile the solver anew.
-        solutions, errors = _solve_chunk(job, keep if job.mesh else None, _Batch(own, batch.shared))
-        return solutions if keep is None or job.mesh else keep_all(solutions), errors
+    def chunk(own: Any) -> tuple[Any, Array]:
+        solutions, errors = _solve_chunk(job, keep is None, _Batch(own, batch.shared))
+        return solutions if kept is None else kept(solutions), errors
 
     def rows(i: Any) -> Any:
         return np.minimum(np.add.outer(i * width, np.arange(width)), size - 1)
 
     with bar("Solving", size, progress and concrete(batch)) as advance:
-        keep_all = keep and (jax.vmap(keep) if count == 1 else jax.jit(jax.vmap(keep)))
-        first = chunk(batch.own if width == size else batch.member(rows(0)), keep_all)
+        first = chunk(batch.own if width == size else batch.member(rows(0)))
         advance(min(width, size))
         if count == 1:
             return first if width == size else jax.tree.map(lambda a: a[:size], first)
-        _check_memory(first, count)
         if not concrete(first):
-            body = jax.checkpoint(lambda own: chunk(own, keep_all))  # pyright: ignore[reportPrivateImportUsage]
+            body = jax.checkpoint(chunk)  # pyright: ignore[reportPrivateImportUsage]
             parts = jax.lax.map(body, batch.member(rows(np.arange(1, count))))
             return jax.tree.map(
                 lambda a, b: jnp.concatenate([a, b.reshape(-1, *b.shape[2:])])[:size], first, parts
             )
         whole = jax.tree.map(lambda a: np.empty((count * width, *a.shape[1:]), a.dtype), first)
         for i in range(count):
-            part = first if i == 0 else chunk(batch.member(rows(i)), keep_all)
+            part = first if i == 0 else chunk(batch.member(rows(i)))
             for target, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
                 target[i * width : (i + 1) * width] = values
             advance(min(width, size - i * width) if i else 0)
@@ -232,23 +231,39 @@ def _in_chunks(job: _Job, batch: _Batch, keep: Any, most: int, progress: bool) -
 
 
 @functools.partial(compiled, static=(0, 1))
-def _solve_chunk(job: _Job, keep: Any, batch: _Batch) -> tuple[Any, Array]:
-    def member(own: Any, shared: Packed) -> tuple[Any, Array]:
+def _solve_chunk(job: _Job, gather: bool, batch: _Batch) -> tuple[Solution, Array]:
+    def member(own: Any, shared: Problem) -> tuple[Solution, Array]:
         problem = _Batch(own, shared).problem(own)
         solution = finish(problem, job.method._solve(problem, job.max_error), job.max_error)
-        return solution if keep is None else keep(solution), solution.error.max()
+        return solution, solution.error.max()
 
-    members = jax.vmap(member, (0, None))
-    if job.mesh is None:
-        return members(batch.own, batch.shared)
-    split, copied = PartitionSpec("batch"), PartitionSpec()
-    sharded = jax.shard_map(
-        members, mesh=job.mesh, in_specs=(split, copied), out_specs=split, check_vma=False
-    )
-    # Every process gets all of the result.
-    return jax.lax.with_sharding_constraint(
-        sharded(batch.own, batch.shared), NamedSharding(job.mesh, copied)
-    )
+    solutions, errors = _over_members(job.mesh, member, False)(batch.own, batch.shared)
+    return _gathered(job.mesh, solutions) if gather else solutions, _gathered(job.mesh, errors)
+
+
+def _over_members(
+    mesh: Mesh | None, function: Callable[..., Any], gather: bool = True
+) -> Callable[..., Any]:
+    """`function` of each member of its first argument, with the devices sharing the members."""
+
+    def mapped(own: Any, *shared: Any) -> Any:
+        members = jax.vmap(function, (0, *[None] * len(shared)))
+        if mesh is None:
+            return members(own, *shared)
+        split, copied = PartitionSpec("batch"), [PartitionSpec()] * len(shared)
+        result = jax.shard_map(
+            members, mesh=mesh, in_specs=(split, *copied), out_specs=split, check_vma=False
+        )(own, *shared)
+        return _gathered(mesh, result) if gather else result
+
+    return mapped
+
+
+def _gathered(mesh: Mesh | None, tree: Any) -> Any:
+    """Every process gets all of the result."""
+    if mesh is None:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
 def _refined(
@@ -258,7 +273,7 @@ def _refined(
     outcome, tried, hardest = None, [], batch.size // 2
     for _ in range(AUTO_ROUNDS):
         tried.append(hardest)
-        found = auto._choice(lambda i=hardest: batch.problem(batch.member(i)), max_error, method)
+        found = auto._choice(batch.problem(batch.member(hardest)), max_error, method)
         if outcome is None or found != method:
             method, outcome = found, run(found)
         errors = np.array(outcome[1])
@@ -270,8 +285,16 @@ def _refined(
     return outcome  # pyright: ignore[reportReturnType]
 
 
-def _check_memory(chunk: Any, count: int) -> None:
-    size = count * sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(chunk))
+def _check_memory(job: _Job, batch: _Batch, keep: Any, width: int) -> None:
+    """Refuse a result that is too large, from the shapes of one chunk alone."""
+
+    def chunk(batch: _Batch) -> Any:
+        solutions, _ = _solve_chunk(job, keep is None, batch)
+        return solutions if keep is None else jax.vmap(keep)(solutions)
+
+    own = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype), batch.own)
+    shapes = jax.tree.leaves(jax.eval_shape(chunk, _Batch(own, batch.shared)))
+    size = batch.size * sum(a.size * a.dtype.itemsize for a in shapes) // width
     if size > MAX_RESULT_BYTES:
         raise ValueError(
             f"The result would take {size / 1e9:,.1f} GB, too large for memory: the limit is "

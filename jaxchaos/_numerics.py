@@ -53,6 +53,13 @@ def spoil(tree: T, failed: Array) -> T:
     return jax.tree.map(leaf, tree)
 
 
+def cast(array: Any, dtype: Any) -> Any:
+    """In exactly this dtype, so that neither integers nor weak types cause a compilation."""
+    if isinstance(array, np.ndarray):
+        return np.asarray(array, dtype)
+    return array if array.dtype == dtype and not array.weak_type else jnp.asarray(array, dtype)
+
+
 def on_device(tree: Any, dtype: Any) -> Any:
     """Move NumPy tables to the device, as concrete arrays even while something is traced."""
 

@@ -36,7 +36,7 @@ class Likelihood:
     parameters: Parameters
 
     def model(self, vector: Vector) -> Model:
-        return _model(self.sde, self.parameters.template, vector)
+        return scalar_model(self.sde, self.parameters.template(vector), [])
 
     def objective(
         self,
@@ -49,7 +49,7 @@ class Likelihood:
         With `spans`, steps that are cut get their gradient from differences that wide. Beside the
         edge of a domain their value is accurate but finely kinked, which spoils its exact slope.
         """
-        parameters = self.parameters
+        parameters, model = self.parameters, self.model(self.parameters.start)
         cut = [(n, which) for n, which in groups if n > 1 and spans is not None]
         pieces = [
             (self.steps.take(i), real, n)
@@ -62,7 +62,7 @@ class Likelihood:
             return -sum(float(self.densities(vector, which, n).sum()) for n, which in cut)
 
         def value_and_gradient(vector: Vector) -> tuple[Any, Any]:
-            parts = [_chunk(vector, self.sde, parameters.template, *piece) for piece in pieces]
+            parts = [_chunk(vector, model, parameters.template, *piece) for piece in pieces]
             loss = np.sum([part[0][0] for part in parts]) + of_cut(vector)
             gradient = np.sum([0 * vector, *(part[1] for part in parts)], axis=0)
             if cut and spans is not None and np.isfinite(loss):
@@ -110,10 +110,10 @@ class Likelihood:
 
     def _beside_gradient(self, vector: Vector, steps: Steps, which: Indices, substeps: int) -> Any:
         """Log-densities and cdfs. The gradient's program is slower, but it is compiled already."""
-        parts = []
+        parts, model = [], self.model(vector)
         for i, real in chunks(which, _size(substeps)):
             (_, both), _ = _chunk(
-                vector, self.sde, self.parameters.template, steps.take(i), real, substeps
+                vector, model, self.parameters.template, steps.take(i), real, substeps
             )
             parts.append(np.asarray(both)[:, real])
         return np.concatenate(parts, axis=1)
@@ -123,23 +123,19 @@ def _size(substeps: int) -> int:
     return chunk_size(substeps) if substeps else 2048
 
 
-def _model(sde: SDE, template: Template, vector: Any) -> Model:
-    return scalar_model(sde, template(vector), [])
-
-
 @functools.partial(jax.jit, static_argnums=5)
 @functools.partial(jax.value_and_grad, has_aux=True)
 @full_precision
 def _chunk(
     vector: Array,
-    sde: SDE,
+    model: Model,
     template: Template,
     steps: Steps,
     real: Bool[Array, " step"],
     substeps: int,
 ) -> tuple[Array, Float[Array, "2 step"]]:
     """A chunk's negative log-likelihood, beside each step's log-density and, if whole, its cdf."""
-    model = _model(sde, template, vector)
+    model = model.with_args(jax.tree.leaves(template(vector)))
 
     def one(step: Steps) -> Array:
         both = bridge.march(model, step, substeps, True) if substeps else (euler(model, step), 0.0)

@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._checks import concrete, known, warn, whole
 from .._model.model import Model
-from .._model.problem import cast, model_of
+from .._model.problem import model_of
 from .._model.sde import SDE
-from .._numerics import full_precision
+from .._numerics import cast, full_precision
 from .._progress import activity
 from . import resolution
 from .resolution import Plan, chunk_size, in_chunks, log_density

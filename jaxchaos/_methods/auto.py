@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -109,14 +109,8 @@ class Auto(AbstractMethod):
             else default(problem.model.equations)
         )
 
-    def _choice(
-        self, posed: Callable[[], Problem], max_error: Any, so_far: AbstractMethod
-    ) -> AbstractMethod:
+    def _choice(self, problem: Problem, max_error: Any, so_far: AbstractMethod) -> AbstractMethod:
         """The larger of `so_far` and the method for one member of a batch, unless it fails."""
-        try:
-            problem = posed()
-        except ValueError:
-            return so_far
         attempt = self._solve(problem, max_error)
         if int(attempt.outcome.status) != Status.OK:
             return so_far

@@ -7,9 +7,10 @@ from jaxtyping import Array, Float
 
 from .._compile import compiled
 from .._law.law import Law
-from .._model.model import Model, State, Time, trace
+from .._model.model import Model, State, Time
 from .._model.problem import Problem, Status
-from .._model.sde import SDE, Packed
+from .._model.sde import SDE
+from .._model.tracing import trace
 from .._numerics import einsum, ratio, root, spoil
 from .._truncation import words as w
 from .._truncation.hermite import psi
@@ -81,7 +82,7 @@ def malliavin(
 
     model, t0, fractions = problem.model, jnp.asarray(problem.t0), problem.fractions
     size, noises = model.equations.size, model.equations.noises
-    both = trace(_LINEARISED, Packed(model), (size * (1 + noises),), model.equations.dtype)
+    both = trace(_LINEARISED, model, (size * (1 + noises),), model.equations.dtype)
     plan, joint = method._plan(model.equations), method._plan(both.equations)
 
     def from_time(s: Time) -> Array:

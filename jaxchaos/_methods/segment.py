@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.model import Model, Name, Time, trace
-from .._model.sde import SDE, Packed
+from .._model.model import Model, Name, Time
+from .._model.sde import SDE
+from .._model.tracing import trace
 from .._numerics import einsum, length, on_device, root
 from .._projection.general import general
 from .._truncation import rules
@@ -115,7 +116,7 @@ def _with_one_noise(model: Model) -> Model:
     """Several noises move a scalar state as one does whose σ is the length of theirs."""
     if model.equations.noises == 1:
         return model
-    return trace(_MERGED, Packed(model), (1,), model.equations.dtype)
+    return trace(_MERGED, model, (1,), model.equations.dtype)
 
 
 _MERGED = SDE(

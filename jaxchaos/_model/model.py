@@ -1,8 +1,8 @@
-"""The equation as the solvers see it: traced once, in Itô's form, on a state of shape (d,)."""
+"""The equation as the solvers see it: traced, in Itô's form, on a state of shape (d,)."""
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -12,10 +12,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Bool, Float
 
-from .._checks import concrete
-from .._numerics import full_precision, root
+from .._numerics import cast, root
 from .domain import run_guarded
-from .sde import SDE, Packed, surroundings
 from .structure import degree, run
 
 Time = Float[Array, ""]
@@ -35,20 +33,22 @@ class Equations:
         self.size = math.prod(self.state_shape)
         self.diffusion_shape: tuple[int, ...] = diffusion.out_avals[0].shape  # pyright: ignore[reportAttributeAccessIssue]
         self.noises = math.prod(self.diffusion_shape) // self.size
+        self._degrees: dict[tuple[Name, bool], float] = {}
 
-    @functools.cache  # noqa: B019 (instances are themselves cached for good by jit)
     def degree(self, name: Name, tail: bool = False) -> float:
         """The degree in x of the Itô drift or the diffusion, before or after the tail."""
-        *values, t, _ = (
-            jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type)  # pyright: ignore[reportAttributeAccessIssue]
-            for a in self.jaxprs[name].in_avals
-        )
+        if (name, tail) not in self._degrees:
+            *values, t, _ = (
+                jax.ShapeDtypeStruct(a.shape, a.dtype)  # pyright: ignore[reportAttributeAccessIssue]
+                for a in self.jaxprs[name].in_avals
+            )
 
-        def function(values: Any, t: Time, v: Array, x: State) -> Array:
-            return Model(tuple(values), self).coefficient(name, t, v if tail else None)(x)
+            def function(values: Any, t: Time, v: Array, x: State) -> Array:
+                return Model(tuple(values), (), self).coefficient(name, t, v if tail else None)(x)
 
-        v, x = (jax.ShapeDtypeStruct((n,), self.dtype) for n in (self.noises, self.size))
-        return degree(jax.make_jaxpr(function)(values, t, v, x))
+            v, x = (jax.ShapeDtypeStruct((n,), self.dtype) for n in (self.noises, self.size))
+            self._degrees[name, tail] = degree(jax.make_jaxpr(function)(values, t, v, x))
+        return self._degrees[name, tail]
 
     @functools.cached_property
     def reads_time(self) -> bool:
@@ -62,8 +62,21 @@ class Equations:
 class Model(eqx.Module):
     """Drift and diffusion, with every array that they depend on among the leaves."""
 
-    values: tuple[Array, ...]
+    constants: tuple[Array, ...]  # All that the functions read, apart from `args`.
+    args: tuple[Array | None, ...]  # For each leaf of `args`, its value if that is an array.
     equations: Equations = eqx.field(static=True)
+
+    @property
+    def values(self) -> list[Array]:
+        return [*self.constants, *(leaf for leaf in self.args if leaf is not None)]
+
+    def with_args(self, leaves: Sequence[Any]) -> "Model":
+        """The same model for other values of the leaves of `args`. None keeps a leaf as it is."""
+        args = (
+            old if old is None or new is None else cast(new, old.dtype)
+            for old, new in zip(self.args, leaves, strict=True)
+        )
+        return Model(self.constants, tuple(args), self.equations)
 
     def drift(self, t: Time, x: State) -> State:
         drift = self._run(run_guarded, "drift", t, x)
@@ -126,87 +139,3 @@ def _sum_columns(function: Callable[[State], Array], matrix: Float[Array, "d noi
     if matrix.shape[1] <= 4:  # XLA fuses a written-out sum, and not a reduction.
         return functools.reduce(jnp.add, (function(column) for column in matrix.T))
     return jax.vmap(function, 1)(matrix).sum(0)
-
-
-def trace(sde: SDE, args: Packed, state_shape: tuple[int, ...], dtype: Any) -> Model:
-    """Trace an SDE, or find it traced. New values of its arrays give the same `Equations`."""
-    arrays, structure = jax.tree.flatten((sde, args))
-    kinds = tuple((a.shape, jax.dtypes.canonicalize_dtype(a.dtype, True)) for a in arrays)
-    x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
-    key = structure, kinds, state_shape, dtype, x64, surroundings(sde)
-    equations, constants = _TRACED.get(key) or _trace(*key[:4])
-    # A function that closes over a tracer is good for this one transformation.
-    if concrete(constants):
-        _TRACED[key] = equations, constants
-        if len(_TRACED) > 256:
-            del _TRACED[next(iter(_TRACED))]
-    return Model((*constants, *arrays), equations)
-
-
-_TRACED: dict[Any, tuple[Equations, list[Any]]] = {}
-
-
-@full_precision
-def _trace(structure: Any, kinds: Any, state_shape: Any, dtype: Any) -> tuple[Equations, list[Any]]:
-    arrays = [jax.ShapeDtypeStruct(*kind) for kind in kinds]
-    point = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct(state_shape, dtype)
-
-    def call(name: Name, arrays: list[Array], t: Time, x: Array) -> Array:
-        sde, args = structure.unflatten(arrays)
-        value = _call(name, getattr(sde, name), t, x, args.unpack())
-        _check_shape(name, value.shape, state_shape)
-        return value
-
-    names: tuple[Name, Name] = "drift", "diffusion"
-    first = [jax.make_jaxpr(functools.partial(call, name))(arrays, *point) for name in names]
-    constants = [closed.consts for closed in first]
-
-    # Closed-over arrays become inputs, so that they can be differentiated like any other.
-    def hoisted(i: int, constants: Any, arrays: list[Array], t: Time, x: Array) -> Array:
-        return run(ClosedJaxpr(first[i].jaxpr, constants[i]), [*arrays, t, x])
-
-    jaxprs = [
-        jax.make_jaxpr(functools.partial(hoisted, i))(constants, arrays, *point) for i in (0, 1)
-    ]
-    stratonovich = structure.unflatten(arrays)[0].stratonovich
-    return Equations(jaxprs[0], jaxprs[1], stratonovich), jax.tree.leaves(constants)
-
-
-def _call(name: Name, function: Any, t: Time, x: Array, args: Any) -> Array:
-    try:
-        value = jnp.asarray(function(t, x, args))
-    except jax.errors.JAXTypeError as error:
-        raise ValueError(
-            f"JAX cannot trace the {name}. Use jnp in place of numpy or math, and jnp.where in "
-            "place of `if`. Numbers in args are traced too: close over those that set a shape."
-        ) from error
-    except (TypeError, KeyError, IndexError) as error:
-        raise ValueError(
-            f"Calling {name}(t, x, args) with x of shape {x.shape} failed with "
-            f"{type(error).__name__}: {error}. It must take these three arguments and return an "
-            "array, and x0 and args must hold all that it reads."
-        ) from error
-    if jnp.iscomplexobj(value):
-        raise ValueError(f"The {name} is complex. Make real and imaginary parts two components.")
-    return value
-
-
-def _check_shape(name: Name, shape: tuple[int, ...], state: tuple[int, ...]) -> None:
-    if name == "drift":
-        if shape != state:
-            raise ValueError(
-                f"The drift has shape {shape}, but x0 has shape {state}. Return one value for "
-                "each component of the state."
-            )
-    elif state and shape == state:
-        raise ValueError(
-            f"The diffusion has shape {shape} like the state, which is ambiguous. Return "
-            "sigma[:, None] for one noise shared by all components, or jnp.diag(sigma) for an "
-            "independent noise in each."
-        )
-    elif shape[: len(state)] != state or len(shape) > len(state) + 1 or 0 in shape:
-        expected = f"({state[0]}, m)" if state else "() or (m,)"
-        raise ValueError(
-            f"The diffusion has shape {shape}, but x0 of shape {state} needs {expected}, with a "
-            "column for each of m noises."
-        )

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._checks import concrete
-from .._numerics import ratio
-from .model import Model, trace
-from .sde import SDE, Packed
+from .._numerics import cast, ratio
+from .model import Model
+from .sde import SDE, is_array
+from .tracing import trace
 
 
 class Status(enum.IntEnum):
@@ -79,18 +80,19 @@ def model_of(sde: SDE, args: Any, state_shape: tuple[int, ...], others: list[Any
     """The model in the precision that its arrays and the `others` ask for."""
     if not isinstance(sde, SDE):
         raise ValueError(f"sde must be a jaxchaos.SDE(drift, diffusion), but got {sde!r}.")
-    packed = Packed(jax.tree.map(_parameter, args))
-    if any(_holds_nan(a) for a in (*packed.arrays, *jax.tree.leaves(sde))):
-        leaves = jax.tree.leaves_with_path(packed.unpack())
+    args = jax.tree.map(_parameter, args)
+    arrays = list(filter(is_array, jax.tree.leaves((args, sde))))
+    if any(map(_holds_nan, arrays)):
+        leaves = jax.tree.leaves_with_path(args)
         names = [f"args{jax.tree_util.keystr(path)}" for path, a in leaves if _holds_nan(a)]
         raise ValueError(f"{', '.join(names) or 'The SDE'} holds NaN. Give finite parameters.")
-    dtype = _precision([*others, *packed.arrays, *jax.tree.leaves(sde)])
+    dtype = _precision([*others, *arrays])
 
     def typed(leaf: Any) -> Any:
-        weak = getattr(leaf, "weak_type", False) and leaf.dtype.kind == "f"
+        weak = is_array(leaf) and getattr(leaf, "weak_type", False) and leaf.dtype.kind == "f"
         return cast(leaf, dtype) if weak else leaf
 
-    return trace(sde, jax.tree.map(typed, packed), state_shape, dtype)
+    return trace(sde, jax.tree.map(typed, args), state_shape, dtype)
 
 
 def real(name: str, value: Any) -> Any:
@@ -105,13 +107,6 @@ def real(name: str, value: Any) -> Any:
     except (TypeError, ValueError):
         raise ValueError(f"{name} must hold real numbers, but got {value!r:.200}.") from None
     return value
-
-
-def cast(array: Any, dtype: Any) -> Any:
-    """In exactly this dtype, so that neither integers nor weak types cause a compilation."""
-    if isinstance(array, np.ndarray):
-        return np.asarray(array, dtype)
-    return array if array.dtype == dtype and not array.weak_type else jnp.asarray(array, dtype)
 
 
 class _Weak(np.ndarray):

@@ -1,8 +1,5 @@
 """The equation as the user states it."""
 
-import contextlib
-import itertools
-import types
 from collections.abc import Callable
 from typing import Any
 
@@ -10,31 +7,52 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._checks import concrete
 from .formulas import Formula
-
-MAX_WATCHED = 200
 
 Coefficient = Callable[[Any, Any, Any], Any]
 
 
-class Packed(eqx.Module):
-    """Any PyTree, with all but its arrays made static so that it passes through `jax.jit`."""
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.number)
 
-    arrays: tuple[Any, ...]
-    rest: tuple[Any, tuple[Any, ...]] = eqx.field(static=True)
+
+@jax.tree_util.register_pytree_with_keys_class
+class Packed:
+    """Any PyTree, with all but its arrays made static so that it passes through `jax.jit`.
+
+    It refers to the tree and holds no copy, so a later change to the tree shows.
+    """
 
     def __init__(self, tree: Any):
-        leaves, structure = jax.tree.flatten(tree)
-        numeric = [isinstance(leaf, jax.Array | np.ndarray | np.number) for leaf in leaves]
-        self.arrays = tuple(leaf for leaf, flag in zip(leaves, numeric, strict=True) if flag)
-        rest = (None if flag else _Static(leaf) for leaf, flag in zip(leaves, numeric, strict=True))
-        self.rest = structure, tuple(rest)
+        self._tree = tree
+        self._parts: tuple[tuple[Any, ...], Any] | None = None
 
     def unpack(self) -> Any:
-        arrays = iter(self.arrays)
-        structure, rest = self.rest
+        if self._parts is None:
+            return self._tree
+        arrays, (structure, rest) = iter(self._parts[0]), self._parts[1]
         return structure.unflatten(next(arrays) if leaf is None else leaf.value for leaf in rest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Packed) and bool(eqx.tree_equal(self, other))
+
+    def __hash__(self) -> int:
+        return hash(self._parts or self._split())
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
+        arrays, static = self._parts or self._split()
+        return [(jax.tree_util.GetAttrKey("arrays"), arrays)], static
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> "Packed":
+        packed = cls(None)
+        packed._parts = children[0], static
+        return packed
+
+    def _split(self) -> tuple[tuple[Any, ...], Any]:
+        leaves, structure = jax.tree.flatten(self._tree)
+        rest = tuple(None if is_array(leaf) else _Static(leaf) for leaf in leaves)
+        return tuple(filter(is_array, leaves)), (structure, rest)
 
 
 class _Static:
@@ -52,36 +70,6 @@ class _Static:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Static) and self.key == other.key
-
-
-def surroundings(sde: "SDE") -> tuple[Any, ...]:
-    """The floats and arrays that the functions read from outside, so that a change is noticed."""
-    found, queue = [], [leaf.value for leaf in sde._functions.rest[1] if leaf is not None]
-    seen = set(map(id, queue))
-    for item in queue:  # It grows on the way.
-        if isinstance(item, float | np.floating | np.ndarray | jax.Array) and concrete(item):
-            found.append(_Static(item))
-        inner = [part for part in _parts(item) if id(part) not in seen or isinstance(part, float)]
-        seen.update(map(id, inner))
-        queue.extend(inner[: max(0, MAX_WATCHED - len(queue))])
-    return tuple(found)
-
-
-def _parts(item: Any) -> list[Any]:
-    if isinstance(item, dict):
-        return list(itertools.islice(item.values(), MAX_WATCHED))
-    if not isinstance(item, types.FunctionType):
-        return []
-    parts = [item.__globals__.get(name) for name in item.__code__.co_names]
-    for cell in item.__closure__ or ():
-        with contextlib.suppress(ValueError):  # A cell may be empty.
-            parts.append(cell.cell_contents)
-    # Libraries keep caches in their globals, so only the user's own helpers are followed.
-    return [
-        p
-        for p in parts
-        if not isinstance(p, types.FunctionType) or p.__globals__ is item.__globals__
-    ]
 
 
 class SDE(eqx.Module):

@@ -22,6 +22,7 @@ LINEAR = frozenset(
     complex""".split()
 )
 BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
+CALLS = frozenset({"jit", "pjit"})
 
 
 def walk(closed: ClosedJaxpr, inputs: Sequence[Any], rule: Rule) -> list[Any]:
@@ -34,7 +35,7 @@ def walk(closed: ClosedJaxpr, inputs: Sequence[Any], rule: Rule) -> list[Any]:
 
     for eqn in jaxpr.eqns:
         operands = [read(atom) for atom in eqn.invars]
-        if eqn.primitive.name in ("jit", "pjit"):
+        if eqn.primitive.name in CALLS:
             results = walk(eqn.params["jaxpr"], operands, rule)
         else:
             results = rule(eqn, operands)

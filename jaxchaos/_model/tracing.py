@@ -1,0 +1,114 @@
+"""From the user's functions to a `Model`.
+
+They are traced at every call, as nothing else shows all that they read. The operations select the
+compiled code, and every number among them becomes one of its inputs.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array, PyTree
+
+from .._numerics import full_precision
+from .hoisting import hoist, pack, run_hoisted, unpack
+from .model import Equations, Model, Name, Time
+from .sde import SDE, is_array
+
+MAX_REMEMBERED = 256
+
+_EQUATIONS: dict[Any, Equations] = {}
+
+
+@full_precision
+def trace(sde: SDE, args: PyTree, state_shape: tuple[int, ...], dtype: Any) -> Model:
+    """The model as it is now. Functions that differ only in numbers share their `Equations`."""
+    own, sde_structure = jax.tree.flatten(sde)
+    leaves, structure = jax.tree.flatten(args)
+    own, arrays = tuple(map(_kept, own)), tuple(_kept(a) if is_array(a) else None for a in leaves)
+
+    def call(name: Name, own: Any, arrays: Any, t: Time, x: Array) -> Array:
+        given = (leaf if a is None else a for leaf, a in zip(leaves, arrays, strict=True))
+        function = getattr(sde_structure.unflatten(own) if own else sde, name)
+        value = _call(name, function, t, x, structure.unflatten(given))
+        _check_shape(name, value.shape, state_shape)
+        return value
+
+    point = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct(state_shape, dtype)
+    inputs = *jax.tree.map(_abstract, (own, arrays)), *point
+    names: tuple[Name, Name] = "drift", "diffusion"
+    traced = [jax.make_jaxpr(functools.partial(call, name))(*inputs) for name in names]
+    drift, diffusion = map(hoist, traced)
+    constants, places = pack(drift.numbers + diffusion.numbers)
+
+    def rebuilt(closed: ClosedJaxpr, part: slice) -> ClosedJaxpr:
+        def function(constants: Any, *inputs: Any) -> Array:
+            numbers = unpack(constants, places[part])
+            return run_hoisted(closed, numbers, jax.tree.leaves(inputs))[0]
+
+        return jax.make_jaxpr(function)(jax.tree.map(_abstract, constants), *inputs)
+
+    x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+    key = drift.key, diffusion.key, places, sde.stratonovich, x64
+    equations = _EQUATIONS.pop(key, None)
+    if equations is None:
+        parts = slice(len(drift.numbers)), slice(len(drift.numbers), None)
+        equations = Equations(*map(rebuilt, traced, parts), stratonovich=sde.stratonovich)
+    _EQUATIONS[key] = equations
+    if len(_EQUATIONS) > MAX_REMEMBERED:
+        _EQUATIONS.pop(next(iter(_EQUATIONS)), None)
+    return Model((*constants, *own), arrays, equations)
+
+
+def _kept(array: Any) -> Any:
+    """A copy of a NumPy array, which the caller may change while a solution still refers to it."""
+    if isinstance(array, jax.Array):
+        return array
+    return np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def _abstract(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+def _call(name: Name, function: Any, t: Time, x: Array, args: Any) -> Array:
+    try:
+        value = jnp.asarray(function(t, x, args))
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            f"JAX cannot trace the {name}. Use jnp in place of numpy or math, and jnp.where in "
+            "place of `if`. Numbers in args are traced too: close over those that set a shape."
+        ) from error
+    except (TypeError, KeyError, IndexError) as error:
+        raise ValueError(
+            f"Calling {name}(t, x, args) with x of shape {x.shape} failed with "
+            f"{type(error).__name__}: {error}. It must take these three arguments and return an "
+            "array, and x0 and args must hold all that it reads."
+        ) from error
+    if jnp.iscomplexobj(value):
+        raise ValueError(f"The {name} is complex. Make real and imaginary parts two components.")
+    return value
+
+
+def _check_shape(name: Name, shape: tuple[int, ...], state: tuple[int, ...]) -> None:
+    if name == "drift":
+        if shape != state:
+            raise ValueError(
+                f"The drift has shape {shape}, but x0 has shape {state}. Return one value for "
+                "each component of the state."
+            )
+    elif state and shape == state:
+        raise ValueError(
+            f"The diffusion has shape {shape} like the state, which is ambiguous. Return "
+            "sigma[:, None] for one noise shared by all components, or jnp.diag(sigma) for an "
+            "independent noise in each."
+        )
+    elif shape[: len(state)] != state or len(shape) > len(state) + 1 or 0 in shape:
+        expected = f"({state[0]}, m)" if state else "() or (m,)"
+        raise ValueError(
+            f"The diffusion has shape {shape}, but x0 of shape {state} needs {expected}, with a "
+            "column for each of m noises."
+        )
