@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import jaxchaos as jc
 
@@ -30,6 +31,9 @@ def vector(diffusion):
         (lambda: jc.solve(jc.SDE(lambda x: x, OU.diffusion), 1, 1), "three arguments"),
         (lambda: jc.SDE("x", "1"), "from_formulas"),
         (lambda: jc.solve(OU, np.ones((2, 2)), 1, K), "solve_batch"),
+        (lambda: jc.solve(OU, {"x": 1.0, "v": 0.0}, 1, K), "one flat vector.*ravel_pytree"),
+        (lambda: jc.solve(OU, (np.ones(2), 1.0), 1, K), "one flat vector"),
+        (lambda: jc.solve(OU, scipy.stats.norm(), 1, K), "distribution.*solve_batch"),
         (lambda: jc.solve(OU, np.nan, 1, K), "x0 must be finite"),
         (lambda: jc.solve(OU, 1, [1, 0.5], K), "Sort them"),
         (lambda: jc.solve(OU, 1, 1, K, t0=2), "before t0"),

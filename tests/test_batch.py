@@ -97,3 +97,20 @@ def test_auto_serves_the_hardest_member():
 def test_mistakes(args, options, message):
     with pytest.raises(ValueError, match=message):
         jc.solve_batch(GBM, 1.0, 1.0, args, **options)
+
+
+@pytest.mark.parametrize("method", [None, jc.Auto()], ids=repr)
+def test_too_large_a_result_is_refused_before_any_solve(method):
+    calls = []
+
+    def level(t):
+        calls.append(t)
+        return t
+
+    def drift(t, x, a):
+        return jax.pure_callback(level, t, t) - a * x
+
+    sde, ts = jc.SDE(drift, lambda t, x, a: 1.0), np.linspace(0, 1, 1000)
+    with pytest.raises(ValueError, match="keep="):
+        jc.solve_batch(sde, 1.0, ts, np.ones(10**6), method=method, max_error=method and 0.01)
+    assert not calls

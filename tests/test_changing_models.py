@@ -141,3 +141,25 @@ def test_a_solution_keeps_the_model_that_it_solved():
     sol = jc.solve(jc.SDE(lambda t, x, a: -a[0] * x, noise), 1.0, 1.0, TABLE)
     set_rate(2)
     np.testing.assert_allclose(sol.malliavin(0.0)[0, 0], 0.3 * np.exp(-1), rtol=1e-5)
+
+
+@jax.custom_vjp
+def pull(k, x):
+    return -k * x
+
+
+pull.defvjp(lambda k, x: (pull(k, x), (k, x)), lambda kept, g: (-g * kept[1], -g * kept[0]))
+
+
+def test_a_drift_with_only_a_reverse_rule():
+    sde, method = jc.SDE(lambda t, x, k: pull(k, x), noise), jc.Chaos(jc.IndexSet.full(2, 4))
+    mean, slope = jax.value_and_grad(lambda k: jc.solve(sde, 1, 1, k, method=method).mean[0])(0.5)
+    assert (mean, slope) == pytest.approx((np.exp(-0.5), -np.exp(-0.5)), rel=1e-5)
+
+
+def test_a_callback_is_solved_or_told_the_cure():
+    sde = jc.SDE(lambda t, x, a: jax.pure_callback(np.negative, x, x), noise)
+    sol = jc.solve(sde, 1.0, 0.5, method=jc.Restarted(2, cells=3), max_error=None)
+    assert sol.mean[0] == pytest.approx(np.exp(-0.5), rel=1e-5)
+    with pytest.raises(ValueError, match="pure_callback.*custom_jvp.*Restarted"):
+        jc.solve(sde, 1.0, 0.5)

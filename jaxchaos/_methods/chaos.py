@@ -110,7 +110,7 @@ class Chaos(AbstractMethod):
         problem = problem if concrete(problem) else jax.lax.stop_gradient(problem)
         work = (equations.size * equations.noises) ** 2
         if equations.highest_degree <= 1 and work <= MAX_COVARIANCE_WORK:
-            plan = self._checker(IndexSet.full(1, 1, equations.noises))._plan(equations)
+            plan = self._checker(_smallest(equations.noises))._plan(equations)
             return Attempt(outcome, estimate.against_moments(plan, problem, outcome), self)
         other = expansion.expand(self._checker(rival(self.indices))._plan(equations), problem)
         return Attempt(
@@ -157,13 +157,18 @@ def default(equations: Equations) -> Chaos:
     if affine and equations.degree("diffusion") == 0:
         return Chaos(IndexSet.full(1, max(1, min(32, 4096 // noises)), noises), Legendre())
     limit = (2000 if affine else 200) * min(noises, 2) / max(1, math.sqrt(equations.size / 8))
-    best = IndexSet.full(1, 1, noises)
+    best = _smallest(noises)
     for order, modes in (2, 2), (3, 4), (4, 4), (5, 6), (6, 8), (7, 12), (8, 12):
         indices = IndexSet.weighted(order, modes, noises=noises)
         if len(indices) > limit:
             break
         best = indices
     return Chaos(best, Legendre())
+
+
+@functools.cache
+def _smallest(noises: int) -> IndexSet:
+    return IndexSet.full(1, 1, noises)
 
 
 def default_tolerance(indices: IndexSet) -> float:

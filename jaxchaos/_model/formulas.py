@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -73,8 +74,8 @@ class Formula:
                     f"time is t. Give it a value (args={{{name!r}: ...}}, or --set {name}=VALUE)"
                     + (f", or did you mean {close[0]!r}?" if close else ".")
                 )
-        value = _parse(self.text)[0]({**_CONSTANTS, **given, "t": t, "x": x})
-        return jnp.asarray(value) + jnp.zeros_like(x)
+        function, names = _parse(self.text)
+        return function({**{n: given[n] for n in names if n in given}, "t": t, "x": x})
 
 
 @functools.lru_cache(maxsize=1024)
@@ -91,7 +92,13 @@ def _parse(text: str) -> tuple[_Term, tuple[str, ...]]:
             "with *, as in '2*x*(1 - x)'."
         ) from None
     names: dict[str, None] = {}
-    return _build(tree, text, names, 0), tuple(names)
+    term = _build(tree, text, names, 0)
+
+    @jax.jit  # Every solve traces the model, and finds this traced already.
+    def function(values: Mapping[str, Any]) -> Array:
+        return term({**_CONSTANTS, **values}) + jnp.zeros_like(values["x"])
+
+    return function, tuple(names)
 
 
 def _build(node: ast.expr, text: str, names: dict[str, None], depth: int) -> _Term:

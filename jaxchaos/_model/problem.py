@@ -1,6 +1,7 @@
 """The inputs of a solve, checked and brought to one form."""
 
 import enum
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -99,14 +100,34 @@ def real(name: str, value: Any) -> Any:
     """An array of real numbers. It stays on the host if it came from there, which is quicker."""
     if isinstance(value, float | int):
         return np.asarray(value, float).view(_Weak)
+    given = value
     try:
         if not isinstance(value, jax.Array):
             value = np.asarray(value) if concrete(value) else jnp.asarray(value)
         if value.dtype.kind not in "fiubV":
             raise TypeError
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must hold real numbers, but got {value!r:.200}.") from None
+        raise ValueError(
+            f"{name} must hold real numbers, but got {given!r:.200}.{_cure(name, given)}"
+        ) from None
     return value
+
+
+def _cure(name: str, value: Any) -> str:
+    """What to give in place of something that is no array."""
+    if name != "x0":
+        return " Give a number or an array."
+    if any(hasattr(value, draw) for draw in ("rvs", "sample")):
+        return (
+            " The start cannot be a distribution. Solve from its quantiles, as in solve_batch(sde, "
+            "start.ppf(levels), ts, args, in_axes=(0, None)), and average the raw moments."
+        )
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        return " Give a number, or a vector such as jnp.array([1.0, 0.0])."
+    return (
+        " The state is one flat vector of real numbers: join its parts, as in jnp.array([x, v]) or "
+        "jax.flatten_util.ravel_pytree(x0), and index it in the drift and the diffusion."
+    )
 
 
 class _Weak(np.ndarray):

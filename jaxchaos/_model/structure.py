@@ -55,6 +55,19 @@ def run(closed: ClosedJaxpr, inputs: Sequence[Any]) -> Any:
     return jaxpr_as_fun(closed)(*inputs)[0]
 
 
+def pruned(closed: ClosedJaxpr, results: Sequence[Any]) -> ClosedJaxpr:
+    """The part of a jaxpr that computes these of its variables."""
+    needed = {atom for atom in results if not isinstance(atom, Literal)}
+    kept = []
+    for eqn in reversed(closed.jaxpr.eqns):
+        if needed.intersection(eqn.outvars):
+            kept.append(eqn)
+            needed.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
+    info = closed.jaxpr.debug_info._replace(result_paths=None)
+    jaxpr = closed.jaxpr.replace(eqns=kept[::-1], outvars=list(results), debug_info=info)
+    return ClosedJaxpr(jaxpr, closed.consts)
+
+
 class Varying:
     """Marks a value that depends on the state, with its degree in it."""
 

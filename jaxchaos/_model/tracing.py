@@ -4,19 +4,18 @@ They are traced at every call, as nothing else shows all that they read. The ope
 compiled code, and every number among them becomes one of its inputs.
 """
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, PyTree
 
 from .._numerics import full_precision
 from .hoisting import hoist, pack, run_hoisted, unpack
 from .model import Equations, Model, Name, Time
 from .sde import SDE, is_array
+from .structure import pruned
 
 MAX_REMEMBERED = 256
 
@@ -30,33 +29,30 @@ def trace(sde: SDE, args: PyTree, state_shape: tuple[int, ...], dtype: Any) -> M
     leaves, structure = jax.tree.flatten(args)
     own, arrays = tuple(map(_kept, own)), tuple(_kept(a) if is_array(a) else None for a in leaves)
 
-    def call(name: Name, own: Any, arrays: Any, t: Time, x: Array) -> Array:
-        given = (leaf if a is None else a for leaf, a in zip(leaves, arrays, strict=True))
-        function = getattr(sde_structure.unflatten(own) if own else sde, name)
-        value = _call(name, function, t, x, structure.unflatten(given))
-        _check_shape(name, value.shape, state_shape)
-        return value
+    def both(own: Any, arrays: Any, t: Time, x: Array) -> list[Array]:
+        given = [leaf if a is None else a for leaf, a in zip(leaves, arrays, strict=True)]
+        functions = sde_structure.unflatten(own) if own else sde
+        return [
+            _call(name, getattr(functions, name), t, x, structure.unflatten(given))
+            for name in ("drift", "diffusion")
+        ]
 
     point = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct(state_shape, dtype)
     inputs = *jax.tree.map(_abstract, (own, arrays)), *point
-    names: tuple[Name, Name] = "drift", "diffusion"
-    traced = [jax.make_jaxpr(functools.partial(call, name))(*inputs) for name in names]
-    drift, diffusion = map(hoist, traced)
-    constants, places = pack(drift.numbers + diffusion.numbers)
+    traced = jax.make_jaxpr(both)(*inputs)
+    operations, numbers = hoist(traced)
+    constants, places = pack(numbers)
 
-    def rebuilt(closed: ClosedJaxpr, part: slice) -> ClosedJaxpr:
-        def function(constants: Any, *inputs: Any) -> Array:
-            numbers = unpack(constants, places[part])
-            return run_hoisted(closed, numbers, jax.tree.leaves(inputs))[0]
-
-        return jax.make_jaxpr(function)(jax.tree.map(_abstract, constants), *inputs)
+    def rebuilt(constants: Any, *inputs: Any) -> list[Array]:
+        return run_hoisted(traced, unpack(constants, places), jax.tree.leaves(inputs))
 
     x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
-    key = drift.key, diffusion.key, places, sde.stratonovich, x64
+    key = operations, places, sde.stratonovich, x64
     equations = _EQUATIONS.pop(key, None)
     if equations is None:
-        parts = slice(len(drift.numbers)), slice(len(drift.numbers), None)
-        equations = Equations(*map(rebuilt, traced, parts), stratonovich=sde.stratonovich)
+        closed = jax.make_jaxpr(rebuilt)(jax.tree.map(_abstract, constants), *inputs)
+        drift, diffusion = (pruned(closed, [result]) for result in closed.jaxpr.outvars)
+        equations = Equations(drift, diffusion, sde.stratonovich)
     _EQUATIONS[key] = equations
     if len(_EQUATIONS) > MAX_REMEMBERED:
         _EQUATIONS.pop(next(iter(_EQUATIONS)), None)
@@ -90,6 +86,7 @@ def _call(name: Name, function: Any, t: Time, x: Array, args: Any) -> Array:
         ) from error
     if jnp.iscomplexobj(value):
         raise ValueError(f"The {name} is complex. Make real and imaginary parts two components.")
+    _check_shape(name, value.shape, x.shape)
     return value
 
 
