@@ -17,7 +17,7 @@ from ._checks import concrete, known, warn, whole
 from ._compile import compiled
 from ._methods.auto import Auto
 from ._methods.base import AbstractMethod
-from ._model.problem import Problem, pose, real
+from ._model.problem import Problem, may_move_jumps, pose, real
 from ._model.sde import SDE
 from ._numerics import cast
 from ._progress import bar
@@ -190,7 +190,9 @@ def _batch(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any, in_axes: Any) -> _Bat
         own,
     )
     leaves = jax.tree.structure(args).flatten_up_to(own[1])
-    return _Batch((own[0], leaves), pose(sde, start, ts, values, t0))
+    problem = pose(sde, start, ts, values, t0)
+    moving = problem.moving or may_move_jumps(problem.model, leaves)
+    return _Batch((own[0], leaves), dataclasses.replace(problem, moving=moving))
 
 
 def _in_chunks(job: _Job, batch: _Batch, keep: Any, most: int, progress: bool) -> tuple[Any, Array]:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 T = TypeVar("T")
 
@@ -43,19 +43,27 @@ def length(x: Array, axis: int) -> Array:
     return root(jnp.sum(x * x, axis))
 
 
-def spoil(tree: T, failed: Array) -> T:
-    """Turn floats into NaN where `failed`. A product spoils gradients too; `where` would not."""
+def add_carried(total: Array, term: Array, carry: Array) -> tuple[Array, Array]:
+    """Kahan's sum: the new total, and what rounding left out of it."""
+    term = term + carry
+    new = total + term
+    return new, jax.lax.stop_gradient(term - (new - total))
 
-    def leaf(x: Array) -> Array:
-        inexact = jnp.issubdtype(x.dtype, jnp.inexact)
-        return x * jnp.where(failed, jnp.nan, 1).astype(x.dtype) if inexact else x
 
-    return jax.tree.map(leaf, tree)
+def cholesky(matrix: Float[Array, "d d"], least: Float[Array, " d"]) -> Float[Array, "d d"]:
+    """Rows whose outer products sum to a matrix. A pivot up to `least` gives a row of zeros."""
+
+    def row(rest: Array, i: Array) -> tuple[Array, Array]:
+        pivot = jnp.where(rest[i, i] > least[i], rest[i, i], 0)
+        found = ratio(rest[i], root(pivot))
+        return rest - found[:, None] * found[None], found
+
+    return jax.lax.scan(row, matrix, jnp.arange(len(matrix)))[1]
 
 
 def cast(array: Any, dtype: Any) -> Any:
     """In exactly this dtype, so that neither integers nor weak types cause a compilation."""
-    if isinstance(array, np.ndarray):
+    if isinstance(array, np.ndarray | np.generic):
         return np.asarray(array, dtype)
     return array if array.dtype == dtype and not array.weak_type else jnp.asarray(array, dtype)
 

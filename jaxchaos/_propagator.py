@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ._model.model import Equations, Model, Time
+from ._model.clock import Clock
+from ._model.model import Equations, Model, Name, Time
 from ._numerics import on_device, root
 from ._parents import DenseParents, Parents, parents
-from ._projection.base import AbstractProjection, Coefficients
+from ._projection.base import AbstractProjection, Coefficients, Function
 from ._truncation.basis import AbstractBasis, leftover
 from ._truncation.index_set import IndexSet
 
@@ -41,23 +42,25 @@ class Propagator(eqx.Module):
         """Whether the model is evaluated at rounded points, which blurs small noise."""
         return not (self.project_drift.exact and self.project_diffusion.exact)
 
-    def __call__(self, u: Time, x: Coefficients, args: tuple[Model, Time, Time]) -> Coefficients:
-        model, t0, horizon = args
-        b = self.project_drift(model.coefficient("drift", *self._moment(u, t0, horizon)), x)
-        noise = self.parents(self.basis.values(u, len(self.used)), self.diffusion(u, x, args))
-        return horizon * b + root(horizon) * noise
+    def __call__(self, u: Time, x: Coefficients, args: tuple[Model, Clock]) -> Coefficients:
+        _, rate = args[1].at(u)
+        b, sigma = self.drift(u, x, args), self.diffusion(u, x, args)
+        return rate * b + root(rate) * self.parents(self.basis.values(u, len(self.used)), sigma)
+
+    def drift(self, u: Time, x: Coefficients, args: tuple[Model, Clock]) -> Coefficients:
+        """b_α."""
+        return self.project_drift(self._coefficient("drift", u, *args), x)
 
     def diffusion(
-        self, u: Time, x: Coefficients, args: tuple[Model, Time, Time]
+        self, u: Time, x: Coefficients, args: tuple[Model, Clock]
     ) -> Float[Array, "alpha d m"]:
         """σ_α."""
-        model, t0, horizon = args
-        sigma = model.coefficient("diffusion", *self._moment(u, t0, horizon))
-        return self.project_diffusion(sigma, x)
+        return self.project_diffusion(self._coefficient("diffusion", u, *args), x)
 
-    def leftover(self, u: Time, horizon: Time) -> Float[Array, " noises"]:
+    def leftover(self, u: Time, rate: Time) -> Float[Array, " noises"]:
         """The variance v(t) of each W that the dropped modes carry."""
-        return horizon * leftover(self.basis, u, self.used)
+        return rate * leftover(self.basis, u, self.used)
 
-    def _moment(self, u: Time, t0: Time, horizon: Time) -> tuple[Time, Array | None]:
-        return t0 + u * horizon, self.leftover(u, horizon) if self.tail else None
+    def _coefficient(self, name: Name, u: Time, model: Model, clock: Clock) -> Function:
+        t, rate = clock.at(u)
+        return model.coefficient(name, t, self.leftover(u, rate) if self.tail else None)

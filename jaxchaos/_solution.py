@@ -1,7 +1,6 @@
 """The result of a solve."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +12,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ._checks import concrete, known, warn, whole
 from ._compile import compiled
+from ._derivatives import change, spoil, stand_in, unknown
 from ._law import expectation, marginals, moments
 from ._law.law import Law
+from ._law.stacked import each_time
 from ._methods import paths
 from ._methods.base import AbstractMethod
 from ._methods.chaos import Chaos
@@ -25,7 +26,6 @@ from ._numerics import root
 # and before it is refused.
 DISTORTED, FOLDED = 2e-2, 0.25
 MAX_MOMENT = 32
-MAX_HELD = 2**24  # numbers in the values of an expectation's function
 MAX_SAMPLED = 500_000_000
 
 
@@ -67,44 +67,31 @@ class Solution(eqx.Module):
     @property
     def std(self) -> Float[Array, "..."]:
         """The standard deviation of each component."""
-        return root(self.variance)
+        return _std(self.variance)
 
     @property
     def covariance(self) -> Float[Array, "..."]:
         """Of shape `(time, d, d)`. For a scalar state it is the variance."""
-        return self._shaped(_each_time(Law.covariance, 32, self._law), self._state * 2)
+        return self._shaped(each_time(Law.covariance, 32, self._law), self._state * 2)
 
     def moment(self, n: int) -> Float[Array, "..."]:
         """The raw moment E Xⁿ of each component."""
         if whole("n", n, 0) > MAX_MOMENT:
             raise ValueError(f"n may be at most {MAX_MOMENT}, but got {n}.")
-        return self._shaped(_each_time(_moment(int(n)), 8, self._law), self._state)
+        return self._shaped(each_time(_moment(int(n)), 8, self._law), self._state)
 
     def expect(self, f: Callable[[Array], Any]) -> Any:
         """E f(X), where `f` takes one state and returns an array, or a PyTree of them.
 
-        For a scalar state, derivatives of every order are right at kinks and jumps of `f`. For a
-        vector state they miss them: a call has its delta but a gamma of 0, a digital a delta of 0.
+        For a scalar state, derivatives are right at kinks and jumps of `f`, also in a strike that
+        `f` reads. For a vector state those that a kink or a jump changes are NaN: a call has its
+        delta but no gamma, and a digital has neither.
         """
         if not callable(f):
             raise ValueError(f"f must be a function of the state, but got {f!r}.")
 
-        def function(x: Array) -> Any:
-            return f(x.reshape(self._state))
-
-        def average(law: Law) -> tuple[Any, Array]:
-            points = _each_time(expectation.cubature, 32 if law.mean.shape[-1] > 1 else 1, law)
-            values = jax.vmap(functools.partial(expectation.average, function))(points)
-            return values, points.distortion[:, 0]
-
         laws = jax.tree.map(lambda a: a.reshape(self.ts.size, *a.shape[self.ts.ndim :]), self._law)
-        state = jax.ShapeDtypeStruct(laws.mean.shape[1:], laws.mean.dtype)
-        size = sum(a.size for a in jax.tree.leaves((state, jax.eval_shape(function, state))))
-        width = max(1, MAX_HELD // (size * expectation.POINTS))
-        # Without a loop nothing is compiled for `f`, which is new at almost every call.
-        values, distortion = (
-            average(laws) if self.ts.size <= width else _in_blocks(average, width, laws)
-        )
+        values, distortion = expectation.expect(lambda x: f(x.reshape(self._state)), laws)
         trust = self._trust(distortion)
         return jax.tree.map(
             lambda a: self._shaped(jax.vmap(jnp.multiply)(a, trust), a.shape[1:]), values
@@ -134,15 +121,15 @@ class Solution(eqx.Module):
             )
         if not isinstance(key, jax.Array):
             raise ValueError(f"key must be a JAX key, such as jax.random.key(0), but got {key!r}.")
-        draws = _each_time(_sample, 16, self._law, jax.random.split(key, n))
+        draws = each_time(_sample, 16, self._law, jax.random.split(key, n))
         return self._shaped(draws, (n, *self._state))
 
     @property
     def coefficients(self) -> Float[Array, "..."]:
         """x_α, of shape `(time, α, ...)`, in the order of the index set's rows."""
-        return self._shaped(
-            self._law.coefficients, (len(self._chaos("coefficients").indices), *self._state)
-        )
+        shape = len(self._chaos("coefficients").indices), *self._state
+        own = self._law.coefficients
+        return self._shaped(self._along(paths.coefficients) if self._problem.moving else own, shape)
 
     def paths(self, xi: ArrayLike) -> Float[Array, "..."]:
         """X for standard Gaussians `xi`, whose last axis has the index set's columns."""
@@ -222,7 +209,7 @@ class Solution(eqx.Module):
         return jnp.asarray(real(name, value), self.mean.dtype)
 
     def _marginal(self, function: Callable[..., Any], query: Array) -> Array:
-        result, distortion = _each_time(function, 1, self._law, query.ravel())
+        result, distortion = each_time(function, 1, self._law, query.ravel())
         return self._shaped(
             result * self._trust(distortion)[..., None, :], (*query.shape, *self._state)
         )
@@ -250,7 +237,7 @@ class Solution(eqx.Module):
         method = self._chaos(function.__name__)
 
         def member(problem: Problem, law: Law) -> Array:
-            return function(method, problem, law, *query)
+            return _of_expansion(function, method, problem, law, *query)
 
         for _ in self.ts.shape[:-1]:
             member = jax.vmap(member)
@@ -269,24 +256,26 @@ class Solution(eqx.Module):
         )
 
 
-def _in_blocks(function: Callable[[Law], Any], width: int, laws: Law) -> Any:
-    """A function of stacked laws, on `width` of them at a time so that memory stays bounded."""
-    count = len(laws.mean)
-    blocks = -(-count // width)
-    if blocks == 1:
-        return function(laws)
-    rows = np.minimum(np.arange(blocks * -(-count // blocks)), count - 1).reshape(blocks, -1)
-    results = jax.lax.map(jax.checkpoint(function), jax.tree.map(lambda a: a[rows], laws))  # pyright: ignore[reportPrivateImportUsage]
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
+@functools.partial(compiled, static=(0,))
+def _of_expansion(
+    function: Callable[..., Array], method: Chaos, problem: Problem, law: Law, *query: Array
+) -> Array:
+    """The basis is stretched along with a jump in time, so derivatives that move one are NaN."""
+    law, failed = jax.vmap(Law.finite)(law)
+    result = function(method, problem, law, *query)
+    if problem.moving and problem.model.equations.reads_time:
+        moves = problem.scanned().clock.following(problem.model).moves
+        result += 0 if moves is None else unknown(moves).sum()
+    return spoil(result, failed.any())
 
 
-@functools.partial(compiled, static=(0, 1))
-def _each_time(function: Callable[..., Any], width: int, law: Law, *query: Array) -> Any:
-    """A function of one law, over the leading axes."""
-    axes = law.mean.shape[:-1]
-    laws = jax.tree.map(lambda a: a.reshape(math.prod(axes), *a.shape[len(axes) :]), law)
-    results = _in_blocks(jax.vmap(lambda one: function(one, *query)), width, laws)
-    return jax.tree.map(lambda a: a.reshape(*axes, *a.shape[1:]), results)
+@compiled
+def _std(variance: Array) -> Array:
+    """The slope at 0 is infinite. It is given as merely huge, so that its product with 0 is 0."""
+    failed = jnp.isnan(variance)
+    variance = stand_in(variance, failed, jnp.ones_like(variance))
+    huge = jnp.finfo(variance.dtype).tiny ** -0.5
+    return spoil(root(variance) + jnp.where(variance == 0, huge * change(variance), 0), failed)
 
 
 @functools.cache

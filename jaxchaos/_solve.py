@@ -1,15 +1,15 @@
-"""`solve`, and how it reports what went wrong."""
+"""`solve`."""
 
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ._checks import known, positive, warn
 from ._compile import compiled
-from ._methods.base import AbstractMethod, Attempt, Outcome
-from ._methods.chaos import Chaos, default
+from ._methods import diagnosis
+from ._methods.base import AbstractMethod, Attempt
+from ._methods.chaos import default
 from ._model.problem import Problem, Status, pose
 from ._model.sde import SDE
 from ._solution import Solution
@@ -62,22 +62,12 @@ def solve(
     if status is None:
         return solution
     if status == Status.BAD_INPUT:
-        raise ValueError(_bad_start(problem))
+        raise ValueError(diagnosis.bad_start(problem))
     if status != Status.OK and throw:
-        raise RuntimeError(_failure(attempt))
+        raise RuntimeError(diagnosis.failure(problem, attempt, chosen))
     error = None if attempt.error is None else known(attempt.error)
     if status == Status.OK and error is not None and not (error <= max_error).all():
-        worst, times = np.argmax(error), known(problem.ts)
-        where = "" if times is None else f" at t = {times[worst]:g}"
-        warn(
-            f"The estimated error is {error[worst]:.2g}{where}, above max_error = {max_error:g}. "
-            + chosen._advice(problem)
-            + (
-                " If the noise is tiny beside the state, enable float64."
-                if _blurred(attempt.outcome, max_error)
-                else ""
-            )
-        )
+        warn(diagnosis.inaccuracy(problem, attempt, chosen, max_error))  # pyright: ignore[reportArgumentType]
     return solution
 
 
@@ -120,45 +110,3 @@ def _summary(
         "status": outcome.status,
     }
     return ts, outcome.law.reshape(shape), outcome.variance.reshape(shape), error, ok, stats
-
-
-def _blurred(outcome: Outcome, max_error: Any) -> bool:
-    mean, variance = known(outcome.law.mean), known(outcome.variance)
-    if mean is None or variance is None or mean.dtype == np.float64:
-        return False
-    return bool(((variance > 0) & (4e-7 * np.abs(mean) > max_error * np.sqrt(variance))).any())
-
-
-def _bad_start(problem: Problem) -> str:
-    x0 = known(problem.x0)
-    start = "x0" if x0 is None else f"x0 = {x0[0]:g}" if len(x0) == 1 else f"x0 = {x0}"
-    return (
-        f"The drift or the diffusion is not finite at {start}: the start lies outside the model's "
-        "domain, as for the root or logarithm of a negative number, or a parameter does. Start "
-        "inside it, with finite parameters and increasing times."
-    )
-
-
-def _failure(attempt: Attempt) -> str:
-    outcome: Outcome = attempt.outcome
-    status, reached = known(outcome.status), known(outcome.reached)
-    near = f" near t = {reached:.4g}" if reached is not None and np.isfinite(reached) else ""
-    if status == Status.STEPS_EXHAUSTED:
-        return (
-            f"The integration used up max_steps{near}. The model may be stiff: pass an implicit "
-            "solver, as in Chaos(indices, solver=diffrax.Kvaerno5()), or raise max_steps. It may "
-            "also be about to blow up."
-        )
-    if status == Status.LEFT_DOMAIN:
-        return (
-            "The solution left the model's domain: the drift or the diffusion is not finite at "
-            "its mean. Check the parameters, shorten the horizon, or extend the functions, as in "
-            "jnp.sqrt(jnp.maximum(x, 0))."
-        )
-    finer = (
-        "another truncation, or Auto()" if isinstance(attempt.method, Chaos) else "more segments"
-    )
-    return (
-        f"The solution blows up{near}: it is no longer finite. If the equation explodes, end "
-        f"before that time. If it does not, it is stiff or too coarsely solved: try {finer}."
-    )

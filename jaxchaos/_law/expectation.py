@@ -7,18 +7,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from .._checks import concrete
+from .._compile import compiled
+from .._derivatives import spoil
+from .._model.tracing import split_function
 from .._numerics import einsum, ratio
 from .._truncation import rules
+from .boundaries import boundary_terms
 from .law import Law
 from .lines import Lines, normal_cdf
 from .marginals import each_component
+from .stacked import in_blocks
 
 KNOTS = 128
 CELLS_PER_KNOT = 256
 POINTS = KNOTS * CELLS_PER_KNOT
 BLOCK = 2**10
+MAX_HELD = 2**24  # numbers in the values of f
 # f may be undefined on this much of the law: polynomial tails leave the process's domain.
 STRAY_MASS = 1e-3
 
@@ -30,7 +37,37 @@ class Cubature(NamedTuple):
     distortion: Float[Array, " 1"]
 
 
-def cubature(law: Law) -> Cubature:
+def expect(f: Callable[[Array], Any], laws: Law) -> tuple[Any, Float[Array, " time"]]:
+    """E f(X) for stacked laws, and how far each one's density is distorted."""
+    size = laws.mean.shape[1]
+    state = jax.ShapeDtypeStruct((size,) if size > 1 else (), laws.mean.dtype)
+    traced = jax.make_jaxpr(f)(state)
+    # A scalar state's points are fixed, so only what f reads can move a boundary.
+    moving = not concrete(traced.consts, laws if size > 1 else None)
+    function, constants = split_function(traced) if moving else (None, [])
+
+    def average(laws: Law) -> tuple[Any, Array]:
+        laws, failed, points = _cubatures(laws)
+        values, structure = jax.tree.flatten(jax.vmap(functools.partial(_average, f))(points))
+        terms = [values]
+        if function is not None and (function.switches.count or function.switches.hidden):
+            terms.append(boundary_terms(function, constants, laws, points.x))
+        if laws.growth is not None:
+            terms.append(jax.vmap(functools.partial(_from_a_point, f))(laws))
+        return structure.unflatten(_total(terms, failed)), points.distortion[:, 0]
+
+    entries = size + sum(a.size for a in traced.out_avals)  # pyright: ignore[reportAttributeAccessIssue]
+    # Without a loop nothing is compiled for `f`, which is new at almost every call.
+    return in_blocks(average, max(1, MAX_HELD // (entries * POINTS)), laws)
+
+
+@compiled
+def _cubatures(laws: Law) -> tuple[Law, Bool[Array, " time"], Cubature]:
+    laws, failed = jax.vmap(Law.finite)(laws)
+    return laws, failed, in_blocks(jax.vmap(_cubature), 32 if laws.mean.shape[1] > 1 else 1, laws)
+
+
+def _cubature(law: Law) -> Cubature:
     """Points and masses that stand for the law."""
     if len(law.mean) > 1:
         return _on_sobol_points(law)
@@ -38,13 +75,35 @@ def cubature(law: Law) -> Cubature:
     return Cubature(x, masses[:, 0], safe, distortion)
 
 
-def average(function: Callable[[Array], Any], cubature: Cubature) -> Any:
+def _average(function: Callable[[Array], Any], cubature: Cubature) -> Any:
     """Σ mass · f(x), over the points where f is finite."""
     x, masses, safe, _ = cubature
     values = jax.tree.leaves(jax.vmap(function)(jax.lax.stop_gradient(x)))
     good = functools.reduce(jnp.logical_and, map(_finite, values))
     values = jax.vmap(function)(jnp.where(good[:, None], x, safe[None]))
     return jax.tree.map(functools.partial(_weighted, masses, good), values)
+
+
+def _from_a_point(function: Callable[[Array], Any], law: Law) -> list[Array]:
+    """0, with the slope tr(C′ f″) / 2 that a law without any spread gains in time."""
+    mean, growth = jax.lax.stop_gradient(law.mean), jnp.asarray(law.growth)
+    steps = jnp.finfo(mean.dtype).eps ** (1 / 3) * jnp.where(mean == 0, 1, jnp.abs(mean))
+    point = (law.variance() == 0).all()
+    moves = jnp.where(point, growth, 0) / (4 * steps[:, None])
+
+    def values(moves: Array) -> list[Array]:
+        offsets = jnp.diag(steps) + moves
+        return jax.tree.leaves(
+            jax.vmap(function)(mean[None] + jnp.concatenate([offsets, -offsets]))
+        )
+
+    gaps = (a * 1.0 - b for a, b in zip(values(moves), values(jnp.zeros_like(moves)), strict=True))
+    return [jnp.where(point & jnp.isfinite(a), a, 0).sum(axis=0) for a in gaps]
+
+
+@jax.jit
+def _total(terms: list[list[Array]], failed: Bool[Array, " time"]) -> list[Array]:
+    return jax.vmap(spoil)([sum(parts) for parts in zip(*terms, strict=True)], failed)
 
 
 @jax.jit

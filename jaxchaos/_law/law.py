@@ -3,13 +3,14 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._numerics import einsum
+from .._derivatives import stand_in
+from .._numerics import einsum, ratio
 from .._truncation import words as w
 from .._truncation.hermite import psi
 from .._truncation.index_set import IndexSet
-from .._truncation.neighbours import with_tail
+from .._truncation.neighbours import with_gaussians, with_tail
 
 
 class Law(eqx.Module):
@@ -25,23 +26,32 @@ class Law(eqx.Module):
     coefficients: Float[Array, "nodes alpha d"]
     spill: Float[Array, "nodes alpha*noises d"] | None  # √v σ_α, the tail correction
     indices: IndexSet = eqx.field(static=True)
+    rest: Float[Array, "d d"] | None = None  # In its place: the rows of d further Gaussians.
+    # 0, with what the covariance's derivative in time has beyond that of the coefficients.
+    growth: Float[Array, "d d"] | None = None
 
     @property
     def all_indices(self) -> IndexSet:
         """The rows of `centred`."""
+        if self.rest is not None:
+            return with_gaussians(self.indices, self.rest.shape[-1])
         return self.indices if self.spill is None else with_tail(self.indices)
 
     @property
     def centred(self) -> Float[Array, "nodes rows d"]:
         """The coefficients of X − mean, tail included."""
-        return jnp.concatenate(self._parts(), axis=1)
+        rows = jnp.concatenate(self._parts(), axis=1)
+        if self.growth is None:
+            return rows
+        return rows * jnp.sqrt(1 + ratio(jnp.diagonal(self.growth), self._spread()))[None, None]
 
     def variance(self) -> Float[Array, " d"]:
-        squares = sum(jnp.sum(part * part, axis=1) for part in self._parts())
-        return jnp.sum(self.weights[:, None] * squares, axis=0)
+        return self._spread() + (0 if self.growth is None else jnp.diagonal(self.growth))
 
     def covariance(self) -> Float[Array, "d d"]:
-        return einsum("j,jad,jae->de", self.weights, self.centred, self.centred)
+        rows = jnp.concatenate(self._parts(), axis=1)
+        own = einsum("j,jad,jae->de", self.weights, rows, rows)
+        return own if self.growth is None else own + self.growth
 
     def variance_by_order(self) -> Float[Array, "orders d"]:
         """From order 0, which is the spread between the nodes, with the tail."""
@@ -65,6 +75,18 @@ class Law(eqx.Module):
         )
         return self.mean + einsum("ad,a->d", self.centred[node], psi(indices, xi[:, None])[:, 0])
 
+    def finite(self) -> tuple["Law", Bool[Array, ""]]:
+        """Whether the solve failed, and then a stand-in on which statistics stay finite."""
+        failed = jnp.isnan(self.mean).any()
+        law = jax.tree.map(lambda a: stand_in(a, failed, jnp.zeros_like(a)), self)
+        values = law.mean + failed, law.weights + failed.astype(law.mean.dtype) / len(law.weights)
+        return eqx.tree_at(lambda a: (a.mean, a.weights), law, values), failed
+
+    def _spread(self) -> Float[Array, " d"]:
+        squares = sum(jnp.sum(part * part, axis=1) for part in self._parts())
+        return jnp.sum(self.weights[:, None] * squares, axis=0)
+
     def _parts(self) -> list[Array]:
+        tail = self.spill if self.rest is None else self.rest[None]
         parts = [self.offsets[:, None], self.coefficients[:, 1:]]
-        return parts if self.spill is None else [*parts, self.spill]
+        return parts if tail is None else [*parts, tail]

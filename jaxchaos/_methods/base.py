@@ -1,16 +1,18 @@
 """What every method does, and how its result is judged."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from .._derivatives import change, unknown
 from .._law.law import Law
 from .._model.model import Model
 from .._model.problem import Problem, Status
-from .._numerics import root, spoil
+from .._numerics import einsum, ratio, root
 from .._truncation.rules import Rule
 
 
@@ -30,6 +32,7 @@ class Attempt(NamedTuple):
     outcome: Outcome
     error: Float[Array, " time"] | None
     method: "AbstractMethod"
+    finding: str = ""  # Why a search ended without reaching its goal.
 
 
 class AbstractMethod(abc.ABC):
@@ -70,7 +73,9 @@ class AbstractMethod(abc.ABC):
 
 
 def conclude(problem: Problem, law: Law, status: Array, steps: Array, reached: Array) -> Outcome:
-    """Check an integration's result, and spoil it if anything went wrong."""
+    """Check an integration's result, and make it NaN if anything went wrong."""
+    if problem.moving:
+        law = jax.vmap(_at_start, (None, 0, 0))(problem, jnp.asarray(problem.elapsed), law)
     variance = jax.vmap(Law.variance)(law)
     fixed, mean = jax.lax.stop_gradient((problem, law.mean))
     finite = jnp.isfinite(mean).all() & jnp.isfinite(variance).all()
@@ -79,8 +84,28 @@ def conclude(problem: Problem, law: Law, status: Array, steps: Array, reached: A
     status = jnp.where(
         fixed.valid(), jnp.where(status == Status.OK, found, status), Status.BAD_INPUT
     )
-    law, variance = spoil((law, variance), status != Status.OK)
+    law, variance = jax.tree.map(
+        lambda a: jnp.where(status == Status.OK, a, jnp.nan), (law, variance)
+    )
     return Outcome(law, variance, status.astype(jnp.int32), steps, jax.lax.stop_gradient(reached))
+
+
+def _at_start(problem: Problem, elapsed: Array, law: Law) -> Law:
+    """At t0 the coefficients grow like √t, so their slopes do not give the variance's."""
+    model, x0, (t0, _) = problem.model, jnp.asarray(problem.x0), problem.clock.at(0 * elapsed)
+    step = change(elapsed) + unknown(elapsed, elapsed == 0, order=2)
+    sigma = model.diffusion(t0, x0)
+    growth = jnp.where(
+        elapsed == 0,
+        step * einsum("dm,em->de", sigma, sigma),
+        0 if law.growth is None else law.growth,
+    )
+    mean = jnp.where(problem.horizon == 0, x0 + step * model.drift(t0, x0), law.mean)
+    return dataclasses.replace(law, mean=mean, growth=growth)
+
+
+def has_failed(outcome: Outcome) -> Bool[Array, ""]:
+    return outcome.status != Status.OK
 
 
 def relative(
@@ -88,20 +113,39 @@ def relative(
 ) -> Float[Array, " time"]:
     """max(mean's error / std, variance's error / variance), of the worst component.
 
-    What rounding alone explains is not counted: a mean is only as fine as its last digits, and a
-    component without noise picks up that of the others' last digits.
+    A component without noise picks up the rounding of the others' noise, which is not counted.
     """
     mean, variance = jnp.abs(outcome.law.mean), outcome.variance
-    eps = jnp.finfo(mean.dtype).eps
-    dust = 64 * eps * root(variance.max(axis=1, keepdims=True))
+    eps, dust = jnp.finfo(mean.dtype).eps, _dust(variance)
     certain = (variance <= dust**2) & (variance_gap <= dust**2)
-    mean_gap = jnp.maximum(mean_gap - 16 * eps * mean, 0)
     errors = jnp.maximum(mean_gap / jnp.sqrt(variance), variance_gap / variance)
     # Without noise there is no std to measure by, and the mean's own size takes its place.
-    size = mean.max(axis=0, keepdims=True) + dust
-    plain = jnp.where(mean_gap <= 1e-4 * size, 0, mean_gap / size)
-    errors = jnp.where(certain, plain, errors).max(axis=1)
+    size = mean.max(axis=0, keepdims=True)
+    gap = jnp.maximum(mean_gap - 16 * eps * mean - dust, 0)
+    errors = jnp.where(certain, jnp.where(gap == 0, 0, gap / (size + dust)), errors).max(axis=1)
     return jnp.where(jnp.isnan(errors) & (outcome.status == Status.OK), jnp.inf, errors)
+
+
+def rounding(outcome: Outcome) -> Float[Array, " time"]:
+    """The last digit of the mean in standard deviations, which no method can go below."""
+    variance = outcome.variance
+    digit = jnp.finfo(variance.dtype).eps * jnp.abs(outcome.law.mean)
+    return jnp.where(variance > _dust(variance) ** 2, digit / jnp.sqrt(variance), 0).max(axis=1)
+
+
+def with_rounding(error: Array, problem: Problem, outcome: Outcome) -> Float[Array, " time"]:
+    """The error, with that of the mean's last digit and of the time at which a model jumps."""
+    error, jumps = error + rounding(outcome), problem.clock.jumps
+    if jumps is None:
+        return error
+    digit = ratio(jnp.finfo(error.dtype).eps * jnp.abs(problem.t0), problem.horizon)
+    return error + jnp.where(
+        ((jumps.ends[1] < 1) | (digit > 0.1)) & (problem.elapsed > 0), digit, 0
+    )
+
+
+def _dust(variance: Float[Array, "time d"]) -> Float[Array, "time 1"]:
+    return 64 * jnp.finfo(variance.dtype).eps * root(variance.max(axis=1, keepdims=True))
 
 
 def blur(outcome: Outcome) -> Float[Array, "time d"]:

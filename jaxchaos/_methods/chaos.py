@@ -2,13 +2,14 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 
-from .._checks import concrete, positive, whole
+from .._checks import positive, whole
 from .._model.model import Equations
 from .._model.problem import Problem
+from .._model.structure import run
 from .._projection.choose import KINDS
 from .._truncation.basis import AbstractBasis, Cosine, Legendre, check_basis
 from .._truncation.index_set import IndexSet
@@ -30,6 +31,8 @@ class Chaos(AbstractMethod):
         indices: Which multi-indices are kept.
         basis: The basis of time. The default is `Cosine()`.
         tail: Whether to correct for the dropped modes. `False` is the paper's method.
+            `"moments"` adds a Gaussian that makes up the covariance of the model linearised at
+            its mean: exact for an affine model, however stiff.
         projection: `"affine"`, `"polynomial"` or `"general"`, in place of the cheapest one that
             the model's structure allows.
         tolerance: The error allowed in a step, as a share of the standard deviation. The
@@ -50,7 +53,7 @@ class Chaos(AbstractMethod):
         indices: IndexSet,
         basis: AbstractBasis = Cosine(),  # noqa: B008 (it has no state)
         *,
-        tail: bool = True,
+        tail: bool | Literal["moments"] = True,
         projection: str | None = None,
         tolerance: float | None = None,
         solver: Any = None,
@@ -63,16 +66,19 @@ class Chaos(AbstractMethod):
         if projection not in (None, *KINDS):
             raise ValueError(f"projection must be None or one of {KINDS}, but got {projection!r}.")
         check_basis(basis, indices.modes)
-        self.indices, self.basis, self.tail, self.projection = (
-            indices,
-            basis,
-            bool(tail),
-            projection,
-        )
+        if isinstance(tail, str) and tail != "moments":
+            raise ValueError(f"tail must be True, False or 'moments', but got {tail!r}.")
+        self.indices, self.basis, self.projection = indices, basis, projection
+        self.tail = tail if isinstance(tail, str) else bool(tail)
         self.tolerance = None if tolerance is None else positive("tolerance", tolerance)
         self.max_steps = whole("max_steps", max_steps, 1)
         self.solver = _from_diffrax("solver", solver, "AbstractSolver")
         self.adjoint = _from_diffrax("adjoint", adjoint, "AbstractAdjoint")
+        if type(adjoint).__name__ == "ImplicitAdjoint":
+            raise ValueError(
+                "ImplicitAdjoint differentiates a steady state, and an expansion has none. Use "
+                "RecursiveCheckpointAdjoint(), or leave the adjoint out."
+            )
         self.stepsize_controller = _from_diffrax(
             "stepsize_controller", stepsize_controller, "AbstractStepSizeController"
         )
@@ -91,11 +97,12 @@ class Chaos(AbstractMethod):
         )
 
     def _footprint(self, problem: Problem) -> int:
-        copies = len(problem.ts) * (1 + self.tail * self.indices.noises) + 20 + self.indices.noises
-        return len(self.indices) * len(problem.x0) * copies
+        from .expansion import footprint
+
+        return footprint(self.indices, problem, self.tail)
 
     def _solve(self, problem: Problem, max_error: float | None) -> Attempt:
-        from . import estimate, expansion  # diffrax takes a second to import.
+        from . import closure, estimate, expansion  # diffrax takes a second to import.
 
         equations = problem.model.equations
         if self.indices.noises != equations.noises:
@@ -104,18 +111,22 @@ class Chaos(AbstractMethod):
                 f"{equations.noises}. Build it with noises={equations.noises}."
             )
         expansion.check_memory(self.indices, problem, self.tail)
-        outcome = expansion.expand(self._plan(equations), problem)
+        if max_error is not None:
+            _check_slopes(equations)
+        plan, problem = self._plan(equations), problem.scanned()
+        outcome = expansion.expand(plan, problem)
+        if self.tail == "moments":
+            outcome = closure.completed(plan, problem, outcome)
         if max_error is None:
             return Attempt(outcome, None, self)
-        problem = problem if concrete(problem) else jax.lax.stop_gradient(problem)
-        work = (equations.size * equations.noises) ** 2
-        if equations.highest_degree <= 1 and work <= MAX_COVARIANCE_WORK:
+        problem, work = problem.for_check(), (equations.size * equations.noises) ** 2
+        if self.tail == "moments" or (
+            equations.highest_degree <= 1 and work <= MAX_COVARIANCE_WORK
+        ):
             plan = self._checker(_smallest(equations.noises))._plan(equations)
             return Attempt(outcome, estimate.against_moments(plan, problem, outcome), self)
         other = expansion.expand(self._checker(rival(self.indices))._plan(equations), problem)
-        return Attempt(
-            outcome, estimate.against_rival(self._plan(equations), problem, outcome, other), self
-        )
+        return Attempt(outcome, estimate.against_rival(plan, problem, outcome, other), self)
 
     @functools.lru_cache(maxsize=32)  # noqa: B019 (equal methods share an entry)
     def _plan(self, equations: Equations) -> "Plan":
@@ -125,7 +136,7 @@ class Chaos(AbstractMethod):
             self.indices,
             self.basis,
             equations,
-            tail=self.tail,
+            tail=self.tail is True,
             projection=self.projection,
             tolerance=self.tolerance or default_tolerance(self.indices),
             max_steps=self.max_steps,
@@ -164,6 +175,17 @@ def default(equations: Equations) -> Chaos:
             break
         best = indices
     return Chaos(best, Legendre())
+
+
+@functools.lru_cache(maxsize=64)
+def _check_slopes(equations: Equations) -> None:
+    """The estimate differentiates the model. Where it cannot, say so before the solve."""
+    for closed in equations.jaxprs.values():
+
+        def slope(*inputs: Any, closed: Any = closed) -> Any:
+            return jax.jvp(lambda x: run(closed, [*inputs[:-1], x]), inputs[-1:], inputs[-1:])
+
+        jax.eval_shape(slope, *equations.inputs)
 
 
 @functools.cache

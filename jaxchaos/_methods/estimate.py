@@ -6,57 +6,45 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._compile import compiled
 from .._law.law import Law
-from .._model.model import Model, Time
+from .._model.model import Time
 from .._model.problem import Problem, Status
 from .._numerics import einsum, ratio, root
-from .._ode.control import moment_excess
 from .._truncation import rules
 from .._truncation.basis import integrated_leftover
-from .base import Outcome, blur, relative, stray_mass
-from .expansion import Plan, advance
+from .base import Outcome, blur, relative, stray_mass, with_rounding
+from .closure import moments
+from .expansion import Plan
 
 Errors = Float[Array, " time"]
 
 
 @compiled
 def against_moments(plan: Plan, problem: Problem, outcome: Outcome) -> Errors:
-    """An affine model's mean and covariance obey an ODE of their own, with no truncation."""
+    """The distance to the ODE of the mean and the covariance, which has no truncation.
+
+    For a nonlinear model that ODE shows only what the first effects of the curvature change.
+    """
     plan, problem, outcome = jax.lax.stop_gradient((plan, problem, outcome))
-    size, fractions = len(problem.x0), problem.fractions
-    y0 = jnp.concatenate([problem.x0[None], jnp.zeros((size, size), fractions.dtype)])
-    tolerance = max(plan.settings.tolerance / 4, 16 * float(np.finfo(y0.dtype).eps))
-    settings = dataclasses.replace(
-        plan.settings, rows=size + 1, tolerance=tolerance, jumps=(), excess=moment_excess
-    )
-    field = jax.tree_util.Partial(_moment_field)
-    result = advance(
-        plan._replace(settings=settings), field, problem, y0, 0 * fractions[0], fractions
-    )
+    curved, tolerance = problem.model.equations.highest_degree > 1, plan.settings.tolerance / 4
+    result = moments(plan, problem, tolerance, curved)
     exact = jnp.where(result.status == Status.OK, result.ys, jnp.nan)
     variance = jnp.diagonal(exact[:, 1:], axis1=1, axis2=2)
     gaps = jnp.abs(outcome.law.mean - exact[:, 0]), jnp.abs(outcome.variance - variance)
     # `relative` divides by the computed variance, and the error is meant by the true one.
     scale = jnp.maximum(ratio(outcome.variance, jnp.maximum(variance, outcome.variance / 1e3)), 1)
-    return relative(outcome, gaps[0], scale * gaps[1] + tolerance * outcome.variance)
-
-
-def _moment_field(u: Time, y: Array, args: tuple[Model, Time, Time]) -> Array:
-    model, t0, horizon = args
-    mean, covariance, t = y[0], y[1:], t0 + u * horizon
-    drift, push = jax.linearize(functools.partial(model.drift, t), mean)
-    sigma, shake = jax.linearize(functools.partial(model.diffusion, t), mean)
-    pushed = jax.vmap(push)(covariance)
-    # B_j C B_jᵀ, where B_j is the linear part of the j-th column of σ.
-    once = jax.vmap(shake)(covariance)
-    own = np.eye(sigma.shape[1], dtype=bool)[:, None, None, :]
-    twice = jnp.where(own, jax.vmap(jax.vmap(shake, 1), 2)(once), 0).sum((0, 3))
-    change = pushed + pushed.T + twice + einsum("dm,em->de", sigma, sigma)
-    return horizon * jnp.concatenate([drift[None], change])
+    error = relative(outcome, gaps[0], scale * gaps[1] + tolerance * outcome.variance)
+    law = outcome.law
+    if curved:
+        error *= 3
+    elif law.rest is not None and problem.model.equations.degree("diffusion"):
+        # The Gaussian also hides the orders that are missing, which the last one stands for.
+        last = jax.vmap(Law.variance_by_order)(dataclasses.replace(law, rest=None))[:, -1]
+        error += ratio(last, outcome.variance).max(axis=1)
+    return with_rounding(error, problem, outcome)
 
 
 @compiled
@@ -74,7 +62,7 @@ def against_rival(plan: Plan, problem: Problem, outcome: Outcome, other: Outcome
     gap = jnp.abs(own - theirs).sum(axis=1) * (1 + finer)
     unresolved = jax.lax.map(
         functools.partial(_unresolved, plan, problem),
-        (problem.fractions, law),
+        (problem.clock.fractions(jnp.asarray(problem.elapsed)), law),
         batch_size=min(len(ts), 128),
     )
     gap = jnp.maximum(gap + unresolved / 2, unresolved) + plan.settings.tolerance * outcome.variance
@@ -83,7 +71,7 @@ def against_rival(plan: Plan, problem: Problem, outcome: Outcome, other: Outcome
     error = relative(outcome, jnp.abs(law.mean - other.law.mean) * (1 + finer), gap)
     if problem.model.equations.highest_degree == math.inf:
         error += stray_mass(problem.model, ts, law, _rule(law, 512))
-    return error
+    return with_rounding(error, problem, outcome)
 
 
 def _unresolved(plan: Plan, problem: Problem, moment: tuple[Time, Law]) -> Float[Array, " d"]:
@@ -94,7 +82,7 @@ def _unresolved(plan: Plan, problem: Problem, moment: tuple[Time, Law]) -> Float
     these terms, so a rival does not show them.
     """
     (u, law), model, horizon = moment, problem.model, problem.horizon
-    t, propagator = u * horizon + problem.t0, plan.propagator
+    t, propagator = problem.clock.at(u)[0], plan.propagator
     v = propagator.leftover(u, horizon)
     integrated = horizon**3 * integrated_leftover(propagator.basis, u, propagator.used)
 

@@ -1,27 +1,29 @@
 """Running a propagator over the horizon."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._compile import compiled
+from .._derivatives import isolated, times_slope
 from .._law.law import Law
-from .._model.model import Equations
+from .._model.model import Equations, Time
 from .._model.problem import Problem
 from .._model.sde import Packed
-from .._numerics import root
+from .._numerics import einsum, root
 from .._ode.control import blurred_excess, excess
-from .._ode.integrate import integrate, integrate_with
+from .._ode.integrate import Args, integrate, integrate_with
 from .._ode.stepping import Result, Settings
 from .._projection.choose import choose
 from .._propagator import Propagator
 from .._truncation.basis import AbstractBasis
 from .._truncation.index_set import IndexSet
-from .base import Outcome, conclude
+from .base import Outcome, conclude, has_failed
 
 MAX_ENTRIES = 500_000_000  # numbers in the result and the stepper's work space
 TIMED_STEPS = 61
@@ -62,10 +64,16 @@ def plan(
     return Plan(propagator, Packed(options) if given else None, indices, settings)
 
 
-def check_memory(indices: IndexSet, problem: Problem, tail: bool) -> None:
+def footprint(indices: IndexSet, problem: Problem, tail: bool | str) -> int:
+    """The numbers in the result and in the stepper's work space."""
+    size, noises, times = problem.model.equations.size, indices.noises, len(problem.ts)
+    own = len(indices) * size * (times * (1 + (tail is True) * noises) + 20 + noises)
+    return own + (tail == "moments") * size**2 * (2 * times + 20)
+
+
+def check_memory(indices: IndexSet, problem: Problem, tail: bool | str) -> None:
     """Refuse a result that would not fit, before anything is built."""
-    size, noises = problem.model.equations.size, indices.noises
-    entries = len(indices) * size * (len(problem.ts) * (1 + tail * noises) + 20 + noises)
+    size, entries = problem.model.equations.size, footprint(indices, problem, tail)
     if entries > MAX_ENTRIES:
         raise ValueError(
             f"{len(indices):,} coefficients of {size:,} component(s) at {len(problem.ts):,} times "
@@ -78,7 +86,7 @@ def advance(
     plan: Plan, field: Any, problem: Problem, y0: Array, start: Array, outputs: Array
 ) -> Result:
     """Integrate `field` from the fraction `start` of the horizon on."""
-    args = problem.model, jnp.asarray(problem.t0), problem.horizon
+    args = problem.model, problem.clock
     run = (
         integrate
         if plan.options is None
@@ -91,21 +99,58 @@ def advance(
 @compiled
 def expand(plan: Plan, problem: Problem) -> Outcome:
     """The expansion at each output time."""
-    propagator, fractions = plan.propagator, problem.fractions
+    return isolated(_expand, has_failed)(plan, problem)
+
+
+def _expand(plan: Plan, problem: Problem) -> Outcome:
+    args = problem.model, problem.clock.following(problem.model)
+    fractions = args[1].fractions(jnp.asarray(problem.elapsed))
     y0 = jnp.asarray(problem.x0)[None]
-    result = advance(plan, propagator, problem, y0, jnp.zeros_like(fractions[0]), fractions)
-    args = problem.model, jnp.asarray(problem.t0), problem.horizon
+    result = advance(plan, plan.propagator, problem, y0, jnp.zeros_like(y0[0, 0]), fractions)
 
     def law(inputs: tuple[Array, Array]) -> Law:
-        u, x = inputs
-        spill = None
-        if propagator.tail:
-            spread = root(propagator.leftover(u, problem.horizon))
-            spill = propagator.diffusion(u, x, args) * spread[None, None]
-            spill = spill.swapaxes(1, 2).reshape(1, -1, x.shape[1])
-        return Law(x[0], jnp.ones(1, x.dtype), jnp.zeros_like(x[:1]), x[None], spill, plan.indices)
+        found = _law(plan.propagator, plan.indices, *inputs, args)
+        if not problem.moving or len(fractions) == 1:
+            return found
+        rate = functools.partial(_missed_growth, plan.indices)
+        growth = times_slope(rate, (y0.size, y0.size), inputs[0], plan.propagator, inputs[1], args)
+        return dataclasses.replace(found, growth=growth)
 
     small = result.ys.size * len(plan.indices) < 20_000_000
     laws = (jax.vmap(law) if small else functools.partial(jax.lax.map, law))((fractions, result.ys))
     reached = result.reached * problem.horizon + problem.t0
     return conclude(problem, laws, result.status, result.steps, reached)
+
+
+def _law(propagator: Propagator, indices: IndexSet, u: Time, x: Array, args: Args) -> Law:
+    spill = None
+    if propagator.tail:
+        spread = root(propagator.leftover(u, args[1].at(u)[1]))
+        spill = propagator.diffusion(u, x, args) * spread[None, None]
+        spill = spill.swapaxes(1, 2).reshape(1, -1, x.shape[1])
+    return Law(x[0], jnp.ones(1, x.dtype), jnp.zeros_like(x[:1]), x[None], spill, indices)
+
+
+def _missed_growth(
+    indices: IndexSet, u: Time, propagator: Propagator, x: Array, args: Args
+) -> Float[Array, "d d"]:
+    """The covariance's slope in u by Itô's formula, less that of the expansion.
+
+    The expansion's error swings with the last modes, so its own slope is far worse than its value.
+    """
+    law, slope = jax.jvp(
+        lambda u, x: _law(propagator, indices, u, x, args),
+        (u, x),
+        (jnp.ones_like(u), propagator(u, x, args)),
+    )
+
+    def coefficients(x: Array) -> tuple[Array, Array]:
+        return propagator.drift(u, x, args), propagator.diffusion(u, x, args)
+
+    (b, sigma), linear = jax.linearize(coefficients, x)
+    half = einsum("ad,ae->de", x[1:], b[1:]) + einsum("adm,aem->de", sigma, sigma) / 2
+    if law.spill is not None:
+        spill = law.spill.reshape(len(x), -1, x.shape[1])
+        b, sigma = jax.vmap(linear, 1)(spill)
+        half += einsum("and,nae->de", spill, b) + einsum("nadm,naem->de", sigma, sigma) / 2
+    return args[1].at(u)[1] * (half + half.T) - jax.jvp(Law.covariance, (law,), (slope,))[1]

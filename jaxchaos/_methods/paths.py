@@ -1,17 +1,19 @@
 """What one expansion knows beyond the law at each time."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._compile import compiled
+from .._derivatives import spoil
 from .._law.law import Law
 from .._model.model import Model, State, Time
 from .._model.problem import Problem, Status
 from .._model.sde import SDE
 from .._model.tracing import trace
-from .._numerics import einsum, ratio, root, spoil
+from .._numerics import einsum, ratio, root
 from .._truncation import words as w
 from .._truncation.hermite import psi
 from .chaos import Chaos
@@ -19,7 +21,10 @@ from .chaos import Chaos
 Gaussians = Float[Array, "points columns"]
 
 
-@compiled
+def coefficients(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time alpha d"]:
+    return law.coefficients[:, 0]
+
+
 def paths(
     method: Chaos, problem: Problem, law: Law, xi: Gaussians
 ) -> Float[Array, "time points d"]:
@@ -29,7 +34,6 @@ def paths(
     return jax.lax.map(one, xi, batch_size=max(1, 2**22 // len(law.indices))).swapaxes(0, 1)
 
 
-@compiled
 def brownian(
     method: Chaos, problem: Problem, law: Law, xi: Gaussians
 ) -> Float[Array, "time points noises"]:
@@ -37,13 +41,17 @@ def brownian(
     return root(problem.horizon) * einsum("tj,qjm->tqm", _integrals(method, problem), xi)
 
 
-@compiled
 def autocovariance(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time time d d"]:
     c = law.coefficients[:, 0, 1:]
     result = einsum("sad,tae->stde", c, c)
+    if law.rest is not None:
+        raise ValueError(
+            "tail='moments' gives the law at each time, and not how two times depend on each "
+            "other. Solve with tail=True and more modes."
+        )
     if law.spill is None:
         return result
-    u, integrals = problem.fractions, _integrals(method, problem)
+    u, integrals = _fractions(problem), _integrals(method, problem)
     used = jnp.asarray(law.indices._used, u.dtype)
     shared = jnp.minimum(u[:, None], u[None])[..., None] - einsum(
         "sj,tj,jm->stm", integrals, integrals, used
@@ -54,14 +62,12 @@ def autocovariance(method: Chaos, problem: Problem, law: Law) -> Float[Array, "t
     return result + einsum("stm,samd,tame->stde", correlation, spill, spill)
 
 
-@compiled
 def variance_by_order(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time order d"]:
     squares = law.coefficients[:, 0].swapaxes(0, 1) ** 2
     orders = w.orders(law.indices._words)
     return jax.ops.segment_sum(squares, orders, law.indices.order + 1)[1:].swapaxes(0, 1)
 
 
-@compiled
 def variance_by_mode(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time modes d"]:
     indices, squares = law.indices, law.coefficients[:, 0].swapaxes(0, 1) ** 2
     column, power = w.powers(indices._words)
@@ -73,38 +79,43 @@ def variance_by_mode(method: Chaos, problem: Problem, law: Law) -> Float[Array, 
     return jnp.stack(parts).sum(0).swapaxes(0, 1)
 
 
-@compiled
 def malliavin(
     method: Chaos, problem: Problem, law: Law, s: Float[Array, " points"]
 ) -> Float[Array, "time points alpha d noises"]:
     """The coefficients of D_s X_t, which obeys the linearised equation from σ(s, X_s) on."""
     from .expansion import advance
 
-    model, t0, fractions = problem.model, jnp.asarray(problem.t0), problem.fractions
+    problem = problem.scanned()
+    model, clock, fractions = problem.model, problem.clock, _fractions(problem)
     size, noises = model.equations.size, model.equations.noises
     both = trace(_LINEARISED, model, (size * (1 + noises),), model.equations.dtype)
     plan, joint = method._plan(model.equations), method._plan(both.equations)
 
     def from_time(s: Time) -> Array:
-        u = jnp.clip(ratio(s - t0, problem.horizon), 0, 1)
+        u = jnp.clip(ratio(s - clock.t0, problem.horizon), 0, 1)
         y0 = jnp.asarray(problem.x0)[None]
         before = advance(plan, plan.propagator, problem, y0, 0 * u, u[None])
-        sigma = plan.propagator.diffusion(u, before.ys[0], (model, t0, problem.horizon))
+        sigma = plan.propagator.diffusion(u, before.ys[0], (model, clock))
         y = jnp.concatenate([before.ys[0], sigma.swapaxes(1, 2).reshape(len(sigma), -1)], axis=1)
         # The stepper holds its start fixed, so the start's derivative enters here.
-        y -= (u - jax.lax.stop_gradient(u)) * joint.propagator(u, y, (both, t0, problem.horizon))
+        y -= (u - jax.lax.stop_gradient(u)) * joint.propagator(u, y, (both, clock))
         outputs = jnp.where(fractions >= u, fractions, jax.lax.stop_gradient(u))
-        after = advance(joint, joint.propagator, Problem(both, y[0], t0, problem.ts), y, u, outputs)
+        linearised = dataclasses.replace(problem, model=both, x0=y[0])
+        after = advance(joint, joint.propagator, linearised, y, u, outputs)
         result = after.ys[:, :, size:].reshape(len(fractions), -1, noises, size).swapaxes(2, 3)
         result = jnp.where((s <= problem.ts)[:, None, None, None], result, 0)
-        failed = (before.status != Status.OK) | (after.status != Status.OK) | ~(s >= t0)
-        return spoil(result, failed | jnp.isnan(law.mean).any())
+        failed = (before.status != Status.OK) | (after.status != Status.OK) | ~(s >= clock.t0)
+        return spoil(result, failed)
 
     return jax.lax.map(from_time, s).swapaxes(0, 1)
 
 
 def _integrals(method: Chaos, problem: Problem) -> Float[Array, "time modes"]:
-    return jax.vmap(lambda u: method.basis.integrals(u, method.indices.modes))(problem.fractions)
+    return jax.vmap(lambda u: method.basis.integrals(u, method.indices.modes))(_fractions(problem))
+
+
+def _fractions(problem: Problem) -> Float[Array, " time"]:
+    return problem.clock.fractions(jnp.asarray(problem.elapsed))
 
 
 def _with_tangents(name: str, t: Time, y: State, model: Model) -> Array:

@@ -1,5 +1,7 @@
 """Short expansions in a row, after Ozen and Bal (arXiv 1505.00047)."""
 
+import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -9,12 +11,25 @@ from jaxtyping import Array, Float
 
 from .._checks import concrete, whole
 from .._compile import compiled
+from .._derivatives import isolated, unknown
 from .._law.law import Law
 from .._model.problem import Problem, Status
-from .._numerics import einsum, length, ratio
-from .base import AbstractMethod, Attempt, Outcome, blur, conclude, relative, stray_mass
+from .._numerics import add_carried, einsum, length, ratio
+from .base import (
+    AbstractMethod,
+    Attempt,
+    Outcome,
+    blur,
+    conclude,
+    has_failed,
+    relative,
+    stray_mass,
+    with_rounding,
+)
 from .compression import compress
+from .grid import grid_of
 from .segment import Segment, Values, rule, segment
+from .stiffness import decay_rate
 
 MAX_SEGMENTS = 100_000
 MAX_ORDER = 12
@@ -22,6 +37,7 @@ MAX_CELLS = 2_000
 MAX_ENTRIES = 250_000_000  # times × nodes × coefficients
 CELLS = (4, 21), (16, 41), (64, 101), (400, 201), (math.inf, 401)  # by the most segments
 TIMED_SEGMENTS = 101
+MAX_DECAY = 2.0  # A segment follows a relaxation over so many of its time constants.
 LIGHT, WILD = 1e-4, 4.0
 
 
@@ -82,16 +98,16 @@ class Restarted(AbstractMethod):
             )
         # A plain call passes the count as data, so that one compilation serves every count.
         march = _march if concrete(problem) else _reversible_march
-        probe = None if max_error is None else 1 / self.segments
-        outcome, early = march(step, problem, self.segments, self.cells, self.cells, probe)
+        probe, problem = None if max_error is None else 1 / self.segments, problem.scanned()
+        outcome, early = march(step, problem, self.segments, self.cells, self.cells, probe, False)
         if max_error is None:
             return Attempt(outcome, None, self)
-        problem = problem if concrete(problem) else jax.lax.stop_gradient(problem)
+        problem = problem.for_check()
         # Where the model reads t, the check must neither share its grid nor step over a pulse.
         timed = problem.model.equations.reads_time
         segments = max(2 * self.segments + 1, TIMED_SEGMENTS) if timed else 2 * self.segments
         active = self.cells - 2 if segments > 3 * self.segments else (4 * self.cells // 5) | 1
-        other = _march(step, problem, segments, self.cells, max(active, 1), probe)
+        other = _march(step, problem, segments, self.cells, max(active, 1), probe, True)
         return Attempt(outcome, _error(problem, (outcome, early), other, probe), self)
 
 
@@ -101,57 +117,68 @@ def _cells(segments: int) -> int:
 
 
 def _run(
-    step: Segment, problem: Problem, segments: Any, cells: int, active: Any, probe: Any
+    step: Segment, problem: Problem, segments: Any, cells: int, active: Any, probe: Any, check: Any
 ) -> tuple[Outcome, Outcome | None]:
     """The outcome at the output times, and at the fraction `probe` of the horizon."""
-    dtype, indices = problem.x0.dtype, step.indices
+    dtype, indices, model = problem.x0.dtype, step.indices, problem.model
     step = jax.lax.optimization_barrier(step)
     masses = jnp.asarray(rule(indices.order).weights, dtype)
-    ends = jnp.asarray(problem.ts) - problem.t0
+    grid = grid_of(problem.breaks, segments, check, dtype)
+    clock = problem.clock.following(model, grid.straddles)
+    ends = jnp.asarray(problem.elapsed)
     ends = ends if probe is None else jnp.append(ends, (probe * problem.horizon).astype(dtype))
-    span = problem.horizon / segments
-    # An output branches off the march between a half and one and a half segments before it.
-    # The slight shift keeps round output times away from a tie.
-    branch = jnp.clip(jnp.floor(ratio(ends, span) - 0.499), 0, segments - 1).astype(jnp.int32)
+    ends += 0 if clock.jumps is None else unknown(ends, grid.straddles)
+    branch = jax.vmap(grid.branch)(jax.lax.stop_gradient(ratio(ends, problem.horizon)))
     queue = jnp.argsort(branch) if probe is not None else jnp.arange(len(ends))
 
     def advance(_: Any, state: tuple) -> tuple:
-        done, written, reached, (mean, nodes, weights), laws = state
+        done, written, reached, (mean, carry, nodes, weights), laws = state
         slot = queue[jnp.minimum(written, len(ends) - 1)]
         output = (branch[slot] <= done) & (written < len(ends))
-        elapsed = done.astype(dtype) * span
-        duration = jnp.where(output, ends[slot] - elapsed, span)
-        t = problem.t0 + elapsed
-        y = _tamed(step.values(problem.model, t, duration, mean + nodes), nodes, weights)
+        u, width = grid.segment(done)
+        piece = clock.piece(u + width / 2)
+        elapsed, rate = clock.elapsed(u, piece)
+        duration = jnp.where(output, ends[slot] - elapsed, width * rate)
+
+        def time(share: Array) -> Array:
+            later = elapsed + share * duration
+            return jnp.where(grid.straddles, clock.t0 + later, clock.time(later, piece))
+
+        y = _tamed(step.values(model, time, duration, mean + (carry + nodes)), nodes, weights)
         shift = jnp.sum(weights * (nodes + y[0])) / jnp.sum(weights)
         y = y.at[0].add(nodes).at[0].add(-shift)
-        laws = jax.tree.map(lambda a, b: a.at[slot].set(b), laws, (mean + shift, weights, y))
+        centre, lost = add_carried(mean, shift, carry)
+        laws = jax.tree.map(lambda a, b: a.at[slot].set(b), laws, (centre, weights, y))
 
         def noise(x: Array) -> Array:
-            return length(problem.model.diffusion(t + duration, (mean + shift + x)[None])[0], 0)
+            return length(model.diffusion(time(jnp.ones_like(u)), (centre + x)[None])[0], 0)
 
         x, w = (y[:1] + y[1:]).ravel(), (masses[:, None] * weights[None]).ravel()
-        after = mean + shift, *compress(x, w, noise, cells, jnp.asarray(active, dtype))
-        after = jax.tree.map(lambda a, b: jnp.where(output, a, b), (mean, nodes, weights), after)
+        after = centre, lost, *compress(x, w, noise, cells, jnp.asarray(active, dtype))
+        after = jax.tree.map(lambda a, b: jnp.where(output, a, b), state[3], after)
         reached = jnp.where(jnp.isfinite(mean), elapsed, reached)
         return done + ~output, written + output, reached, after, laws
 
     zero, empty = jnp.zeros((), jnp.int32), jnp.zeros(2 * cells, dtype)
-    start = jnp.asarray(problem.x0[0]), empty, empty.at[0].set(1)
+    start = jnp.asarray(problem.x0[0]), empty[0], empty, empty.at[0].set(1)
     laws = tuple(
         jnp.zeros((len(ends), *shape), dtype)
         for shape in [(), empty.shape, (1 + len(masses), len(empty))]
     )
-    count = segments - 1 + len(ends)
+    count = grid.count - 1 + len(ends)
     state = zero, zero, jnp.zeros((), dtype), start, laws
     _, _, reached, _, (mean, weights, y) = jax.lax.fori_loop(
         0, count, jax.checkpoint(advance, prevent_cse=False), state
     )  # pyright: ignore[reportPrivateImportUsage]
     c = einsum("aq,tqj->tja", step.to_coefficients, y)[..., None]
     law = Law(mean[:, None], weights, c[:, :, 0], c, None, indices)
+    # Where nothing moves, no estimate shows that the segments are too long for a derivative.
+    rests = (jnp.abs(y) <= 8 * jnp.finfo(dtype).eps * jnp.abs(problem.x0[0])).all()
+    unstable = rests & (decay_rate(problem) * problem.horizon > MAX_DECAY * segments)
+    law = jax.tree.map(lambda a: a + unknown(a, unstable), law)
 
     def outcome(part: slice) -> Outcome:
-        times = Problem(problem.model, problem.x0, problem.t0, (problem.t0 + ends)[part])
+        times = dataclasses.replace(problem, ts=(problem.t0 + ends)[part], elapsed=ends[part])
         status, steps = jnp.asarray(Status.OK), jnp.asarray(segments, jnp.int32)
         return conclude(
             times, jax.tree.map(lambda a: a[part], law), status, steps, problem.t0 + reached
@@ -172,7 +199,12 @@ def _tamed(y: Values, nodes: Array, weights: Array) -> Values:
 
 
 _march = compiled(_run, (3,))
-_reversible_march = compiled(_run, (2, 3))
+
+
+@functools.partial(compiled, static=(2, 3, 4, 5, 6))
+def _reversible_march(step: Segment, problem: Problem, *options: Any) -> Any:
+    run = isolated(lambda *inputs: _run(*inputs, *options), lambda found: has_failed(found[0]))
+    return run(step, problem)
 
 
 @compiled
@@ -184,13 +216,13 @@ def _error(problem: Problem, own: Any, other: Any, probe: Array) -> Float[Array,
     """
     own, other = jax.lax.stop_gradient((own, other))
     late, early = (_distance(a, b) for a, b in zip(own, other, strict=True))
-    share = ratio(problem.ts - problem.t0, probe * problem.horizon)
+    share = ratio(problem.elapsed, probe * problem.horizon)
     error = 1.6 * jnp.maximum(late, jnp.where((share > 0) & (share < 1), early * share, 0))
     law = own[0].law
     error += relative(own[0], 0 * law.mean, blur(own[0]))
     if problem.model.equations.highest_degree == math.inf:
         error += stray_mass(problem.model, jnp.asarray(problem.ts), law, rule(law.indices.order))
-    return error
+    return with_rounding(error, problem, own[0])
 
 
 def _distance(own: Outcome, other: Outcome) -> Float[Array, " time"]:

@@ -1,6 +1,7 @@
 """One short expansion from each of many starts: the step of `Restarted`."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -47,12 +48,14 @@ class Segment(eqx.Module):
     to_coefficients: Float[Array | np.ndarray, "alpha points+1"]
     indices: IndexSet = eqx.field(static=True)
 
-    def values(self, model: Model, t: Time, duration: Time, x: Float[Array, "*starts"]) -> Values:
-        """The expansion of X(t + duration) − x, on the points of `rule`."""
+    def values(
+        self, model: Model, time: Callable[[Time], Time], duration: Time, x: Float[Array, "*starts"]
+    ) -> Values:
+        """The expansion of X's move from x, on the points of `rule`. `time` maps [0, 1] to t."""
         model = _with_one_noise(model)
 
         def slope(y: Values, u: Time, leftover: Time, matrix: Array) -> Values:
-            at = model, t + u * duration, (leftover * duration)[None], x + y[0], y
+            at = model, time(u), (leftover * duration)[None], x + y[0], y
             b, sigma = _spread("drift", *at), _spread("diffusion", *at)
             return einsum("pq,q...->p...", matrix[0], b) + einsum("pq,q...->p...", matrix[1], sigma)
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from .._numerics import cast, root
 from .domain import run_guarded
 from .structure import degree, run
+from .switches import Switches, find_switches
 
 Time = Float[Array, ""]
 State = Float[Array, " d"]
@@ -27,7 +28,8 @@ class Equations:
     def __init__(self, drift: ClosedJaxpr, diffusion: ClosedJaxpr, stratonovich: bool):
         self.jaxprs = {"drift": drift, "diffusion": diffusion}
         self.stratonovich = stratonovich
-        state: Any = drift.in_avals[-1]
+        self.inputs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in drift.in_avals]  # pyright: ignore[reportAttributeAccessIssue]
+        state = self.inputs[-1]
         self.state_shape: tuple[int, ...] = state.shape
         self.dtype = state.dtype
         self.size = math.prod(self.state_shape)
@@ -38,10 +40,7 @@ class Equations:
     def degree(self, name: Name, tail: bool = False) -> float:
         """The degree in x of the Itô drift or the diffusion, before or after the tail."""
         if (name, tail) not in self._degrees:
-            *values, t, _ = (
-                jax.ShapeDtypeStruct(a.shape, a.dtype)  # pyright: ignore[reportAttributeAccessIssue]
-                for a in self.jaxprs[name].in_avals
-            )
+            *values, t, _ = self.inputs
 
             def function(values: Any, t: Time, v: Array, x: State) -> Array:
                 return Model(tuple(values), (), self).coefficient(name, t, v if tail else None)(x)
@@ -53,6 +52,11 @@ class Equations:
     @functools.cached_property
     def reads_time(self) -> bool:
         return any(degree(closed, -2) > 0 for closed in self.jaxprs.values())
+
+    @functools.cached_property
+    def switches(self) -> Switches:
+        """Those in t."""
+        return find_switches(list(self.jaxprs.values()), self.inputs[:-1], self.dtype)
 
     @property
     def highest_degree(self) -> float:

@@ -1,5 +1,6 @@
 """The inputs of a solve, checked and brought to one form."""
 
+import dataclasses
 import enum
 from collections.abc import Iterable
 from typing import Any
@@ -8,10 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from .._checks import concrete
-from .._numerics import cast, ratio
+from .._derivatives import change
+from .._numerics import cast
+from .clock import Breaks, Clock, find_breaks
 from .model import Model
 from .sde import SDE, is_array
 from .tracing import trace
@@ -34,22 +37,36 @@ class Problem(eqx.Module):
     x0: Float[Array | np.ndarray, " d"]
     t0: Float[Array | np.ndarray, ""]
     ts: Float[Array | np.ndarray, " time"]
+    elapsed: Float[Array | np.ndarray, " time"]  # ts − t0, taken before either was rounded.
+    # Whether a derivative may be taken in the output times, or in the time of a jump.
+    moving: bool = eqx.field(static=True)
+    breaks: Breaks | None = None
 
     @property
     def horizon(self) -> Float[Array, ""]:
-        return jnp.asarray(self.ts[-1] - self.t0)
+        return jnp.asarray(self.elapsed[-1])
 
     @property
-    def fractions(self) -> Float[Array, " time"]:
-        """The output times as fractions of the horizon. The last is a constant."""
-        last = jnp.ones(1, self.ts.dtype)
-        if len(self.ts) == 1:
-            return last
-        return jnp.concatenate([ratio(self.ts[:-1] - self.t0, self.horizon), last])
+    def clock(self) -> Clock:
+        return Clock(jnp.asarray(self.t0), self.horizon, self.breaks)
+
+    def scanned(self) -> "Problem":
+        """With the model's breaks in time, which every method needs."""
+        if self.breaks is not None or not self.model.equations.reads_time:
+            return self
+        return dataclasses.replace(self, breaks=find_breaks(self.model, self.t0, self.elapsed))
+
+    def for_check(self) -> "Problem":
+        """Without derivatives, and one rounding later, so that a check sees what that changes."""
+        fixed = self if concrete(self) else jax.lax.stop_gradient(self)
+        if not self.model.equations.reads_time:
+            return fixed
+        eps = np.finfo(self.t0.dtype).eps
+        return dataclasses.replace(fixed, t0=cast(fixed.t0 + eps * abs(fixed.t0), self.t0.dtype))
 
     def valid(self) -> Bool[Array, ""]:
         """What `pose` checks on concrete inputs, for traced ones."""
-        gaps = jnp.diff(jnp.concatenate([self.t0[None], self.ts]))
+        gaps = jnp.diff(jnp.pad(self.elapsed, (1, 0)))
         ordered = (gaps >= 0).all() & jnp.isfinite(gaps).all() & jnp.isfinite(self.x0).all()
         return ordered & self.model.defined(jnp.asarray(self.t0), jnp.asarray(self.x0))
 
@@ -73,8 +90,37 @@ def pose(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any) -> Problem:
     if concrete(ts, t0):
         _check_times(np.asarray(ts), np.asarray(t0))
     model = model_of(sde, args, x0.shape, [x0, ts, t0])
-    x0, ts, t0 = (cast(a, model.equations.dtype) for a in (x0.reshape(-1), ts, t0))
-    return Problem(model, x0, t0, ts)
+    dtype = model.equations.dtype
+    arrays = (cast(a, dtype) for a in (x0.reshape(-1), t0, ts, _elapsed(ts, t0, dtype)))
+    return Problem(model, *arrays, not concrete(ts, t0) or may_move_jumps(model, model))
+
+
+def may_move_jumps(model: Model, parameters: Any) -> bool:
+    """Whether the model can jump in time, and a derivative in these parameters may be taken."""
+    equations = model.equations
+    return equations.reads_time and not concrete(parameters) and equations.switches.count > 0
+
+
+def _elapsed(ts: Any, t0: Any, dtype: Any) -> Any:
+    """ts − t0. A concrete time keeps all its digits, also where the other is traced."""
+    floats = [np.finfo(a.dtype).eps for a in (ts, t0) if a.dtype.kind == "f"]
+    rounding = max(4 * np.finfo(float).eps, float(max(floats, default=0)) / 2)
+    if concrete(ts, t0):
+        xp, elapsed = np, np.asarray(ts, float) - np.asarray(t0, float)
+    else:
+        coarse = jnp.result_type(*(a for a in (ts, t0) if not concrete(a)))
+        high = [np.asarray(a).astype(coarse) if concrete(a) else a for a in (ts, t0)]
+        low = [
+            np.asarray(a, float) - b if concrete(a) else 0
+            for a, b in zip((ts, t0), high, strict=True)
+        ]
+        # XLA would add the two constants first.
+        gap = jax.lax.optimization_barrier(cast(high[0] - high[1], dtype))
+        xp, elapsed = jnp, gap + np.asarray(low[0] - low[1], dtype)
+    # An output that is t0 but for its rounding is t0.
+    start = xp.abs(xp.asarray(t0, elapsed.dtype))
+    same = (xp.abs(elapsed) < rounding * start) & (elapsed < 1e-3 * xp.abs(elapsed[-1]))
+    return xp.where(same, 0 if xp is np else change(elapsed), elapsed)
 
 
 def model_of(sde: SDE, args: Any, state_shape: tuple[int, ...], others: list[Any]) -> Model:
@@ -160,7 +206,7 @@ def _precision(arrays: list[Any]) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)
 
 
-def _check_times(ts: Float[np.ndarray, " time"], t0: Float[ArrayLike, ""]) -> None:
+def _check_times(ts: Float[np.ndarray, " time"], t0: Float[np.ndarray, ""]) -> None:
     if not np.isfinite(ts).all() or not np.isfinite(t0):
         raise ValueError(f"The times must be finite, but t0 is {t0} and ts is {ts}.")
     if (ts[1:] < ts[:-1]).any():
@@ -168,7 +214,7 @@ def _check_times(ts: Float[np.ndarray, " time"], t0: Float[ArrayLike, ""]) -> No
         raise ValueError(
             f"ts must be increasing, but ts[{i + 1}] = {ts[i + 1]:g} follows {ts[i]:g}. Sort them."
         )
-    if ts[0] < np.asarray(t0, ts.dtype if ts.dtype.kind == "f" else float):
+    if _elapsed(ts, t0, float)[0] < 0:
         raise ValueError(
-            f"ts starts at {ts[0]:g}, before t0 = {t0:g}. Give times from t0 on, or lower t0."
+            f"ts starts at {ts[0]:.15g}, before t0 = {t0:.15g}. Give times from t0 on, or lower t0."
         )

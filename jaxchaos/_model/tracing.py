@@ -4,11 +4,13 @@ They are traced at every call, as nothing else shows all that they read. The ope
 compiled code, and every number among them becomes one of its inputs.
 """
 
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from .._numerics import full_precision
@@ -16,10 +18,13 @@ from .hoisting import hoist, pack, run_hoisted, unpack
 from .model import Equations, Model, Name, Time
 from .sde import SDE, is_array
 from .structure import pruned
+from .switches import find_switches
+
+T = TypeVar("T")
 
 MAX_REMEMBERED = 256
 
-_EQUATIONS: dict[Any, Equations] = {}
+_BUILT: dict[Hashable, Any] = {}
 
 
 @full_precision
@@ -38,25 +43,52 @@ def trace(sde: SDE, args: PyTree, state_shape: tuple[int, ...], dtype: Any) -> M
         ]
 
     point = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct(state_shape, dtype)
+
+    def equations(closed: ClosedJaxpr) -> Equations:
+        drift, diffusion = (pruned(closed, [result]) for result in closed.jaxpr.outvars)
+        return Equations(drift, diffusion, sde.stratonovich)
+
     inputs = *jax.tree.map(_abstract, (own, arrays)), *point
-    traced = jax.make_jaxpr(both)(*inputs)
+    found, constants = _split(jax.make_jaxpr(both)(*inputs), equations, sde.stratonovich)
+    return Model((*constants, *own), arrays, found)
+
+
+class Function:
+    """A function of the state, as a jaxpr of `(*constants, x)`. It compares by identity."""
+
+    def __init__(self, closed: ClosedJaxpr):
+        self.closed = closed
+        inputs = list(map(_abstract, closed.in_avals))
+        self.switches = find_switches([closed], inputs, inputs[-1].dtype, kinks=True)
+
+    def __call__(self, constants: Sequence[Array], x: Array) -> list[Array]:
+        return jaxpr_as_fun(self.closed)(*constants, x)
+
+
+def split_function(traced: ClosedJaxpr) -> tuple[Function, list[Array]]:
+    """A traced function as its operations, which like functions share, and its numbers."""
+    return _split(traced, Function, Function)
+
+
+def _split(
+    traced: ClosedJaxpr, build: Callable[[ClosedJaxpr], T], kind: Hashable
+) -> tuple[T, list[Array]]:
+    """What `build` makes of the jaxpr with its numbers as the first inputs, and those numbers."""
     operations, numbers = hoist(traced)
     constants, places = pack(numbers)
 
     def rebuilt(constants: Any, *inputs: Any) -> list[Array]:
-        return run_hoisted(traced, unpack(constants, places), jax.tree.leaves(inputs))
+        return run_hoisted(traced, unpack(constants, places), inputs)
 
-    x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
-    key = operations, places, sde.stratonovich, x64
-    equations = _EQUATIONS.pop(key, None)
-    if equations is None:
-        closed = jax.make_jaxpr(rebuilt)(jax.tree.map(_abstract, constants), *inputs)
-        drift, diffusion = (pruned(closed, [result]) for result in closed.jaxpr.outvars)
-        equations = Equations(drift, diffusion, sde.stratonovich)
-    _EQUATIONS[key] = equations
-    if len(_EQUATIONS) > MAX_REMEMBERED:
-        _EQUATIONS.pop(next(iter(_EQUATIONS)), None)
-    return Model((*constants, *own), arrays, equations)
+    key = operations, places, kind, jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+    built = _BUILT.pop(key, None)
+    if built is None:
+        inputs = list(map(_abstract, constants)), *map(_abstract, traced.in_avals)
+        built = build(jax.make_jaxpr(rebuilt)(*inputs))
+    _BUILT[key] = built
+    if len(_BUILT) > MAX_REMEMBERED:
+        _BUILT.pop(next(iter(_BUILT)), None)
+    return built, constants
 
 
 def _kept(array: Any) -> Any:

@@ -13,6 +13,9 @@ from jaxtyping import Array, Float
 
 from .._numerics import einsum
 
+# A derivative is held to this many tolerances, so that it seldom changes a solve's steps.
+PROBE_SLACK = 30
+
 
 def excess(
     y0: Array, y1: Array, error: Array, tolerance: float, blurred: bool = False
@@ -67,6 +70,20 @@ def moment_excess(y0: Array, y1: Array, error: Array, tolerance: float) -> Float
     return jnp.where(jnp.isfinite(worst) & jnp.isfinite(y1).all(axis=(0, 1)), worst, jnp.inf)
 
 
+def probed_excess(
+    measure: Callable[..., Array], y0: Array, y1: Array, error: Array, tolerance: float
+) -> Array:
+    """`measure` of the upper rows, or the error of the derivative in the lower ones if larger."""
+    (y0, p0), (y1, p1), (error, missed) = (jnp.split(a, 2) for a in (y0, y1, error))
+    p0, p1, missed, spread = (
+        jnp.abs(jax.lax.stop_gradient(a)).max(axis=0, initial=0) for a in (p0, p1, missed, y1[1:])
+    )
+    size, info = jnp.maximum(p0, p1) + 1e-3 * spread, jnp.finfo(y1.dtype)
+    allowed = PROBE_SLACK * tolerance * size + 100 * info.eps * size.max() + 1e3 * info.tiny
+    worst = jnp.nan_to_num(jnp.max(missed / allowed), nan=jnp.inf)
+    return jnp.maximum(measure(y0, y1, error, tolerance), worst)
+
+
 class Controller(diffrax.AbstractAdaptiveStepSizeController[Any, Any]):
     """diffrax's step-size rule, fed with the error as `measure` sees it."""
 
@@ -101,8 +118,10 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController[Any, Any]):
         return diffrax.PIDController(rtol=0, atol=1, norm=jnp.abs, dtmax=self.largest)
 
 
-def with_jumps(controller: Any, jumps: Array | np.ndarray) -> Any:
-    """The controller, stopping at each jump and starting afresh beyond it."""
-    if len(jumps) and isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-        return diffrax.ClipStepSizeController(controller, jump_ts=jnp.asarray(jumps))
-    return controller
+def with_jumps(controller: Any, jumps: Array | np.ndarray, outputs: Array | None = None) -> Any:
+    """The controller, starting afresh beyond each jump, and ending a step at any `outputs`."""
+    if not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+        return controller
+    if not len(jumps) and outputs is None:
+        return controller
+    return diffrax.ClipStepSizeController(controller, outputs, jumps if len(jumps) else None)

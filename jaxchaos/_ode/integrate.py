@@ -1,6 +1,8 @@
 """The entry to the integrators: the lean loop by default, `diffeqsolve` for a user's options."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -10,49 +12,91 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._derivatives import differentiable
+from .._derivatives import along, change, differentiable
+from .._model.clock import Clock
+from .._model.model import Model
 from .._model.problem import Status
-from .control import Controller, with_jumps
+from .._model.sde import Packed
+from .control import Controller, probed_excess, with_jumps
 from .stepping import Result, Settings, step_through
+
+Args = tuple[Model, Clock]
 
 # Members of a batch share steps in chunks of about this many numbers: what a CPU's cache holds.
 CPU_CHUNK_ENTRIES = 8192
 MAX_IMPLICIT_UNKNOWNS = 5000
+# Drives a probe that would otherwise rest, as it does where only a second derivative is not 0.
+PROBE_FORCING = 1e-5
 
 
 def integrate(
-    field: Any, y0: Array, args: Any, start: Array, outputs: Array, settings: Settings
+    field: Any, y0: Array, args: Args, start: Array, outputs: Array, settings: Settings
 ) -> Result:
     """Solve y′ = field(u, y, args) from `start` to 1. `field` is a PyTree of its own tables.
 
     `y0` may leave out rows of zeros, so that a derivative in the start has few inputs.
     """
-
-    def alone(
-        field: Any, y0: Array, args: Any, start: Array, outputs: Array, reversible: bool = False
-    ) -> Result:
-        fixed = jax.lax.stop_gradient(start)
-        result = step_through(
-            lambda u, y, args: field(u, y, args), y0, args, fixed, outputs, settings, reversible
-        )
-        return result._replace(reached=jax.lax.stop_gradient(result.reached))
-
-    plain = jax.custom_batching.custom_vmap(lambda *inputs: alone(*inputs))
+    plain = jax.custom_batching.custom_vmap(lambda *inputs: _alone(settings, *inputs))
 
     @plain.def_vmap
     def batched(size: int, mapped: Any, *inputs: Any) -> tuple[Result, Result]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(mapped))
         if any(jax.tree.leaves([mapped[0], mapped[3], mapped[4]])) or size < 4:
-            result = jax.vmap(alone, axes, axis_size=size)(*inputs)
+            result = jax.vmap(functools.partial(_alone, settings), axes, axis_size=size)(*inputs)
         else:
             result = _together(settings, size, mapped[1], mapped[2], *inputs)
         return result, Result(True, True, True, True)  # pyright: ignore[reportArgumentType]
 
-    def padded(function: Any) -> Any:
-        return lambda field, y0, *rest: function(field, _pad(y0, settings.rows), *rest)
-
-    solve = differentiable(*map(padded, (plain, alone, functools.partial(alone, reversible=True))))
+    solve = differentiable(
+        lambda field, y0, *rest: plain(field, _pad(y0, settings.rows), *rest),
+        functools.partial(_probed, _alone, settings),
+        functools.partial(_probed, functools.partial(_alone, reversible=True), settings),
+    )
     return solve(field, y0, args, start, outputs)
+
+
+def _alone(
+    settings: Settings,
+    field: Any,
+    y0: Array,
+    args: Args,
+    start: Array,
+    outputs: Array,
+    reversible: bool = False,
+) -> Result:
+    start, breaks = jax.lax.stop_gradient((start, args[1].breaks))
+    result = step_through(
+        lambda *inputs: field(*inputs), y0, args, start, outputs, breaks, settings, reversible
+    )
+    return result._replace(reached=jax.lax.stop_gradient(result.reached))
+
+
+def _probed(
+    run: Callable[..., Result],
+    settings: Settings,
+    probe: tuple,
+    field: Any,
+    y0: Array,
+    args: Args,
+    *times: Array,
+) -> Result:
+    """A solve that is to be differentiated. Its steps also serve one derivative, in further rows.
+
+    A solution that rests, or that some parameter does not yet move, allows any step at all.
+    """
+    rows, (model, clock), fixed = settings.rows, args, jax.lax.stop_gradient(args)
+
+    def both(u: Array, y: Array, args: Args) -> Array:
+        at, slope = jnp.split(jax.lax.stop_gradient(y), 2)
+        _, slope = along(functools.partial(field, u), (at, fixed), (slope, probe[2]))
+        slope = jnp.nan_to_num(slope, posinf=0, neginf=0).at[0].add(PROBE_FORCING)
+        return jnp.concatenate([field(u, y[:rows], args), slope])
+
+    first = jnp.zeros_like(y0) if probe[1] is None else probe[1]
+    y0 = jnp.concatenate([_pad(y0, rows), _pad(first, rows)])
+    wider = dataclasses.replace(settings, excess=functools.partial(probed_excess, settings.excess))
+    result = run(wider, jax.tree_util.Partial(both), y0, (model, clock.following(model)), *times)
+    return result._replace(ys=result.ys[:, :rows])
 
 
 def _pad(y0: Array, rows: int) -> Array:
@@ -82,11 +126,17 @@ def _together(
     def member(u: Array, y: Array, own: Any) -> Array:
         return field(u, y, eqx.combine(shared, own))
 
+    def breaks(own: Any) -> Any:
+        return eqx.combine(shared, own)[1].breaks
+
     def chunk(inputs: Any) -> Result:
         y0, own = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), inputs)
-        result = step_through(
-            jax.vmap(member, (None, -1, -1), -1), y0, own, start, outputs, settings
-        )
+        common = breaks(jax.tree.map(lambda a: a[0], inputs[1]))
+        field = jax.vmap(member, (None, -1, -1), -1)
+        result = step_through(field, y0, own, start, outputs, common, settings)
+        if common is not None:  # The steps serve only those with the first member's stops.
+            same = (jnp.atleast_2d(breaks(inputs[1]).stops) == common.stops[None]).all(axis=1)
+            result = result._replace(status=jnp.where(same, result.status, Status.NOT_FINITE))
         return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), result)
 
     def in_chunks(width: int, inputs: Any) -> Result:
@@ -104,7 +154,7 @@ def _together(
         result, pending = carry
         i = jnp.argmax(pending)
         first, values = jax.tree.map(lambda a: a[i], (y0, own))
-        single = step_through(member, first, values, start, outputs, settings)
+        single = step_through(member, first, values, start, outputs, breaks(values), settings)
         return jax.tree.map(lambda a, b: a.at[i].set(b), result, single), pending.at[i].set(False)
 
     return jax.lax.while_loop(lambda c: c[1].any(), redo, (result, result.status != Status.OK))[0]
@@ -114,22 +164,55 @@ def integrate_with(
     options: dict[str, Any],
     field: Any,
     y0: Array,
-    args: Any,
+    args: Args,
     start: Array,
     outputs: Array,
     settings: Settings,
 ) -> Result:
     """As `integrate`, by `diffeqsolve` with a user's solver, controller or adjoint."""
-    (_, t0, horizon), y0 = jax.lax.stop_gradient(args), _pad(y0, settings.rows)
-    solver = options["solver"] or diffrax.Tsit5()
-    if isinstance(solver, diffrax.AbstractImplicitSolver) and y0.size > MAX_IMPLICIT_UNKNOWNS:
+    unknowns = settings.rows * y0.shape[1]
+    if _is_implicit(options["solver"]) and unknowns > MAX_IMPLICIT_UNKNOWNS:
         raise ValueError(
-            f"An implicit solver needs a dense Jacobian, and {y0.size:,} unknowns are beyond the "
+            f"An implicit solver needs a dense Jacobian, and {unknowns:,} unknowns are beyond the "
             f"limit of {MAX_IMPLICIT_UNKNOWNS:,}. Use a smaller truncation."
         )
+    adjoint = options["adjoint"] or diffrax.DirectAdjoint()
+    if isinstance(adjoint, diffrax.ForwardMode):  # It has no reverse mode.
+        adjoint = diffrax.DirectAdjoint()
+    if isinstance(adjoint, diffrax.BacksolveAdjoint):  # A law that contracts cannot be run back.
+        adjoint = diffrax.RecursiveCheckpointAdjoint()
+    steering = Packed((options["solver"] or diffrax.Tsit5(), options["stepsize_controller"]))
+
+    def plain(steering: Packed, field: Any, y0: Array, *rest: Any) -> Result:
+        y0 = _pad(y0, settings.rows)
+        return _diffeqsolve(steering, diffrax.ForwardMode(), settings, field, y0, *rest)
+
+    def probed(adjoint: Any, probe: tuple, steering: Packed, *inputs: Any) -> Result:
+        run = functools.partial(_diffeqsolve, steering, adjoint)
+        return _probed(run, settings, probe[1:], *inputs)
+
+    variants = (functools.partial(probed, a) for a in (diffrax.ForwardMode(), adjoint))
+    return differentiable(plain, *variants)(steering, field, y0, args, start, outputs)
+
+
+def _is_implicit(solver: Any) -> bool:
+    return isinstance(solver, diffrax.AbstractImplicitSolver)
+
+
+def _diffeqsolve(
+    steering: Packed,
+    adjoint: Any,
+    settings: Settings,
+    field: Any,
+    y0: Array,
+    args: Args,
+    start: Array,
+    outputs: Array,
+) -> Result:
+    solver, controller = steering.unpack()
+    t0, horizon, breaks, _ = jax.lax.stop_gradient(args[1])
     # The clock runs in the user's time, in which their controller's settings are meant.
     span = jnp.where(horizon > 0, horizon, 1)
-    controller = options["stepsize_controller"]
     if controller is None and isinstance(solver, diffrax.AbstractAdaptiveSolver):
         scale = jnp.max(jnp.abs(y0))
         scale = jnp.where(scale > 0, scale, jnp.max(jnp.abs(field(start, y0, args))))
@@ -141,7 +224,12 @@ def integrate_with(
     controller = controller or diffrax.ConstantStepSize()
     constant = isinstance(controller, diffrax.ConstantStepSize)
     begin = t0 + span * jax.lax.stop_gradient(start)
-    times = t0 + span * outputs
+    # Bad times are reported by the caller; diffrax would raise from a callback.
+    times = jnp.nan_to_num(t0 + span * outputs)
+    times = jax.lax.cummax(jnp.clip(jax.lax.stop_gradient(times), begin, t0 + span)) + change(times)
+    # An implicit solver's steps are far too long for its interpolant.
+    ends = jax.lax.stop_gradient(times) if _is_implicit(solver) else None
+    stops = t0 + span * settings.stops(breaks, y0.dtype)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, a: a[0]((t - a[2]) / a[3], y, a[1]) / a[3]),
         solver,
@@ -150,13 +238,10 @@ def integrate_with(
         span / settings.max_steps if constant else None,
         y0,
         (field, args, t0, span),
-        # Bad times are reported by the caller; diffrax would raise from a callback.
-        saveat=diffrax.SaveAt(ts=jax.lax.cummax(jnp.clip(jnp.nan_to_num(times), begin, t0 + span))),
-        stepsize_controller=with_jumps(
-            controller, t0 + span * np.asarray(settings.jumps, y0.dtype)
-        ),
-        adjoint=options["adjoint"] or diffrax.DirectAdjoint(),
-        max_steps=settings.max_steps + constant,
+        saveat=diffrax.SaveAt(ts=times),
+        stepsize_controller=with_jumps(controller, stops, ends),
+        adjoint=adjoint,
+        max_steps=settings.max_steps + constant + (0 if ends is None else len(ends)),
         throw=False,
     )
     exhausted = solution.result == diffrax.RESULTS.max_steps_reached

@@ -17,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._model.clock import Breaks
 from .._model.problem import Status
-from .._numerics import einsum
+from .._numerics import add_carried, einsum
 from .control import Controller, with_jumps
 
 Field = Callable[[Any, Array, Any], Array]
@@ -38,6 +39,13 @@ class Settings:
     jumps: tuple[float, ...]
     excess: Callable[..., Array]
 
+    def stops(self, breaks: Breaks | None, dtype: Any) -> Array | np.ndarray:
+        """Where the basis jumps or the model is not smooth."""
+        own = np.asarray(self.jumps, dtype)
+        if breaks is None:
+            return own
+        return jnp.concatenate([own, breaks.stops]) if len(own) else breaks.stops
+
 
 class Result(NamedTuple):
     ys: Float[Array, "time alpha d ..."]
@@ -50,6 +58,7 @@ class _State(NamedTuple):
     begin: Array
     end: Array
     y: Array
+    carry: Array | None  # What rounding has left out of y.
     slope: Array
     controller: Any
     jumped: Array
@@ -65,6 +74,7 @@ def step_through(
     args: Any,
     start: Array,
     outputs: Float[Array, " time"],
+    breaks: Breaks | None,
     settings: Settings,
     reversible: bool = False,
 ) -> Result:
@@ -77,12 +87,13 @@ def step_through(
     term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
     order = solver.error_order(term)
     rule = Controller(settings.tolerance, settings.largest_step, lambda y0, y1, worst, _: worst)
-    controller = with_jumps(rule, np.asarray(settings.jumps, dtype))
+    stops = settings.stops(breaks, dtype)
+    controller = with_jumps(rule, stops)
     save = _save_masked if reversible else _save_in_turn
 
     def unfinished(s: _State) -> Array:
         # A step that ends at a jump may be as short as it likes.
-        at_jump = jnp.any(jnp.abs(np.asarray(settings.jumps, dtype) - s.end) <= 4 * eps)
+        at_jump = jnp.any(jnp.abs(stops - s.end) <= 4 * eps)
         moving = (s.end - s.begin > 2 * eps * s.begin + eps**2) | at_jump | (s.end == 1)
         return (s.begin < 1) & moving & (s.steps < settings.max_steps)
 
@@ -92,6 +103,11 @@ def step_through(
         y, error, slopes = _tsit5(
             functools.partial(term.vf, args=args), s.begin, s.end, s.y, s.slope, fresh
         )
+        carry = s.carry
+        if carry is not None:
+            shares = jnp.asarray(solver.tableau.b_sol, dtype)
+            rise = (s.end - s.begin) * einsum("s,s...->...", shares, slopes)
+            y, carry = add_carried(s.y, rise, carry)
         worst, live = _common_error(settings.excess(s.y, y, error, settings.tolerance), s.live)  # pyright: ignore[reportArgumentType]
         keep, begin, end, jumped, controller_state, _ = controller.adapt_step_size(
             s.begin, s.end, s.y, y, args, worst, order, s.controller
@@ -100,16 +116,19 @@ def step_through(
         def curve(u: Array) -> Array:
             # The interpolant is linear in the slopes, so their factor h can wait.
             rise = solver.interpolation_cls(t0=s.begin, t1=s.end, y0=0 * y, y1=y, k=slopes)
-            return s.y + (s.end - s.begin) * rise.evaluate(jnp.where(u < s.begin, s.begin, u))
+            inside = u + jax.lax.stop_gradient(jnp.maximum(s.begin - u, 0))
+            return s.y + (s.end - s.begin) * rise.evaluate(inside)
 
         ys, saved = save(curve, outputs, jnp.where(keep, s.end, -1), s.ys, s.saved)
-        y, slope, jumped = jax.tree.map(
+        y, carry, slope, jumped = jax.tree.map(
             lambda new, old: jnp.where(keep, new, old),
-            (y, slopes[-1], jumped),
-            (s.y, s.slope, s.jumped),
+            (y, carry, slopes[-1], jumped),
+            (s.y, s.carry, s.slope, s.jumped),
         )
         end = jnp.where(keep & (end > 1 - 16 * eps), one, jnp.minimum(end, one))
-        return _State(begin, end, y, slope, controller_state, jumped, s.steps + 1, live, ys, saved)
+        return _State(
+            begin, end, y, carry, slope, controller_state, jumped, s.steps + 1, live, ys, saved
+        )
 
     end, controller_state = controller.init(term, start, one, y0, None, args, solver.func, order)
     end = jnp.minimum(end, one)
@@ -118,6 +137,7 @@ def step_through(
         begin=start,
         end=end,
         y=y0,
+        carry=jnp.zeros_like(y0) if dtype == np.float32 else None,
         slope=jnp.zeros_like(y0),
         controller=controller_state,
         jumped=jnp.asarray(True),

@@ -18,6 +18,15 @@ def with_tail(indices: IndexSet) -> IndexSet:
     return IndexSet._of(w.stack([words, spilled]), indices.modes + 1, noises)
 
 
+@functools.lru_cache(maxsize=32)
+def with_gaussians(indices: IndexSet, count: int) -> IndexSet:
+    """The set, then so many further Gaussians in the first order."""
+    noises = indices.noises
+    letters = indices.modes * noises + np.arange(count, dtype=np.int32)
+    modes = indices.modes + -(-count // noises)
+    return IndexSet._of(w.stack([indices._words, letters[:, None]]), modes, noises)
+
+
 def interior(indices: IndexSet) -> Bool[np.ndarray, " size"]:
     """Which α lie two orders below some other. The first order always counts."""
     _, power, parent = indices._parents()
