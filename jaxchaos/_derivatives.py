@@ -1,5 +1,6 @@
 """Rules of differentiation: for loops, for failed results, and where no derivative is known."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -124,18 +125,30 @@ def zero_valued(function: Callable[..., T], like: PyTree, *inputs: Any) -> T:
 
         return jax.jvp(call, (moving.values,), (moving.tangents,))
 
-    return with_rule(lambda *_: jax.tree.map(jnp.zeros_like, shapes), rule)(*inputs)
+    return with_rule(functools.partial(_zeros, shapes), rule)(*inputs)
 
 
 def times_slope(slope: Callable[..., Array], shape: tuple[int, ...], u: Array, *rest: Any) -> Array:
     """0, whose derivative in `u` is `slope(u, *rest)`. No other derivative computes that."""
 
-    def rule(moving: Moving) -> tuple[Array, Array]:
-        zero = jnp.zeros(shape, moving.leaves[0].dtype)
-        tangent = moving.tangents.get(0)
-        return zero, zero if tangent is None else slope(*moving.inputs({})) * tangent
+    zeros = functools.partial(_zeros, jax.ShapeDtypeStruct(shape, u.dtype))
 
-    return with_rule(lambda u, *_: jnp.zeros(shape, u.dtype), rule)(u, *rest)
+    def rule(moving: Moving) -> tuple[Array, Array]:
+        zero, tangent = zeros(*moving.leaves), moving.tangents.get(0)
+        return zero, jnp.zeros_like(zero) if tangent is None else slope(
+            *moving.inputs({})
+        ) * tangent
+
+    return with_rule(zeros, rule)(u, *rest)
+
+
+def _zeros(shapes: PyTree, *inputs: Any) -> PyTree:
+    """Zeros that `vmap` maps along with any input: it must map a value if it maps its tangent."""
+    arrays = [
+        a for a in jax.tree.leaves(inputs) if jnp.issubdtype(a.dtype, jnp.number) or a.dtype == bool
+    ]
+    never = sum(jnp.count_nonzero(jnp.ravel(a)[:1]) for a in arrays) < 0
+    return jax.tree.map(lambda a: jnp.full(a.shape, never, a.dtype), shapes)
 
 
 def change(x: Array) -> Array:
@@ -153,9 +166,11 @@ def _unknown(order: int) -> Callable[[Array, Array], Array]:
         (x, where), tangent = moving.leaves, moving.tangents[0]
         if order == 1:
             return function(x, where), _nan_unless_zero(tangent, where)
-        return function(x, where), tangent * unknown(x, where, order - 1)
+        # A loop's own derivative drops the custom rules inside, but keeps a linear solve.
+        slope = _nan_unless_zero(change(x), where) if order == 2 else unknown(x, where, order - 1)
+        return function(x, where), tangent * slope
 
-    function = with_rule(lambda x, where: jnp.zeros_like(x), rule)
+    function = with_rule(lambda x, where: _zeros(x, x, where), rule)
     return function
 
 

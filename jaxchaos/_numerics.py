@@ -55,7 +55,9 @@ def cholesky(matrix: Float[Array, "d d"], least: Float[Array, " d"]) -> Float[Ar
 
     def row(rest: Array, i: Array) -> tuple[Array, Array]:
         pivot = jnp.where(rest[i, i] > least[i], rest[i, i], 0)
-        found = ratio(rest[i], root(pivot))
+        # Errors in the matrix may not take more from the diagonal than it has.
+        found, most = ratio(rest[i], root(pivot)), root(jnp.diagonal(rest))
+        found = jnp.where(jnp.abs(found) > 1.0001 * most, jnp.sign(found) * most, found)
         return rest - found[:, None] * found[None], found
 
     return jax.lax.scan(row, matrix, jnp.arange(len(matrix)))[1]

@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from ._model.clock import Clock
-from ._model.model import Equations, Model, Name, Time
+from ._model.model import Equations, Model, Name, State, Time
 from ._numerics import on_device, root
 from ._parents import DenseParents, Parents, parents
 from ._projection.base import AbstractProjection, Coefficients, Function
@@ -46,6 +46,12 @@ class Propagator(eqx.Module):
         _, rate = args[1].at(u)
         b, sigma = self.drift(u, x, args), self.diffusion(u, x, args)
         return rate * b + root(rate) * self.parents(self.basis.values(u, len(self.used)), sigma)
+
+    def at_mean(self, u: Time, x: State, args: tuple[Model, Clock]) -> State:
+        """One path that the last mode drives: cheap, and as hard to integrate as the whole."""
+        (model, clock), wave = args, self.basis.values(u, len(self.used))[-1]
+        t, rate = clock.at(u)
+        return rate * model.drift(t, x) + root(rate) * wave * model.diffusion(t, x).sum(axis=1)
 
     def drift(self, u: Time, x: Coefficients, args: tuple[Model, Clock]) -> Coefficients:
         """b_α."""

@@ -264,8 +264,9 @@ def _of_expansion(
     law, failed = jax.vmap(Law.finite)(law)
     result = function(method, problem, law, *query)
     if problem.moving and problem.model.equations.reads_time:
-        moves = problem.scanned().clock.following(problem.model).moves
-        result += 0 if moves is None else unknown(moves).sum()
+        clock = problem.scanned().clock.following(problem.model)
+        if clock.jumps is not None and clock.moves is not None:
+            result += unknown(clock.moves, clock.jumps.ends[1] < 1).sum()
     return spoil(result, failed.any())
 
 

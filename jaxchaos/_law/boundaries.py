@@ -47,7 +47,7 @@ def boundary_terms(
         doubt = sum(unknown(a).sum() for a in moving if a.dtype.kind == "f")
         return [a + doubt for a in terms]
 
-    return jax.lax.map(one, (laws, x))
+    return jax.vmap(one)((laws, x))
 
 
 def _in_one_state(f: Function, probe: Any, law: Law, x: Points, *constants: Array) -> list[Array]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +31,7 @@ def moments(plan: Plan, problem: Problem, tolerance: float, averaged: bool = Fal
     settings = dataclasses.replace(
         plan.settings, rows=size + 1, tolerance=tolerance, jumps=(), excess=moment_excess
     )
-    field = jax.tree_util.Partial(_averaged if averaged else _linearised)
+    field = _Field(averaged)
     fractions = problem.clock.following(problem.model).fractions(elapsed)
     y0, start = jnp.asarray(problem.x0)[None], jnp.zeros_like(elapsed[0])
     return advance(plan._replace(settings=settings), field, problem, y0, start, fractions)
@@ -56,17 +57,22 @@ def _completed(plan: Plan, problem: Problem, outcome: Outcome) -> Outcome:
     return conclude(problem, laws, status, outcome.steps, outcome.reached)
 
 
-def _linearised(u: Time, y: Moments, args: Args) -> Moments:
-    t, rate = args[1].at(u)
-    return rate * _slope(args[0], t, y[0], y[1:])
+class _Field(eqx.Module):
+    averaged: bool = eqx.field(static=True)
 
+    def __call__(self, u: Time, y: Moments, args: Args) -> Moments:
+        t, rate = args[1].at(u)
+        if not self.averaged:
+            return rate * _slope(args[0], t, y[0], y[1:])
+        # Two points for each component, which takes the others along as they correlate.
+        steps = len(y[0]) ** 0.5 * ratio(y[1:], root(jnp.diagonal(y[1:]))[:, None])
+        points = y[:1] + jnp.concatenate([steps, -steps])
+        return rate * jax.vmap(lambda x: _slope(args[0], t, x, y[1:]))(points).mean(axis=0)
 
-def _averaged(u: Time, y: Moments, args: Args) -> Moments:
-    """Two points for each component, which takes the others along as they correlate."""
-    t, rate = args[1].at(u)
-    steps = len(y[0]) ** 0.5 * ratio(y[1:], root(jnp.diagonal(y[1:]))[:, None])
-    points = y[:1] + jnp.concatenate([steps, -steps])
-    return rate * jax.vmap(lambda x: _slope(args[0], t, x, y[1:]))(points).mean(axis=0)
+    def at_mean(self, u: Time, x: Array, args: Args) -> Array:
+        """A covariance relaxes twice as fast as the mean."""
+        t, rate = args[1].at(u)
+        return 2 * rate * args[0].drift(t, x)
 
 
 def _slope(model: Model, t: Time, x: Array, covariance: Array) -> Moments:

@@ -75,7 +75,7 @@ def against_rival(plan: Plan, problem: Problem, outcome: Outcome, other: Outcome
 
 
 def _unresolved(plan: Plan, problem: Problem, moment: tuple[Time, Law]) -> Float[Array, " d"]:
-    """A bound on the variance in the next terms of the tail correction.
+    """A bound on the variance in the terms that the tail correction, if any, leaves out.
 
     With R the part of W in the dropped modes, X moves by σR + g∫R + σσ′(R² − v)/2 + …, where
     g is the commutator of σ and the drift. Early on, and inside a wavelet, no truncation resolves
@@ -101,7 +101,8 @@ def _unresolved(plan: Plan, problem: Problem, moment: tuple[Time, Law]) -> Float
         slopes, bends = jax.vmap(along, 1)(sigma)
         sizes = jnp.abs(sigma) * (jnp.abs(g) + jnp.abs(bends.sum(axis=0)))
         crossed = 2 * einsum("dm,m->d", sizes, root(v * integrated))
-        return crossed + einsum("idj,i,j->d", slopes**2, v, v) / 2
+        squares = einsum("dm,m->d", g**2, integrated) + einsum("idj,i,j->d", slopes**2, v, v) / 2
+        return crossed + squares + (0 if propagator.tail else einsum("dm,m->d", sigma**2, v))
 
     rule = _rule(law, 32)
     values = jax.vmap(terms)(law.mean[None] + law.at(jnp.asarray(rule.points))[0])

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._compile import compiled
-from .._derivatives import isolated, times_slope
+from .._derivatives import isolated, times_slope, unknown
 from .._law.law import Law
-from .._model.model import Equations, Time
+from .._model.clock import Clock
+from .._model.model import Equations, Model, Time
 from .._model.problem import Problem
 from .._model.sde import Packed
 from .._numerics import einsum, root
@@ -108,12 +109,17 @@ def _expand(plan: Plan, problem: Problem) -> Outcome:
     y0 = jnp.asarray(problem.x0)[None]
     result = advance(plan, plan.propagator, problem, y0, jnp.zeros_like(y0[0, 0]), fractions)
 
+    doubt = _unresolved_moves(plan.indices.modes, y0[0], *args) if problem.moving else 0
+
     def law(inputs: tuple[Array, Array]) -> Law:
-        found = _law(plan.propagator, plan.indices, *inputs, args)
-        if not problem.moving or len(fractions) == 1:
+        (u, x), shape = inputs, (y0.size, y0.size)
+        found = _law(plan.propagator, plan.indices, u, x, args)
+        if not problem.moving:
             return found
-        rate = functools.partial(_missed_growth, plan.indices)
-        growth = times_slope(rate, (y0.size, y0.size), inputs[0], plan.propagator, inputs[1], args)
+        growth = jnp.full(shape, doubt, x.dtype)
+        if len(fractions) > 1:
+            slope = functools.partial(_missed_growth, plan.indices)
+            growth += times_slope(slope, shape, u, plan.propagator, x, args)
         return dataclasses.replace(found, growth=growth)
 
     small = result.ys.size * len(plan.indices) < 20_000_000
@@ -129,6 +135,23 @@ def _law(propagator: Propagator, indices: IndexSet, u: Time, x: Array, args: Arg
         spill = propagator.diffusion(u, x, args) * spread[None, None]
         spill = spill.swapaxes(1, 2).reshape(1, -1, x.shape[1])
     return Law(x[0], jnp.ones(1, x.dtype), jnp.zeros_like(x[:1]), x[None], spill, indices)
+
+
+def _unresolved_moves(modes: int, x: Array, model: Model, clock: Clock) -> Array | float:
+    """0, with NaN as its derivative in the length of a step in σ that is too short for the modes.
+
+    Such a step adds little to the variance, but its length adds much to the slope.
+    """
+    jumps = clock.jumps
+    if jumps is None or clock.moves is None:
+        return 0.0
+    model, x = jax.lax.stop_gradient((model, x))
+    left, right = (
+        jax.vmap(model.diffusion, (0, None))(t, x) for t in (jumps.last[:-1], jumps.first[1:])
+    )
+    large = jnp.pad((jnp.abs(right - left) > 0.05 * jnp.abs(right + left)).any(axis=(1, 2)), 1)
+    short = (jnp.diff(jumps.ends) * modes < 0.9) & (jumps.ends[:-1] < 1)
+    return unknown(jnp.diff(clock.moves), short & (large[1:] | large[:-1])).sum()
 
 
 def _missed_growth(

@@ -50,8 +50,7 @@ class Clock(NamedTuple):
     t0: Time
     horizon: Time
     breaks: Breaks | None = None
-    # 0, with the derivatives of each end's time less t0 + u · horizon.
-    moves: Float[Array, " pieces+1"] | None = None
+    moves: Float[Array, " pieces+1"] | None = None  # 0, with the derivatives of each end's time.
 
     @property
     def jumps(self) -> Jumps | None:
@@ -61,17 +60,17 @@ class Clock(NamedTuple):
         """The clock for derivatives. Where `unsure`, those that would move a jump are NaN."""
         if self.breaks is None:
             return self
-        switches, jumps, horizon = model.equations.switches, self.jumps, self.horizon
-        if switches.hidden:
-            horizon += unknown(jnp.stack([self.t0, horizon])).sum()
+        switches, jumps = model.equations.switches, self.jumps
+        doubt = unknown(jnp.stack([self.t0, self.horizon])).sum() if switches.hidden else 0
         if jumps is None:
-            return self._replace(horizon=horizon)
+            return self._replace(horizon=self.horizon + doubt)
         u, brackets = jumps.ends[1:-1], (jumps.last[:-1], jumps.first[1:])
         values = switches.relevant(model.values)
         moves = zero_valued(functools.partial(_moves, switches), u, *brackets, *values)
-        moves = jnp.where(u < 1, moves - change(self.t0) - u * change(self.horizon), 0)
-        horizon += unknown(moves, jumps.incomplete | unsure).sum()
-        return self._replace(horizon=horizon, moves=jnp.pad(moves, 1))
+        moves = jnp.concatenate([change(self.t0)[None], moves, moves[:1]])
+        moves = jnp.where(jumps.ends < 1, moves, change(self.t0) + change(self.horizon))
+        doubt += unknown(moves, jumps.incomplete | unsure).sum()
+        return self._replace(moves=moves.at[1:].add(doubt))
 
     def piece(self, u: Time) -> Array:
         """How many jumps come up to `u`."""
@@ -88,7 +87,8 @@ class Clock(NamedTuple):
             jax.lax.dynamic_slice_in_dim(a, piece, 2) for a in (self.jumps.ends, self.moves)
         )
         stretch = (moves[1] - moves[0]) / (ends[1] - ends[0])
-        return u * self.horizon + moves[0] + (u - ends[0]) * stretch, self.horizon + stretch
+        horizon, move = jax.lax.stop_gradient(self.horizon), moves[0] - change(self.t0)
+        return u * horizon + move + (u - ends[0]) * stretch, horizon + stretch
 
     def time(self, elapsed: Time, piece: Array) -> Time:
         """t, which rounding may not take across a jump."""

@@ -73,15 +73,13 @@ def moment_excess(y0: Array, y1: Array, error: Array, tolerance: float) -> Float
 def probed_excess(
     measure: Callable[..., Array], y0: Array, y1: Array, error: Array, tolerance: float
 ) -> Array:
-    """`measure` of the upper rows, or the error of the derivative in the lower ones if larger."""
-    (y0, p0), (y1, p1), (error, missed) = (jnp.split(a, 2) for a in (y0, y1, error))
-    p0, p1, missed, spread = (
-        jnp.abs(jax.lax.stop_gradient(a)).max(axis=0, initial=0) for a in (p0, p1, missed, y1[1:])
-    )
-    size, info = jnp.maximum(p0, p1) + 1e-3 * spread, jnp.finfo(y1.dtype)
+    """`measure` of all rows but the last, or the error of the derivative in that one if larger."""
+    y0, y1, error = jax.lax.stop_gradient((y0, y1, error))
+    spread, info = jnp.abs(y1[1:-1]).max(axis=0, initial=0), jnp.finfo(y1.dtype)
+    size = jnp.maximum(jnp.abs(y0[-1]), jnp.abs(y1[-1])) + 1e-3 * spread
     allowed = PROBE_SLACK * tolerance * size + 100 * info.eps * size.max() + 1e3 * info.tiny
-    worst = jnp.nan_to_num(jnp.max(missed / allowed), nan=jnp.inf)
-    return jnp.maximum(measure(y0, y1, error, tolerance), worst)
+    worst = jnp.nan_to_num(jnp.max(jnp.abs(error[-1]) / allowed), nan=jnp.inf)
+    return jnp.maximum(measure(y0[:-1], y1[:-1], error[:-1], tolerance), worst)
 
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController[Any, Any]):

@@ -32,7 +32,8 @@ PROBE_FORCING = 1e-5
 def integrate(
     field: Any, y0: Array, args: Args, start: Array, outputs: Array, settings: Settings
 ) -> Result:
-    """Solve y′ = field(u, y, args) from `start` to 1. `field` is a PyTree of its own tables.
+    """Solve y′ = field(u, y, args) from `start` to 1. `field` is a PyTree of its own tables,
+    and `field.at_mean` a like equation for the first row alone.
 
     `y0` may leave out rows of zeros, so that a derivative in the start has few inputs.
     """
@@ -80,23 +81,23 @@ def _probed(
     args: Args,
     *times: Array,
 ) -> Result:
-    """A solve that is to be differentiated. Its steps also serve one derivative, in further rows.
+    """A solve that is to be differentiated. Its steps also serve a derivative, in one more row.
 
     A solution that rests, or that some parameter does not yet move, allows any step at all.
     """
-    rows, (model, clock), fixed = settings.rows, args, jax.lax.stop_gradient(args)
+    (model, clock), fixed = args, jax.lax.stop_gradient(args)
 
     def both(u: Array, y: Array, args: Args) -> Array:
-        at, slope = jnp.split(jax.lax.stop_gradient(y), 2)
-        _, slope = along(functools.partial(field, u), (at, fixed), (slope, probe[2]))
-        slope = jnp.nan_to_num(slope, posinf=0, neginf=0).at[0].add(PROBE_FORCING)
-        return jnp.concatenate([field(u, y[:rows], args), slope])
+        mean, slope = jax.lax.stop_gradient((y[0], y[-1]))
+        _, slope = along(functools.partial(field.at_mean, u), (mean, fixed), (slope, probe[2]))
+        slope = jnp.nan_to_num(slope, posinf=0, neginf=0) + PROBE_FORCING
+        return jnp.concatenate([field(u, y[:-1], args), slope[None]])
 
     first = jnp.zeros_like(y0) if probe[1] is None else probe[1]
-    y0 = jnp.concatenate([_pad(y0, rows), _pad(first, rows)])
+    y0 = jnp.concatenate([_pad(y0, settings.rows), first[:1]])
     wider = dataclasses.replace(settings, excess=functools.partial(probed_excess, settings.excess))
     result = run(wider, jax.tree_util.Partial(both), y0, (model, clock.following(model)), *times)
-    return result._replace(ys=result.ys[:, :rows])
+    return result._replace(ys=result.ys[:, :-1])
 
 
 def _pad(y0: Array, rows: int) -> Array:
@@ -214,9 +215,12 @@ def _diffeqsolve(
     # The clock runs in the user's time, in which their controller's settings are meant.
     span = jnp.where(horizon > 0, horizon, 1)
     if controller is None and isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        scale = jnp.max(jnp.abs(y0))
-        scale = jnp.where(scale > 0, scale, jnp.max(jnp.abs(field(start, y0, args))))
-        atol = 1e-2 * settings.tolerance * jax.lax.stop_gradient(jnp.where(scale > 0, scale, 1))
+        size, slope = (
+            jnp.abs(a).max() for a in jax.lax.stop_gradient((y0, field(start, y0, args)))
+        )
+        scale = jnp.where(size > 0, size, jnp.where(slope > 0, slope, 1))
+        # A root finder cannot get below the rounding of the terms that cancel in a stiff field.
+        atol = 1e-2 * settings.tolerance * scale + 100 * jnp.finfo(y0.dtype).eps * slope
         controller = Controller(
             settings.tolerance, settings.largest_step * span, settings.excess, atol
         )

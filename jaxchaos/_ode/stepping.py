@@ -6,7 +6,6 @@ batch leave the others' common step. This loop does both.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from jaxtyping import Array, Float, Int
 from .._model.clock import Breaks
 from .._model.problem import Status
 from .._numerics import add_carried, einsum
-from .control import Controller, with_jumps
+from .control import Controller
 
 Field = Callable[[Any, Array, Any], Array]
 
@@ -61,7 +60,8 @@ class _State(NamedTuple):
     carry: Array | None  # What rounding has left out of y.
     slope: Array
     controller: Any
-    jumped: Array
+    jumped: Array  # Whether the step begins at a stop,
+    stopping: Array  # and whether it ends at one.
     steps: Array
     live: Array
     ys: Array
@@ -86,52 +86,72 @@ def step_through(
     one = jnp.ones((), dtype)
     term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
     order = solver.error_order(term)
-    rule = Controller(settings.tolerance, settings.largest_step, lambda y0, y1, worst, _: worst)
+    controller = Controller(settings.tolerance, settings.largest_step, lambda *given: given[2])
     stops = settings.stops(breaks, dtype)
-    controller = with_jumps(rule, stops)
     save = _save_masked if reversible else _save_in_turn
 
+    def clipped(begin: Array, end: Array, stretch: Any) -> tuple[Array, Array]:
+        """The step's end, and whether it is at a stop or at 1."""
+        stop = jnp.min(jnp.where(stops > begin, stops, one), initial=1) if len(stops) else one
+        reaches = end >= stop - jnp.where(stretch, 16 * eps, 0)
+        return jnp.where(reaches, stop, end), reaches
+
     def unfinished(s: _State) -> Array:
-        # A step that ends at a jump may be as short as it likes.
-        at_jump = jnp.any(jnp.abs(stops - s.end) <= 4 * eps)
-        moving = (s.end - s.begin > 2 * eps * s.begin + eps**2) | at_jump | (s.end == 1)
+        # A step that ends at a stop may be as short as it likes.
+        moving = (s.end - s.begin > 2 * eps * s.begin + eps**2) | s.stopping
         return (s.begin < 1) & moving & (s.steps < settings.max_steps)
 
     def step(s: _State) -> _State:
-        # The last slope of a step is the first of the next, except at the start and after a jump.
+        def slope_at(u: Array, y: Array) -> Array:
+            if len(stops):  # Each side of a jump keeps its own values.
+                u = jnp.clip(u, s.begin * (1 + eps * s.jumped), s.end * (1 - eps * s.stopping))
+            return term.vf(u, y, args)
+
+        # The last slope of a step is the first of the next, except at the start and after a stop.
         fresh = True if reversible else s.jumped
-        y, error, slopes = _tsit5(
-            functools.partial(term.vf, args=args), s.begin, s.end, s.y, s.slope, fresh
-        )
+        y, error, slopes = _tsit5(slope_at, s.begin, s.end, s.y, s.slope, fresh)
         carry = s.carry
         if carry is not None:
             shares = jnp.asarray(solver.tableau.b_sol, dtype)
             rise = (s.end - s.begin) * einsum("s,s...->...", shares, slopes)
             y, carry = add_carried(s.y, rise, carry)
         worst, live = _common_error(settings.excess(s.y, y, error, settings.tolerance), s.live)  # pyright: ignore[reportArgumentType]
-        keep, begin, end, jumped, controller_state, _ = controller.adapt_step_size(
+        keep, begin, end, _, controller_state, _ = controller.adapt_step_size(
             s.begin, s.end, s.y, y, args, worst, order, s.controller
         )
 
         def curve(u: Array) -> Array:
             # The interpolant is linear in the slopes, so their factor h can wait.
             rise = solver.interpolation_cls(t0=s.begin, t1=s.end, y0=0 * y, y1=y, k=slopes)
-            inside = u + jax.lax.stop_gradient(jnp.maximum(s.begin - u, 0))
+            inside = jnp.where(u < s.begin, s.begin, u)
             return s.y + (s.end - s.begin) * rise.evaluate(inside)
 
-        ys, saved = save(curve, outputs, jnp.where(keep, s.end, -1), s.ys, s.saved)
+        # An output at a jump belongs to the step after it, as the slope there does.
+        due = jnp.where(s.stopping & (s.end < 1), s.end * (1 - eps), s.end)
+        ys, saved = save(curve, outputs, jnp.where(keep, due, -1), s.ys, s.saved)
         y, carry, slope, jumped = jax.tree.map(
             lambda new, old: jnp.where(keep, new, old),
-            (y, carry, slopes[-1], jumped),
+            (y, carry, slopes[-1], s.stopping),
             (s.y, s.carry, s.slope, s.jumped),
         )
-        end = jnp.where(keep & (end > 1 - 16 * eps), one, jnp.minimum(end, one))
+        end, stopping = clipped(begin, end, keep)
         return _State(
-            begin, end, y, carry, slope, controller_state, jumped, s.steps + 1, live, ys, saved
+            begin,
+            end,
+            y,
+            carry,
+            slope,
+            controller_state,
+            jumped,
+            stopping,
+            s.steps + 1,
+            live,
+            ys,
+            saved,
         )
 
     end, controller_state = controller.init(term, start, one, y0, None, args, solver.func, order)
-    end = jnp.minimum(end, one)
+    end, stopping = clipped(start, end, True)
     zero = jnp.zeros((), jnp.int32)
     state = _State(
         begin=start,
@@ -141,6 +161,7 @@ def step_through(
         slope=jnp.zeros_like(y0),
         controller=controller_state,
         jumped=jnp.asarray(True),
+        stopping=stopping,
         steps=zero,
         live=jnp.ones(y0.shape[2:], bool),
         ys=jnp.broadcast_to(y0, (len(outputs), *y0.shape)),

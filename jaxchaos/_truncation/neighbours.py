@@ -8,6 +8,8 @@ from jaxtyping import Bool
 from . import words as w
 from .index_set import IndexSet
 
+SMALL = 400
+
 
 @functools.lru_cache(maxsize=32)
 def with_tail(indices: IndexSet) -> IndexSet:
@@ -41,11 +43,13 @@ def rival(indices: IndexSet) -> IndexSet:
     """A set that differs enough in order and in modes to show the error of this one.
 
     It is two orders lower, since symmetry can empty every second order, and has half the modes.
-    Where either is too small to be lowered, it is raised.
+    Where either is too small to be lowered, it is raised. In a small set a raised order raises
+    the modes too: otherwise what one change gains could hide what the other loses.
     """
     noises = indices.noises
     leading = int(np.cumprod(indices._used.all(axis=1)).sum())
     modes = min(leading - 2, -(-leading // 2)) if leading > 2 else leading + 4
+    modes = max(2 * leading, modes) if indices.order <= 2 and len(indices) <= SMALL else modes
     words = indices._words[interior(indices)] if indices.order > 2 < leading else indices._words
     if min(indices.order, leading) <= 2:
         order = indices.order + 2 if indices.order <= 2 else max(indices.order - 2, 4)
