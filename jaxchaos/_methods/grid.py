@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._model.clock import QUANTUM, Breaks
+from .._model.breaks import QUANTUM, Breaks
 from .._numerics import ratio
 
 Fraction = Float[Array, ""]

@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float
 from .._checks import concrete
 from .._derivatives import change
 from .._numerics import cast
-from .clock import Breaks, Clock, find_breaks
+from .breaks import Breaks, find_breaks
+from .clock import Clock
 from .model import Model
 from .sde import SDE, is_array
 from .tracing import trace
@@ -54,7 +55,10 @@ class Problem(eqx.Module):
         """With the model's breaks in time, which every method needs."""
         if self.breaks is not None or not self.model.equations.reads_time:
             return self
-        return dataclasses.replace(self, breaks=find_breaks(self.model, self.t0, self.elapsed))
+        breaks = find_breaks(self.model, self.t0, self.elapsed)
+        return dataclasses.replace(
+            self, breaks=breaks.trimmed() if concrete(self, breaks) else breaks
+        )
 
     def for_check(self) -> "Problem":
         """Without derivatives, and one rounding later, so that a check sees what that changes."""

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._model.clock import Breaks
+from .._model.breaks import Breaks
 from .._model.problem import Status
 from .._numerics import add_carried, einsum
 from .control import Controller

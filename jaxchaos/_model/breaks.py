@@ -1,0 +1,207 @@
+"""Finding where a model is not smooth in time: its jumps, its kinks and its narrow pulses.
+
+What the model computes from t alone, its signals, is scanned on even cells. Cells in which a
+switch changes its level are then bisected.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._compile import compiled
+from .._numerics import ratio
+from .model import Model, Time
+from .switches import evaluate
+
+CELLS = 1021  # Also the most jumps. No period fits a prime.
+BLOCK, FEW = 32, 4
+# A signal's fourth difference on the cells, over its range: from these on, a cell is searched for
+# a jump, and steps must stop in it.
+SUSPECT, ROUGH = 1e-4, 3e-3
+# Stops are whole multiples of so many roundings, so that no two are next to each other.
+QUANTUM = 64
+
+Times = Float[Array, " n"]
+
+
+class Jumps(NamedTuple):
+    """The pieces between the jumps. Those that are not needed are empty, and come last."""
+
+    ends: Float[Array, " pieces+1"]  # As fractions of the horizon, from 0 to 1.
+    first: Float[Array, " pieces"]  # The first time within each piece,
+    last: Float[Array, " pieces"]  # and the last.
+    index: Int[Array, " cells"] | None  # The piece at the start of each cell, unless they are few.
+    incomplete: Bool[Array, ""]
+
+    def piece(self, u: Time) -> Int[Array, ""]:
+        """How many jumps come up to `u`. A full search would cost more than a small model does."""
+        cell = jnp.clip((u * CELLS).astype(jnp.int32), 0, CELLS - 1)
+        first = jnp.int32(0) if self.index is None else self.index[cell]
+        later = (self.ends[jnp.minimum(first + i, len(self.first))] for i in range(1, FEW + 1))
+        return sum((((end <= u) & (end < 1)).astype(jnp.int32) for end in later), first)
+
+
+class Breaks(NamedTuple):
+    """A model has `jumps` unless it has no switch."""
+
+    stops: Float[Array, " n"]  # Fractions that no step should pass, rising and filled up with inf.
+    jumps: Jumps | None
+
+    def trimmed(self) -> "Breaks":
+        """Concrete breaks in short arrays if they fit, which makes every step cheaper."""
+        stops, jumps = jax.tree.map(np.asarray, self)
+        if stops[FEW] < 1:
+            return self
+        if jumps is not None:
+            ends, first, last = jumps.ends[: FEW + 2], jumps.first[: FEW + 1], jumps.last[: FEW + 1]
+            jumps = Jumps(ends, first, last, None, jumps.incomplete)
+        return Breaks(stops[:FEW], jumps)
+
+
+class _Brackets(NamedTuple):
+    """For each cell: around its first switch, its steepest rise between, and its last switch."""
+
+    low: Float[Array, "cells 3"]
+    high: Float[Array, "cells 3"]
+    jumped: Bool[Array, "cells 3"]
+    bulges: Bool[Array, " cells"]  # Whether a signal leaves its chord between the switches.
+
+
+@compiled
+def find_breaks(model: Model, t0: Time, elapsed: Times) -> Breaks:
+    """The breaks from `t0` to the last output."""
+    switches = model.equations.switches
+    values, start, length = jax.lax.stop_gradient((model.values, t0, elapsed[-1]))
+    eps = jnp.finfo(length.dtype).eps
+    # A jump at either end is none.
+    edge = jnp.minimum(4 * eps * length + 2 * eps * jnp.abs(start), length / 2)
+    grid = start + edge + (length - 2 * edge) * jnp.linspace(0, 1, CELLS + 1, dtype=length.dtype)
+
+    def fraction(t: Times) -> Times:
+        u = jnp.round(ratio(t - start, length) / (QUANTUM * eps)) * (QUANTUM * eps)
+        return jnp.where((u > 0) & (u < 1), u, jnp.inf)
+
+    def signals(t: Times) -> Float[Array, "n signals"]:
+        each = jax.vmap(functools.partial(evaluate, switches.signals, values))(t)
+        return jnp.nan_to_num(each, posinf=0, neginf=0)
+
+    sampled = signals(grid)
+    span = jnp.ptp(sampled, axis=0)
+    unit = span + 1e4 * eps * jnp.abs(sampled).max(axis=0)
+    unit = jnp.where(unit > 0, unit, 1)[None]
+    bends = (jnp.abs(jnp.diff(sampled, 4, axis=0)) / unit).max(axis=1, initial=0)
+    bends = jnp.pad(bends, 2, "edge")
+    bends = jnp.maximum(bends[1:], bends[:-1])
+    rough, middles = bends > ROUGH + 64 * eps * jnp.abs(start) / length, (grid[1:] + grid[:-1]) / 2
+    if not switches.count:
+        return Breaks(_listed(fraction(middles), rough), None)
+
+    pieces = jax.vmap(functools.partial(switches.piece, values))
+    switched = jnp.diff(pieces(grid)) != 0
+    # Only the many knots of a smooth table are spared the search.
+    suspect = (bends > SUSPECT) | (switched.sum() <= 2 * BLOCK) | (span == 0).any()
+    found = _search(pieces, lambda t: signals(t) / unit, grid, switched, switched & suspect)
+    u = fraction(jnp.where(switched[:, None], (found.low + found.high) / 2, middles[:, None]))
+    # A kink shows in the differences of the cells around it, where the kink itself is the stop.
+    beside = sum(jnp.pad(switched, 2)[i : i + CELLS] for i in range(5)) > 0
+    kinked = (found.bulges | rough & (switched | ~beside)) & ~found.jumped.any(axis=1)
+    kinks = jnp.stack([kinked, kinked & False, kinked & found.bulges], axis=1)
+    jumps, new = _pieces(jnp.where(found.jumped, u, jnp.inf).ravel(), found, grid)
+    return Breaks(_listed(u.ravel(), new | kinks.ravel())[: 2 * CELLS], jumps)
+
+
+def _pieces(u: Times, found: _Brackets, grid: Times) -> tuple[Jumps, Bool[Array, " n"]]:
+    """The pieces between jumps at `u`, and where each begins. Neighbouring jumps count as one."""
+    before = jnp.pad(jax.lax.cummax(jnp.where(u < 1, u, 0))[:-1], (1, 0))
+    new = (u < 1) & ((u > before + 1.5 * QUANTUM * jnp.finfo(u.dtype).eps) | (before == 0))
+    slot, empty = jnp.where(u < 1, jnp.cumsum(new) - 1, CELLS), jnp.full(CELLS, jnp.inf, u.dtype)
+    u, low, high = (empty.at[slot].min(a.ravel()) for a in (u, found.low, -found.high))
+    low, high = (jnp.where(u < 1, a, grid[-1]) for a in (low, -high))
+    u = jnp.minimum(u, 1)
+    counts = jnp.zeros(CELLS, jnp.int32).at[(u * CELLS).astype(jnp.int32) + 1].add(1)
+    jumps = Jumps(
+        ends=jnp.pad(u, 1, constant_values=(0, 1)),
+        first=jnp.concatenate([grid[:1], high]),
+        last=jnp.concatenate([low, grid[-1:]]),
+        index=jnp.cumsum(counts, dtype=jnp.int32),
+        incomplete=found.jumped.all(axis=1).any() | (new.sum() > CELLS),
+    )
+    return jumps, new
+
+
+def _listed(u: Times, wanted: Bool[Array, " n"]) -> Times:
+    """The wanted ones of rising fractions, moved to the front."""
+    wanted &= u < 1
+    return jnp.full_like(u, jnp.inf).at[jnp.where(wanted, jnp.cumsum(wanted) - 1, len(u))].set(u)
+
+
+def _search(
+    pieces: Callable[[Times], Array],
+    signals: Callable[[Times], Array],
+    grid: Times,
+    switched: Bool[Array, " cells"],
+    suspect: Bool[Array, " cells"],
+) -> _Brackets:
+    """The suspect cells in blocks, and then all others with a switch if there are jumps."""
+    order = jnp.concatenate([suspect, switched & ~suspect])
+    queue = jnp.nonzero(order, size=CELLS + BLOCK, fill_value=-1)[0]
+    queue = jnp.where(queue < 0, CELLS, queue % CELLS)
+
+    def unfinished(state: tuple[Any, _Brackets]) -> Array:
+        return state[0] < jnp.where(state[1].jumped.any(), switched, suspect).sum()
+
+    def block(state: tuple[Any, _Brackets]) -> tuple[Any, _Brackets]:
+        cells = jax.lax.dynamic_slice_in_dim(queue, state[0], BLOCK)
+        found = _within(pieces, signals, grid[cells], grid[cells + 1])
+        return state[0] + BLOCK, jax.tree.map(lambda a, b: a.at[cells].set(b), state[1], found)
+
+    zeros = jnp.zeros((CELLS, 3), grid.dtype)
+    empty = _Brackets(zeros, zeros, zeros > 0, jnp.zeros(CELLS, bool))
+    return jax.lax.while_loop(unfinished, block, (0, empty))[1]
+
+
+def _within(
+    pieces: Callable[[Times], Array], signals: Callable[[Times], Array], start: Times, end: Times
+) -> _Brackets:
+    wanted, is_first = pieces(jnp.concatenate([start, end])), jnp.arange(2 * BLOCK) < BLOCK
+    lows, highs = _bisect(
+        jnp.tile(start, 2), jnp.tile(end, 2), lambda ends: (pieces(ends[1]) != wanted) == is_first
+    )
+
+    def steeper(ends: Float[Array, "3 n"]) -> Array:
+        values = signals(ends.ravel()).reshape(*ends.shape, -1)
+        return jnp.greater(*jnp.abs(jnp.diff(values, axis=0)).max(axis=2, initial=0))
+
+    inner = highs[:BLOCK], lows[BLOCK:]
+    more = (inner[0] < inner[1]) & jnp.not_equal(*jnp.split(pieces(jnp.concatenate(inner)), 2))
+    rise = jax.lax.cond(more.any(), lambda: _bisect(*inner, steeper), lambda: inner)
+    low, high = (
+        jnp.stack([a[:BLOCK], b, a[BLOCK:]], 1) for a, b in zip((lows, highs), rise, strict=True)
+    )
+    # Across a jump a signal changes more than in the rest of a wider bracket.
+    reach = 4 * (high - low)
+    middle = jnp.stack([inner[0], (inner[0] + inner[1]) / 2, inner[1]], 1)
+    around = jnp.stack([low - reach, low, high, high + reach, middle])
+    before, left, right, after, between = jax.vmap(jax.vmap(signals))(around)
+    beside, eps = jnp.abs(left - before) + jnp.abs(after - right), jnp.finfo(start.dtype).eps
+    jumped = (jnp.abs(right - left) > beside / 2 + 16 * eps * (jnp.abs(left) + 4)).any(axis=2)
+    bulges = (jnp.abs(jnp.diff(between, 2, axis=1)) > ROUGH).any(axis=(1, 2))
+    return _Brackets(around[0], around[3], jumped.at[:, 1].set(jumped[:, 1] & more), bulges)
+
+
+def _bisect(
+    low: Times, high: Times, in_lower_half: Callable[[Array], Array]
+) -> tuple[Times, Times]:
+    """Halve cells down to the rounding of the horizon."""
+
+    def halve(_: Any, ends: tuple[Times, Times]) -> tuple[Times, Times]:
+        middle = (ends[0] + ends[1]) / 2
+        lower = in_lower_half(jnp.stack([ends[0], middle, ends[1]]))
+        return jnp.where(lower, ends[0], middle), jnp.where(lower, middle, ends[1])
+
+    return jax.lax.fori_loop(0, jnp.finfo(low.dtype).nmant - 9, halve, (low, high))
