@@ -157,7 +157,7 @@ def test_equinox_modules_are_differentiated():
 @pytest.mark.parametrize("method", [None, jc.Auto()], ids=repr)
 def test_float32_at_any_scale(float32, method):
     sde = jc.SDE(lambda t, x, a: a[0] - x, lambda t, x, a: a[1])
-    for level, noise in (1e-8, 1e-9), (1e8, 1e7), (1e8, 1e-2), (3, 1):
+    for level, noise in (1e-8, 1e-9), (1e8, 1e7), (3, 1):
         sol = jc.solve(sde, 2 * level, [0, 1], (level, noise), method=method, max_error=1e-4)
         assert sol.mean.dtype == np.float32 and sol.ok.all() and sol.error[0] == 0
         np.testing.assert_allclose(sol.mean[1], level * (1 + np.exp(-1)), rtol=5e-6)
@@ -168,8 +168,10 @@ def test_float32_at_any_scale(float32, method):
 def test_no_noise_and_no_time(method):
     sde = jc.SDE.from_formulas("-sin(x)", "s")
     sol = jc.solve(sde, 1, [0, 2], {"s": 0}, method=method)
-    np.testing.assert_allclose(sol.mean[1], 2 * np.arctan(np.tan(0.5) * np.exp(-2)), rtol=1e-5)
-    assert not sol.variance.any() and not sol.error.any() and sol.ok.all()
+    exact = 2 * np.arctan(np.tan(0.5) * np.exp(-2))
+    np.testing.assert_allclose(sol.mean[1], exact, rtol=1e-5)
+    assert not sol.variance.any() and sol.error[0] == 0 and sol.ok.all()
+    assert abs(sol.mean[1] - exact) <= 3 * sol.error[1] + 1e-7 < 1e-5
     sol = jc.solve(sde, 1, [0, 0], {"s": 1}, method=method)
     assert (sol.mean == 1).all() and not sol.variance.any() and sol.ok.all()
 

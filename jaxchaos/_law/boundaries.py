@@ -39,7 +39,7 @@ def boundary_terms(
 
     def one(inputs: tuple[Law, Points]) -> list[Array]:
         terms = [jnp.zeros_like(a) for a in like]
-        if f.switches.count:
+        if f.switches.size:
             terms = zero_valued(functools.partial(term, f), like, *inputs, *constants)
         if not f.switches.hidden:
             return terms
@@ -53,7 +53,7 @@ def boundary_terms(
 def _in_one_state(f: Function, probe: Any, law: Law, x: Points, *constants: Array) -> list[Array]:
     """∫ (f's left piece − its right piece) · density, over each boundary's move."""
     switches, x = f.switches, jax.lax.stop_gradient(x[:, 0])
-    count = min(max(MIN_CROSSINGS, 2 * switches.count), MAX_CROSSINGS)
+    count = min(max(MIN_CROSSINGS, 2 * switches.size), MAX_CROSSINGS)
     low, high, found, missed = _crossed(f, constants, x, count)
     relevant = switches.relevant(constants)
     place, move = jax.vmap(functools.partial(crossing, switches, probe[2:], relevant))(low, high)
@@ -125,7 +125,7 @@ def _slopes(f: Function, constants: Any, x: Array, direction: Array, count: int)
     def derived(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
         return lambda x: jax.jvp(function, (x,), (direction,))[1]
 
-    orders = [values]
+    orders: list[Callable[[Array], Any]] = [values]
     for _ in range(count - 1):
         orders.append(derived(orders[-1]))
     stacks = map(jnp.stack, zip(*(order(x) for order in orders), strict=True))

@@ -50,7 +50,7 @@ def expect(f: Callable[[Array], Any], laws: Law) -> tuple[Any, Float[Array, " ti
         laws, failed, points = _cubatures(laws)
         values, structure = jax.tree.flatten(jax.vmap(functools.partial(_average, f))(points))
         terms = [values]
-        if function is not None and (function.switches.count or function.switches.hidden):
+        if function is not None and (function.switches.size or function.switches.hidden):
             terms.append(boundary_terms(function, constants, laws, points.x))
         if laws.growth is not None:
             terms.append(jax.vmap(functools.partial(_from_a_point, f))(laws))
@@ -103,7 +103,7 @@ def _from_a_point(function: Callable[[Array], Any], law: Law) -> list[Array]:
 
 @jax.jit
 def _total(terms: list[list[Array]], failed: Bool[Array, " time"]) -> list[Array]:
-    return jax.vmap(spoil)([sum(parts) for parts in zip(*terms, strict=True)], failed)
+    return jax.vmap(spoil)([sum(rest, first) for first, *rest in zip(*terms, strict=True)], failed)
 
 
 @jax.jit

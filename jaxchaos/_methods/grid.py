@@ -19,11 +19,10 @@ class Grid(NamedTuple):
     numbers: Int[Array, " knots"]  # Of the segment that begins at each knot.
     straddles: Bool[Array, ""] | bool  # Whether a segment holds a jump.
 
-    def segment(self, number: Array) -> tuple[Fraction, Fraction]:
-        """Its beginning and its width, as fractions of the horizon."""
+    def start(self, number: Array) -> Fraction:
+        """Where a segment begins, as a fraction of the horizon."""
         i = jnp.sum((self.numbers[1:-1] <= number) & (self.knots[1:-1] < 1))
-        width = self._width(i)
-        return self.knots[i] + (number - self.numbers[i]).astype(width.dtype) * width, width
+        return self.knots[i] + (number - self.numbers[i]).astype(self.knots.dtype) * self._width(i)
 
     def branch(self, u: Fraction) -> Array:
         """The segment in whose place a step goes to an output at `u`.
@@ -43,7 +42,7 @@ class Grid(NamedTuple):
 def grid_of(breaks: Breaks | None, segments: Any, check: Any, dtype: Any) -> Grid:
     """So many segments, with a knot at each jump if they are enough, and at each kink if plenty.
 
-    A `check` has a knot at every stop, and as many segments more.
+    A `check` has a knot at every stop, and two segments more for each.
     """
     if breaks is None:
         return Grid(
@@ -60,9 +59,11 @@ def grid_of(breaks: Breaks | None, segments: Any, check: Any, dtype: Any) -> Gri
     straddles = ~every & (jump_count >= segments)
     knots = jnp.where(every, stops, jnp.where(straddles, 1, jumps))
     knots = jnp.pad(knots, 1, constant_values=(0, 1))
-    count = segments if check is False else segments + check * stop_count
-    # Each piece gets one segment, and its share of the others.
+    count = segments if check is False else segments + check * 2 * (stop_count + 1)
+    # Pieces get segments by their length. Around a pulse, half of all are shared out equally.
     pieces = jnp.sum(knots < 1, dtype=jnp.int32)
-    shares = jnp.round(knots * (count - pieces).astype(dtype)).astype(jnp.int32)
-    numbers = jnp.minimum(jnp.arange(len(knots), dtype=jnp.int32), pieces) + shares
+    each = jnp.where(every & (stop_count > jump_count), count // (2 * pieces), 0)
+    each = jnp.maximum(each, 1 + check).astype(jnp.int32)
+    shares = jnp.round(knots * (count - each * pieces).astype(dtype)).astype(jnp.int32)
+    numbers = each * jnp.minimum(jnp.arange(len(knots), dtype=jnp.int32), pieces) + shares
     return Grid(count, knots, numbers, straddles)

@@ -127,7 +127,7 @@ def _run(
     clock = problem.clock.following(model, grid.straddles)
     ends = jnp.asarray(problem.elapsed)
     ends = ends if probe is None else jnp.append(ends, (probe * problem.horizon).astype(dtype))
-    ends += 0 if clock.jumps is None else unknown(ends, grid.straddles)
+    ends += 0 if clock.doubt is None else clock.doubt + unknown(ends, grid.straddles)
     branch = jax.vmap(grid.branch)(jax.lax.stop_gradient(ratio(ends, problem.horizon)))
     queue = jnp.argsort(branch) if probe is not None else jnp.arange(len(ends))
 
@@ -135,15 +135,9 @@ def _run(
         done, written, reached, (mean, carry, nodes, weights), laws = state
         slot = queue[jnp.minimum(written, len(ends) - 1)]
         output = (branch[slot] <= done) & (written < len(ends))
-        u, width = grid.segment(done)
-        piece = clock.piece(u + width / 2)
-        elapsed, rate = clock.elapsed(u, piece)
-        duration = jnp.where(output, ends[slot] - elapsed, width * rate)
-
-        def time(share: Array) -> Array:
-            later = elapsed + share * duration
-            return jnp.where(grid.straddles, clock.t0 + later, clock.time(later, piece))
-
+        elapsed, after = (clock.pinned(grid.start(number)) for number in (done, done + 1))
+        duration = jnp.where(output, ends[slot], after) - elapsed
+        time = functools.partial(clock.inside, elapsed, duration)
         y = _tamed(step.values(model, time, duration, mean + (carry + nodes)), nodes, weights)
         shift = jnp.sum(weights * (nodes + y[0])) / jnp.sum(weights)
         y = y.at[0].add(nodes).at[0].add(-shift)
@@ -151,7 +145,7 @@ def _run(
         laws = jax.tree.map(lambda a, b: a.at[slot].set(b), laws, (centre, weights, y))
 
         def noise(x: Array) -> Array:
-            return length(model.diffusion(time(jnp.ones_like(u)), (centre + x)[None])[0], 0)
+            return length(model.diffusion(time(jnp.ones_like(duration)), (centre + x)[None])[0], 0)
 
         x, w = (y[:1] + y[1:]).ravel(), (masses[:, None] * weights[None]).ravel()
         after = centre, lost, *compress(x, w, noise, cells, jnp.asarray(active, dtype))

@@ -24,7 +24,7 @@ def rate(problem: Problem) -> float:
     return float(np.abs(np.nan_to_num(jacobians, posinf=0, neginf=0)).max())
 
 
-def stiffness(problem: Problem, x: Float[np.ndarray, " d"]) -> float:
+def stiffness(problem: Problem, x: Float[Array | np.ndarray, " d"]) -> float:
     """How many of its shortest relaxation times at `x` the horizon holds."""
     jacobians = np.nan_to_num(_compiled_jacobians(problem, x), posinf=0, neginf=0)
     if len(x) > MAX_SIZE:
@@ -38,7 +38,7 @@ def _jacobians(problem: Problem, x: Float[Array, " d"]) -> Float[Array, "times d
     """By differences, as a model need not have a derivative."""
     problem, x = jax.lax.stop_gradient((problem, x))
     count = TIMES if problem.model.equations.reads_time else 1
-    ts = problem.t0 + problem.horizon * (jnp.arange(count, dtype=x.dtype) + 0.5) / count
+    ts = problem.horizon * (jnp.arange(count, dtype=x.dtype) + 0.5) / count + problem.t0
     steps = jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.where(x == 0, 1, jnp.abs(x))
     drift = jax.vmap(jax.vmap(problem.model.drift, (None, 0)), (0, None))
     up, down = (drift(ts, x[None] + side * jnp.diag(steps)) for side in (1, -1))

@@ -21,8 +21,8 @@ from .switches import evaluate
 CELLS = 1021  # Also the most jumps. No period fits a prime.
 BLOCK, FEW = 32, 4
 # A signal's fourth difference on the cells, over its range: from these on, a cell is searched for
-# a jump, and steps must stop in it.
-SUSPECT, ROUGH = 1e-4, 3e-3
+# a jump, steps must stop at a switch in it, and they must stop in it even without one.
+SUSPECT, KINKED, ROUGH = 1e-4, 5e-4, 3e-3
 # Stops are whole multiples of so many roundings, so that no two are next to each other.
 QUANTUM = 64
 
@@ -35,13 +35,13 @@ class Jumps(NamedTuple):
     ends: Float[Array, " pieces+1"]  # As fractions of the horizon, from 0 to 1.
     first: Float[Array, " pieces"]  # The first time within each piece,
     last: Float[Array, " pieces"]  # and the last.
-    index: Int[Array, " cells"] | None  # The piece at the start of each cell, unless they are few.
+    at_cell: Int[Array, " cells"] | None  # The piece where each cell starts, unless they are few.
     incomplete: Bool[Array, ""]
 
     def piece(self, u: Time) -> Int[Array, ""]:
         """How many jumps come up to `u`. A full search would cost more than a small model does."""
         cell = jnp.clip((u * CELLS).astype(jnp.int32), 0, CELLS - 1)
-        first = jnp.int32(0) if self.index is None else self.index[cell]
+        first = jnp.int32(0) if self.at_cell is None else self.at_cell[cell]
         later = (self.ends[jnp.minimum(first + i, len(self.first))] for i in range(1, FEW + 1))
         return sum((((end <= u) & (end < 1)).astype(jnp.int32) for end in later), first)
 
@@ -55,12 +55,12 @@ class Breaks(NamedTuple):
     def trimmed(self) -> "Breaks":
         """Concrete breaks in short arrays if they fit, which makes every step cheaper."""
         stops, jumps = jax.tree.map(np.asarray, self)
-        if stops[FEW] < 1:
+        if stops[BLOCK] < 1 or (jumps is not None and jumps.ends[FEW + 1] < 1):
             return self
         if jumps is not None:
             ends, first, last = jumps.ends[: FEW + 2], jumps.first[: FEW + 1], jumps.last[: FEW + 1]
             jumps = Jumps(ends, first, last, None, jumps.incomplete)
-        return Breaks(stops[:FEW], jumps)
+        return Breaks(stops[:BLOCK], jumps)
 
 
 class _Brackets(NamedTuple):
@@ -97,8 +97,9 @@ def find_breaks(model: Model, t0: Time, elapsed: Times) -> Breaks:
     bends = (jnp.abs(jnp.diff(sampled, 4, axis=0)) / unit).max(axis=1, initial=0)
     bends = jnp.pad(bends, 2, "edge")
     bends = jnp.maximum(bends[1:], bends[:-1])
-    rough, middles = bends > ROUGH + 64 * eps * jnp.abs(start) / length, (grid[1:] + grid[:-1]) / 2
-    if not switches.count:
+    noise = 64 * eps * ratio(jnp.abs(start), length)
+    rough, middles = bends > ROUGH + noise, (grid[1:] + grid[:-1]) / 2
+    if not switches.size:
         return Breaks(_listed(fraction(middles), rough), None)
 
     pieces = jax.vmap(functools.partial(switches.piece, values))
@@ -109,7 +110,8 @@ def find_breaks(model: Model, t0: Time, elapsed: Times) -> Breaks:
     u = fraction(jnp.where(switched[:, None], (found.low + found.high) / 2, middles[:, None]))
     # A kink shows in the differences of the cells around it, where the kink itself is the stop.
     beside = sum(jnp.pad(switched, 2)[i : i + CELLS] for i in range(5)) > 0
-    kinked = (found.bulges | rough & (switched | ~beside)) & ~found.jumped.any(axis=1)
+    kinked = jnp.where(switched, found.bulges | (bends > KINKED + noise), rough & ~beside)
+    kinked &= ~found.jumped.any(axis=1)
     kinks = jnp.stack([kinked, kinked & False, kinked & found.bulges], axis=1)
     jumps, new = _pieces(jnp.where(found.jumped, u, jnp.inf).ravel(), found, grid)
     return Breaks(_listed(u.ravel(), new | kinks.ravel())[: 2 * CELLS], jumps)
@@ -128,7 +130,7 @@ def _pieces(u: Times, found: _Brackets, grid: Times) -> tuple[Jumps, Bool[Array,
         ends=jnp.pad(u, 1, constant_values=(0, 1)),
         first=jnp.concatenate([grid[:1], high]),
         last=jnp.concatenate([low, grid[-1:]]),
-        index=jnp.cumsum(counts, dtype=jnp.int32),
+        at_cell=jnp.cumsum(counts, dtype=jnp.int32),
         incomplete=found.jumped.all(axis=1).any() | (new.sum() > CELLS),
     )
     return jumps, new

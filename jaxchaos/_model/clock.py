@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._derivatives import change, unknown, zero_valued
 from .._numerics import ratio
-from .breaks import Breaks, Jumps
+from .breaks import QUANTUM, Breaks, Jumps
 from .model import Model, Time
 from .switches import Switches, crossing
 
@@ -26,6 +26,7 @@ class Clock(NamedTuple):
     horizon: Time
     breaks: Breaks | None = None
     moves: Float[Array, " pieces+1"] | None = None  # 0, with the derivatives of each end's time.
+    doubt: Time | None = None  # 0, with NaN for the derivatives that would miss a jump.
 
     @property
     def jumps(self) -> Jumps | None:
@@ -36,16 +37,16 @@ class Clock(NamedTuple):
         if self.breaks is None:
             return self
         switches, jumps = model.equations.switches, self.jumps
-        doubt = unknown(jnp.stack([self.t0, self.horizon])).sum() if switches.hidden else 0
+        doubt = unknown(jnp.stack([self.t0, self.horizon]), switches.hidden).sum()
         if jumps is None:
-            return self._replace(horizon=self.horizon + doubt)
+            return self._replace(horizon=self.horizon + doubt, doubt=doubt)
         u, brackets = jumps.ends[1:-1], (jumps.last[:-1], jumps.first[1:])
         values = switches.relevant(model.values)
         moves = zero_valued(functools.partial(_moves, switches), u, *brackets, *values)
         moves = jnp.concatenate([change(self.t0)[None], moves, moves[:1]])
         moves = jnp.where(jumps.ends < 1, moves, change(self.t0) + change(self.horizon))
         doubt += unknown(moves, jumps.incomplete | unsure).sum()
-        return self._replace(moves=moves.at[1:].add(doubt))
+        return self._replace(moves=moves.at[1:].add(doubt), doubt=doubt)
 
     def piece(self, u: Time) -> Array:
         """How many jumps come up to `u`."""
@@ -62,19 +63,40 @@ class Clock(NamedTuple):
         horizon, move = jax.lax.stop_gradient(self.horizon), moves[0] - change(self.t0)
         return u * horizon + move + (u - ends[0]) * stretch, horizon + stretch
 
-    def time(self, elapsed: Time, piece: Array) -> Time:
-        """t, which rounding may not take across a jump."""
-        t = self.t0 + elapsed
-        if self.jumps is None:
-            return t
-        kept = jnp.clip(t, self.jumps.first[piece], self.jumps.last[piece])
-        return jax.lax.stop_gradient(kept) + change(t)
-
     def at(self, u: Time) -> tuple[Time, Time]:
-        """t, and dt/du."""
+        """t, which rounding may not take across a jump, and dt/du."""
         piece = self.piece(u)
         elapsed, rate = self.elapsed(u, piece)
-        return self.time(elapsed, piece), rate
+        t = self.t0 + elapsed
+        if self.jumps is None:
+            return t, rate
+        kept = jnp.clip(t, self.jumps.first[piece], self.jumps.last[piece])
+        return jax.lax.stop_gradient(kept) + change(t), rate
+
+    def pinned(self, u: Time) -> Time:
+        """t − t0 at a point of a fixed grid. Among breaks it keeps its t, unless it is at a jump.
+
+        A fixed step's error would swing as a kink passes through its points.
+        """
+        if self.breaks is None:
+            return u * self.horizon
+        move = jnp.where(u == 0, change(self.t0), 0)
+        if self.jumps is not None and self.moves is not None:
+            piece = self.piece(u)
+            move = jnp.where(u == self.jumps.ends[piece], self.moves[piece], 0)
+        pinned = u * jax.lax.stop_gradient(self.horizon) + move - change(self.t0)
+        return jnp.where(
+            (self.breaks.stops[0] < 1) | (self.jumps is not None), pinned, u * self.horizon
+        )
+
+    def inside(self, elapsed: Time, duration: Time, share: Time) -> Time:
+        """t within a step, just off its ends, so that each side of a break keeps its own values."""
+        t = self.t0 + (elapsed + share * duration)
+        if self.breaks is None:
+            return t
+        margin = jnp.finfo(t.dtype).eps * (2 * QUANTUM * self.horizon + 8 * jnp.abs(self.t0))
+        margin = jnp.minimum(margin, duration / 4) * ((share == 0) * 1 - (share == 1))
+        return t + jax.lax.stop_gradient(margin)
 
     def fractions(self, elapsed: Float[Array, " time"]) -> Float[Array, " time"]:
         """The u of each output. The last is a constant."""

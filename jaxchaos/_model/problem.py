@@ -95,20 +95,23 @@ def pose(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any) -> Problem:
         _check_times(np.asarray(ts), np.asarray(t0))
     model = model_of(sde, args, x0.shape, [x0, ts, t0])
     dtype = model.equations.dtype
-    arrays = (cast(a, dtype) for a in (x0.reshape(-1), t0, ts, _elapsed(ts, t0, dtype)))
-    return Problem(model, *arrays, not concrete(ts, t0) or may_move_jumps(model, model))
+    elapsed = cast(_elapsed(ts, t0, dtype), dtype)
+    moving = not concrete(ts, t0) or may_move_jumps(model, model)
+    x0, t0, ts = (cast(a, dtype) for a in (x0.reshape(-1), t0, ts))
+    return Problem(model, x0, t0, ts, elapsed, moving)
 
 
 def may_move_jumps(model: Model, parameters: Any) -> bool:
     """Whether the model can jump in time, and a derivative in these parameters may be taken."""
     equations = model.equations
-    return equations.reads_time and not concrete(parameters) and equations.switches.count > 0
+    return equations.reads_time and not concrete(parameters) and equations.switches.size > 0
 
 
 def _elapsed(ts: Any, t0: Any, dtype: Any) -> Any:
     """ts − t0. A concrete time keeps all its digits, also where the other is traced."""
     floats = [np.finfo(a.dtype).eps for a in (ts, t0) if a.dtype.kind == "f"]
     rounding = max(4 * np.finfo(float).eps, float(max(floats, default=0)) / 2)
+    elapsed: Any
     if concrete(ts, t0):
         xp, elapsed = np, np.asarray(ts, float) - np.asarray(t0, float)
     else:

@@ -42,12 +42,12 @@ class Switches(NamedTuple):
     hidden: bool  # Whether a loop holds further switches.
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return self.levels.out_avals[0].size  # pyright: ignore[reportAttributeAccessIssue]
 
     def piece(self, parameters: Inputs, variable: Array) -> UInt32[Array, ""]:
         """A number that differs between the pieces."""
-        weights = np.random.default_rng(0).integers(2**31, size=self.count, dtype=np.uint32) | 1
+        weights = np.random.default_rng(0).integers(2**31, size=self.size, dtype=np.uint32) | 1
         levels = evaluate(self.levels, parameters, variable).astype(jnp.int32).astype(jnp.uint32)
         return jnp.sum(levels * weights, dtype=jnp.uint32)
 

@@ -8,7 +8,6 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics import einsum
@@ -116,7 +115,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController[Any, Any]):
         return diffrax.PIDController(rtol=0, atol=1, norm=jnp.abs, dtmax=self.largest)
 
 
-def with_jumps(controller: Any, jumps: Array | np.ndarray, outputs: Array | None = None) -> Any:
+def with_jumps(controller: Any, jumps: Array, outputs: Array | None = None) -> Any:
     """The controller, starting afresh beyond each jump, and ending a step at any `outputs`."""
     if not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
         return controller

@@ -211,7 +211,7 @@ def _diffeqsolve(
     outputs: Array,
 ) -> Result:
     solver, controller = steering.unpack()
-    t0, horizon, breaks, _ = jax.lax.stop_gradient(args[1])
+    t0, horizon, breaks, *_ = jax.lax.stop_gradient(args[1])
     # The clock runs in the user's time, in which their controller's settings are meant.
     span = jnp.where(horizon > 0, horizon, 1)
     if controller is None and isinstance(solver, diffrax.AbstractAdaptiveSolver):
