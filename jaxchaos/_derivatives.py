@@ -45,9 +45,9 @@ class Moving:
 
         def direction(leaf: Array) -> Array:
             size = jnp.abs(jax.lax.stop_gradient(leaf))
-            return jnp.where(size > 0, size, 1) * rng.uniform(0.5, 1.5, leaf.shape).astype(
-                leaf.dtype
-            )
+            return jnp.where((size > 0) & (size < 1), size, 1) * rng.uniform(
+                0.5, 1.5, leaf.shape
+            ).astype(leaf.dtype)
 
         return self.inputs({i: direction(leaves[i]) for i in self.values}, [None] * len(leaves))
 
@@ -104,7 +104,7 @@ def differentiable(
         again = differentiable(lambda *leaves: both(None, *leaves), both, jacobian_of(reversible))
         value, jacobian = again(*moving.leaves)
         direction = jnp.concatenate([tangent.ravel() for tangent in moving.tangents.values()])
-        slopes = iter(einsum("i,i...->...", direction.astype(j.dtype), j) for j in jacobian)
+        slopes = iter(_product(direction.astype(j.dtype), j) for j in jacobian)
         return value, jax.tree.map(
             lambda a: next(slopes) if _is_float(a) else zero_from_primal(a), value
         )
@@ -164,11 +164,11 @@ def unknown(x: Array, where: Bool[Array, "..."] | bool = True, order: int = 1) -
 def _unknown(order: int) -> Callable[[Array, Array], Array]:
     def rule(moving: Moving) -> tuple[Array, Array]:
         (x, where), tangent = moving.leaves, moving.tangents[0]
-        if order == 1:
-            return function(x, where), _nan_unless_zero(tangent, where)
+        if order > 2:
+            return function(x, where), tangent * unknown(x, where, order - 1)
         # A loop's own derivative drops the custom rules inside, but keeps a linear solve.
-        slope = _nan_unless_zero(change(x), where) if order == 2 else unknown(x, where, order - 1)
-        return function(x, where), tangent * slope
+        higher = tangent * _nan_unless_zero(change(x), where & jnp.isfinite(x))
+        return function(x, where), higher + (_nan_unless_zero(tangent, where) if order == 1 else 0)
 
     function = with_rule(lambda x, where: _zeros(x, x, where), rule)
     return function
@@ -230,6 +230,13 @@ def isolated(function: Callable[..., T], failed: Callable[[T], Array]) -> Callab
 
 def _is_float(array: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(array), jnp.floating)
+
+
+def _product(direction: Array, jacobian: Array) -> Array:
+    """A derivative that is NaN spoils only those directions that have a part in it."""
+    missing = jnp.isnan(jacobian)
+    doubt = _nan_unless_zero(direction, missing.reshape(len(direction), -1).any(axis=1)).sum()
+    return einsum("i,i...->...", direction, jnp.where(missing, 0, jacobian)) + doubt
 
 
 def _jacobian(function: Callable[..., Any], at: dict[int, Array]) -> tuple[Any, list[Array]]:

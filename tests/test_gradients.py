@@ -44,7 +44,6 @@ def draw(kind, rng):
     return np.array([p[name] for name in NAMES])
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def moments(method, values):
     p = dict(zip(NAMES, values, strict=True))
     ts = p["end"] * jnp.array([0.77, 1])
@@ -52,23 +51,32 @@ def moments(method, values):
     return jnp.stack([sol.mean - p["level"], sol.variance])
 
 
-@pytest.mark.parametrize(
-    "method", [jc.Chaos(jc.IndexSet.weighted(4, 16), jc.Legendre()), jc.Restarted(48)], ids=repr
-)
-def test_drawn_models_against_differences_of_a_finer_solve(method):
-    slopes = jax.jit(jax.jacfwd(functools.partial(moments, method)))
-    rng, finer = np.random.default_rng(0), jc.Restarted(160, cells=101)
+@functools.cache
+def references():
+    rng, found = np.random.default_rng(0), []
+    finer = jax.jit(functools.partial(moments, jc.Restarted(128, cells=61)))
     for kind in KINDS * 2:
         p = draw(kind, rng)
-        truth = moments(finer, p)
-        steps = 2e-3 * np.eye(len(p))
-        wanted = np.stack([moments(finer, p + h) - moments(finer, p - h) for h in steps], -1) / 4e-3
+        slopes = [finer(p + h) - finer(p - h) for h in 2e-3 * np.eye(len(p))]
+        found.append((kind, p, finer(p), np.stack(slopes, -1) / 4e-3))
+    return found
+
+
+@pytest.mark.parametrize(
+    "method", [jc.Chaos(jc.IndexSet.weighted(4, 32), jc.Legendre()), jc.Restarted(48)], ids=repr
+)
+def test_drawn_models_against_differences_of_a_finer_solve(method):
+    both = jax.jit(jax.jacfwd(lambda p: (moments(method, p),) * 2, has_aux=True))
+    for kind, p, truth, wanted in references():
         # In the units of `error`; a resting model has none, and takes those of its slopes.
-        unit = np.stack([np.sqrt(truth[1]), truth[1]]) if kind != "resting" else np.full((2, 2), 0.1)
+        unit = (
+            np.stack([np.sqrt(truth[1]), truth[1]]) if kind != "resting" else np.full((2, 2), 0.1)
+        )
         scale = np.maximum(unit[..., None], np.abs(wanted))
-        value_error = (np.abs(moments(method, p) - truth) / unit).max()
-        errors = np.abs(slopes(p) - wanted) / scale
-        assert errors.max() < 5e-3 + 10 * value_error, (kind, errors.max((0, 1)), value_error)
+        slopes, values = both(p)
+        value_error = (np.abs(values - truth) / unit).max()
+        errors = np.abs(slopes - wanted) / scale
+        assert errors.max() < 5e-3 + 10 * value_error, (kind, NAMES[errors.max((0, 1)).argmax()])
 
 
 RESTING = jc.SDE(lambda t, x, a: a - 50 * x, lambda t, x, a: 0.2 * x)
@@ -165,14 +173,19 @@ def test_past_a_failed_member_that_the_loss_masks():
         return jnp.array([*masked, sol.mean.sum()])
 
     slopes = jax.jacrev(losses)(1.0, starts)
-    good = (losses(1.001, starts.at[2].set(np.nan)) - losses(0.999, starts.at[2].set(np.nan))) / 2e-3
+    good = (
+        losses(1.001, starts.at[2].set(np.nan)) - losses(0.999, starts.at[2].set(np.nan))
+    ) / 2e-3
     assert slopes[0] == pytest.approx(0.1034, abs=1e-4) and np.isnan(slopes[3])
     np.testing.assert_allclose(slopes[:3], good[:3], rtol=1e-3)
 
 
 @pytest.mark.parametrize("adjoint", [diffrax.BacksolveAdjoint(), diffrax.ForwardMode()], ids=repr)
 def test_adjoints_under_grad_with_many_inputs(adjoint):
-    sde, method = jc.SDE(lambda t, x, k: -k.sum() * x, lambda t, x, k: 0.3), jc.Chaos(SMALL, adjoint=adjoint)
+    sde, method = (
+        jc.SDE(lambda t, x, k: -k.sum() * x, lambda t, x, k: 0.3),
+        jc.Chaos(SMALL, adjoint=adjoint),
+    )
     slope = jax.grad(lambda k: jc.solve(sde, 1, 1, k, method=method, max_error=None).mean[0])
     np.testing.assert_allclose(slope(jnp.ones(16) / 16), -np.exp(-1), rtol=1e-5)
 

@@ -63,7 +63,12 @@ def test_the_estimate_sees_a_table(method):
     tables = [(knots, 2 * np.random.default_rng(seed).normal(size=201)) for seed in (0, 1)]
     for knots, values in [*tables, (spike, 1e4 * (np.arange(201) == 121))]:
         sol = jc.solve(
-            jc.SDE(forced, lambda t, x, a: 0.5), 0, 5, (knots, values), method=method, max_error=1e-3
+            jc.SDE(forced, lambda t, x, a: 0.5),
+            0,
+            5,
+            (knots, values),
+            method=method,
+            max_error=1e-3,
         )
         exact = np.sum(
             np.diff(values * np.exp(knots - 5))

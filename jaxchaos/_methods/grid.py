@@ -18,6 +18,8 @@ class Grid(NamedTuple):
     knots: Float[Array, " knots"]
     numbers: Int[Array, " knots"]  # Of the segment that begins at each knot.
     straddles: Bool[Array, ""] | bool  # Whether a segment holds a jump.
+    # Whether one holds a kink. Its error would swing as the kink passed through its points.
+    pinned: Bool[Array, ""] | bool
 
     def start(self, number: Array) -> Fraction:
         """Where a segment begins, as a fraction of the horizon."""
@@ -45,12 +47,8 @@ def grid_of(breaks: Breaks | None, segments: Any, check: Any, dtype: Any) -> Gri
     A `check` has a knot at every stop, and two segments more for each.
     """
     if breaks is None:
-        return Grid(
-            segments,
-            jnp.arange(2, dtype=dtype),
-            jnp.int32(segments) * jnp.arange(2, dtype=jnp.int32),
-            False,
-        )
+        ends = jnp.arange(2, dtype=jnp.int32)
+        return Grid(segments, ends.astype(dtype), jnp.int32(segments) * ends, False, False)
     stops = jnp.minimum(breaks.stops, 1)
     inner = jnp.ones(0, dtype) if breaks.jumps is None else breaks.jumps.ends[1:-1]
     jumps = jnp.pad(inner, (0, len(stops) - len(inner)), constant_values=1)
@@ -66,4 +64,4 @@ def grid_of(breaks: Breaks | None, segments: Any, check: Any, dtype: Any) -> Gri
     each = jnp.maximum(each, 1 + check).astype(jnp.int32)
     shares = jnp.round(knots * (count - each * pieces).astype(dtype)).astype(jnp.int32)
     numbers = each * jnp.minimum(jnp.arange(len(knots), dtype=jnp.int32), pieces) + shares
-    return Grid(count, knots, numbers, straddles)
+    return Grid(count, knots, numbers, straddles, ~every & (stop_count > jump_count))

@@ -135,7 +135,7 @@ def _run(
         done, written, reached, (mean, carry, nodes, weights), laws = state
         slot = queue[jnp.minimum(written, len(ends) - 1)]
         output = (branch[slot] <= done) & (written < len(ends))
-        elapsed, after = (clock.pinned(grid.start(number)) for number in (done, done + 1))
+        elapsed, after = (clock.on_grid(grid.start(n), grid.pinned) for n in (done, done + 1))
         duration = jnp.where(output, ends[slot], after) - elapsed
         time = functools.partial(clock.inside, elapsed, duration)
         y = _tamed(step.values(model, time, duration, mean + (carry + nodes)), nodes, weights)

@@ -104,13 +104,14 @@ def find_breaks(model: Model, t0: Time, elapsed: Times) -> Breaks:
 
     pieces = jax.vmap(functools.partial(switches.piece, values))
     switched = jnp.diff(pieces(grid)) != 0
-    # Only the many knots of a smooth table are spared the search.
-    suspect = (bends > SUSPECT) | (switched.sum() <= 2 * BLOCK) | (span == 0).any()
+    # Only the many knots of a smooth table are spared. A step of height 0 still has a derivative.
+    few = switched.sum() <= 2 * BLOCK
+    suspect = (bends > SUSPECT) | few | (span == 0).any()
     found = _search(pieces, lambda t: signals(t) / unit, grid, switched, switched & suspect)
     u = fraction(jnp.where(switched[:, None], (found.low + found.high) / 2, middles[:, None]))
     # A kink shows in the differences of the cells around it, where the kink itself is the stop.
     beside = sum(jnp.pad(switched, 2)[i : i + CELLS] for i in range(5)) > 0
-    kinked = jnp.where(switched, found.bulges | (bends > KINKED + noise), rough & ~beside)
+    kinked = jnp.where(switched, few | found.bulges | (bends > KINKED + noise), rough & ~beside)
     kinked &= ~found.jumped.any(axis=1)
     kinks = jnp.stack([kinked, kinked & False, kinked & found.bulges], axis=1)
     jumps, new = _pieces(jnp.where(found.jumped, u, jnp.inf).ravel(), found, grid)

@@ -73,21 +73,17 @@ class Clock(NamedTuple):
         kept = jnp.clip(t, self.jumps.first[piece], self.jumps.last[piece])
         return jax.lax.stop_gradient(kept) + change(t), rate
 
-    def pinned(self, u: Time) -> Time:
-        """t − t0 at a point of a fixed grid. Among breaks it keeps its t, unless it is at a jump.
-
-        A fixed step's error would swing as a kink passes through its points.
-        """
+    def on_grid(self, u: Time, pinned: Bool[Array, ""] | bool) -> Time:
+        """t − t0 at a point of a fixed grid. If `pinned` it keeps its t, unless it is at a jump."""
+        piece = self.piece(u)
+        stretched, _ = self.elapsed(u, piece)
         if self.breaks is None:
-            return u * self.horizon
+            return stretched
         move = jnp.where(u == 0, change(self.t0), 0)
         if self.jumps is not None and self.moves is not None:
-            piece = self.piece(u)
             move = jnp.where(u == self.jumps.ends[piece], self.moves[piece], 0)
-        pinned = u * jax.lax.stop_gradient(self.horizon) + move - change(self.t0)
-        return jnp.where(
-            (self.breaks.stops[0] < 1) | (self.jumps is not None), pinned, u * self.horizon
-        )
+        kept = u * jax.lax.stop_gradient(self.horizon) + move - change(self.t0)
+        return jnp.where(pinned, kept, stretched)
 
     def inside(self, elapsed: Time, duration: Time, share: Time) -> Time:
         """t within a step, just off its ends, so that each side of a break keeps its own values."""

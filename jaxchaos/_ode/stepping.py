@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._model.breaks import Breaks
+from .._model.breaks import QUANTUM, Breaks
 from .._model.problem import Status
 from .._numerics import add_carried, einsum
 from .control import Controller
@@ -88,6 +88,7 @@ def step_through(
     order = solver.error_order(term)
     controller = Controller(settings.tolerance, settings.largest_step, lambda *given: given[2])
     stops = settings.stops(breaks, dtype)
+    margin = 0 if breaks is None else QUANTUM * eps
     save = _save_masked if reversible else _save_in_turn
 
     def clipped(begin: Array, end: Array, stretch: Any) -> tuple[Array, Array]:
@@ -104,7 +105,8 @@ def step_through(
     def step(s: _State) -> _State:
         def slope_at(u: Array, y: Array) -> Array:
             if len(stops):  # Each side of a jump keeps its own values.
-                u = jnp.clip(u, s.begin * (1 + eps * s.jumped), s.end * (1 - eps * s.stopping))
+                near = jnp.minimum(margin, (s.end - s.begin) / 2) + eps * s.begin
+                u = jnp.clip(u, s.begin + near * s.jumped, s.end - near * s.stopping)
             return term.vf(u, y, args)
 
         # The last slope of a step is the first of the next, except at the start and after a stop.
