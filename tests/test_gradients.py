@@ -63,7 +63,7 @@ def references():
 
 
 @pytest.mark.parametrize(
-    "method", [jc.Chaos(jc.IndexSet.weighted(4, 32), jc.Legendre()), jc.Restarted(48)], ids=repr
+    "method", [jc.Chaos(jc.IndexSet.weighted(4, 48), jc.Legendre()), jc.Restarted(48)], ids=repr
 )
 def test_drawn_models_against_differences_of_a_finer_solve(method):
     both = jax.jit(jax.jacfwd(lambda p: (moments(method, p),) * 2, has_aux=True))

@@ -40,7 +40,7 @@ class Chaos(AbstractMethod):
             precision can give, and a `stepsize_controller` replaces it.
         solver: A diffrax solver in place of `Tsit5`, such as `Kvaerno5()` for a stiff model.
         stepsize_controller: A diffrax controller. The basis's jumps are added to it.
-        adjoint: A diffrax adjoint.
+        adjoint: A diffrax adjoint, for derivatives in more than 12 numbers.
         max_steps: The most steps to take.
 
     Example:

@@ -2,7 +2,7 @@
 
 Methods work in the fraction u. A jump in t would pass through their fixed points as the horizon
 or the jump's own time changes, and no derivative would show it. So each jump keeps its u, and the
-time between two jumps is stretched evenly.
+time between two jumps is stretched.
 """
 
 import functools
@@ -59,9 +59,13 @@ class Clock(NamedTuple):
         ends, moves = (
             jax.lax.dynamic_slice_in_dim(a, piece, 2) for a in (self.jumps.ends, self.moves)
         )
-        stretch = (moves[1] - moves[0]) / (ends[1] - ends[0])
-        horizon, move = jax.lax.stop_gradient(self.horizon), moves[0] - change(self.t0)
-        return u * horizon + move + (u - ends[0]) * stretch, horizon + stretch
+        # What each end moves beyond an even stretch. The slope of the blend between them is 0 at
+        # both: a step in dt/du would be one in the noise, which the modes resolve poorly.
+        first, last = moves - change(self.t0) - ends * change(self.horizon)
+        width = ends[1] - ends[0]
+        s, rise = (u - ends[0]) / width, last - first
+        blend, slope = first + rise * s * s * (3 - 2 * s), rise * 6 * s * (1 - s) / width
+        return u * self.horizon + blend, self.horizon + slope
 
     def at(self, u: Time) -> tuple[Time, Time]:
         """t, which rounding may not take across a jump, and dt/du."""
@@ -98,9 +102,11 @@ class Clock(NamedTuple):
         """The u of each output. The last is a constant."""
 
         def inverse(elapsed: Time) -> Time:
-            u = jax.lax.stop_gradient(ratio(elapsed, self.horizon))
-            reached, rate = self.elapsed(u, self.piece(u))
-            return u + change(ratio(elapsed - reached, rate))
+            u = start = jax.lax.stop_gradient(ratio(elapsed, self.horizon))
+            for _ in range(1 if self.moves is None else 2):  # Newton's steps, for the derivatives.
+                reached, rate = self.elapsed(u, self.piece(start))
+                u += change(ratio(elapsed - reached, rate))
+            return u
 
         last = jnp.ones(1, elapsed.dtype)
         return (
