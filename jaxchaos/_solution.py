@@ -264,7 +264,7 @@ def _of_expansion(
     law, failed = jax.vmap(Law.finite)(law)
     result = function(method, problem, law, *query)
     if problem.moving and problem.model.equations.reads_time:
-        clock = problem.scanned().clock.following(problem.model)
+        clock = problem.scanned().clock.following(problem.model, smooth=True)
         if clock.jumps is not None and clock.moves is not None:
             result += unknown(clock.moves, clock.jumps.ends[1] < 1).sum()
     return spoil(result, failed.any())

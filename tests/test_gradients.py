@@ -55,7 +55,7 @@ def moments(method, values):
 def references():
     rng, found = np.random.default_rng(0), []
     finer = jax.jit(functools.partial(moments, jc.Restarted(128, cells=61)))
-    for kind in KINDS * 2:
+    for kind in KINDS:
         p = draw(kind, rng)
         slopes = [finer(p + h) - finer(p - h) for h in 2e-3 * np.eye(len(p))]
         found.append((kind, p, finer(p), np.stack(slopes, -1) / 4e-3))

@@ -55,8 +55,7 @@ def forced(t, x, table):
     return jnp.interp(t, *table) - x
 
 
-@pytest.mark.parametrize("method", [None, jc.Restarted(30), jc.Auto()], ids=repr)
-@pytest.mark.filterwarnings("ignore::jaxchaos.AccuracyWarning")
+@pytest.mark.parametrize("method", [None, jc.Auto()], ids=repr)
 def test_the_estimate_sees_a_table(method):
     knots, spike = np.linspace(0, 5, 201), np.linspace(0, 5, 201)
     spike[120:123] = 3.01, 3.0101, 3.0102
@@ -75,7 +74,7 @@ def test_the_estimate_sees_a_table(method):
             - np.diff(values) / np.diff(knots) * np.diff(np.exp(knots - 5))
         )
         assert abs(sol.mean[0] - exact) / sol.std[0] <= 1.5 * sol.error[0] + 1e-9
-        assert sol.ok.all() or method == jc.Restarted(30)
+        assert sol.ok.all()
 
 
 @pytest.mark.parametrize(

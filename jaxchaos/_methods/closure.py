@@ -32,7 +32,7 @@ def moments(plan: Plan, problem: Problem, tolerance: float, averaged: bool = Fal
         plan.settings, rows=size + 1, tolerance=tolerance, jumps=(), excess=moment_excess
     )
     field = _Field(averaged)
-    fractions = problem.clock.following(problem.model).fractions(elapsed)
+    fractions = problem.clock.following(problem.model, not settings.jumps).fractions(elapsed)
     y0, start = jnp.asarray(problem.x0)[None], jnp.zeros_like(elapsed[0])
     return advance(plan._replace(settings=settings), field, problem, y0, start, fractions)
 

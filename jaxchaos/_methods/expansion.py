@@ -104,7 +104,7 @@ def expand(plan: Plan, problem: Problem) -> Outcome:
 
 
 def _expand(plan: Plan, problem: Problem) -> Outcome:
-    args = problem.model, problem.clock.following(problem.model)
+    args = problem.model, problem.clock.following(problem.model, not plan.settings.jumps)
     fractions = args[1].fractions(jnp.asarray(problem.elapsed))
     y0 = jnp.asarray(problem.x0)[None]
     result = advance(plan, plan.propagator, problem, y0, jnp.zeros_like(y0[0, 0]), fractions)

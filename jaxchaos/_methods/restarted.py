@@ -124,7 +124,7 @@ def _run(
     step = jax.lax.optimization_barrier(step)
     masses = jnp.asarray(rule(indices.order).weights, dtype)
     grid = grid_of(problem.breaks, segments, check, dtype)
-    clock = problem.clock.following(model, grid.straddles)
+    clock = problem.clock.following(model, smooth=False, unsure=grid.straddles)
     ends = jnp.asarray(problem.elapsed)
     ends = ends if probe is None else jnp.append(ends, (probe * problem.horizon).astype(dtype))
     ends += 0 if clock.doubt is None else clock.doubt + unknown(ends, grid.straddles)

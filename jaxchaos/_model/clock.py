@@ -27,12 +27,17 @@ class Clock(NamedTuple):
     breaks: Breaks | None = None
     moves: Float[Array, " pieces+1"] | None = None  # 0, with the derivatives of each end's time.
     doubt: Time | None = None  # 0, with NaN for the derivatives that would miss a jump.
+    # Whether dt/du is continuous. A step in it is one in the noise, which suits only a basis or a
+    # grid that has steps itself.
+    smooth: Bool[Array, ""] | None = None
 
     @property
     def jumps(self) -> Jumps | None:
         return self.breaks and self.breaks.jumps
 
-    def following(self, model: Model, unsure: Bool[Array, ""] | bool = False) -> "Clock":
+    def following(
+        self, model: Model, smooth: bool, unsure: Bool[Array, ""] | bool = False
+    ) -> "Clock":
         """The clock for derivatives. Where `unsure`, those that would move a jump are NaN."""
         if self.breaks is None:
             return self
@@ -46,7 +51,7 @@ class Clock(NamedTuple):
         moves = jnp.concatenate([change(self.t0)[None], moves, moves[:1]])
         moves = jnp.where(jumps.ends < 1, moves, change(self.t0) + change(self.horizon))
         doubt += unknown(moves, jumps.incomplete | unsure).sum()
-        return self._replace(moves=moves.at[1:].add(doubt), doubt=doubt)
+        return self._replace(moves=moves.at[1:].add(doubt), doubt=doubt, smooth=jnp.asarray(smooth))
 
     def piece(self, u: Time) -> Array:
         """How many jumps come up to `u`."""
@@ -59,12 +64,12 @@ class Clock(NamedTuple):
         ends, moves = (
             jax.lax.dynamic_slice_in_dim(a, piece, 2) for a in (self.jumps.ends, self.moves)
         )
-        # What each end moves beyond an even stretch. The slope of the blend between them is 0 at
-        # both: a step in dt/du would be one in the noise, which the modes resolve poorly.
+        # What each end moves beyond an even stretch of the whole.
         first, last = moves - change(self.t0) - ends * change(self.horizon)
-        width = ends[1] - ends[0]
+        width, smooth = ends[1] - ends[0], jnp.asarray(self.smooth)
         s, rise = (u - ends[0]) / width, last - first
-        blend, slope = first + rise * s * s * (3 - 2 * s), rise * 6 * s * (1 - s) / width
+        blend = first + rise * jnp.where(smooth, s * s * (3 - 2 * s), s)
+        slope = rise * jnp.where(smooth, 6 * s * (1 - s), 1) / width
         return u * self.horizon + blend, self.horizon + slope
 
     def at(self, u: Time) -> tuple[Time, Time]:

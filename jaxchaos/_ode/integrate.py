@@ -96,7 +96,13 @@ def _probed(
     first = jnp.zeros_like(y0) if probe[1] is None else probe[1]
     y0 = jnp.concatenate([_pad(y0, settings.rows), first[:1]])
     wider = dataclasses.replace(settings, excess=functools.partial(probed_excess, settings.excess))
-    result = run(wider, jax.tree_util.Partial(both), y0, (model, clock.following(model)), *times)
+    result = run(
+        wider,
+        jax.tree_util.Partial(both),
+        y0,
+        (model, clock.following(model, not settings.jumps)),
+        *times,
+    )
     return result._replace(ys=result.ys[:, :-1])
 
 
