@@ -27,7 +27,8 @@ Moments = Float[Array, "d+1 d"]  # The mean, and the covariance below it.
 def moments(plan: Plan, problem: Problem, tolerance: float, averaged: bool = False) -> Result:
     """By the model linearised at the mean, or if `averaged` at points across the law."""
     size, elapsed = len(problem.x0), jnp.asarray(problem.elapsed)
-    tolerance = max(tolerance, 16 * float(np.finfo(elapsed.dtype).eps))
+    # Below the least of an expansion, so that a check never repeats the same steps.
+    tolerance = max(tolerance, 10 * float(np.finfo(elapsed.dtype).eps))
     settings = dataclasses.replace(
         plan.settings, rows=size + 1, tolerance=tolerance, jumps=(), excess=moment_excess
     )

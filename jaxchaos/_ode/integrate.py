@@ -27,6 +27,8 @@ CPU_CHUNK_ENTRIES = 8192
 MAX_IMPLICIT_UNKNOWNS = 5000
 # Drives a probe that would otherwise rest, as it does where only a second derivative is not 0.
 PROBE_FORCING = 1e-5
+# Keeps steps off the edge of stability, where errors stay small but their derivatives grow.
+PROBE_SPEED = 1.3
 
 
 def integrate(
@@ -90,7 +92,7 @@ def _probed(
     def both(u: Array, y: Array, args: Args) -> Array:
         mean, slope = jax.lax.stop_gradient((y[0], y[-1]))
         _, slope = along(functools.partial(field.at_mean, u), (mean, fixed), (slope, probe[2]))
-        slope = jnp.nan_to_num(slope, posinf=0, neginf=0) + PROBE_FORCING
+        slope = PROBE_SPEED * jnp.nan_to_num(slope, posinf=0, neginf=0) + PROBE_FORCING
         return jnp.concatenate([field(u, y[:-1], args), slope[None]])
 
     first = jnp.zeros_like(y0) if probe[1] is None else probe[1]
