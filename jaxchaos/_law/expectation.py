@@ -103,7 +103,9 @@ def _from_a_point(function: Callable[[Array], Any], law: Law) -> list[Array]:
 
 @jax.jit
 def _total(terms: list[list[Array]], failed: Bool[Array, " time"]) -> list[Array]:
-    return jax.vmap(spoil)([sum(rest, first) for first, *rest in zip(*terms, strict=True)], failed)
+    return jax.vmap(spoil)(
+        [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)], failed
+    )
 
 
 @jax.jit

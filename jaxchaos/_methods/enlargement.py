@@ -13,7 +13,7 @@ from .._truncation.index_set import MAX_ORDER, IndexSet
 from .._truncation.neighbours import interior
 from .attempts import failed, is_rounding, stiffness_seen, worst_error
 from .base import AbstractMethod, Attempt
-from .chaos import MAX_COVARIANCE_WORK, Chaos, default, default_tolerance
+from .chaos import MAX_COVARIANCE_WORK, MAX_STEPS, Chaos, default, default_tolerance
 from .stiffness import STIFF
 
 MAX_EXPANSIONS = 8
@@ -34,21 +34,21 @@ def expansions(
     gaussian = equations.highest_degree <= 1 and equations.degree("diffusion") == 0
     start = default(equations).indices
     order, modes, tried = start.order, start.modes, []
-    began, stepping = time.monotonic(), dict[str, Any]()
+    began, steps = time.monotonic(), MAX_STEPS
     for _ in range(MAX_EXPANSIONS):
         indices = _within(order, modes, equations.noises, limit)
         if indices is None or indices in tried or time.monotonic() - began > MAX_SECONDS:
             return
         tried.append(indices)
         tolerance = target / 40 if target / 40 < default_tolerance(indices) else None
-        yield Chaos(indices, Legendre(), tolerance=tolerance, **stepping)
+        yield Chaos(indices, Legendre(), tolerance=tolerance, max_steps=steps)
         errors = [worst_error(attempt) for attempt in attempts]
         if errors[-1] > 10 * target and stiffness_seen(problem, attempts) >= STIFF:
             return  # Modes are no cure for noise that is forgotten so quickly.
         if is_rounding(attempts[-1]):
             return
-        if int(attempts[-1].outcome.status) == Status.STEPS_EXHAUSTED and not stepping:
-            stepping, tried = {"max_steps": MANY_STEPS}, tried[:-1]
+        if int(attempts[-1].outcome.status) == Status.STEPS_EXHAUSTED and steps < MANY_STEPS:
+            steps, tried = MANY_STEPS, tried[:-1]
             continue
         if min(errors[:-2], default=math.inf) <= 1.2 * min(errors[-2:]) and len(errors) > 2:
             return
