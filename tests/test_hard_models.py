@@ -113,6 +113,7 @@ def test_auto_solves_a_stiff_vector_model(k):
     assert sol.ok.all()
     if k == 1e3:
         np.testing.assert_allclose(sol.cdf(500**0.5)[1, 1], 0.8414, atol=1e-4)
+        assert np.isnan(sol.autocovariance()[0, 1]).all()
 
 
 def test_auto_solves_a_stiff_model_with_a_narrow_law():

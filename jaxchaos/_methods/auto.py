@@ -15,6 +15,7 @@ from .attempts import TRACED, failed, is_rounding, stiffness_seen, worst_error, 
 from .base import AbstractMethod, Attempt
 from .chaos import default
 from .enlargement import (
+    MANY_STEPS,
     MAX_EXPANSIONS,
     MAX_SECONDS,
     completed_expansions,
@@ -104,10 +105,14 @@ class Auto(AbstractMethod):
             yield functools.partial(_segments, self._least_cells)
         # Affine expansions keep small noise on a large state, which restarts round away.
         if not attempts or (affine and stiffness_seen(problem, attempts) < STIFF):
-            yield expansions
-        short = affine and not failed(attempts[-1]) and not is_rounding(attempts[-1])
-        if short or stiffness_seen(problem, attempts) >= STIFF:
-            yield completed_expansions
+            yield functools.partial(expansions, STIFF)
+        stiffness = stiffness_seen(problem, attempts)
+        if stiffness < (STIFF / 10 if affine else STIFF) or is_rounding(attempts[-1]):
+            return
+        yield completed_expansions
+        # A wide law may still come from a slow noise, which a larger expansion resolves.
+        if not affine and not self._restarts(problem) and stiffness < MANY_STEPS:
+            yield functools.partial(expansions, math.inf)
 
     def _first(self, problem: Problem) -> AbstractMethod:
         return (
@@ -121,7 +126,9 @@ class Auto(AbstractMethod):
         attempt = self._solve(problem, max_error)
         if int(attempt.outcome.status) != Status.OK:
             return so_far
-        return max(attempt.method, so_far, key=_effort)
+        return max(
+            attempt.method, so_far, key=lambda method: (*_for_stiffness(method), _effort(method))
+        )
 
 
 class Impatient(Auto):
@@ -132,6 +139,12 @@ class Impatient(Auto):
 
 def _effort(method: Any) -> int:
     return method.segments if isinstance(method, Restarted) else len(method.indices)
+
+
+def _for_stiffness(method: AbstractMethod) -> tuple[bool, bool]:
+    if not isinstance(method, Chaos):
+        return False, False
+    return method.tail == "moments", method.solver is not None
 
 
 def _too_long(problem: Problem, attempt: Attempt) -> bool:

@@ -79,6 +79,8 @@ def _stiff(problem: Problem, attempt: Attempt, asked: AbstractMethod) -> str:
         return ""
     cause = f"The model is stiff: the horizon holds {ratio:,.0f} of its shortest relaxation times"
     if isinstance(asked, Auto):
+        if problem.model.equations.highest_degree <= 1:
+            return ""
         return (
             f"{cause}. Auto solves such a model only where it is nearly affine across its law. "
             "Raise max_error, shorten the horizon, or replace the fast states by their balance."

@@ -14,7 +14,6 @@ from .._truncation.neighbours import interior
 from .attempts import failed, is_rounding, stiffness_seen, worst_error
 from .base import AbstractMethod, Attempt
 from .chaos import MAX_COVARIANCE_WORK, MAX_STEPS, Chaos, default, default_tolerance
-from .stiffness import STIFF
 
 MAX_EXPANSIONS = 8
 MAX_SECONDS = 30  # No expansion is begun after this long.
@@ -27,9 +26,9 @@ IMPLICIT, MAX_IMPLICIT_UNKNOWNS = 20_000, 600
 
 
 def expansions(
-    problem: Problem, target: float, attempts: list[Attempt]
+    stiff: float, problem: Problem, target: float, attempts: list[Attempt]
 ) -> Iterator[AbstractMethod]:
-    """More order or more modes, by which of the two limits the error."""
+    """More order or more modes, by which of the two limits the error, unless it is `stiff`."""
     equations, limit = problem.model.equations, most_coefficients(problem)
     gaussian = equations.highest_degree <= 1 and equations.degree("diffusion") == 0
     start = default(equations).indices
@@ -43,7 +42,7 @@ def expansions(
         tolerance = target / 40 if target / 40 < default_tolerance(indices) else None
         yield Chaos(indices, Legendre(), tolerance=tolerance, max_steps=steps)
         errors = [worst_error(attempt) for attempt in attempts]
-        if errors[-1] > 10 * target and stiffness_seen(problem, attempts) >= STIFF:
+        if errors[-1] > 10 * target and stiffness_seen(problem, attempts) >= stiff:
             return  # Modes are no cure for noise that is forgotten so quickly.
         if is_rounding(attempts[-1]):
             return

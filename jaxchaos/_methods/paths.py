@@ -44,11 +44,9 @@ def brownian(
 def autocovariance(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time time d d"]:
     c = law.coefficients[:, 0, 1:]
     result = einsum("sad,tae->stde", c, c)
-    if law.rest is not None:
-        raise ValueError(
-            "tail='moments' gives the law at each time, and not how two times depend on each "
-            "other. Solve with tail=True and more modes."
-        )
+    if law.rest is not None:  # It is known at each time, but not between two.
+        same = (problem.elapsed[:, None] == problem.elapsed[None])[..., None, None]
+        return jnp.where(same, jax.vmap(Law.covariance)(law)[None], jnp.nan)
     if law.spill is None:
         return result
     u, integrals = _fractions(problem), _integrals(method, problem)
