@@ -13,7 +13,7 @@ from .._model.problem import Problem, Status
 from .._progress import activity
 from .attempts import TRACED, failed, is_rounding, stiffness_seen, worst_error, worst_rounding
 from .base import AbstractMethod, Attempt
-from .chaos import default
+from .chaos import Chaos, default
 from .enlargement import (
     MANY_STEPS,
     MAX_EXPANSIONS,
