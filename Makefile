@@ -8,7 +8,7 @@ demo: .venv/.core
 	$(BIN)/jaxchaos solve --drift "x - x^3" --diffusion "sigma" --set sigma=0.5 --x0 0.3 --t1 10
 
 test: .venv/.test
-	$(BIN)/pytest -n 2 --dist loadfile --ignore tests/examples
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ gc.set_threshold(200_000, 20, 100)  # Tracing makes many objects, and few of the
 matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_disable_most_optimizations", True)  # Most tests only wait for the compiler.
 
 
 def pytest_report_header():
@@ -19,3 +20,11 @@ def float32():
     """JAX's default precision."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def optimised():
+    """For a test that runs longer than it compiles."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)

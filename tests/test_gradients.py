@@ -65,7 +65,7 @@ def references():
 @pytest.mark.parametrize(
     "method", [jc.Chaos(jc.IndexSet.weighted(4, 48), jc.Legendre()), jc.Restarted(48)], ids=repr
 )
-def test_drawn_models_against_differences_of_a_finer_solve(method):
+def test_drawn_models_against_differences_of_a_finer_solve(optimised, method):
     both = jax.jit(jax.jacfwd(lambda p: (moments(method, p),) * 2, has_aux=True))
     for kind, p, truth, wanted in references():
         # In the units of `error`; a resting model has none, and takes those of its slopes.
