@@ -124,7 +124,7 @@ class Auto(AbstractMethod):
     def _choice(self, problem: Problem, max_error: Any, so_far: AbstractMethod) -> AbstractMethod:
         """The larger of `so_far` and the method for one member of a batch, unless it fails."""
         attempt = self._solve(problem, max_error)
-        if int(attempt.outcome.status) != Status.OK:
+        if failed(attempt):
             return so_far
         return max(
             attempt.method, so_far, key=lambda method: (*_for_stiffness(method), _effort(method))

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
-from .structure import BILINEAR, LINEAR, Varying, apply, exponent, walk
+from .structure import BILINEAR, LINEAR, Varying, apply, degree_of, exponent, value_of, walk
 
 # For each operation: where its value and slope are finite, and one point there.
 _DOMAINS: dict[str, tuple[Callable[[Array], Array], float]] = {
@@ -46,19 +46,15 @@ _FIXED, _FINITE, _NAN, _INFINITE = range(4)
 
 def run_guarded(closed: ClosedJaxpr, inputs: Sequence[Any]) -> Array:
     """The one result of a jaxpr whose last input is the state, finite outside its domain."""
-    guarded = _plain(walk(closed, [*inputs[:-1], Varying(1, inputs[-1])], _guard)[0])
+    guarded = value_of(walk(closed, [*inputs[:-1], Varying(1, inputs[-1])], _guard)[0])
     if not _may_recover(closed):
         return guarded
     own = walk(closed, inputs, _with_finite_slopes)[0]
     return jnp.where(jnp.isfinite(own), own, guarded)
 
 
-def _plain(value: Any) -> Any:
-    return value.value if isinstance(value, Varying) else value
-
-
 def _guard(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-    name, values = eqn.primitive.name, [_plain(operand) for operand in operands]
+    name, values = eqn.primitive.name, [value_of(operand) for operand in operands]
     if not any(isinstance(operand, Varying) for operand in operands):
         return apply(eqn, values)
     on_state = isinstance(operands[0], Varying) and not jnp.iscomplexobj(values[0])
@@ -82,7 +78,7 @@ def _guard(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
 
 
 def _branch(closed: ClosedJaxpr, operands: list[Any]) -> Callable[[], list[Any]]:
-    return lambda: [_plain(result) for result in walk(closed, operands, _guard)]
+    return lambda: [value_of(result) for result in walk(closed, operands, _guard)]
 
 
 def _power(x: Array, y: Array) -> Array:
@@ -101,11 +97,13 @@ def _may_recover(closed: ClosedJaxpr) -> bool:
     recovers = []
 
     def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Varying]:
-        name, kinds = eqn.primitive.name, list(map(_kind, operands))
+        name, kinds = eqn.primitive.name, list(map(degree_of, operands))
         worst = max(kinds, default=_FIXED)
         if name == "cond":
             ends = [walk(branch, operands[1:], rule) for branch in eqn.params["branches"]]
-            return [Varying(max(kinds[0], *map(_kind, each))) for each in zip(*ends, strict=True)]
+            return [
+                Varying(max(kinds[0], *map(degree_of, each))) for each in zip(*ends, strict=True)
+            ]
         power: Any = eqn.invars[1] if name == "pow" else None
         root = name in _ROOTS or (isinstance(power, Literal) and power.val > 0)
         keeps = name in LINEAR or name in BILINEAR or root or exponent(eqn)
@@ -118,10 +116,6 @@ def _may_recover(closed: ClosedJaxpr) -> bool:
 
     walk(closed, [*[None] * (len(closed.jaxpr.invars) - 1), Varying(_FINITE)], rule)
     return any(recovers)
-
-
-def _kind(value: Any) -> float:
-    return value.degree if isinstance(value, Varying) else _FIXED
 
 
 def _with_finite_slopes(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:

@@ -79,6 +79,10 @@ def degree_of(value: Any) -> float:
     return value.degree if isinstance(value, Varying) else 0
 
 
+def value_of(value: Any) -> Any:
+    return value.value if isinstance(value, Varying) else value
+
+
 def degree_after(eqn: JaxprEqn, operands: Sequence[Any]) -> float:
     """The degree of an operation's results, given its operands."""
     name, degrees = eqn.primitive.name, [degree_of(operand) for operand in operands]

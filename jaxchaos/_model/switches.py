@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, UInt32
 
 from .._derivatives import along, change, unknown
 from .._numerics import ratio
-from .structure import Varying, apply, degree_of, pruned, walk
+from .structure import Varying, apply, degree_of, pruned, value_of, walk
 
 MAX_UNROLLED = 64
 MAX_RANKED = 16
@@ -85,7 +85,7 @@ def find_switches(
             if _UNKNOWN in depends:
                 leave(operands)
                 return [Varying(_UNKNOWN)] * len(eqn.outvars)
-            results = apply(eqn, plain := list(map(_plain, operands)))
+            results = apply(eqn, plain := list(map(value_of, operands)))
             if _WATCHED not in depends:
                 return results
             if _is_switch(eqn, kinds):
@@ -136,10 +136,6 @@ def crossing(
     apart = crossed & (jnp.abs(speeds - speeds[first]) > 1e-2 * jnp.abs(speeds[first]))
     doubtful = jnp.where(crossed.any(), crossed & apart.any(), changed)
     return place, move + unknown(margins(parameters, low), doubtful).sum()
-
-
-def _plain(value: Any) -> Any:
-    return value.value if isinstance(value, Varying) else value
 
 
 def _is_switch(eqn: JaxprEqn, kinds: frozenset[str]) -> bool:
@@ -198,7 +194,7 @@ def _unfolded(
         if depends == _UNKNOWN:
             leave(parts)
             return Varying(_UNKNOWN)
-        value = function(*map(_plain, parts))
+        value = function(*map(value_of, parts))
         return Varying(depends, value) if depends else value
 
     if name in _INNER:
