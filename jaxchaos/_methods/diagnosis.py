@@ -10,7 +10,8 @@ from .._checks import known
 from .._model.problem import Problem, Status
 from .auto import Auto
 from .base import AbstractMethod, Attempt, rounding
-from .restarted import MAX_DECAY, Restarted
+from .restarted import Restarted
+from .sensitivity import MAX_DECAY
 from .stiffness import STIFF, stiffness
 
 

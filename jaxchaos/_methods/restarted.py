@@ -29,7 +29,7 @@ from .base import (
 from .compression import compress
 from .grid import grid_of
 from .segment import Segment, Values, rule, segment
-from .stiffness import decay_rate
+from .sensitivity import with_checked_derivatives
 
 MAX_SEGMENTS = 100_000
 MAX_ORDER = 12
@@ -37,7 +37,6 @@ MAX_CELLS = 2_000
 MAX_ENTRIES = 250_000_000  # times × nodes × coefficients
 CELLS = (4, 21), (16, 41), (64, 101), (400, 201), (math.inf, 401)  # by the most segments
 TIMED_SEGMENTS = 101
-MAX_DECAY = 2.0  # A segment follows a relaxation over so many of its time constants.
 LIGHT, WILD = 1e-4, 4.0
 
 
@@ -100,6 +99,8 @@ class Restarted(AbstractMethod):
         march = _march if concrete(problem) else _reversible_march
         probe, problem = None if max_error is None else 1 / self.segments, problem.scanned()
         outcome, early = march(step, problem, self.segments, self.cells, self.cells, probe, False)
+        if not concrete(problem):
+            outcome = with_checked_derivatives(outcome, problem, self.segments, max_error)
         if max_error is None:
             return Attempt(outcome, None, self)
         problem = problem.for_check()
@@ -166,10 +167,6 @@ def _run(
     )  # pyright: ignore[reportPrivateImportUsage]
     c = einsum("aq,tqj->tja", step.to_coefficients, y)[..., None]
     law = Law(mean[:, None], weights, c[:, :, 0], c, None, indices)
-    # Where nothing moves, no estimate shows that the segments are too long for a derivative.
-    rests = (jnp.abs(y) <= 8 * jnp.finfo(dtype).eps * jnp.abs(problem.x0[0])).all()
-    unstable = rests & (decay_rate(problem) * problem.horizon > MAX_DECAY * segments)
-    law = jax.tree.map(lambda a: a + unknown(a, unstable), law)
 
     def outcome(part: slice) -> Outcome:
         times = dataclasses.replace(problem, ts=(problem.t0 + ends)[part], elapsed=ends[part])

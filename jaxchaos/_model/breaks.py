@@ -1,7 +1,7 @@
 """Finding where a model is not smooth in time: its jumps, its kinks and its narrow pulses.
 
-What the model computes from t alone, its signals, is scanned on even cells. Cells in which a
-switch changes its level are then bisected.
+What the model computes from t alone, its signals, is scanned on even cells. A cell that hides a
+pulse is cut there, and cells in which a switch changes its level are then bisected.
 """
 
 import functools
@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._compile import compiled
 from .._numerics import ratio
 from .model import Model, Time
+from .pulses import Times, find_pulses
 from .switches import evaluate
 
 CELLS = 1021  # Also the most jumps. No period fits a prime.
@@ -25,8 +26,6 @@ BLOCK, FEW = 32, 4
 SUSPECT, KINKED, ROUGH = 1e-4, 5e-4, 3e-3
 # Stops are whole multiples of so many roundings, so that no two are next to each other.
 QUANTUM = 64
-
-Times = Float[Array, " n"]
 
 
 class Jumps(NamedTuple):
@@ -47,7 +46,7 @@ class Jumps(NamedTuple):
 
 
 class Breaks(NamedTuple):
-    """A model has `jumps` unless it has no switch."""
+    """A model has `jumps` unless it has no switch that can jump."""
 
     stops: Float[Array, " n"]  # Fractions that no step should pass, rising and filled up with inf.
     jumps: Jumps | None
@@ -96,18 +95,32 @@ def find_breaks(model: Model, t0: Time, elapsed: Times) -> Breaks:
     unit = jnp.where(unit > 0, unit, 1)[None]
     bends = (jnp.abs(jnp.diff(sampled, 4, axis=0)) / unit).max(axis=1, initial=0)
     bends = jnp.pad(bends, 2, "edge")
-    bends = jnp.maximum(bends[1:], bends[:-1])
     noise = 64 * eps * ratio(jnp.abs(start), length)
+
+    def scaled(t: Times) -> Float[Array, "n signals"]:
+        return signals(t) / unit
+
+    turns = jax.vmap(functools.partial(evaluate, switches.turns, values))(grid)
+    peaks, hidden = find_pulses(
+        scaled, grid, sampled / unit, turns, switches.entries, ROUGH + noise
+    )
+    # A pulse takes the place of the point before it, or in the first cell of that after it.
+    peaks, hidden = (a.at[1].set(jnp.where(hidden[0], a[0], a[1])) for a in (peaks, hidden))
+    hidden = hidden.at[0].set(False)
+    grid = grid.at[:-1].set(jnp.where(hidden, peaks, grid[:-1]))
+    bends = jnp.where(jnp.pad(hidden, (0, 1)), 1, bends)
+    bends = jnp.maximum(bends[1:], bends[:-1])
     rough, middles = bends > ROUGH + noise, (grid[1:] + grid[:-1]) / 2
     if not switches.size:
-        return Breaks(_listed(fraction(middles), rough), None)
+        u = fraction(jnp.stack([peaks, middles], axis=1))
+        return Breaks(_listed(u, jnp.stack([hidden, rough], axis=1)), None)
 
     pieces = jax.vmap(functools.partial(switches.piece, values))
     switched = jnp.diff(pieces(grid)) != 0
     # Only the many knots of a smooth table are spared. A step of height 0 still has a derivative.
     few = switched.sum() <= 2 * BLOCK
     suspect = (bends > SUSPECT) | few | (span == 0).any()
-    found = _search(pieces, lambda t: signals(t) / unit, grid, switched, switched & suspect)
+    found = _search(pieces, scaled, grid, switched, switched & suspect)
     u = fraction(jnp.where(switched[:, None], (found.low + found.high) / 2, middles[:, None]))
     # A kink shows in the differences of the cells around it, where the kink itself is the stop.
     beside = sum(jnp.pad(switched, 2)[i : i + CELLS] for i in range(5)) > 0
@@ -115,7 +128,11 @@ def find_breaks(model: Model, t0: Time, elapsed: Times) -> Breaks:
     kinked &= ~found.jumped.any(axis=1)
     kinks = jnp.stack([kinked, kinked & False, kinked & found.bulges], axis=1)
     jumps, new = _pieces(jnp.where(found.jumped, u, jnp.inf).ravel(), found, grid)
-    return Breaks(_listed(u.ravel(), new | kinks.ravel())[: 2 * CELLS], jumps)
+    wanted = jnp.column_stack([hidden, new.reshape(u.shape) | kinks])
+    return Breaks(
+        _listed(jnp.column_stack([fraction(peaks), u]), wanted),
+        jumps if switches.may_jump else None,
+    )
 
 
 def _pieces(u: Times, found: _Brackets, grid: Times) -> tuple[Jumps, Bool[Array, " n"]]:
@@ -137,10 +154,12 @@ def _pieces(u: Times, found: _Brackets, grid: Times) -> tuple[Jumps, Bool[Array,
     return jumps, new
 
 
-def _listed(u: Times, wanted: Bool[Array, " n"]) -> Times:
-    """The wanted ones of rising fractions, moved to the front."""
-    wanted &= u < 1
-    return jnp.full_like(u, jnp.inf).at[jnp.where(wanted, jnp.cumsum(wanted) - 1, len(u))].set(u)
+def _listed(u: Float[Array, "cells n"], wanted: Bool[Array, "cells n"]) -> Times:
+    """The wanted ones of rising fractions, each once, moved to the front."""
+    u = jnp.where(wanted & (u < 1), u, 0).ravel()
+    new = u > jnp.pad(jax.lax.cummax(u)[:-1], (1, 0))
+    slots = jnp.where(new, jnp.cumsum(new) - 1, 2 * CELLS)
+    return jnp.full(2 * CELLS, jnp.inf, u.dtype).at[slots].set(u)
 
 
 def _search(

@@ -104,7 +104,7 @@ def pose(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any) -> Problem:
 def may_move_jumps(model: Model, parameters: Any) -> bool:
     """Whether the model can jump in time, and a derivative in these parameters may be taken."""
     equations = model.equations
-    return equations.reads_time and not concrete(parameters) and equations.switches.size > 0
+    return equations.reads_time and not concrete(parameters) and equations.switches.may_jump
 
 
 def _elapsed(ts: Any, t0: Any, dtype: Any) -> Any:

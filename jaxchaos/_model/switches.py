@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, UInt32
 
 from .._derivatives import along, change, unknown
 from .._numerics import ratio
+from .pulses import muted, table_length, turning
 from .structure import Varying, apply, degree_of, pruned, value_of, walk
 
 MAX_UNROLLED = 64
@@ -34,11 +35,14 @@ Inputs = Sequence[Any]
 
 
 class Switches(NamedTuple):
-    """Three jaxprs of `(*parameters, variable)`, each with one flat result."""
+    """Four jaxprs of `(*parameters, variable)`, each with one flat result."""
 
     levels: ClosedJaxpr
     margins: ClosedJaxpr
     signals: ClosedJaxpr  # All that the variable hands to the rest of the function.
+    turns: ClosedJaxpr  # These pass through 0 where a signal may have a pulse.
+    entries: int  # Of the longest table.
+    may_jump: bool  # Whether any switch is more than a kink.
     hidden: bool  # Whether a loop holds further switches.
 
     @property
@@ -68,11 +72,14 @@ def evaluate(closed: ClosedJaxpr, parameters: Inputs, variable: Array) -> Float[
 def find_switches(
     functions: Sequence[ClosedJaxpr], inputs: Inputs, dtype: Any, kinks: bool = False
 ) -> Switches:
-    """The switches in the last of `inputs`. The functions' further inputs may be anything."""
-    kinds, hidden = _JUMPS | _KINKS if kinks else _JUMPS, []
+    """The switches in the last of `inputs`. The functions' further inputs may be anything.
+
+    A kink that is missed counts as hidden only with `kinks`.
+    """
+    kinds, names, hidden, tables = _JUMPS | _KINKS if kinks else _JUMPS, set(), [], [0]
 
     def watch(*values: Any) -> list[Array]:
-        levels, margins, signals = [], [], []
+        levels, margins, signals, turns = [], [], [], []
 
         def leave(operands: Inputs) -> None:
             signals.extend(a.value for a in operands if degree_of(a) == _WATCHED)
@@ -88,9 +95,14 @@ def find_switches(
             results = apply(eqn, plain := list(map(value_of, operands)))
             if _WATCHED not in depends:
                 return results
-            if _is_switch(eqn, kinds):
+            watched = [degree_of(a) == _WATCHED for a in operands]
+            turns.extend(turning(eqn, plain, watched))
+            tables.append(table_length(eqn, plain, watched))
+            signals.extend(muted(eqn, plain, watched, values[-1]))
+            if _is_switch(eqn, _JUMPS | _KINKS):
+                names.add(eqn.primitive.name)
                 found = _switch(eqn, list(map(jnp.asarray, plain)), results[0])
-                hidden.append(found is None)
+                hidden.append(found is None and eqn.primitive.name in kinds)
                 for kept, part in zip((levels, margins), found or (), strict=False):
                     kept.append(part)
             return [Varying(_WATCHED, result) for result in results]
@@ -100,12 +112,12 @@ def find_switches(
             leave(walk(closed, [*values[:-1], Varying(_WATCHED, values[-1]), *rest], rule))
         return [
             jnp.concatenate([jnp.zeros(0, dtype), *(jnp.ravel(a).astype(dtype) for a in part)])
-            for part in (levels, margins, signals)
+            for part in (levels, margins, signals, turns)
         ]
 
     closed = jax.make_jaxpr(watch)(*inputs)
-    levels, margins, signals = (pruned(closed, [result]) for result in closed.jaxpr.outvars)
-    return Switches(levels, margins, signals, any(hidden))
+    levels, margins, signals, turns = (pruned(closed, [result]) for result in closed.jaxpr.outvars)
+    return Switches(levels, margins, signals, turns, max(tables), bool(names & _JUMPS), any(hidden))
 
 
 def crossing(
