@@ -99,6 +99,28 @@ def test_segments_too_long_for_a_resting_solution_give_nan_and_auto_avoids_them(
     assert jc.solve(RESTING, 0, 1, 0.0, method=jc.Auto()).method.segments >= 50
 
 
+def test_a_kink_is_followed_and_a_forcing_too_fast_for_the_segments_gives_nan():
+    sde = jc.SDE(lambda t, x, a: jnp.abs(t - a[0]) + a[1] * jnp.sin(a[2] * t), lambda t, x, a: 0.3)
+
+    def mean(a, frequency):
+        return jc.solve(sde, 0, 1, (*a, frequency), method=jc.Restarted(8, cells=3)).mean[0]
+
+    slopes = jax.jit(jax.grad(mean))
+    np.testing.assert_allclose(slopes((0.41, 0.0), 9.0), [-0.18, (1 - np.cos(9)) / 9], rtol=1e-4)
+    np.testing.assert_allclose(slopes((0.41, 0.0), 200.0), [-0.18, np.nan], rtol=1e-4)
+
+
+def test_in_the_knots_of_a_flat_volatility():
+    knots, method = np.linspace(0, 1, 9), jc.Chaos(jc.IndexSet.full(1, 4), jc.Legendre())
+    sde = jc.SDE(lambda t, x, a: 0 * x, lambda t, x, a: jnp.interp(t, knots, a))
+
+    def variance(values):
+        return jc.solve(sde, 0, [0.5, 1], values, method=method, max_error=None).variance[0]
+
+    areas = np.array([0.5, 1, 1, 1, 0.5, 0, 0, 0, 0]) / 8
+    np.testing.assert_allclose(jax.grad(variance)(jnp.full(9, 0.3)), 0.6 * areas, atol=1e-5)
+
+
 STEPS = jc.SDE(
     lambda t, x, a: jnp.array([1, -0.5, 2])[jnp.searchsorted(jnp.array([a[0], 9]), t)],
     lambda t, x, a: jnp.where(t < a[1], 0.4, 0.2),

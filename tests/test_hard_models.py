@@ -77,6 +77,25 @@ def test_the_estimate_sees_a_table(method):
         assert sol.ok.all()
 
 
+def pulses(t, x, areas):
+    """Four of area 1, at 0.2, 0.4, 0.6 and 0.8, each far narrower than a cell of the scan."""
+    z, table = (t - jnp.array([0.2, 0.4, 0.6])) / 1e-5, 1e4 * (np.arange(10_001) == 8000)
+    shapes = jnp.maximum(1 - jnp.abs(z[0]), 0), (z[1] ** 2 < 1) / 2, jax.scipy.stats.norm.pdf(z[2])
+    spike = jnp.interp(t, np.linspace(0, 1, len(table)), table)
+    return jnp.sin(3 * t) + jnp.sum(areas * jnp.append(1e5 * jnp.stack(shapes), spike)) - x
+
+
+def test_narrow_pulses_on_another_signal_are_found_also_at_amplitude_zero():
+    def mean(areas):
+        sde = jc.SDE(pulses, BROWNIAN.diffusion)
+        return jc.solve(sde, 0, 1, areas, method=TINY, max_error=None).mean[0]
+
+    effects = np.exp(np.array([0.2, 0.4, 0.6, 0.8]) - 1)
+    without = (np.sin(3) - 3 * np.cos(3) + 3 / np.e) / 10
+    np.testing.assert_allclose([mean(a) for a in np.eye(4)], without + effects, rtol=1e-4)
+    np.testing.assert_allclose(jax.jacfwd(mean)(jnp.zeros(4)), effects, rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     "method",
     [jc.Chaos(jc.IndexSet.full(1, 8)), jc.Chaos(jc.IndexSet.full(3, 4), tail=False)],

@@ -57,7 +57,7 @@ def _in_one_state(f: Function, probe: Any, law: Law, x: Points, *constants: Arra
     low, high, found, missed = _crossed(f, constants, x, count)
     relevant = switches.relevant(constants)
     place, move = jax.vmap(functools.partial(crossing, switches, probe[2:], relevant))(low, high)
-    move = jnp.where(found, move + unknown(move, missed), 0)
+    move = jnp.where(found, move + unknown(move, missed) + unknown(move, found, TERMS + 1), 0)
     nodes, weights = (a.astype(x.dtype) / 2 for a in np.polynomial.legendre.leggauss(2))
     y = place[:, None] + move[:, None] * (nodes[None] + 0.5)
     masses = move[:, None] * weights[None] * pdf(law, y.ravel())[0].reshape(y.shape)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._checks import known
-from .._model.problem import Problem, Status
-from .base import Attempt, rounding
+from .._model.problem import Problem
+from .base import Attempt, has_failed, rounding
 from .stiffness import stiffness
 
 TRACED = (
@@ -21,7 +21,7 @@ def worst_error(attempt: Attempt) -> float:
 
 
 def failed(attempt: Attempt) -> bool:
-    return int(attempt.outcome.status) != Status.OK
+    return bool(has_failed(attempt.outcome))
 
 
 def worst_rounding(attempt: Attempt) -> float:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 
-from .._checks import positive, whole
+from .._checks import concrete, positive, whole
 from .._model.model import Equations
 from .._model.problem import Problem
 from .._model.structure import run
@@ -102,7 +102,7 @@ class Chaos(AbstractMethod):
         return footprint(self.indices, problem, self.tail)
 
     def _solve(self, problem: Problem, max_error: float | None) -> Attempt:
-        from . import closure, estimate, expansion  # diffrax takes a second to import.
+        from . import closure, estimate, expansion, tail  # diffrax takes a second to import.
 
         equations = problem.model.equations
         if self.indices.noises != equations.noises:
@@ -117,6 +117,8 @@ class Chaos(AbstractMethod):
         outcome = expansion.expand(plan, problem)
         if self.tail == "moments":
             outcome = closure.completed(plan, problem, outcome)
+        elif self.tail and "diffusion" in equations.timed and not concrete(problem.model):
+            outcome = tail.with_timed_diffusion(plan.propagator, problem, outcome)
         if max_error is None:
             return Attempt(outcome, None, self)
         problem, work = problem.for_check(), (equations.size * equations.noises) ** 2

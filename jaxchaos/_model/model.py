@@ -50,8 +50,13 @@ class Equations:
         return self._degrees[name, tail]
 
     @functools.cached_property
+    def timed(self) -> frozenset[str]:
+        """The names of the functions that read t."""
+        return frozenset(name for name, closed in self.jaxprs.items() if degree(closed, -2) > 0)
+
+    @property
     def reads_time(self) -> bool:
-        return any(degree(closed, -2) > 0 for closed in self.jaxprs.values())
+        return bool(self.timed)
 
     @functools.cached_property
     def switches(self) -> Switches:

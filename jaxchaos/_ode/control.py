@@ -14,6 +14,7 @@ from .._numerics import einsum
 
 # A derivative is held to this many tolerances, so that it seldom changes a solve's steps.
 PROBE_SLACK = 30
+TIMED_PROBE_SLACK = 3  # A step across a kink in t understates its error.
 
 
 def excess(
@@ -70,13 +71,14 @@ def moment_excess(y0: Array, y1: Array, error: Array, tolerance: float) -> Float
 
 
 def probed_excess(
-    measure: Callable[..., Array], y0: Array, y1: Array, error: Array, tolerance: float
+    measure: Callable[..., Array], timed: bool, y0: Array, y1: Array, error: Array, tolerance: float
 ) -> Array:
     """`measure` of all rows but the last, or the error of the derivative in that one if larger."""
     y0, y1, error = jax.lax.stop_gradient((y0, y1, error))
     spread, info = jnp.abs(y1[1:-1]).max(axis=0, initial=0), jnp.finfo(y1.dtype)
     size = jnp.maximum(jnp.abs(y0[-1]), jnp.abs(y1[-1])) + 1e-3 * spread
-    allowed = PROBE_SLACK * tolerance * size + 100 * info.eps * size.max() + 1e3 * info.tiny
+    slack = TIMED_PROBE_SLACK if timed else PROBE_SLACK
+    allowed = slack * tolerance * size + 100 * info.eps * size.max() + 1e3 * info.tiny
     worst = jnp.nan_to_num(jnp.max(jnp.abs(error[-1]) / allowed), nan=jnp.inf)
     return jnp.maximum(measure(y0[:-1], y1[:-1], error[:-1], tolerance), worst)
 

@@ -97,7 +97,8 @@ def _probed(
 
     first = jnp.zeros_like(y0) if probe[1] is None else probe[1]
     y0 = jnp.concatenate([_pad(y0, settings.rows), first[:1]])
-    wider = dataclasses.replace(settings, excess=functools.partial(probed_excess, settings.excess))
+    excess = functools.partial(probed_excess, settings.excess, model.equations.reads_time)
+    wider = dataclasses.replace(settings, excess=excess)
     result = run(
         wider,
         jax.tree_util.Partial(both),
