@@ -121,6 +121,17 @@ def test_in_the_knots_of_a_flat_volatility():
     np.testing.assert_allclose(jax.grad(variance)(jnp.full(9, 0.3)), 0.6 * areas, atol=1e-5)
 
 
+def test_in_an_inner_time_of_a_fast_relaxation():
+    sde = jc.SDE(lambda t, x, a: -15 * x, lambda t, x, a: 0.3)
+    method = jc.Chaos(jc.IndexSet.full(1, 32), jc.Legendre())
+
+    def variance(t):
+        return jc.solve(sde, 1, jnp.array([t, 1]), method=method, max_error=None).variance[0]
+
+    # The variance has settled at 0.003.
+    assert jax.jvp(variance, (0.6,), (1.0,))[1] == pytest.approx(0, abs=3e-6)
+
+
 STEPS = jc.SDE(
     lambda t, x, a: jnp.array([1, -0.5, 2])[jnp.searchsorted(jnp.array([a[0], 9]), t)],
     lambda t, x, a: jnp.where(t < a[1], 0.4, 0.2),

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._compile import compiled
-from .._derivatives import isolated, times_slope
+from .._derivatives import isolated
 from .._law.law import Law
 from .._model.model import Equations
 from .._model.problem import Problem
@@ -23,7 +23,7 @@ from .._propagator import Propagator
 from .._truncation.basis import AbstractBasis
 from .._truncation.index_set import IndexSet
 from .base import Outcome, conclude, has_failed
-from .tail import law_at, missed_growth, unresolved_moves
+from .tail import growth_in_time, law_at, unresolved_moves
 
 MAX_ENTRIES = 500_000_000  # numbers in the result and the stepper's work space
 TIMED_STEPS = 61
@@ -111,14 +111,13 @@ def _expand(plan: Plan, problem: Problem) -> Outcome:
     doubt = unresolved_moves(plan.indices.modes, y0[0], *args) if problem.moving else 0
 
     def law(inputs: tuple[Array, Array]) -> Law:
-        (u, x), shape = inputs, (y0.size, y0.size)
+        u, x = inputs
         found = law_at(plan.propagator, plan.indices, u, x, args)
         if not problem.moving:
             return found
-        growth = jnp.full(shape, doubt, x.dtype)
+        growth = jnp.full((y0.size, y0.size), doubt, x.dtype)
         if len(fractions) > 1:
-            slope = functools.partial(missed_growth, plan.indices)
-            growth += times_slope(slope, shape, u, plan.propagator, x, args)
+            growth += growth_in_time(plan.propagator, plan.indices, u, x, args)
         return dataclasses.replace(found, growth=growth)
 
     small = result.ys.size * len(plan.indices) < 20_000_000

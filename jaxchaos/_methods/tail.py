@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._compile import compiled
-from .._derivatives import along, change, isolated, unknown, zero_valued
+from .._derivatives import along, change, isolated, times_slope, unknown, zero_valued
 from .._law.law import Law
 from .._model.clock import Clock
 from .._model.model import Model, State, Time
@@ -16,6 +16,7 @@ from .._model.problem import Problem
 from .._numerics import einsum, ratio, root
 from .._ode.integrate import Args
 from .._propagator import Propagator
+from .._truncation.basis import damped_excess
 from .._truncation.index_set import IndexSet
 from .base import Outcome, has_failed
 
@@ -49,7 +50,19 @@ def unresolved_moves(modes: int, x: Array, model: Model, clock: Clock) -> Array 
     return unknown(jnp.diff(clock.moves), short & (large[1:] | large[:-1])).sum()
 
 
-def missed_growth(
+def growth_in_time(
+    propagator: Propagator, indices: IndexSet, u: Time, x: Array, args: Args
+) -> Float[Array, "d d"]:
+    """0, with what the covariance at an inner output lacks in its derivatives in times."""
+    clock, shape = args[1], (x.shape[1], x.shape[1])
+    growth = times_slope(functools.partial(_missed_slope, indices), shape, u, propagator, x, args)
+    if propagator.tail and clock.moves is not None:
+        stretch = clock.at(u)[1] - clock.horizon
+        growth -= times_slope(_excess_slope, shape, stretch, propagator, u, x[0], args)
+    return growth
+
+
+def _missed_slope(
     indices: IndexSet, u: Time, propagator: Propagator, x: Array, args: Args
 ) -> Float[Array, "d d"]:
     """The covariance's slope in u by Itô's formula, less that of the expansion.
@@ -66,12 +79,37 @@ def missed_growth(
         return propagator.drift(u, x, args), propagator.diffusion(u, x, args)
 
     (b, sigma), linear = jax.linearize(coefficients, x)
+    _, rate = args[1].at(u)
     half = einsum("ad,ae->de", x[1:], b[1:]) + einsum("adm,aem->de", sigma, sigma) / 2
     if law.spill is not None:
         spill = law.spill.reshape(len(x), -1, x.shape[1])
         b, sigma = jax.vmap(linear, 1)(spill)
         half += einsum("and,nae->de", spill, b) + einsum("nadm,naem->de", sigma, sigma) / 2
-    return args[1].at(u)[1] * (half + half.T) - jax.jvp(Law.covariance, (law,), (slope,))[1]
+        excess, sigma, pulls = _excess(propagator, u, x[0], args, rate)
+        half += einsum("m,dm,em->de", excess, sigma, pulls)  # A fast relaxation magnifies it.
+    return rate * (half + half.T) - jax.jvp(Law.covariance, (law,), (slope,))[1]
+
+
+def _excess(
+    propagator: Propagator, u: Time, x: State, args: Args, rate: Time
+) -> tuple[Float[Array, " m"], Float[Array, "d m"], Float[Array, "d m"]]:
+    """The variance of each W that the tail adds too much, as it is not damped; σ; and −b′σ."""
+    model, (t, _) = args[0], args[1].at(u)
+    sigma = model.diffusion(t, x)
+    pulls = -jax.vmap(jax.linearize(functools.partial(model.drift, t), x)[1], 1, 1)(sigma)
+    rates = rate * ratio(jnp.sum(pulls * sigma, axis=0), jnp.sum(sigma**2, axis=0))
+    excess = damped_excess(propagator.basis, u, propagator.used, jnp.maximum(rates, 0))
+    return rate * excess, sigma, pulls
+
+
+def _excess_slope(
+    _: Time, propagator: Propagator, u: Time, x: State, args: Args
+) -> Float[Array, "d d"]:
+    """How the tail's own error grows where the clock is stretched to follow a jump."""
+    _, rate = args[1].at(u)
+    excess = functools.partial(_excess, propagator, u, x, args)
+    (_, sigma, _), (slope, _, _) = jax.jvp(excess, (rate,), (jnp.ones_like(rate),))
+    return einsum("m,dm,em->de", slope, sigma, sigma)
 
 
 @compiled

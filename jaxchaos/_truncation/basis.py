@@ -132,6 +132,20 @@ def integrated_leftover(
     )
 
 
+def damped_excess(
+    basis: AbstractBasis,
+    u: Fraction,
+    used: Float[Array, "modes noises"],
+    rates: Float[Array, " noises"],
+) -> Float[Array, " noises"]:
+    """How far the `used` functions and `leftover` overstate the variance of ∫₀ᵘ e^(−k(u−s)) dW."""
+    points, weights = _rule(basis, u, len(used))
+    values = jax.vmap(lambda s: basis.values(s, len(used)))(points)
+    kernels = jnp.exp(-rates[None] * (u - points)[:, None])
+    kept = jnp.sum(used * einsum("q,qj,qm->jm", weights, values, kernels) ** 2, axis=0)
+    return kept + leftover(basis, u, used) - einsum("q,qm->m", weights, kernels**2)
+
+
 def check_basis(basis: AbstractBasis, modes: int) -> None:
     """Refuse a user's basis that is not orthonormal: every moment would be wrong."""
     if not isinstance(basis, AbstractBasis):
