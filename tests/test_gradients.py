@@ -110,6 +110,19 @@ def test_a_kink_is_followed_and_a_forcing_too_fast_for_the_segments_gives_nan():
     np.testing.assert_allclose(slopes((0.41, 0.0), 200.0), [-0.18, np.nan], rtol=1e-4)
 
 
+def test_second_derivatives_where_the_points_of_a_restart_coincide():
+    sde = jc.SDE(lambda t, x, a: -a[0] * x, lambda t, x, a: a[1])
+
+    def variance(a):
+        return jc.solve(sde, 0.7, 1, a, method=jc.Restarted(4), max_error=None).variance[0]
+
+    second = jax.jit(jax.hessian(variance))
+    # The variance is σ²(1 − κ + 2κ²/3 − …).
+    np.testing.assert_allclose(second(jnp.array([0, 0.3])), [[0.12, -0.6], [-0.6, 2]], rtol=1e-6)
+    noiseless = second(jnp.array([1.0, 0]))
+    assert np.isnan(noiseless[1, 1]) and noiseless[0, 0] == pytest.approx(0, abs=1e-12)
+
+
 def test_in_the_knots_of_a_flat_volatility():
     knots, method = np.linspace(0, 1, 9), jc.Chaos(jc.IndexSet.full(1, 4), jc.Legendre())
     sde = jc.SDE(lambda t, x, a: 0 * x, lambda t, x, a: jnp.interp(t, knots, a))

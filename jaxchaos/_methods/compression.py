@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._derivatives import change, unknown, zero_valued
 from .._numerics import einsum, ratio, root
 from .._truncation.hermite import rows
 
@@ -52,8 +53,11 @@ def compress(
     second, third = (
         ratio(a * scale, mass * scale) for a in totals(weights * gap**2, weights * gap**3)
     )
-    nodes, shares = _two_points(second, third, jnp.finfo(x.dtype).eps * (1 + centre**2))
-    nodes, weights = (centre[:, None] + nodes).ravel(), (mass[:, None] * shares).ravel()
+    wide = second > jnp.finfo(x.dtype).eps * (1 + centre**2)
+    nodes, shares = _two_points(second, third, wide)
+    lost = jnp.where(wide, 0, mass * second).sum()
+    nodes = _with_parting((centre[:, None] + nodes).ravel(), lost, x, masses)
+    weights = (mass[:, None] * shares).ravel()
     dropped = significance(*jax.lax.stop_gradient((nodes, weights))) < KEPT
     safe = jax.lax.stop_gradient(nodes)[jnp.argmax(weights)]
     return unit * jnp.where(dropped, safe, nodes), jnp.where(dropped, 0, weights)
@@ -84,9 +88,24 @@ def _share(x: Points, low: Array, high: Array, noise: Callable[[Array], Array]) 
     )
 
 
-def _two_points(second: Array, third: Array, least: Array) -> tuple[Array, Array]:
+def _with_parting(nodes: Points, lost: Float[Array, ""], x: Points, masses: Points) -> Points:
+    """The same nodes. Points that coincide, as a Brownian motion's do, may part as inputs move.
+
+    Their cell has one node, so the variance that they gain, of second order, widens the whole law.
+    A point mass cannot be widened, and its second derivatives in what gives it noise are NaN.
+    """
+
+    def widening(_: tuple, nodes: Points, lost: Array, x: Points, masses: Points) -> Points:
+        gaps = jnp.where(masses > 0, x - x[jnp.argmax(masses)], 0)
+        point = (gaps == 0).all()
+        variance = jnp.where(point, 0, einsum("q,q->", x * x, masses))
+        return nodes * ratio(change(lost), 2 * variance) + unknown(gaps, point, order=2).sum()
+
+    return nodes + zero_valued(widening, nodes, nodes, lost, x, masses)
+
+
+def _two_points(second: Array, third: Array, wide: Array) -> tuple[Array, Array]:
     """The Gauss rule of two points with mean 0 and these moments, of shape (cells, 2)."""
-    wide = second > least
     second = jnp.where(wide, second, 1)
     middle = jnp.where(wide, third, 0) / (2 * second)
     half = root(middle * middle + second)
