@@ -7,8 +7,10 @@ BIN = .venv/bin
 demo: .venv/.core
 	$(BIN)/jaxchaos solve --drift "x - x^3" --diffusion "sigma" --set sigma=0.5 --x0 0.3 --t1 10
 
+# Tests mostly wait for the compiler, and XLA's older code generator is the quicker. The examples
+# and the benchmarks run on the default one.
 test: .venv/.test
-	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples
+	XLA_FLAGS="$$XLA_FLAGS --xla_cpu_use_fusion_emitters=false" $(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
