@@ -4,23 +4,23 @@ import importlib as _importlib
 import typing as _typing
 
 from . import models
-from ._batch import solve_batch
-from ._bound import error_bound
-from ._calibration.likelihood import log_likelihood
-from ._calibration.loss import fit
-from ._calibration.moments import fit_moments
-from ._calibration.result import Fit
-from ._calibration.series import fit_series
-from ._checks import AccuracyWarning
-from ._methods.auto import Auto
-from ._methods.chaos import Chaos
-from ._methods.restarted import Restarted
+from ._chaos.chaos import Chaos
+from ._chaos.error_bound import error_bound
+from ._expansion.basis import AbstractBasis, Cosine, Haar, KarhunenLoeve, Legendre, Trigonometric
+from ._expansion.index_set import IndexSet
+from ._files.read_series import read_series
+from ._fit.fit import fit
+from ._fit.fit_moments import fit_moments
+from ._fit.fit_series import fit_series
+from ._fit.result import Fit
+from ._likelihood.log_likelihood import log_likelihood
 from ._model.sde import SDE
-from ._series import read_series
-from ._solution import Solution
-from ._solve import solve
-from ._truncation.basis import AbstractBasis, Cosine, Haar, KarhunenLoeve, Legendre, Trigonometric
-from ._truncation.index_set import IndexSet
+from ._restart.restarted import Restarted
+from ._solve.auto import Auto
+from ._solve.batch import solve_batch
+from ._solve.solution import Solution
+from ._solve.solve import solve
+from ._support.checks import AccuracyWarning
 
 if _typing.TYPE_CHECKING:
     from . import plot

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ._calibration.steps import Steps, split
+from ._likelihood.steps import Steps, split
 from ._model.formulas import Formula
 from ._model.sde import SDE
 

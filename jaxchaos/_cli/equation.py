@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .. import models
-from .._methods.auto import Impatient
-from .._methods.base import AbstractMethod
-from .._methods.chaos import Chaos
-from .._methods.restarted import Restarted
+from .._chaos.chaos import Chaos
+from .._expansion import basis as bases
+from .._expansion.index_set import IndexSet
+from .._law.method import AbstractMethod
 from .._model.formulas import Formula
-from .._truncation import basis as bases
-from .._truncation.index_set import IndexSet
+from .._restart.restarted import Restarted
+from .._solve.auto import Auto
 
 BASES = {
     "cosine": bases.Cosine,
@@ -53,7 +53,7 @@ def equation(
 ) -> Equation:
     """From formulas, a named model or a saved fit."""
     if params is not None and drift is None and diffusion is None:
-        from .._calibration.saved import read_fit
+        from .._files.saved_fit import read_fit
 
         fit = read_fit(params)
         if model is not None and (models.get(model).drift, models.get(model).diffusion) != (
@@ -90,7 +90,7 @@ def method(
             "Give either --segments, or any of --order, --modes, --basis and --no-tail."
         )
     if not expansion:
-        return Impatient() if segments is None else Restarted(segments)
+        return Auto._for_one_answer() if segments is None else Restarted(segments)
     name = "".join(filter(str.isalpha, (basis or "cosine").lower().replace("è", "e")))
     if name not in BASES:
         raise ValueError(

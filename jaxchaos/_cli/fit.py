@@ -9,15 +9,15 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from .. import models
-from .._calibration.parameters import Parameters
-from .._calibration.result import Fit
-from .._calibration.saved import FORMAT_VERSION
-from .._calibration.series import fit_steps
-from .._calibration.steps import Label, Steps, split
-from .._checks import AccuracyWarning
+from .._files.read_series import Series, read_series
+from .._files.saved_fit import FORMAT_VERSION
+from .._fit.fit_series import fit_steps
+from .._fit.result import Fit
+from .._likelihood.steps import Label, Steps, split
 from .._model.formulas import Formula
 from .._model.sde import SDE
-from .._series import Series, read_series
+from .._search.parameters import Parameters
+from .._support.checks import AccuracyWarning
 from .common import assignments, check_output, console, print_json, save_figure
 
 

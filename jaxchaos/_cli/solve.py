@@ -12,12 +12,12 @@ from rich import box
 from rich.table import Table
 from typer import Option
 
-from .. import _solve
-from .._batch import solve_batch
-from .._checks import AccuracyWarning
-from .._methods.auto import Auto
 from .._model.sde import SDE
-from .._solution import Solution
+from .._solve.auto import Auto
+from .._solve.batch import solve_batch
+from .._solve.solution import Solution
+from .._solve.solve import solve as solve_sde
+from .._support.checks import AccuracyWarning
 from .common import assignments, check_output, console, number, print_json, save_figure, write
 from .equation import equation, method
 
@@ -96,7 +96,7 @@ def solve(
     if axes:
         _report_sweep(_sweep(sde, start, ts, args, axes, options), json, csv)
         return
-    sol = _in_flags(lambda: _solve.solve(sde, start, ts, args, **options))  # pyright: ignore[reportArgumentType]
+    sol = _in_flags(lambda: solve_sde(sde, start, ts, args, **options))  # pyright: ignore[reportArgumentType]
     columns = _statistics(sol)
     if csv:
         write(csv, lambda path: _write_csv(path, {"t": ts, **columns}))

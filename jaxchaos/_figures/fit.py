@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from .._calibration.bands import bands
-from .._calibration.result import Fit
+from .._fit.bands import bands
+from .._fit.result import Fit
 
 SIZE = 10, 6.4
 LAYOUT = [["data", "data"], ["residuals", "quantiles"]]

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._checks import whole
-from .._methods.chaos import Chaos
-from .._solution import Solution
+from .._chaos.chaos import Chaos
+from .._solve.solution import Solution
+from .._support.checks import whole
 
 BANDS = 0.98, 0.8, 0.5
 

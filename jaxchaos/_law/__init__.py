@@ -1,1 +1,1 @@
-"""The law of the solution at one time, and what can be asked of it."""
+"""The law of the solution at each time, its statistics, and what a method returns."""

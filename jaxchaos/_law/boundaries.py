@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._compile import compiled
-from .._derivatives import unknown, zero_valued
-from .._model.switches import crossing, evaluate
+from .._jaxprs.switches import crossing, evaluate
 from .._model.tracing import Function
-from .._numerics import einsum
+from .._support.compilation import compiled
+from .._support.derivatives import unknown, zero_valued
+from .._support.numerics import einsum
 from .law import Law
 from .marginals import pdf
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._checks import concrete
-from .._compile import compiled
-from .._derivatives import spoil
+from .._expansion import quadrature
 from .._model.tracing import split_function
-from .._numerics import einsum, ratio
-from .._truncation import rules
+from .._support.checks import concrete
+from .._support.compilation import compiled
+from .._support.derivatives import spoil
+from .._support.numerics import einsum, ratio
 from .boundaries import boundary_terms
+from .conditionals import Lines, normal_cdf
 from .law import Law
-from .lines import Lines, normal_cdf
 from .marginals import each_component
 from .stacked import in_blocks
 
@@ -176,8 +176,8 @@ def _on_sobol_points(law: Law) -> Cubature:
 
 
 @functools.lru_cache(maxsize=2)
-def _rule(columns: int, noises: int) -> rules.Rule:
-    leading = np.arange(columns) < min(2 * noises, rules.WIDENED_COLUMNS)
-    return rules.sobol(
-        np.where(leading, rules.WIDENING, 1), max(BLOCK, min(POINTS, 2**23 // columns))
+def _rule(columns: int, noises: int) -> quadrature.Rule:
+    leading = np.arange(columns) < min(2 * noises, quadrature.WIDENED_COLUMNS)
+    return quadrature.sobol(
+        np.where(leading, quadrature.WIDENING, 1), max(BLOCK, min(POINTS, 2**23 // columns))
     )

@@ -5,12 +5,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._derivatives import stand_in
-from .._numerics import einsum, ratio
-from .._truncation import words as w
-from .._truncation.hermite import psi
-from .._truncation.index_set import IndexSet
-from .._truncation.neighbours import with_gaussians, with_tail
+from .._expansion import multi_indices as mi
+from .._expansion.derived_sets import with_gaussians, with_tail
+from .._expansion.hermite import psi
+from .._expansion.index_set import IndexSet
+from .._support.derivatives import stand_in
+from .._support.numerics import einsum, ratio
 
 
 class Law(eqx.Module):
@@ -57,7 +57,7 @@ class Law(eqx.Module):
         """From order 0, which is the spread between the nodes, with the tail."""
         squares = jnp.sum(self.weights[:, None, None] * self.centred**2, axis=0)
         indices = self.all_indices
-        return jax.ops.segment_sum(squares, w.orders(indices._words), indices.order + 1)
+        return jax.ops.segment_sum(squares, mi.orders(indices._words), indices.order + 1)
 
     def at(self, xi: Float[Array, "columns points"]) -> Float[Array, "nodes points d"]:
         """X − mean for given Gaussians."""

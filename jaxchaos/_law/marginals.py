@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from .conditionals import Lines, Points, lines
 from .law import Law
-from .lines import Lines, Points, lines
 
 Query = Float[Array, " points"]
 # Each answer comes with its `_distortion`.

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics import einsum
-from .._truncation import rules
-from .._truncation.hermite import Product, product, sums
-from .._truncation.index_set import IndexSet
+from .._expansion import quadrature
+from .._expansion.hermite import Product, product, sums
+from .._expansion.index_set import IndexSet
+from .._support.numerics import einsum
+from .conditionals import whole_lines
 from .law import Law
-from .lines import whole_lines
 
 MAX_GAUSS_ENTRIES = 4_000_000  # points × coefficients
 MAX_PRODUCT_ENTRIES = 3_000_000
@@ -31,9 +31,9 @@ def moment(law: Law, n: int) -> Float[Array, " d"]:
 def central_moments(law: Law, n: int) -> Float[Array, "n-2 d"]:
     """E (X − mean)ⁱ for i from 3 to n."""
     indices = law.all_indices
-    counts, size = rules.exact_counts(n * indices._degrees)
+    counts, size = quadrature.exact_counts(n * indices._degrees)
     if len(law.weights) > 1 or (size * len(indices) <= MAX_GAUSS_ENTRIES and max(counts) < 150):
-        rule = rules.gauss(counts)
+        rule = quadrature.gauss(counts)
         masses, x = jnp.asarray(rule.weights, law.mean.dtype), law.at(jnp.asarray(rule.points))
         return jnp.stack([einsum("j,q,jqd->d", law.weights, masses, x**i) for i in range(3, n + 1)])
     tables = _products(indices, n) if n <= 4 else None
@@ -46,7 +46,7 @@ def central_moments(law: Law, n: int) -> Float[Array, "n-2 d"]:
 
 def _along_lines(law: Law, n: int, coefficients: Float[Array, " rows"]) -> Float[Array, " n-2"]:
     lines = whole_lines(law.all_indices, law.weights, coefficients[None])
-    rule = rules.gauss([min(n * law.all_indices.order // 2 + 1, 60)])
+    rule = quadrature.gauss([min(n * law.all_indices.order // 2 + 1, 60)])
     z, masses = (jnp.asarray(a, coefficients.dtype) for a in (rule.points[0], rule.weights))
     x = lines.at(z)
     return jnp.stack([einsum("q,l,ql->", masses, lines.weights, x**i) for i in range(3, n + 1)])

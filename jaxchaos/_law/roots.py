@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics import ratio
+from .._support.numerics import ratio
 
 Miss = Callable[[Any, Array], tuple[Array, Array]]
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._compile import compiled
-from .._derivatives import spoil
+from .._support.compilation import compiled
+from .._support.derivatives import spoil
 from .law import Law
 
 

@@ -1,1 +1,1 @@
-"""What depends on the equation alone: the SDE, its formulas and its structure."""
+"""The equation: as the user states it, as it is traced, and with its start and times."""

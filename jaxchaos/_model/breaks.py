@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._compile import compiled
-from .._numerics import ratio
-from .model import Model, Time
+from .._jaxprs.switches import evaluate
+from .._support.compilation import compiled
+from .._support.numerics import ratio
 from .pulses import Times, find_pulses
-from .switches import evaluate
+from .traced_model import Model, Time
 
 CELLS = 1021  # Also the most jumps. No period fits a prime.
 BLOCK, FEW = 32, 4

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._derivatives import change, unknown, zero_valued
-from .._numerics import ratio
+from .._jaxprs.switches import Switches, crossing
+from .._support.derivatives import change, unknown, zero_valued
+from .._support.numerics import ratio
 from .breaks import QUANTUM, Breaks, Jumps
-from .model import Model, Time
-from .switches import Switches, crossing
+from .traced_model import Model, Time
 
 
 class Clock(NamedTuple):

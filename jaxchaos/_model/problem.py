@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._checks import concrete
-from .._derivatives import change
-from .._numerics import cast
+from .._support.checks import concrete
+from .._support.derivatives import change
+from .._support.numerics import cast
+from .._support.pytrees import is_array
 from .breaks import Breaks, find_breaks
 from .clock import Clock
-from .model import Model
-from .sde import SDE, is_array
+from .sde import SDE
+from .traced_model import Model
 from .tracing import trace
 
 

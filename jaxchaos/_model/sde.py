@@ -4,72 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
-import numpy as np
 
+from .._support.pytrees import Packed
 from .formulas import Formula
 
 Coefficient = Callable[[Any, Any, Any], Any]
-
-
-def is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.number)
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class Packed:
-    """Any PyTree, with all but its arrays made static so that it passes through `jax.jit`.
-
-    It refers to the tree and holds no copy, so a later change to the tree shows.
-    """
-
-    def __init__(self, tree: Any):
-        self._tree = tree
-        self._parts: tuple[tuple[Any, ...], Any] | None = None
-
-    def unpack(self) -> Any:
-        if self._parts is None:
-            return self._tree
-        arrays, (structure, rest) = iter(self._parts[0]), self._parts[1]
-        return structure.unflatten(next(arrays) if leaf is None else leaf.value for leaf in rest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Packed) and bool(eqx.tree_equal(self, other))
-
-    def __hash__(self) -> int:
-        return hash(self._parts or self._split())
-
-    def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
-        arrays, static = self._parts or self._split()
-        return [(jax.tree_util.GetAttrKey("arrays"), arrays)], static
-
-    @classmethod
-    def tree_unflatten(cls, static: Any, children: Any) -> "Packed":
-        packed = cls(None)
-        packed._parts = children[0], static
-        return packed
-
-    def _split(self) -> tuple[tuple[Any, ...], Any]:
-        leaves, structure = jax.tree.flatten(self._tree)
-        rest = tuple(None if is_array(leaf) else _Static(leaf) for leaf in leaves)
-        return tuple(filter(is_array, leaves)), (structure, rest)
-
-
-class _Static:
-    """A leaf that compares by value where it can be hashed, and by identity otherwise."""
-
-    def __init__(self, value: Any):
-        self.value = value
-        try:
-            self.key = type(value), hash(value), value
-        except TypeError:
-            self.key = id(value)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self.key == other.key
 
 
 class SDE(eqx.Module):

@@ -13,12 +13,13 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from .._numerics import full_precision
-from .hoisting import hoist, pack, run_hoisted, unpack
-from .model import Equations, Model, Name, Time
-from .sde import SDE, is_array
-from .structure import pruned
-from .switches import find_switches
+from .._jaxprs.hoisting import hoist, pack, run_hoisted, unpack
+from .._jaxprs.interpreter import pruned
+from .._jaxprs.switches import find_switches
+from .._support.numerics import full_precision
+from .._support.pytrees import is_array
+from .sde import SDE
+from .traced_model import Equations, Model, Name, Time
 
 T = TypeVar("T")
 

@@ -1,0 +1,218 @@
+"""One expansion over the whole horizon: the paper's method."""
+
+import functools
+import math
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax
+
+from .._expansion.basis import AbstractBasis, Cosine, Legendre, check_basis
+from .._expansion.derived_sets import rival
+from .._expansion.index_set import IndexSet
+from .._jaxprs.interpreter import run
+from .._law.method import AbstractMethod, Attempt
+from .._model.problem import Problem
+from .._model.traced_model import Equations
+from .._support.checks import concrete, positive, whole
+from .projections.choice import KINDS
+
+if TYPE_CHECKING:
+    from .coefficients import Plan
+
+MAX_STEPS = 4096
+# The covariance of a larger affine model costs more than a second expansion.
+MAX_COVARIANCE_WORK = 2_000_000
+
+
+class Chaos(AbstractMethod):
+    """One expansion over the whole horizon. It gives paths as well as the law.
+
+    Args:
+        indices: Which multi-indices are kept.
+        basis: The basis of time. The default is `Cosine()`.
+        tail: Whether to correct for the dropped modes. `False` is the paper's method.
+            `"moments"` adds a Gaussian that makes up the covariance of the model linearised at
+            its mean: exact for an affine model, however stiff.
+        projection: `"affine"`, `"polynomial"` or `"general"`, in place of the cheapest one that
+            the model's structure allows.
+        tolerance: The error allowed in a step, as a share of the standard deviation. The
+            default is from 1e-6 for small sets to 8e-6 for large ones. It is raised to what the
+            precision can give, and a `stepsize_controller` replaces it.
+        solver: A diffrax solver in place of `Tsit5`, such as `Kvaerno5()` for a stiff model.
+        stepsize_controller: A diffrax controller. The basis's jumps are added to it.
+        adjoint: A diffrax adjoint, for derivatives in more than 12 numbers.
+        max_steps: The most steps to take.
+
+    Example:
+        >>> Chaos(IndexSet.full(order=3, modes=8), Legendre(), tail=False)
+        Chaos(indices=IndexSet.full(order=3, modes=8), basis=Legendre(), tail=False)
+    """
+
+    def __init__(
+        self,
+        indices: IndexSet,
+        basis: AbstractBasis = Cosine(),  # noqa: B008 (it has no state)
+        *,
+        tail: bool | Literal["moments"] = True,
+        projection: str | None = None,
+        tolerance: float | None = None,
+        solver: Any = None,
+        stepsize_controller: Any = None,
+        adjoint: Any = None,
+        max_steps: int = MAX_STEPS,
+    ):
+        if not isinstance(indices, IndexSet):
+            raise ValueError(f"indices must be such as IndexSet.full(3, 8), but got {indices!r}.")
+        if projection not in (None, *KINDS):
+            raise ValueError(f"projection must be None or one of {KINDS}, but got {projection!r}.")
+        check_basis(basis, indices.modes)
+        if isinstance(tail, str) and tail != "moments":
+            raise ValueError(f"tail must be True, False or 'moments', but got {tail!r}.")
+        self.indices, self.basis, self.projection = indices, basis, projection
+        self.tail = tail if isinstance(tail, str) else bool(tail)
+        self.tolerance = None if tolerance is None else positive("tolerance", tolerance)
+        self.max_steps = whole("max_steps", max_steps, 1)
+        self.solver = _from_diffrax("solver", solver, "AbstractSolver")
+        self.adjoint = _from_diffrax("adjoint", adjoint, "AbstractAdjoint")
+        if type(adjoint).__name__ == "ImplicitAdjoint":
+            raise ValueError(
+                "ImplicitAdjoint differentiates a steady state, and an expansion has none. Use "
+                "RecursiveCheckpointAdjoint(), or leave the adjoint out."
+            )
+        self.stepsize_controller = _from_diffrax(
+            "stepsize_controller", stepsize_controller, "AbstractStepSizeController"
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        defaults = Chaos.__init__.__kwdefaults__ or {}
+        changed = [name for name, value in defaults.items() if _differs(getattr(self, name), value)]
+        return {name: getattr(self, name) for name in ("indices", "basis", *changed)}
+
+    def _advice(self, problem: Problem) -> str:
+        scalar = problem.model.equations.size == 1
+        return (
+            "Raise the order or the modes, "
+            + ("use Restarted for a long horizon, " if scalar else "shorten the horizon, ")
+            + "or pass method=jaxchaos.Auto()."
+        )
+
+    def _footprint(self, problem: Problem) -> int:
+        from .coefficients import footprint
+
+        return footprint(self.indices, problem, self.tail)
+
+    def _solve(self, problem: Problem, max_error: float | None) -> Attempt:
+        from . import (
+            coefficients,
+            estimate,
+            moment_ode,  # diffrax takes a second to import.
+            tail,
+        )
+
+        equations = problem.model.equations
+        if self.indices.noises != equations.noises:
+            raise ValueError(
+                f"The index set is for {self.indices.noises} noise(s), but the diffusion has "
+                f"{equations.noises}. Build it with noises={equations.noises}."
+            )
+        coefficients.check_memory(self.indices, problem, self.tail)
+        if max_error is not None:
+            _check_slopes(equations)
+        plan, problem = self._plan(equations), problem.scanned()
+        outcome = coefficients.expand(plan, problem)
+        if self.tail == "moments":
+            outcome = moment_ode.completed(plan, problem, outcome)
+        elif self.tail and "diffusion" in equations.timed and not concrete(problem.model):
+            outcome = tail.with_timed_diffusion(plan.propagator, problem, outcome)
+        if max_error is None:
+            return Attempt(outcome, None, self)
+        problem, work = problem.for_check(), (equations.size * equations.noises) ** 2
+        if self.tail == "moments" or (
+            equations.highest_degree <= 1 and work <= MAX_COVARIANCE_WORK
+        ):
+            plan = self._checker(_smallest(equations.noises))._plan(equations)
+            return Attempt(outcome, estimate.against_moments(plan, problem, outcome), self)
+        other = coefficients.expand(self._checker(rival(self.indices))._plan(equations), problem)
+        return Attempt(outcome, estimate.against_rival(plan, problem, outcome, other), self)
+
+    @functools.lru_cache(maxsize=32)  # noqa: B019 (equal methods share an entry)
+    def _plan(self, equations: Equations) -> "Plan":
+        from .coefficients import plan
+
+        return plan(
+            self.indices,
+            self.basis,
+            equations,
+            tail=self.tail is True,
+            projection=self.projection,
+            tolerance=self.tolerance or default_tolerance(self.indices),
+            max_steps=self.max_steps,
+            options={
+                name: getattr(self, name) for name in ("solver", "stepsize_controller", "adjoint")
+            },
+        )
+
+    @functools.lru_cache(maxsize=32)  # noqa: B019
+    def _checker(self, indices: IndexSet) -> "Chaos":
+        """It keeps only an implicit solver, so that the estimate sees a loose stepper's error."""
+        import diffrax
+
+        kinds = diffrax.AbstractImplicitSolver, diffrax.AbstractAdaptiveSolver
+        solver = self.solver if all(isinstance(self.solver, kind) for kind in kinds) else None
+        if solver is None and isinstance(self.solver, kinds[0]):
+            solver = diffrax.Kvaerno5()
+        tolerance, max_steps = (
+            min(self.tolerance or 1, default_tolerance(indices)),
+            max(self.max_steps, MAX_STEPS),
+        )
+        return Chaos(indices, self.basis, tolerance=tolerance, solver=solver, max_steps=max_steps)
+
+
+@functools.lru_cache(maxsize=64)
+def default(equations: Equations) -> Chaos:
+    """A truncation that is good to about 1e-2 on a moderate horizon, at a moderate cost."""
+    affine, noises = equations.highest_degree <= 1, equations.noises
+    if affine and equations.degree("diffusion") == 0:
+        return Chaos(IndexSet.full(1, max(1, min(32, 4096 // noises)), noises), Legendre())
+    limit = (2000 if affine else 200) * min(noises, 2) / max(1, math.sqrt(equations.size / 8))
+    best = _smallest(noises)
+    for order, modes in (2, 2), (3, 4), (4, 4), (5, 6), (6, 8), (7, 12), (8, 12):
+        indices = IndexSet.weighted(order, modes, noises=noises)
+        if len(indices) > limit:
+            break
+        best = indices
+    return Chaos(best, Legendre())
+
+
+@functools.lru_cache(maxsize=64)
+def _check_slopes(equations: Equations) -> None:
+    """The estimate differentiates the model. Where it cannot, say so before the solve."""
+    for closed in equations.jaxprs.values():
+
+        def slope(*inputs: Any, closed: Any = closed) -> Any:
+            return jax.jvp(lambda x: run(closed, [*inputs[:-1], x]), inputs[-1:], inputs[-1:])
+
+        jax.eval_shape(slope, *equations.inputs)
+
+
+@functools.cache
+def _smallest(noises: int) -> IndexSet:
+    return IndexSet.full(1, 1, noises)
+
+
+def default_tolerance(indices: IndexSet) -> float:
+    """In a small set the error falls on few coefficients, and further steps cost little."""
+    return 8e-6 * min(1, len(indices) / 1000) ** 0.35
+
+
+def _differs(value: Any, default: Any) -> bool:
+    return value is not None if default is None else value != default
+
+
+def _from_diffrax(name: str, value: Any, kind: str) -> Any:
+    if value is not None:
+        import diffrax
+
+        if not isinstance(value, getattr(diffrax, kind)):
+            raise ValueError(f"{name} must be an instance of diffrax.{kind}, but got {value!r}.")
+    return value

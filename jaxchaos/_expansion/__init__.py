@@ -1,0 +1,1 @@
+"""What a chaos expansion is made of: index sets, bases, Hermite algebra and quadrature."""

@@ -1,0 +1,219 @@
+"""Orthonormal bases of time, the paper's e_j, and their integrals E_j."""
+
+import abc
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._support.numerics import einsum
+
+Fraction = Float[Array, ""]
+Modes = Float[Array, " modes"]
+
+
+class AbstractBasis(eqx.Module):
+    """An orthonormal basis on [0, 1]. `solve` stretches it over `[t0, max(ts)]`.
+
+    A subclass gives `values`, and `jumps` if it has any. `Chaos` checks that it is orthonormal.
+
+    Example:
+        >>> class Sine(AbstractBasis):
+        ...     def values(self, u, modes):
+        ...         return 2**0.5 * jnp.sin(jnp.pi * u * jnp.arange(1, modes + 1))
+        >>> print(f"{Sine().integrals(jnp.asarray(1.0), 1)[0]:.4f}")
+        0.9003
+    """
+
+    @abc.abstractmethod
+    def values(self, u: Fraction, modes: int) -> Modes:
+        """The first `modes` functions at the fraction `u` of the horizon."""
+
+    def jumps(self, modes: int) -> Float[np.ndarray, " jumps"]:
+        """Where, inside (0, 1), any of the first `modes` functions is not continuous."""
+        return np.empty(0)
+
+    def integrals(self, u: Fraction, modes: int) -> Modes:
+        """Their integrals from 0 to `u`: by quadrature, unless a closed form overrides this."""
+        points, weights = _rule(self, u, modes)
+        return einsum("q,qj->j", weights, jax.vmap(lambda s: self.values(s, modes))(points))
+
+
+class Trigonometric(AbstractBasis):
+    """1, then √2 sin 2πju and √2 cos 2πju for j = 1, 2, …"""
+
+    def values(self, u: Fraction, modes: int) -> Modes:
+        j = np.arange(modes)
+        return _cosines(u, 2 * ((j + 1) // 2), -0.5 * (j % 2))
+
+    def integrals(self, u: Fraction, modes: int) -> Modes:
+        j = np.arange(modes)
+        return _cosine_integrals(u, 2 * ((j + 1) // 2), -0.5 * (j % 2))
+
+
+class KarhunenLoeve(AbstractBasis):
+    """√2 cos (j − ½)πu for j = 1, 2, …: the best for whole Brownian paths."""
+
+    def values(self, u: Fraction, modes: int) -> Modes:
+        return _cosines(u, np.arange(modes) + 0.5, np.zeros(modes))
+
+    def integrals(self, u: Fraction, modes: int) -> Modes:
+        return _cosine_integrals(u, np.arange(modes) + 0.5, np.zeros(modes))
+
+
+class Cosine(AbstractBasis):
+    """1, then √2 cos πju for j = 1, 2, …: nearly as good for paths, and exact in the final W."""
+
+    def values(self, u: Fraction, modes: int) -> Modes:
+        return _cosines(u, np.arange(modes), np.zeros(modes))
+
+    def integrals(self, u: Fraction, modes: int) -> Modes:
+        return _cosine_integrals(u, np.arange(modes), np.zeros(modes))
+
+
+class Legendre(AbstractBasis):
+    """Legendre's polynomials: the best near both ends of the horizon."""
+
+    def values(self, u: Fraction, modes: int) -> Modes:
+        return _legendre(u, modes) * _like(np.sqrt(2 * np.arange(modes) + 1), u)
+
+    def integrals(self, u: Fraction, modes: int) -> Modes:
+        p = _legendre(u, modes + 1)
+        below = jnp.concatenate([-p[:1], p[:-2]])
+        return (p[1:] - below) / _like(2 * np.sqrt(2 * np.arange(modes) + 1), u)
+
+
+class Haar(AbstractBasis):
+    """1, then Haar's wavelets from coarse to fine and from left to right."""
+
+    def values(self, u: Fraction, modes: int) -> Modes:
+        # The last wavelet of each level keeps its value at u = 1.
+        place, height = _wavelets(jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg), modes)
+        waves = jnp.where((place >= 0) & (place < 1), jnp.where(place < 0.5, height, -height), 0)
+        return jnp.concatenate([jnp.ones(1, u.dtype), waves])
+
+    def integrals(self, u: Fraction, modes: int) -> Modes:
+        place, height = _wavelets(u, modes)
+        tents = jnp.where(place < 0.5, place, 1 - place) / height
+        return jnp.concatenate([u[None], jnp.where((place >= 0) & (place < 1), tents, 0)])
+
+    def jumps(self, modes: int) -> Float[np.ndarray, " jumps"]:
+        count, shift = _levels(modes)
+        return np.setdiff1d((shift + np.array([[0], [0.5], [1]])) / count, [0, 1])
+
+
+def leftover(
+    basis: AbstractBasis, u: Fraction, used: Float[Array, "modes noises"]
+) -> Float[Array, " noises"]:
+    """The variance of each W_u that the `used` functions miss: u − Σ E_j(u)²."""
+    rest = u - jnp.sum(used * basis.integrals(u, len(used))[:, None] ** 2, axis=0)
+    return jnp.where(rest > 8 * jnp.finfo(u.dtype).eps * u, rest, 0)
+
+
+def leftover_integral(
+    basis: AbstractBasis, u: Fraction, used: Float[Array, "modes noises"]
+) -> Float[Array, " noises"]:
+    """The integral of `leftover` from 0 to `u`."""
+    points, weights = _rule(basis, u, len(used))
+    return einsum("q,qm->m", weights, jax.vmap(lambda s: leftover(basis, s, used))(points))
+
+
+def integrated_leftover(
+    basis: AbstractBasis, u: Fraction, used: Float[Array, "modes noises"]
+) -> Float[Array, " noises"]:
+    """The variance of ∫₀ᵘ W that the `used` functions miss."""
+    points, weights = _rule(basis, u, len(used))
+    values = jax.vmap(lambda s: basis.values(s, len(used)))(points)
+    return u**3 / 3 - einsum(
+        "j,jm->m", einsum("q,qj->j", weights * (u - points), values) ** 2, used
+    )
+
+
+def damped_excess(
+    basis: AbstractBasis,
+    u: Fraction,
+    used: Float[Array, "modes noises"],
+    rates: Float[Array, " noises"],
+) -> Float[Array, " noises"]:
+    """How far the `used` functions and `leftover` overstate the variance of ∫₀ᵘ e^(−k(u−s)) dW."""
+    points, weights = _rule(basis, u, len(used))
+    values = jax.vmap(lambda s: basis.values(s, len(used)))(points)
+    kernels = jnp.exp(-rates[None] * (u - points)[:, None])
+    kept = jnp.sum(used * einsum("q,qj,qm->jm", weights, values, kernels) ** 2, axis=0)
+    return kept + leftover(basis, u, used) - einsum("q,qm->m", weights, kernels**2)
+
+
+def check_basis(basis: AbstractBasis, modes: int) -> None:
+    """Refuse a user's basis that is not orthonormal: every moment would be wrong."""
+    if not isinstance(basis, AbstractBasis):
+        raise ValueError(f"basis must be an instance such as jaxchaos.Cosine(), but got {basis!r}.")
+    if type(basis).__module__ == __name__:
+        return
+    modes = min(modes, 256)
+    with jax.ensure_compile_time_eval():
+        points, weights = _rule(basis, jnp.asarray(1.0), modes)
+        values = np.asarray(jax.vmap(lambda u: basis.values(u, modes))(points))
+    if values.shape != (len(points), modes):
+        raise ValueError(f"values(u, {modes}) must have shape ({modes},), not {values.shape[1:]}.")
+    defect = np.abs(values.T * np.asarray(weights) @ values - np.eye(modes)).max()
+    if not defect < 1e-4:
+        raise ValueError(
+            f"{basis!r} is not orthonormal on [0, 1]: its inner products are off by {defect:.2g}. "
+            "Normalise the functions, and list any discontinuities in jumps()."
+        )
+
+
+def _rule(basis: AbstractBasis, u: Fraction, modes: int) -> tuple[Array, Array]:
+    """Gauss–Legendre points and weights on [0, u], piece by piece between the jumps."""
+    edges = np.concatenate([[0], np.sort(basis.jumps(modes)), [1]])
+    nodes, weights = _gauss_legendre(16 + int(6 * modes * np.diff(edges).max()))
+    ends = jnp.minimum(_like(edges, u), u)
+    left, width = ends[:-1, None], jnp.diff(ends)[:, None]
+    points = left + width * _like(nodes[None] + 1, u) / 2
+    return points.ravel(), (width * _like(weights[None], u) / 2).ravel()
+
+
+_gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
+
+
+def _like(values: np.ndarray, u: Fraction) -> Array:
+    return jnp.asarray(values, u.dtype)
+
+
+def _cosines(u: Fraction, frequency: np.ndarray, phase: np.ndarray) -> Modes:
+    """Normalised cos π(frequency · u + phase)."""
+    height = np.where(frequency == 0, 1, np.sqrt(2))
+    return _like(height, u) * jnp.cos(_like(np.pi * frequency, u) * u + _like(np.pi * phase, u))
+
+
+def _cosine_integrals(u: Fraction, frequency: np.ndarray, phase: np.ndarray) -> Modes:
+    rate = np.pi * np.where(frequency == 0, 1, frequency)
+    rise = jnp.sin(_like(rate, u) * u + _like(np.pi * phase, u)) - _like(np.sin(np.pi * phase), u)
+    return jnp.where(frequency == 0, u, rise * _like(np.sqrt(2) / rate, u))
+
+
+def _legendre(u: Fraction, count: int) -> Modes:
+    """P_0 to P_(count - 1) at 2u − 1, by Bonnet's recursion."""
+
+    def step(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
+        before, now = pair
+        return (now, ((2 * n + 1) * (2 * u - 1) * now - n * before) / (n + 1)), now
+
+    start = jnp.zeros_like(u), jnp.ones_like(u)
+    return jax.lax.scan(step, start, jnp.arange(count, dtype=u.dtype))[1]
+
+
+def _levels(modes: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each wavelet, how many its level has and which of them it is."""
+    j = np.arange(1, modes)
+    count = 2.0 ** np.floor(np.log2(j))
+    return count, j - count
+
+
+def _wavelets(u: Fraction, modes: int) -> tuple[Array, Array]:
+    """Where `u` lies in each wavelet's support, taken as [0, 1), and the wavelet's height."""
+    count, shift = _levels(modes)
+    return _like(count, u) * u - _like(shift, u), _like(np.sqrt(count), u)

@@ -1,0 +1,131 @@
+"""The polynomials Ψ^α: their values, and the rule for their products."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from . import multi_indices as mi
+from .index_set import IndexSet
+
+
+def hermite(x: Any, order: int) -> list[Any]:
+    """The normalised Hermite polynomials H_0 to H_order at `x`, a NumPy or a JAX array."""
+    values = [x * 0 + 1, x]
+    for n in range(1, order):
+        values.append((x * values[n] - n**0.5 * values[n - 1]) / (n + 1) ** 0.5)
+    return values[: order + 1]
+
+
+def psi(indices: IndexSet, xi: Any) -> Any:
+    """Ψ^α at Gaussians of shape (columns, points), as (α, points), in the library of `xi`."""
+    column, power = mi.powers(indices._words)
+    stack = np.stack if isinstance(xi, np.ndarray) else jnp.stack
+    table = stack(hermite(xi, indices.order))
+    values = table[power[:, 0], column[:, 0]]
+    for slot in range(1, column.shape[1]):
+        values = values * table[power[:, slot], column[:, slot]]
+    return values
+
+
+class Product(eqx.Module):
+    """The non-zero ⟨Ψ^a Ψ^b Ψ^c⟩, sorted by c, which take two expansions to their product."""
+
+    left: Int[Array | np.ndarray, " entries"]
+    right: Int[Array | np.ndarray, " entries"]
+    out: Int[Array | np.ndarray, " entries"]
+    weight: Float[Array | np.ndarray, " entries"]
+    size: int = eqx.field(static=True)
+
+    def __call__(self, multiply: Any, a: Array, b: Array) -> Array:
+        """The coefficients of `multiply(A, B)`, for any bilinear `multiply`."""
+        terms = jax.vmap(multiply)(rows(a, self.left), rows(b, self.right))
+        terms = terms * self.weight.reshape(-1, *[1] * (terms.ndim - 1)).astype(terms.dtype)
+        return jax.ops.segment_sum(
+            terms, self.out, self.size, indices_are_sorted=True, mode="promise_in_bounds"
+        )
+
+
+def rows(array: Array, index: Any) -> Array:
+    """`array[index]` without the checks of bounds, which cost as much as the gather."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def product(a: IndexSet, b: IndexSet, c: IndexSet, limit: int) -> Product | None:
+    """The table for (on `a`) × (on `b`) → (on `c`), or None if it needs over `limit` trials.
+
+    ⟨Ψ^a Ψ^b Ψ^c⟩ = √(a! b! c!) / (u! v! w!) where a = u + v, b = v + w and c = u + w.
+    """
+    if max(_splittings(a), _splittings(b)) > limit:
+        return None
+    left = _split(a)
+    right = left if b == a else _split(b)
+    # `right` is sorted by v and then by |w|, so the partners of each (u, v) are one run of it.
+    shared = np.unique(right.shared)
+    group = np.minimum(np.searchsorted(shared, left.shared), len(shared) - 1)
+    stride = b.order + c.order + 1
+    place = np.searchsorted(shared, right.shared) * stride + right.rest_order
+    first = np.searchsorted(place, group * stride)
+    last = np.searchsorted(place, group * stride + c.order - left.rest_order, side="right")
+    counts = np.maximum(last - first, 0) * (shared[group] == left.shared)
+    if counts.sum() > limit:
+        return None
+    i = np.repeat(np.arange(len(counts)), counts)
+    j = first[i] + mi.ranks(counts)
+    out = mi.finder(c._words)(left.rest[i] + right.rest[j])
+    kept = np.flatnonzero(out >= 0)
+    kept = kept[np.argsort(out[kept], kind="stable")]
+    i, j, out = i[kept], j[kept], out[kept]
+    weight = left.weight[i] * right.weight[j] * np.sqrt(_factorials(c._words))[out]
+    return Product(left.row[i], right.row[j], out, weight, len(c))
+
+
+def sums(a: IndexSet, b: IndexSet, order: int, limit: int) -> IndexSet | None:
+    """Every α + β up to `order`, where a product lives; None if there are over `limit` pairs."""
+    by_order = np.argsort(mi.orders(b._words), kind="stable")
+    counts = np.searchsorted(mi.orders(b._words)[by_order], order - mi.orders(a._words), "right")
+    if counts.sum() > limit:
+        return None
+    i, j = np.repeat(np.arange(len(a)), counts), by_order[mi.ranks(counts)]
+    _, first = np.unique(mi.keys(a._words)[i] + mi.keys(b._words)[j], return_index=True)
+    words = mi.tidy(np.column_stack([a._words[i[first]], b._words[j[first]]]))
+    return IndexSet._of(words, a.modes, a.noises)  # The zero row has the least key.
+
+
+class _Splits(NamedTuple):
+    """Every way to write each α as rest + shared, with √α! / (rest! √shared!)."""
+
+    row: np.ndarray
+    rest: mi.Keys
+    shared: mi.Keys
+    rest_order: np.ndarray
+    weight: np.ndarray
+
+
+def _factorials(words: mi.Words) -> np.ndarray:
+    return mi.repeats(words).prod(axis=1, dtype=float)
+
+
+def _splittings(indices: IndexSet) -> float:
+    return (mi.powers(indices._words)[1] + 1).prod(axis=1, dtype=float).sum()
+
+
+def _split(indices: IndexSet) -> _Splits:
+    column, power = mi.powers(indices._words)
+    letters = mi.letter_keys(column)
+    factorial = np.cumprod(np.maximum(np.arange(indices.order + 1.0), 1))
+    row = np.arange(len(indices))
+    shared, taken = np.zeros(len(row), np.uint64), np.zeros(len(row), int)
+    weight = np.sqrt(_factorials(indices._words))
+    for slot in range(column.shape[1]):
+        choices = power[row, slot] + 1
+        source, take = np.repeat(np.arange(len(row)), choices), mi.ranks(choices)
+        row, taken = row[source], taken[source] + take
+        shared = shared[source] + letters[row, slot] * take.astype(np.uint64)
+        weight = weight[source] / (factorial[power[row, slot] - take] * np.sqrt(factorial[take]))
+    rest, rest_order = mi.keys(indices._words)[row] - shared, power.sum(axis=1)[row] - taken
+    order = np.lexsort((rest_order, shared))
+    return _Splits(*(part[order] for part in (row, rest, shared, rest_order, weight)))

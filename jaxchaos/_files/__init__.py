@@ -1,0 +1,1 @@
+"""Reading files: a series as its publisher or a spreadsheet wrote it, and a saved fit."""

@@ -1,0 +1,160 @@
+"""`fit`: minimising any loss."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._search import optimisers
+from .._search.minimise import Optimum, minimise
+from .._search.objective import Objective, as_loss
+from .._search.parameters import Parameters, Vector
+from .._support.checks import AccuracyWarning, warn, whole
+from .._support.progress import activity
+from .result import NOT_CONVERGED, Fit, report
+
+
+def fit(
+    loss: Callable[[PyTree], Any],
+    params: PyTree,
+    *,
+    bounds: Any = None,
+    optimiser: Any = None,
+    fixed: Iterable[str] = (),
+    max_steps: int = 1000,
+) -> Fit:
+    """Minimise a loss, such as one written with `solve`, in float64.
+
+    The loss is compiled, so a `solve` in it cannot use `Auto`. It is called plainly once at the
+    estimate, where a `solve` that is not accurate warns. A bare loss has no standard errors.
+
+    Args:
+        loss: A function of the parameters that returns one number. For a least-squares optimiser
+            it returns the residuals, whose scatter then gives standard errors.
+        params: The start: any PyTree, such as a dict or an Equinox module. Its floats are fitted.
+        bounds: A dict from names to `(low, high)`, with None for an open end. A name is a key, or
+            a path such as `"net.layers.0.bias"` or `"w[2]"`, and covers all that lies below it.
+        optimiser: One of optax or optimistix. The default is BFGS, scaled by the Hessian.
+        fixed: Names that keep their starting values.
+        max_steps: The optimiser's budget.
+
+    Raises:
+        ValueError: For bad input, or a loss that is not finite at the start.
+
+    Warns:
+        AccuracyWarning: If a `solve` is not accurate, or the default optimiser did not converge.
+
+    Example:
+        >>> result = fit(lambda p: (jnp.exp(p["rate"]) - 2) ** 2, {"rate": 5.0})
+        >>> print(f"{result.params['rate']:.4f}", result.converged)
+        0.6931 True
+    """
+    if not callable(loss):
+        raise ValueError(f"loss must be a function of the parameters, but got {loss!r:.200}.")
+    parameters = Parameters(params, bounds, fixed)
+    check_options(optimiser, max_steps)
+    squares = optimisers.takes_residuals(optimiser)
+
+    def values(tree: PyTree) -> Array:
+        leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(loss(tree))]
+        if not leaves or any(map(jnp.iscomplexobj, leaves)):
+            raise ValueError("The loss must return a real number.")
+        value = jnp.concatenate([leaf.ravel() for leaf in leaves]).astype(float)
+        if len(value) != 1 and not squares:
+            raise ValueError(
+                f"The loss must return one number, but returned {len(value)}. Sum them, or pass "
+                "a least-squares optimiser, such as optimistix.LevenbergMarquardt(1e-8, 1e-8)."
+            )
+        return value if squares else value[0]
+
+    with jax.enable_x64(True):
+        found, count = search(values, parameters, parameters.start, optimiser, max_steps)
+        notes = heard(lambda: loss(parameters.template(found.point.vector)))
+    errors = count > len(parameters.start)
+    return announce(report(parameters, found, notes, errors), notes, found, optimiser)
+
+
+def check_options(optimiser: Any, max_steps: int) -> None:
+    optimisers.check(optimiser)
+    whole("max_steps", max_steps, 1)
+
+
+def search(
+    values: Callable[[PyTree], Array],
+    parameters: Parameters,
+    start: Vector,
+    optimiser: Any,
+    steps: int,
+) -> tuple[Optimum, int]:
+    """Minimise a loss, or the squares of residuals. Also gives the number of those."""
+
+    def traced(vector: Any) -> Array:
+        return values(parameters.template(vector))
+
+    def total(vector: Array) -> tuple[Array, Array]:
+        value = traced(vector)
+        return as_loss(value), value
+
+    compiled = jax.jit(jax.value_and_grad(total, has_aux=True))
+
+    def value_and_gradient(vector: Vector) -> tuple[Array, Array]:
+        (value, _), gradient = compiled(vector)
+        return value, gradient
+
+    try:
+        (_, first), _ = compiled(start)
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            "JAX cannot trace the loss. Use jnp in place of numpy, math and float(), and "
+            "jnp.where in place of `if`."
+        ) from error
+    count = len(first) if first.ndim else 0
+    with activity() as show:
+        limits = parameters.start, parameters.low, parameters.high
+        objective = Objective(value_and_gradient, traced, *limits, progress(show, "loss"), 0, count)
+        point = objective(start)
+        if point.loss == math.inf:
+            cause = "its gradient" if np.isfinite(first).all() else "the loss"
+            try:
+                heard(lambda: traced(start))  # A plain call names the cause, where it knows one.
+                detail = ""
+            except RuntimeError as error:
+                detail = f" {error}"
+            raise ValueError(
+                f"At the starting parameters, {cause} is not finite. Start elsewhere.{detail}"
+            )
+        return minimise(objective, point, optimiser, steps, parameters.template), count
+
+
+def progress(show: Callable[[str], None], name: str, sign: int = 1) -> Callable[[float], None]:
+    """A function to call with each loss that was evaluated."""
+    count, best = 0, math.inf
+
+    def note(loss: float) -> None:
+        nonlocal count, best
+        count, best = count + 1, min(best, loss)
+        show(f"Fitting: evaluation {count:,}, best {name} {sign * best:.8g}")
+
+    return note
+
+
+def heard(call: Callable[[], Any]) -> list[str]:
+    """The accuracy warnings that a call gives."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+    messages = (str(w.message) for w in caught if issubclass(w.category, AccuracyWarning))
+    return [f"At the estimate, the loss is not accurate. {m}" for m in dict.fromkeys(messages)]
+
+
+def announce(result: Fit, doubts: list[str], found: Optimum, optimiser: Any) -> Fit:
+    """Warn of a wrong estimate. Networks and the caller's own optimisers may stop short."""
+    stopped = not found.converged and optimiser is None and found.hessian is not None
+    for message in [NOT_CONVERGED] * stopped + doubts:
+        warn(message)
+    return result

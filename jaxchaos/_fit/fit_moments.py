@@ -1,0 +1,156 @@
+"""`fit_moments`: least squares on observed means and variances."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._law.method import AbstractMethod
+from .._model.problem import real
+from .._model.sde import SDE
+from .._search.parameters import Parameters
+from .._solve.auto import Auto
+from .._solve.solution import Solution
+from .._solve.solve import solve
+from .fit import announce, check_options, heard, search
+from .result import Fit, report
+
+REFINEMENTS = 3
+
+Observed = Float[np.ndarray, "time *state"]
+
+
+def fit_moments(
+    sde: SDE,
+    x0: ArrayLike,
+    ts: ArrayLike,
+    params: PyTree,
+    *,
+    mean: ArrayLike | None = None,
+    variance: ArrayLike | None = None,
+    t0: ArrayLike = 0.0,
+    method: AbstractMethod | None = None,
+    max_error: float | None = 1e-3,
+    bounds: Any = None,
+    fixed: Iterable[str] = (),
+    optimiser: Any = None,
+    max_steps: int = 1000,
+) -> Fit:
+    """Least squares on the mean, the variance or both, of a scalar or vector model, in float64.
+
+    Misses count in observed standard deviations, as those of sample moments would. Without
+    variances, a mean's miss counts against the range of that component's means. Standard errors
+    take the misses to be independent, which they are not if all times come from the same paths.
+
+    Args:
+        sde: The equation.
+        x0: The state at `t0`.
+        ts: The times of the observations.
+        params: The starting `args`.
+        mean: The observed means, with the shape of `Solution.mean`. NaN is a missing value.
+        variance: The observed variances, likewise.
+        t0: The starting time.
+        method: As in `solve`. With None or `Auto` it is refined until `max_error` holds at the
+            estimate.
+        max_error: As in `solve`.
+        bounds: As in `fit`, like `fixed`, `optimiser` and `max_steps`.
+
+    Raises:
+        ValueError: For bad input.
+
+    Warns:
+        AccuracyWarning: If the moments are not accurate at the estimate, or the default optimiser
+            did not converge.
+
+    Example:
+        >>> sde = SDE.from_formulas("mu", "sigma")
+        >>> start = {"mu": 0.0, "sigma": 1.0}
+        >>> result = fit_moments(sde, 0.0, [1, 2], start, mean=[3, 6], variance=[4, 8])
+        >>> print(f"{result.params['mu']:.3f} {result.params['sigma']:.3f}")
+        3.000 2.000
+    """
+    parameters = Parameters(params, bounds, fixed)
+    check_options(optimiser, max_steps)
+    x0, ts, t0 = (np.asarray(real(*pair), float) for pair in [("x0", x0), ("ts", ts), ("t0", t0)])
+    shape = ts.size, *x0.shape
+    means, variances = _observed("mean", mean, shape), _observed("variance", variance, shape)
+    # At t0 the moments do not depend on the parameters.
+    means[ts.ravel() == t0] = variances[ts.ravel() == t0] = np.nan
+    if (variances < 0).any():
+        raise ValueError(f"variance must not be negative, but holds {np.nanmin(variances):g}.")
+    if np.isnan(means).all() and np.isnan(variances).all():
+        raise ValueError(
+            "There is nothing to fit to. Give mean=, variance= or both, at times after t0."
+        )
+    solved = functools.partial(solve, sde, x0, ts, t0=t0)
+    refining = max_error is not None and (method is None or isinstance(method, Auto))
+    auto, used = method or Auto(), None if isinstance(method, Auto) else method
+    scales = _scales(means, variances, x0)
+
+    def residuals(method: Any, args: PyTree) -> Float[Array, " observed"]:
+        return _misses(solved(args, method=method, max_error=None), means, variances, scales)
+
+    with jax.enable_x64(True):
+        vector, turn = parameters.start, 0
+        while True:
+            found, count = search(
+                functools.partial(residuals, used), parameters, vector, optimiser, max_steps
+            )
+            vector, turn = found.point.vector, turn + 1
+            at_estimate = functools.partial(
+                solved, parameters.template(vector), max_error=max_error
+            )
+            notes = heard(functools.partial(at_estimate, method=used))
+            if not (notes and refining) or turn > REFINEMENTS:
+                break
+            finer = _quietly(functools.partial(at_estimate, method=auto, throw=False))
+            if finer is None or repr(finer) == repr(used):
+                break
+            used = finer
+    errors = count > len(vector)
+    return announce(report(parameters, found, notes, errors), notes, found, optimiser)
+
+
+def _quietly(call: Any) -> AbstractMethod | None:
+    """The method that a solve settles on, unless it fails."""
+    solutions: list[Solution] = []
+    heard(lambda: solutions.append(call()))
+    return solutions[0].method if np.isfinite(solutions[0].mean).all() else None
+
+
+def _observed(name: str, values: Any, shape: tuple[int, ...]) -> Observed:
+    if values is None:
+        return np.full(shape, np.nan)
+    values = np.array(real(name, values), float)
+    if values.shape != shape and (1, *values.shape) != shape:
+        raise ValueError(
+            f"{name} must have shape {shape}, that of the times and then of the state, but has "
+            f"shape {values.shape}. Write NaN for what was not observed."
+        )
+    if np.isinf(values).any():
+        raise ValueError(f"{name} holds an infinity. Write NaN for what was not observed.")
+    return values.reshape(shape)
+
+
+def _scales(means: Observed, variances: Observed, x0: np.ndarray) -> Observed:
+    """The size of a miss: the observed standard deviation, or the best stand-in for it."""
+    deviations = np.sqrt(np.nan_to_num(variances))
+    values = np.where(np.isnan(means), x0[None], means)
+    scales = deviations
+    for other in deviations, np.abs(values - x0[None]), np.abs(values), np.ones_like(values):
+        scales = np.where(scales > 0, scales, other.max(axis=0, keepdims=True))
+    return scales
+
+
+def _misses(sol: Solution, means: Observed, variances: Observed, scales: Observed) -> Array:
+    # A sample's standard deviation scatters √2 times less than its mean.
+    pairs = (sol.mean, means, 1), (sol.std, np.sqrt(variances), np.sqrt(2))
+    parts = []
+    for model, observed, weight in pairs:
+        seen = ~np.isnan(observed)
+        parts.append(weight * (model[seen] - observed[seen]) / scales[seen])
+    return jnp.concatenate(parts)

@@ -1,0 +1,153 @@
+"""The result of a fit."""
+
+import dataclasses
+import math
+import statistics
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._search.curvature import MAX_PARAMETERS
+from .._search.minimise import Optimum
+from .._search.parameters import Entries, Parameters
+
+MAX_ROWS = 40
+NOT_CONVERGED = (
+    "The fit did not reach an optimum. Try another start, bounds or more max_steps, and check "
+    "that the loss has a minimum."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Fitted parameters, and how well they are known. Arrays have the caller's precision.
+
+    Attributes:
+        params: The estimate, in the tree of the start.
+        standard_errors: The same tree. NaN where there is none: for a parameter that is fixed, on
+            a bound or not identified, and for all of them if the fit has not converged.
+        covariance: A matrix over `names`, with NaN likewise.
+        names: The name of every entry of the tree, in JAX's order, which sorts a dict's keys.
+        loss: What was minimised.
+        converged: Whether the estimate was shown to be a local optimum.
+        notes: What is wrong or in doubt, a sentence each.
+        log_likelihood: After `fit_series`, the log-likelihood given each series' first value.
+        aic: After `fit_series`, Akaike's criterion.
+        bic: After `fit_series`, Schwarz's criterion.
+        residuals: After `fit_series`, each step's cdf at its end, with several series joined.
+            They are independent and uniform on (0, 1) if the model is right.
+
+    Example:
+        >>> import jaxchaos as jc
+        >>> result = jc.fit(lambda p: (p["a"] - 2) ** 2, {"a": 0.5}, bounds={"a": (0, 1)})
+        >>> float(result.params["a"]), result.converged, result.notes[0]
+        (1.0, True, 'On a bound, so without a standard error: a.')
+    """
+
+    params: PyTree
+    standard_errors: PyTree
+    covariance: Float[Array, "entries entries"]
+    names: tuple[str, ...]
+    loss: float
+    converged: bool
+    notes: tuple[str, ...]
+    _parameters: Parameters
+    _estimates: Entries
+    _errors: Entries
+    _remarks: Sequence[str]
+    log_likelihood: float | None = None
+    aic: float | None = None
+    bic: float | None = None
+    residuals: Float[Array, " step"] | None = None
+    _series: Any = None
+
+    def intervals(self, level: float = 0.95) -> PyTree:
+        """The tree with `(low, high)` for each parameter: Wald's interval, cut at the bounds."""
+        low, high = (self._parameters.tree(ends) for ends in self._ends(level))
+        return jax.tree.map(lambda a, b: a if a is b else (a, b), low, high)
+
+    def summary(self) -> str:
+        """A table of the estimates, with the criteria and the notes."""
+        return "\n".join([self._table(), *self.notes])
+
+    def _table(self) -> str:
+        table = [["parameter", "estimate", "std. error", "95 % interval", ""]]
+        columns = self.names, self._estimates, self._errors, *self._ends(0.95), self._remarks
+        for name, value, error, low, high, remark in list(zip(*columns, strict=True))[:MAX_ROWS]:
+            # Enough digits to tell the ends apart.
+            digits = (
+                5 + max(0, int(math.log10(abs(value) / error)) - 2) if error > 0 and value else 5
+            )
+            value, low, high = (f"{v:.{min(digits, 10)}g}" for v in (value, low, high))
+            doubt = [f"{error:.3g}", f"{low} to {high}"] if error >= 0 else ["-", "-"]
+            table.append([name, value, *doubt, remark])
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        if len(self.names) > MAX_ROWS:
+            lines.append(f"and {len(self.names) - MAX_ROWS:,} more")
+        score = f"loss {self.loss:.6g}"
+        if self.log_likelihood is not None:
+            score = (
+                f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+            )
+        state = "converged" if self.converged else "NOT converged"
+        return "\n".join([*lines, "", f"{score}, {state}"])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _ends(self, level: float) -> tuple[Entries, Entries]:
+        if not isinstance(level, float | np.floating | jax.Array) or not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, but got {level!r}.")
+        reach = statistics.NormalDist().inv_cdf(0.5 + float(level) / 2) * self._errors
+        low, high = self._parameters.limits
+        return np.maximum(self._estimates - reach, low), np.minimum(self._estimates + reach, high)
+
+
+def report(parameters: Parameters, found: Optimum, notes: Sequence[str], errors: bool) -> Fit:
+    """The optimum as users see it. `errors` says that the loss has standard errors at all."""
+    free, count = parameters.free, len(parameters.names)
+    remarks = np.where(free, "", "fixed").astype(object)
+    own = [] if found.converged else [NOT_CONVERGED]
+    for which, remark in (
+        (found.on_bound, "on a bound"),
+        (found.unknown & found.converged, "not identified"),
+    ):
+        entries = np.flatnonzero(free)[which]
+        remarks[entries] = remark
+        if len(entries):
+            listed = ", ".join(parameters.names[i] for i in entries[:MAX_ROWS])
+            own.append(f"{remark.capitalize()}, so without a standard error: {listed}.")
+    if parameters.constants:
+        own.append(f"Not floats, so not fitted: {', '.join(parameters.constants)}.")
+    # One number stands for the whole matrix of a large network.
+    covariance = np.full((count, count) if count <= 2_000 else (1, 1), np.nan)
+    deviations = np.full(count, np.nan)
+    if found.covariance is None:
+        own.append(f"Standard errors are given for up to {MAX_PARAMETERS} free parameters.")
+    elif errors and found.converged:
+        good = ~found.on_bound & ~found.unknown
+        entries = np.flatnonzero(free)[good]
+        deviations[entries] = np.sqrt(np.diag(found.covariance)[good])
+        if count <= 2_000:
+            covariance[np.ix_(entries, entries)] = found.covariance[np.ix_(good, good)]
+    estimates = parameters.spread(found.point.vector, parameters.entries)
+    params = parameters.tree(estimates)
+    dtype = jnp.result_type(*(a for a in jax.tree.leaves(params) if isinstance(a, jax.Array)))
+    return Fit(
+        params,
+        parameters.tree(deviations),
+        jnp.asarray(covariance, dtype),
+        tuple(parameters.names),
+        found.point.loss,
+        bool(found.converged),
+        (*own, *notes),
+        parameters,
+        estimates,
+        deviations,
+        tuple(remarks),
+    )

@@ -1,0 +1,145 @@
+"""The likelihood as a fit evaluates it: on the host, a chunk of steps at a time."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._likelihood import bridge, refinement
+from .._likelihood.log_likelihood import densities, scalar_model
+from .._likelihood.refinement import Indices, Plan, Values, chunk_size, in_chunks
+from .._likelihood.steps import Column, Steps, chunks
+from .._likelihood.transition import euler, faults
+from .._model.sde import SDE
+from .._model.traced_model import Model
+from .._search.objective import Objective
+from .._search.parameters import Parameters, Template, Vector
+from .._support.numerics import full_precision
+
+# The work of one evaluation, in single expansions, that each level of refinement may add.
+BUDGET = 60_000
+# The estimated error of the log-likelihood that is not worth refining.
+SPARE = 0.02
+
+
+@dataclasses.dataclass(frozen=True)
+class Likelihood:
+    """A model and its data. Chunks of one size share a program for each count of substeps."""
+
+    sde: SDE
+    steps: Steps
+    parameters: Parameters
+
+    def model(self, vector: Vector) -> Model:
+        return scalar_model(self.sde, self.parameters.template(vector), [])
+
+    def objective(
+        self,
+        groups: list[tuple[int, Indices]],
+        show: Callable[[float], None],
+        spans: Vector | None = None,
+    ) -> Objective:
+        """The negative log-likelihood of steps grouped by their substeps.
+
+        With `spans`, steps that are cut get their gradient from differences that wide. Beside the
+        edge of a domain their value is accurate but finely kinked, which spoils its exact slope.
+        """
+        parameters, model = self.parameters, self.model(self.parameters.start)
+        cut = [(n, which) for n, which in groups if n > 1 and spans is not None]
+        pieces = [
+            (self.steps.take(i), real, n)
+            for n, which in groups
+            if n <= 1 or spans is None
+            for i, real in chunks(which, _size(n))
+        ]
+
+        def of_cut(vector: Vector) -> float:
+            return -sum(float(self.densities(vector, which, n).sum()) for n, which in cut)
+
+        def value_and_gradient(vector: Vector) -> tuple[Any, Any]:
+            parts = [_chunk(vector, model, parameters.template, *piece) for piece in pieces]
+            loss = np.sum([part[0][0] for part in parts]) + of_cut(vector)
+            gradient = np.sum([0 * vector, *(part[1] for part in parts)], axis=0)
+            if cut and spans is not None and np.isfinite(loss):
+                for i, move in enumerate(np.diag(spans)):
+                    left, right = np.clip(
+                        [vector - move, vector + move], parameters.low, parameters.high
+                    )
+                    gradient[i] += (of_cut(right) - of_cut(left)) / (right[i] - left[i])
+            return loss, gradient
+
+        def traced(vector: Any) -> Array:
+            model = self.model(vector)
+            return -sum(
+                (densities(model, self.steps.take(i), n).sum() for n, i in groups), jnp.zeros(())
+            )
+
+        limits = parameters.start, parameters.low, parameters.high
+        kinked = any(substeps > 1 for substeps, _ in groups)
+        return Objective(value_and_gradient, traced, *limits, show, len(self.steps.x), 0, kinked)
+
+    def plan(self, vector: Vector, show: Callable[[str], None]) -> Plan:
+        compute, every = functools.partial(self.densities, vector), np.arange(len(self.steps.x))
+        budget = max(BUDGET, 2 * len(every))
+        return refinement.choose(compute, compute(every, 1), compute(every, 0), budget, SPARE, show)
+
+    def densities(self, vector: Vector, which: Indices, substeps: int) -> Values:
+        if substeps > 1:
+            return in_chunks(
+                refinement.log_density, self.model(vector), self.steps, which, substeps
+            )
+        return self._beside_gradient(vector, self.steps, which, substeps)[0]
+
+    def probabilities(self, vector: Vector, plan: Plan, which: Indices, ys: Column) -> Values:
+        """For some steps, the probability of ending below `ys`."""
+        steps, result = self.steps.take(which)._replace(y=ys), np.zeros(len(which))
+        for substeps in np.unique(plan.substeps[which]).tolist():
+            some = np.flatnonzero(plan.substeps[which] == substeps)
+            if substeps == 1:
+                result[some] = self._beside_gradient(vector, steps, some, 1)[1]
+            else:
+                result[some] = in_chunks(
+                    bridge.probability, self.model(vector), steps, some, substeps
+                )
+        return result
+
+    def _beside_gradient(self, vector: Vector, steps: Steps, which: Indices, substeps: int) -> Any:
+        """Log-densities and cdfs. The gradient's program is slower, but it is compiled already."""
+        parts, model = [], self.model(vector)
+        for i, real in chunks(which, _size(substeps)):
+            (_, both), _ = _chunk(
+                vector, model, self.parameters.template, steps.take(i), real, substeps
+            )
+            parts.append(np.asarray(both)[:, real])
+        return np.concatenate(parts, axis=1)
+
+
+def _size(substeps: int) -> int:
+    return chunk_size(substeps) if substeps else 2048
+
+
+@functools.partial(jax.jit, static_argnums=5)
+@functools.partial(jax.value_and_grad, has_aux=True)
+@full_precision
+def _chunk(
+    vector: Array,
+    model: Model,
+    template: Template,
+    steps: Steps,
+    real: Bool[Array, " step"],
+    substeps: int,
+) -> tuple[Array, Float[Array, "2 step"]]:
+    """A chunk's negative log-likelihood, beside each step's log-density and, if whole, its cdf."""
+    model = model.with_args(jax.tree.leaves(template(vector)))
+
+    def one(step: Steps) -> Array:
+        both = bridge.march(model, step, substeps, True) if substeps else (euler(model, step), 0.0)
+        return jnp.where(faults(model, step).any(), jnp.nan, jnp.stack(both))
+
+    both = jax.vmap(one, out_axes=1)(steps)
+    return -jnp.sum(real * both[0]), both

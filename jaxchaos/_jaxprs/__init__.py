@@ -1,0 +1,1 @@
+"""Reading and rewriting the operations of a function that JAX has traced."""

@@ -1,0 +1,85 @@
+"""Forward derivatives for operations that have none: `custom_vjp` functions and callbacks."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from .interpreter import apply, walk
+
+_NO_DERIVATIVE = (
+    "The drift or the diffusion calls jax.pure_callback, which has no derivative, and this solve "
+    "needs one. Write it in jnp (a table by jnp.interp), or give it a derivative with "
+    "jax.custom_jvp. A plain call with Restarted needs none."
+)
+
+
+def apply_differentiably(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """Run one operation, such that forward mode works on it or says what to do."""
+    if eqn.primitive.name == "custom_vjp_call":
+        return _by_transposition(lambda *values: apply(eqn, values))(*operands)
+    if eqn.primitive.name != "pure_callback":
+        return apply(eqn, operands)
+    params = {**eqn.params, "vmap_method": eqn.params["vmap_method"] or "sequential"}
+    function = jax.custom_jvp(lambda *values: apply(eqn.replace(params=params), values))
+
+    @function.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise ValueError(_NO_DERIVATIVE)
+
+    return function(*operands)
+
+
+def derivative_of(eqn: JaxprEqn) -> ClosedJaxpr | None:
+    """What the rule of a `custom_jvp` or `custom_vjp` function does today, if it can be traced."""
+    inputs = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in eqn.invars]  # pyright: ignore[reportAttributeAccessIssue]
+    moving = [i for i in range(eqn.params["num_consts"], len(inputs)) if _is_float(inputs[i])]
+
+    def pulled(*values: Any) -> Any:
+        function = _of_some(lambda *values: apply(eqn, values), values, moving)
+        results, pull = jax.vjp(function, [values[i] for i in moving])
+        return pull(results)
+
+    try:
+        return jax.make_jaxpr(pulled)(*inputs)
+    except Exception:  # A broken rule matters only to a solve that uses it.
+        return None
+
+
+def _by_transposition(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+    """The function, with the transpose of its reverse rule as its forward rule."""
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        moving = [i for i, a in enumerate(tangents) if not isinstance(a, SymbolicZero)]
+
+        def pushed(values: Any, directions: Any) -> Any:
+            results, pull = jax.vjp(_of_some(function, values, moving), [values[i] for i in moving])
+            return jax.vjp(pull, list(map(jnp.zeros_like, results)))[1]((directions,))[0]
+
+        # The rule usually calls the function itself, which higher derivatives then meet again.
+        inputs = primals, [tangents[i] for i in moving]
+        closed = jax.make_jaxpr(pushed)(*inputs)
+        slopes = iter(walk(closed, jax.tree.leaves(inputs), apply_differentiably))
+        results = forward(*primals)
+        return results, [next(slopes) if _is_float(a) else zero_from_primal(a) for a in results]
+
+    forward = jax.custom_jvp(function)
+    forward.defjvp(rule, symbolic_zeros=True)
+    return forward
+
+
+def _of_some(function: Callable[..., list[Any]], values: Any, which: list[int]) -> Any:
+    """The float results, as a function of some of the arguments."""
+
+    def partial(some: list[Any]) -> list[Any]:
+        given = dict(zip(which, some, strict=True))
+        return list(filter(_is_float, function(*(given.get(i, a) for i, a in enumerate(values)))))
+
+    return partial
+
+
+def _is_float(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)

@@ -1,0 +1,76 @@
+"""The degree of a traced function in one of its inputs.
+
+The degree comes from the operations, never from values, so a parameter that is zero today
+keeps its gradient. What is not proven polynomial has degree `math.inf`.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from .interpreter import walk
+
+# Linear in all their operands together. Integer operands (indices, predicates) that depend on
+# the state have passed through an operation that is in neither list.
+LINEAR = frozenset(
+    """add add_any sub neg copy copy_p reshape squeeze expand_dims broadcast_in_dim transpose rev
+    slice dynamic_slice dynamic_update_slice concatenate split stack unstack tile pad gather
+    scatter scatter-add scatter_add scatter-sub select_n reduce_sum cumsum fft real imag conj
+    complex""".split()
+)
+BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
+
+
+class Varying:
+    """Marks a value that depends on the state, with its degree in it."""
+
+    def __init__(self, degree: float, value: Any = None):
+        self.degree, self.value = degree, value
+
+
+def degree_of(value: Any) -> float:
+    return value.degree if isinstance(value, Varying) else 0
+
+
+def value_of(value: Any) -> Any:
+    return value.value if isinstance(value, Varying) else value
+
+
+def degree_after(eqn: JaxprEqn, operands: Sequence[Any]) -> float:
+    """The degree of an operation's results, given its operands."""
+    name, degrees = eqn.primitive.name, [degree_of(operand) for operand in operands]
+    if name in LINEAR or not any(degrees):
+        return max(degrees, default=0)
+    if name in BILINEAR:
+        return sum(degrees)
+    if name == "div" and degrees[1] == 0:
+        return degrees[0]
+    if name == "convert_element_type" and jnp.issubdtype(eqn.params["new_dtype"], jnp.inexact):
+        return degrees[0]
+    power = exponent(eqn)
+    return math.inf if power is None else degrees[0] * power
+
+
+def exponent(eqn: JaxprEqn) -> int | None:
+    """n, if the operation is x ↦ xⁿ for a whole n ≥ 1 that is written in the code."""
+    name = eqn.primitive.name
+    if name == "square":
+        return 2
+    power = eqn.params["y"] if name == "integer_pow" else None
+    if name == "pow" and isinstance(eqn.invars[1], Literal):
+        power = float(eqn.invars[1].val)
+    return int(power) if power is not None and power >= 1 and power % 1 == 0 else None
+
+
+def degree(closed: ClosedJaxpr, position: int = -1) -> float:
+    """The degree of a jaxpr's result in one of its inputs."""
+
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Varying]:
+        return [Varying(degree_after(eqn, operands))] * len(eqn.outvars)
+
+    inputs: list[Any] = [None] * len(closed.jaxpr.invars)
+    inputs[position] = Varying(1)
+    return degree_of(walk(closed, inputs, rule)[0])

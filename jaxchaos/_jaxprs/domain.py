@@ -1,0 +1,175 @@
+"""Keeping values and gradients finite where a point leaves the model's domain.
+
+Quadrature points and tails of polynomials reach √x at x < 0 although the process does not. Each
+such operation on the state gives 0 there, with slope 0: for roots, positive powers and x log x
+that continues the function without a jump, which an adaptive stepper needs. Where the user's
+function has a finite value all the same, as exp(log 0) has, that value holds.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jaxtyping import Array
+
+from .degree import BILINEAR, LINEAR, Varying, degree_of, exponent, value_of
+from .interpreter import apply, walk
+
+# For each operation: where its value and slope are finite, and one point there.
+_DOMAINS: dict[str, tuple[Callable[[Array], Array], float]] = {
+    "sqrt": (lambda x: x > 0, 1),
+    "rsqrt": (lambda x: x > 0, 1),
+    "log": (lambda x: x > 0, 1),
+    "log1p": (lambda x: x > -1, 0),
+    "cbrt": (lambda x: x != 0, 1),
+    "asin": (lambda x: jnp.abs(x) < 1, 0),
+    "acos": (lambda x: jnp.abs(x) < 1, 0),
+    "atanh": (lambda x: jnp.abs(x) < 1, 0),
+    "acosh": (lambda x: x > 1, 2),
+}
+# Those that leave their domain by NaN alone, and never by an infinity.
+_ROOTS = frozenset({"sqrt", "cbrt", "asin", "acos", "acosh"})
+_KEEP_NAN = frozenset(
+    "div exp expm1 tanh logistic sin cos atan abs max min square erf sinh cosh".split()
+)
+_ELEMENTWISE = _KEEP_NAN | frozenset(
+    """pow integer_pow exp2 tan atan2 asinh erfc erf_inv lgamma digamma igamma igammac rem
+    custom_jvp_call mul""".split()
+)
+# What a value may be: the same for all states, finite, NaN, or infinite too.
+_FIXED, _FINITE, _NAN, _INFINITE = range(4)
+
+
+def run_guarded(closed: ClosedJaxpr, inputs: Sequence[Any]) -> Array:
+    """The one result of a jaxpr whose last input is the state, finite outside its domain."""
+    guarded = value_of(walk(closed, [*inputs[:-1], Varying(1, inputs[-1])], _guard)[0])
+    if not _may_recover(closed):
+        return guarded
+    own = walk(closed, inputs, _with_finite_slopes)[0]
+    return jnp.where(jnp.isfinite(own), own, guarded)
+
+
+def _guard(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    name, values = eqn.primitive.name, [value_of(operand) for operand in operands]
+    if not any(isinstance(operand, Varying) for operand in operands):
+        return apply(eqn, values)
+    on_state = isinstance(operands[0], Varying) and not jnp.iscomplexobj(values[0])
+    if name == "cond":
+        branches = [_branch(closed, operands[1:]) for closed in eqn.params["branches"]]
+        results = jax.lax.switch(values[0], branches)
+    elif name == "pow" and (power := exponent(eqn)):
+        results = [values[0] ** power]
+    elif name == "pow" and on_state:
+        results = [_power(*values)]
+    elif name in _DOMAINS and on_state:
+        holds, safe = _DOMAINS[name]
+        x = values[0]
+        inside = holds(x) | jnp.isnan(x)
+        edge = jnp.where(x > 0, 0, jnp.pi).astype(x.dtype) if name == "acos" else 0
+        edge = jnp.sign(x) * jnp.pi / 2 if name == "asin" else edge
+        results = [jnp.where(inside, apply(eqn, [jnp.where(inside, x, safe)])[0], edge)]
+    else:
+        results = apply(eqn, values)
+    return [Varying(1, result) for result in results]
+
+
+def _branch(closed: ClosedJaxpr, operands: list[Any]) -> Callable[[], list[Any]]:
+    return lambda: [value_of(result) for result in walk(closed, operands, _guard)]
+
+
+def _power(x: Array, y: Array) -> Array:
+    """x^y. A negative x has a power where y is whole, though no slope in y."""
+    fixed = jax.lax.stop_gradient(y)
+    x, y, fixed = jnp.broadcast_arrays(x, y, fixed)
+    sign = jnp.where(fixed % 1 == 0, 1 - 2 * (fixed % 2), 0).astype(x.dtype)
+    size = jnp.where(x == 0, 1, jnp.abs(x)) ** jnp.where(x > 0, y, fixed)
+    at_zero = jnp.where(fixed == 0, 1, jnp.where(fixed == 1, x, 0))
+    return jnp.where(x == 0, at_zero, jnp.where(x < 0, sign * size, size))
+
+
+@functools.lru_cache(maxsize=512)
+def _may_recover(closed: ClosedJaxpr) -> bool:
+    """Whether the result can be finite although a guarded operation on the way was not."""
+    recovers = []
+
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Varying]:
+        name, kinds = eqn.primitive.name, list(map(degree_of, operands))
+        worst = max(kinds, default=_FIXED)
+        if name == "cond":
+            ends = [walk(branch, operands[1:], rule) for branch in eqn.params["branches"]]
+            return [
+                Varying(max(kinds[0], *map(degree_of, each))) for each in zip(*ends, strict=True)
+            ]
+        power: Any = eqn.invars[1] if name == "pow" else None
+        root = name in _ROOTS or (isinstance(power, Literal) and power.val > 0)
+        keeps = name in LINEAR or name in BILINEAR or root or exponent(eqn)
+        keeps = keeps or (name == "div" and kinds[1] < _NAN)
+        keeps = keeps or (worst == _NAN and (name in _KEEP_NAN or name in _DOMAINS))
+        recovers.append(worst >= _NAN and not keeps)
+        if (name in _DOMAINS or (name == "pow" and not exponent(eqn))) and kinds[0] > _FIXED:
+            worst = max(worst, _NAN if root else _INFINITE)
+        return [Varying(worst)] * len(eqn.outvars)
+
+    walk(closed, [*[None] * (len(closed.jaxpr.invars) - 1), Varying(_FINITE)], rule)
+    return any(recovers)
+
+
+def _with_finite_slopes(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """An operation with its own values, and with slope 0 wherever that is not finite."""
+    name = eqn.primitive.name
+    if name == "cond":
+        branches = [
+            functools.partial(walk, closed, rule=_with_finite_slopes)
+            for closed in eqn.params["branches"]
+        ]
+        return jax.lax.switch(operands[0], branches, operands[1:])
+    if name == "pow" and (power := exponent(eqn)):
+        return _through(lambda x: x**power, operands[0])
+    if name not in _DOMAINS and name != "dot_general" and not _is_elementwise(eqn):
+        return apply(eqn, operands)
+    function = jax.custom_jvp(lambda *values: apply(eqn, values)[0])
+
+    def rule(values: Any, tangents: Any) -> tuple[Array, Array]:
+        result = function(*values)
+        total = jnp.zeros_like(result)
+        for i, tangent in enumerate(tangents):
+            if isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0:
+                continue
+            if name == "dot_general":
+                factors = [tangent if j == i else _finite(a) for j, a in enumerate(values)]
+                total += apply(eqn, factors)[0]
+            else:
+                total += tangent * _finite(_through(functools.partial(_slope, eqn, i), *values)[0])
+        return result, total
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return [function(*operands)]
+
+
+def _is_elementwise(eqn: JaxprEqn) -> bool:
+    """A function with a custom derivative is known to be so only where it maps numbers."""
+    result: Any = eqn.outvars[0].aval
+    if eqn.primitive.name not in _ELEMENTWISE or result.dtype.kind != "f" or len(eqn.outvars) > 1:
+        return False
+    sizes = [math.prod(atom.aval.shape) for atom in (*eqn.invars, *eqn.outvars)]  # pyright: ignore[reportAttributeAccessIssue]
+    return eqn.primitive.name != "custom_jvp_call" or max(sizes) == 1
+
+
+def _through(function: Callable[..., Array], *values: Array) -> list[Array]:
+    return walk(jax.make_jaxpr(function)(*values), values, _with_finite_slopes)
+
+
+def _slope(eqn: JaxprEqn, position: int, *values: Array) -> Array:
+    def function(value: Array) -> Array:
+        return apply(eqn, [*values[:position], value, *values[position + 1 :]])[0]
+
+    return jax.jvp(function, (values[position],), (jnp.ones_like(values[position]),))[1]
+
+
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)

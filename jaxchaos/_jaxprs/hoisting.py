@@ -1,0 +1,178 @@
+"""Splitting a jaxpr into its operations, as a key that can be hashed, and its numbers."""
+
+import functools
+import itertools
+import os
+import weakref
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from .custom_rules import apply_differentiably, derivative_of
+from .interpreter import CALLS
+
+_CUSTOM = "custom_jvp_call", "custom_vjp_call"
+
+# Where a packed number is: in which array, and at which index unless it is that whole array.
+Place = tuple[int, int | None]
+
+
+class Hoisted(NamedTuple):
+    key: Hashable
+    numbers: list[Any]
+
+
+def hoist(closed: ClosedJaxpr | Jaxpr, rules: bool = True) -> Hoisted:
+    """Equal keys mean equal functions of the numbers and the inputs.
+
+    Numbers inside a loop or a function with a custom derivative stay where they are, and are part
+    of the key. With `rules`, so is that derivative.
+    """
+    closed = closed if isinstance(closed, ClosedJaxpr) else ClosedJaxpr(closed, [])
+    jaxpr = closed.jaxpr
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    names = {var: i for i, var in enumerate(inputs)}
+    key: list[Any] = [tuple(map(_kind, inputs))]
+    numbers = list(map(_number, closed.consts, jaxpr.constvars))
+
+    def operand(atom: Any, fixed: bool = False) -> Hashable:
+        if not isinstance(atom, Literal):
+            return names[atom]
+        if fixed:
+            return _kind(atom), float(atom.val)
+        numbers.append(_number(atom.val, atom))
+        return _kind(atom)
+
+    for eqn in jaxpr.eqns:
+        key += eqn.primitive, tuple(operand(a, _is_fixed(eqn, i)) for i, a in enumerate(eqn.invars))
+        if opened := _opened(eqn):
+            parts = [_remembered(inner) if rules else hoist(inner, False) for inner in opened]
+            key.append(tuple(part.key for part in parts))
+            numbers += itertools.chain.from_iterable(part.numbers for part in parts)
+        elif eqn.params:
+            key.append(tuple((name, _value(a, rules)) for name, a in _parameters(eqn)))
+            if rules and _has_own_rule(eqn):
+                key.append(_value(derivative_of(eqn), False))
+        names.update(zip(eqn.outvars, itertools.count(len(names))))
+    key.append(tuple(map(operand, jaxpr.outvars)))
+    return Hoisted(tuple(key), numbers)
+
+
+def run_hoisted(closed: ClosedJaxpr, numbers: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    """Run a jaxpr with other numbers in place of those that `hoist` finds."""
+    jaxpr, remaining = closed.jaxpr, iter(numbers)
+    values = {var: next(remaining) for var in jaxpr.constvars}
+    values.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any, fixed: bool = False) -> Any:
+        if not isinstance(atom, Literal):
+            return values[atom]
+        return atom.val if fixed else next(remaining)
+
+    def callable_of(inner: ClosedJaxpr) -> Any:
+        own = [next(remaining) for _ in _remembered(inner).numbers]
+        return functools.partial(run_hoisted, inner, own)
+
+    for eqn in jaxpr.eqns:
+        operands = [read(atom, _is_fixed(eqn, i)) for i, atom in enumerate(eqn.invars)]
+        inner = list(map(callable_of, _opened(eqn)))
+        if eqn.primitive.name == "cond":
+            results = jax.lax.switch(operands[0], inner, operands[1:])
+        else:
+            results = inner[0](operands) if inner else apply_differentiably(eqn, operands)
+        values.update(zip(eqn.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def pack(numbers: Sequence[Any]) -> tuple[list[Any], tuple[Place, ...]]:
+    """Few arrays, as each costs time in a call: NumPy's scalars of one dtype share a vector."""
+    arrays: list[Any] = []
+    places: list[Place] = []
+    vectors: dict[Any, int] = {}
+    for number in numbers:
+        if isinstance(number, jax.Array) or number.ndim:
+            places.append((len(arrays), None))
+            arrays.append(number)
+            continue
+        if number.dtype not in vectors:
+            vectors[number.dtype] = len(arrays)
+            arrays.append([])
+        vector = arrays[vectors[number.dtype]]
+        places.append((vectors[number.dtype], len(vector)))
+        vector.append(number)
+    return [np.array(a) if isinstance(a, list) else a for a in arrays], tuple(places)
+
+
+def unpack(arrays: Sequence[Any], places: Sequence[Place]) -> list[Any]:
+    return [arrays[i] if index is None else arrays[i][index] for i, index in places]
+
+
+_NESTED: weakref.WeakKeyDictionary[ClosedJaxpr, Hoisted] = weakref.WeakKeyDictionary()
+
+
+def _remembered(closed: ClosedJaxpr) -> Hoisted:
+    """Most nested jaxprs are those of `jnp`'s functions, and the same objects at every call."""
+    if closed.consts:
+        return hoist(closed)
+    if closed not in _NESTED:
+        _NESTED[closed] = hoist(closed)
+    return _NESTED[closed]
+
+
+def _opened(eqn: JaxprEqn) -> Sequence[ClosedJaxpr]:
+    """The jaxprs within an operation whose numbers are hoisted too."""
+    if eqn.primitive.name in CALLS:
+        return [eqn.params["jaxpr"]]
+    if eqn.primitive.name == "cond" and not eqn.params.get("branches_platforms"):
+        return eqn.params["branches"]
+    return ()
+
+
+def _is_fixed(eqn: JaxprEqn, position: int) -> bool:
+    """A whole exponent makes a polynomial, and a half one a root, which is quicker than a power."""
+    if position != 1 or eqn.primitive.name != "pow":
+        return False
+    power: Any = eqn.invars[1]
+    real = isinstance(power, Literal) and np.ndim(power.val) == 0 and np.isrealobj(power.val)
+    return real and float(power.val) % 0.5 == 0
+
+
+def _parameters(eqn: JaxprEqn) -> Iterable[tuple[str, Any]]:
+    """All but a custom derivative's rule, which is a new object at each trace."""
+    if eqn.primitive.name in _CUSTOM:
+        return [(name, eqn.params[name]) for name in ("call_jaxpr", "num_consts")]
+    return eqn.params.items()
+
+
+def _has_own_rule(eqn: JaxprEqn) -> bool:
+    """Whether the derivative is the user's own, which may read what the function does not."""
+    if eqn.primitive.name not in _CUSTOM:
+        return False
+    source = eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
+    return os.path.dirname(jax.__file__) + os.sep not in source
+
+
+def _kind(atom: Any) -> Hashable:
+    return atom.aval.shape, atom.aval.dtype
+
+
+def _number(value: Any, atom: Any) -> Any:
+    return value if isinstance(value, jax.Array) else np.array(value, atom.aval.dtype)
+
+
+def _value(item: Any, rules: bool) -> Hashable:
+    """A key for an operation's parameter, numbers included."""
+    if isinstance(item, ClosedJaxpr | Jaxpr):
+        key, numbers = hoist(item, rules)
+        return key, _value(numbers, rules)
+    if isinstance(item, tuple | list):
+        return tuple(_value(part, rules) for part in item)
+    if isinstance(item, jax.Array | np.ndarray):
+        try:
+            return np.asarray(item).tobytes()
+        except TypeError:  # A tracer or a random key.
+            return object()
+    return item

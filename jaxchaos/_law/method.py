@@ -1,0 +1,56 @@
+"""What every method does."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import Array, Float
+
+from .._model.problem import Problem
+from .outcome import Outcome
+
+
+class Attempt(NamedTuple):
+    """An outcome, its estimated error if one was asked for, and the method that repeats it."""
+
+    outcome: Outcome
+    error: Float[Array, " time"] | None
+    method: "AbstractMethod"
+    finding: str = ""  # Why a search ended without reaching its goal.
+
+
+class AbstractMethod(abc.ABC):
+    """A method is static under JAX's transformations, and its `repr` is the code that builds it."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
+
+    @abc.abstractmethod
+    def _solve(self, problem: Problem, max_error: float | None) -> Attempt:
+        """Solve, and estimate the error unless `max_error` is None."""
+
+    @abc.abstractmethod
+    def _arguments(self) -> dict[str, Any]:
+        """The constructor's arguments that differ from its defaults."""
+
+    def _footprint(self, problem: Problem) -> int:
+        """About how many numbers one solve holds at once."""
+        return 1
+
+    def _advice(self, problem: Problem) -> str:
+        """What to change when the error is too large."""
+        return "Pass method=jaxchaos.Auto() to refine it."
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({arguments})"
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._key() == other._key()  # pyright: ignore[reportAttributeAccessIssue]
+
+    def __hash__(self) -> int:
+        return hash(self._key()[1])
+
+    def _key(self) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(self._arguments())
+        return [a.tolist() if hasattr(a, "tolist") else a for a in leaves], structure

@@ -1,0 +1,59 @@
+"""A law at each time, checked, with the status of the solve."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._model.problem import Problem, Status
+from .._support.derivatives import change, unknown
+from .._support.numerics import einsum
+from .law import Law
+
+
+class Outcome(NamedTuple):
+    """A law and its variance at each time, all NaN unless the status is OK."""
+
+    law: Law
+    variance: Float[Array, "time d"]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    reached: Float[Array, ""]  # The time up to which the integration went, or NaN if unknown.
+
+
+def conclude(problem: Problem, law: Law, status: Array, steps: Array, reached: Array) -> Outcome:
+    """Check an integration's result, and make it NaN if anything went wrong."""
+    if problem.moving:
+        law = jax.vmap(_at_start, (None, 0, 0))(problem, jnp.asarray(problem.elapsed), law)
+    variance = jax.vmap(Law.variance)(law)
+    fixed, mean = jax.lax.stop_gradient((problem, law.mean))
+    finite = jnp.isfinite(mean).all() & jnp.isfinite(variance).all()
+    inside = jax.vmap(fixed.model.defined)(jnp.asarray(fixed.ts), mean).all()
+    found = jnp.where(finite, jnp.where(inside, Status.OK, Status.LEFT_DOMAIN), Status.NOT_FINITE)
+    status = jnp.where(
+        fixed.valid(), jnp.where(status == Status.OK, found, status), Status.BAD_INPUT
+    )
+    law, variance = jax.tree.map(
+        lambda a: jnp.where(status == Status.OK, a, jnp.nan), (law, variance)
+    )
+    return Outcome(law, variance, status.astype(jnp.int32), steps, jax.lax.stop_gradient(reached))
+
+
+def _at_start(problem: Problem, elapsed: Array, law: Law) -> Law:
+    """At t0 the coefficients grow like √t, so their slopes do not give the variance's."""
+    model, x0, (t0, _) = problem.model, jnp.asarray(problem.x0), problem.clock.at(0 * elapsed)
+    step = change(elapsed) + unknown(elapsed, elapsed == 0, order=2)
+    sigma = model.diffusion(t0, x0)
+    growth = jnp.where(
+        elapsed == 0,
+        step * einsum("dm,em->de", sigma, sigma),
+        0 if law.growth is None else law.growth,
+    )
+    mean = jnp.where(problem.horizon == 0, x0 + step * model.drift(t0, x0), law.mean)
+    return dataclasses.replace(law, mean=mean, growth=growth)
+
+
+def has_failed(outcome: Outcome) -> Bool[Array, ""]:
+    return outcome.status != Status.OK

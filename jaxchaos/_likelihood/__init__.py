@@ -1,0 +1,1 @@
+"""The transition densities of an observed series."""

@@ -1,0 +1,151 @@
+"""The equation as the solvers see it: traced, in Itô's form, on a state of shape (d,)."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array, Bool, Float
+
+from .._jaxprs.degree import degree
+from .._jaxprs.domain import run_guarded
+from .._jaxprs.interpreter import run
+from .._jaxprs.switches import Switches, find_switches
+from .._support.numerics import cast, root
+
+Time = Float[Array, ""]
+State = Float[Array, " d"]
+Name = Literal["drift", "diffusion"]
+
+
+class Equations:
+    """The static half of a model: jaxprs of `(*values, t, x)`. It compares by identity."""
+
+    def __init__(self, drift: ClosedJaxpr, diffusion: ClosedJaxpr, stratonovich: bool):
+        self.jaxprs = {"drift": drift, "diffusion": diffusion}
+        self.stratonovich = stratonovich
+        self.inputs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in drift.in_avals]  # pyright: ignore[reportAttributeAccessIssue]
+        state = self.inputs[-1]
+        self.state_shape: tuple[int, ...] = state.shape
+        self.dtype = state.dtype
+        self.size = math.prod(self.state_shape)
+        self.diffusion_shape: tuple[int, ...] = diffusion.out_avals[0].shape  # pyright: ignore[reportAttributeAccessIssue]
+        self.noises = math.prod(self.diffusion_shape) // self.size
+        self._degrees: dict[tuple[Name, bool], float] = {}
+
+    def degree(self, name: Name, tail: bool = False) -> float:
+        """The degree in x of the Itô drift or the diffusion, before or after the tail."""
+        if (name, tail) not in self._degrees:
+            *values, t, _ = self.inputs
+
+            def function(values: Any, t: Time, v: Array, x: State) -> Array:
+                return Model(tuple(values), (), self).coefficient(name, t, v if tail else None)(x)
+
+            v, x = (jax.ShapeDtypeStruct((n,), self.dtype) for n in (self.noises, self.size))
+            self._degrees[name, tail] = degree(jax.make_jaxpr(function)(values, t, v, x))
+        return self._degrees[name, tail]
+
+    @functools.cached_property
+    def timed(self) -> frozenset[str]:
+        """The names of the functions that read t."""
+        return frozenset(name for name, closed in self.jaxprs.items() if degree(closed, -2) > 0)
+
+    @property
+    def reads_time(self) -> bool:
+        return bool(self.timed)
+
+    @functools.cached_property
+    def switches(self) -> Switches:
+        """Those in t."""
+        return find_switches(list(self.jaxprs.values()), self.inputs[:-1], self.dtype)
+
+    @property
+    def highest_degree(self) -> float:
+        return max(self.degree("drift"), self.degree("diffusion"))
+
+
+class Model(eqx.Module):
+    """Drift and diffusion, with every array that they depend on among the leaves."""
+
+    constants: tuple[Array, ...]  # All that the functions read, apart from `args`.
+    args: tuple[Array | None, ...]  # For each leaf of `args`, its value if that is an array.
+    equations: Equations = eqx.field(static=True)
+
+    @property
+    def values(self) -> list[Array]:
+        return [*self.constants, *(leaf for leaf in self.args if leaf is not None)]
+
+    def with_args(self, leaves: Sequence[Any]) -> "Model":
+        """The same model for other values of the leaves of `args`. None keeps a leaf as it is."""
+        args = (
+            old if old is None or new is None else cast(new, old.dtype)
+            for old, new in zip(self.args, leaves, strict=True)
+        )
+        return Model(self.constants, tuple(args), self.equations)
+
+    def drift(self, t: Time, x: State) -> State:
+        drift = self._run(run_guarded, "drift", t, x)
+        if not self.equations.stratonovich:
+            return drift
+        columns = self.diffusion(t, x)
+        slopes = jax.vmap(_derivative(lambda y: self.diffusion(t, y)), (None, 1))(x, columns)
+        own = np.eye(self.equations.noises, dtype=bool)[:, None, :]
+        return drift + jnp.where(own, slopes, 0).sum((0, 2)) / 2
+
+    def diffusion(self, t: Time, x: State) -> Float[Array, "d noises"]:
+        return self._run(run_guarded, "diffusion", t, x).reshape(len(x), -1)
+
+    def defined(self, t: Time, x: State) -> Bool[Array, ""]:
+        """Whether the user's own functions are finite here."""
+        finite = [jnp.isfinite(self._run(run, name, t, x)).all() for name in ("drift", "diffusion")]
+        return finite[0] & finite[1]
+
+    def coefficient(
+        self, name: Name, t: Time, leftover: Float[Array, " noises"] | None
+    ) -> Callable[[State], Array]:
+        """The drift or diffusion as a function of x, averaged over the dropped modes.
+
+        Those modes of each W have the variance `leftover`, and move X by σ√leftover to first order.
+        """
+        function = functools.partial(getattr(self, name), t)
+        if leftover is None or self.equations.degree(name) <= 1:
+            return function
+
+        def by_derivative(x: State) -> Array:
+            # Exact to degree three, and it keeps a polynomial's degree as low as it can be.
+            def curvature(column: State) -> Array:
+                return _derivative(lambda y: _derivative(function)(y, column))(x, column)
+
+            return (
+                function(x)
+                + _sum_columns(curvature, self.diffusion(t, x) * root(leftover)[None]) / 2
+            )
+
+        def by_difference(x: State) -> Array:
+            # Stays bounded at kinks and at the edge of the domain, where f″ does not.
+            noises = self.equations.noises
+            steps = self.diffusion(t, x) * root(leftover * noises)[None]
+            total = _sum_columns(lambda step: function(x + step) + function(x - step), steps)
+            return total / (2 * noises)
+
+        return by_derivative if self.equations.degree(name) < math.inf else by_difference
+
+    def _run(self, runner: Callable[..., Array], name: str, t: Time, x: State) -> Array:
+        state = x.reshape(self.equations.state_shape)
+        value = runner(self.equations.jaxprs[name], [*self.values, t, state])
+        return jnp.asarray(value, x.dtype).reshape(-1)
+
+
+def _derivative(function: Callable[[State], Array]) -> Callable[[State, State], Array]:
+    return lambda x, direction: jax.jvp(function, (x,), (direction,))[1]
+
+
+def _sum_columns(function: Callable[[State], Array], matrix: Float[Array, "d noises"]) -> Array:
+    if matrix.shape[1] <= 4:  # XLA fuses a written-out sum, and not a reduction.
+        return functools.reduce(jnp.add, (function(column) for column in matrix.T))
+    return jax.vmap(function, 1)(matrix).sum(0)

@@ -1,1 +1,0 @@
-"""Integrating an ODE over [0, 1], under every transformation."""

@@ -1,0 +1,1 @@
+"""`Restarted`: short expansions in a row, from a compressed law."""

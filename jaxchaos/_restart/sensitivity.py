@@ -1,0 +1,140 @@
+"""Whether the segments of a restart serve a derivative, which the value's estimate cannot tell.
+
+A parameter can act on a finer scale of time than the solution shows: it may shift a table, or
+scale a fast forcing that is 0 for now. A derivative is about the integral over time of the change
+in b or σ², damped at the model's rate of relaxation. That integral is taken by the segments' own
+rule and by a finer one, and where the two differ the derivative is NaN.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from .._law.outcome import Outcome
+from .._model.problem import Problem
+from .._model.stiffness import jacobian, jacobians
+from .._support.compilation import compiled
+from .._support.derivatives import FEW_INPUTS, unknown, zero_valued
+from .._support.numerics import einsum, ratio
+from .grid import grid_of
+from .segment import SHARES, TIMES
+
+MAX_DECAY = 2.0  # A segment follows a relaxation over so many of its time constants.
+TOLERANCE = 0.02  # Or twice `max_error`, if that is more.
+# A derivative that moves the law by less than this share of its spread is judged as if it did.
+NEGLIGIBLE = 0.05
+FINE_STEPS = 341  # Over the horizon, each of three Gauss points.
+
+
+@functools.partial(compiled, static=(2,))
+def with_checked_derivatives(
+    outcome: Outcome, problem: Problem, segments: int, max_error: float | None
+) -> Outcome:
+    """The same values. Without a `max_error`, only the stability of a step is checked."""
+    parts = outcome.law, outcome.variance
+    fixed = jax.lax.stop_gradient(parts)
+    zeros = zero_valued(functools.partial(_doubt, segments), parts, problem, fixed, max_error)
+    law, variance = jax.tree.map(jnp.add, parts, zeros)
+    return outcome._replace(law=law, variance=variance)
+
+
+def _doubt(segments: int, probe: tuple, problem: Problem, parts: Any, max_error: Any) -> Any:
+    """Zeros like `parts`, with NaN as their derivative in each input that is not served."""
+    leaves, structure = jax.tree.flatten(problem)
+    sizes = {i: a for i, a in enumerate(structure.flatten_up_to(probe[0])) if a is not None}
+    inputs, unravel = ravel_pytree({i: leaves[i] for i in sizes})
+    fixed, leaves = jax.lax.stop_gradient((problem, leaves))
+    mean, std = parts[0].mean[-1], jnp.sqrt(parts[1][-1])
+    # Without noise a solution may rest, and then its estimate is 0 whatever the segments are.
+    rests = (jnp.sqrt(parts[1]) <= 8 * jnp.finfo(std.dtype).eps * jnp.abs(fixed.x0[0])).all()
+    slopes = jacobians(fixed, mean)
+    unserved = rests & (jnp.abs(slopes).max() * fixed.horizon > MAX_DECAY * segments)
+    if max_error is not None and problem.model.equations.reads_time:
+        decay = jnp.clip(-slopes.mean(), 0, ratio(MAX_DECAY * segments, fixed.horizon))
+
+        def integrals(inputs: Array) -> tuple[Array, Array]:
+            moved = unravel(inputs)
+            own = structure.unflatten(moved.get(i, a) for i, a in enumerate(leaves))
+            return _integrals(own, segments, jnp.stack([mean - std, mean + std]), decay)
+
+        tolerance = jnp.maximum(TOLERANCE, 2 * max_error)
+        least = NEGLIGIBLE * jnp.stack([std, std**2])
+        at = jax.lax.stop_gradient(inputs), ravel_pytree(sizes)[0]
+        wrong, growth = _compare(integrals, *at, least, tolerance)
+        unserved |= wrong | (rests & (growth > tolerance))
+    total = unknown(jnp.where(unserved, inputs, 0), unserved).sum()
+    return jax.tree.map(
+        lambda a: unknown(jnp.broadcast_to(total, a.shape).astype(a.dtype), unserved.any()), parts
+    )
+
+
+def _compare(
+    integrals: Any, inputs: Array, sizes: Array, least: Array, tolerance: Array
+) -> tuple[Bool[Array, " #inputs"], Float[Array, ""]]:
+    """Which inputs the two rules disagree on, and their gap in the log of the growth.
+
+    Many inputs are moved in groups, with random signs, and share one verdict.
+    """
+    count = min(len(inputs), FEW_INPUTS)
+    signs = np.random.default_rng(0).choice([-1, 1], len(inputs))
+    groups = np.arange(len(inputs))[None] % count == np.arange(count)[:, None]
+
+    def wrong(direction: Array) -> tuple[Array, Array]:
+        _, (own, fine), growth = jax.jvp(integrals, (inputs,), (direction,), has_aux=True)
+        size = jnp.maximum(jnp.abs(fine).max(axis=0), least)
+        return (jnp.abs(own - fine).max(axis=0) > tolerance * size).any(), growth
+
+    directions = jnp.asarray(groups * signs[None], inputs.dtype) * sizes[None]
+    found, growth = jax.vmap(wrong, out_axes=(0, None))(directions)
+    return found if count == len(inputs) else found.any(), growth
+
+
+def _integrals(
+    problem: Problem, segments: int, points: Float[Array, "2 1"], decay: Array
+) -> tuple[Float[Array, "rules times moments points"], Float[Array, ""]]:
+    """The damped integrals of b and σ² up to each segment's end and each output, by both rules.
+
+    With them comes the largest gap between the rules in that of ∂b/∂x.
+    """
+    model, clock, dtype = problem.model, problem.clock, points.dtype
+    fixed, grid = jax.lax.stop_gradient(model), grid_of(problem.breaks, segments, False, dtype)
+    knots = jax.vmap(lambda n: clock.on_grid(grid.start(n), grid.pinned))(jnp.arange(segments + 1))
+    branch = jax.vmap(grid.branch)(jax.lax.stop_gradient(ratio(problem.elapsed, problem.horizon)))
+    starts = jnp.concatenate([knots[:-1], knots[branch]])
+    durations = jnp.concatenate([knots[1:], problem.elapsed]) - starts
+    shares, weights = (jnp.asarray(a, dtype) for a in _rules(segments))
+    rates = decay * jnp.array([[1], [2], [1]], dtype)
+
+    def integrands(t: Array, x: Array) -> Array:
+        slope = jacobian(fixed, jax.lax.stop_gradient(t), x)[0, 0]
+        return jnp.stack([model.drift(t, x)[0], jnp.sum(model.diffusion(t, x) ** 2), slope])
+
+    def step(span: tuple[Array, Array]) -> tuple[Array, Array]:
+        ts = jax.vmap(functools.partial(clock.inside, *span))(shares)
+        values = jax.vmap(jax.vmap(integrands, (None, 0), 1), (0, None))(ts, points)
+        values *= jnp.exp(-rates[None] * span[1] * (1 - shares)[:, None, None])
+        return jnp.exp(-rates * span[1])[None], span[1] * einsum("rq,qmp->rmp", weights, values)
+
+    def add(total: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        return found[0] * total + found[1], total
+
+    dampings, gains = jax.lax.map(step, (starts, durations))
+    totals = jax.lax.scan(add, jnp.zeros_like(gains[0]), (dampings[:segments], gains[:segments]))[1]
+    outputs = dampings[segments:] * totals[branch] + gains[segments:]
+    both = jnp.concatenate([totals, outputs]).swapaxes(0, 1)
+    return both[:, :, :2], jnp.abs(both[0, :, 2] - both[1, :, 2]).max()
+
+
+def _rules(segments: int) -> tuple[Float[np.ndarray, " q"], Float[np.ndarray, "rules q"]]:
+    """Points in [0, 1], and the weights on them of a segment's rule and of a finer one."""
+    steps = max(2, -(-FINE_STEPS // segments))
+    points, weights = np.polynomial.legendre.leggauss(3)
+    points = ((np.arange(steps)[:, None] + (points + 1) / 2) / steps).ravel()
+    fine = np.tile(weights, steps) / (2 * steps)
+    both = np.pad(SHARES[-1], (0, len(fine))), np.pad(fine, (len(TIMES), 0))
+    return np.concatenate([TIMES, points]), np.stack(both)

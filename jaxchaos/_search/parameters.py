@@ -1,0 +1,144 @@
+"""A PyTree of parameters as the vector that an optimiser moves, with names and bounds."""
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._support.checks import concrete
+from .._support.pytrees import Packed
+
+Vector = Float[np.ndarray, " free"]
+Entries = Float[np.ndarray, " entries"]
+
+
+class Template(eqx.Module):
+    """Builds the tree from the free entries. Its values are data, so fits share compiled code."""
+
+    tree: Packed
+    entries: Float[Array | np.ndarray, " entries"]
+    free: Array | np.ndarray
+
+    def __call__(self, vector: Float[Array | np.ndarray, " free"]) -> PyTree:
+        return _fill(self.tree.unpack(), jnp.asarray(self.entries).at[self.free].set(vector))
+
+
+class Parameters:
+    """The floats of a PyTree, in float64. Python's whole numbers count, integer arrays do not."""
+
+    def __init__(self, params: PyTree, bounds: Any, fixed: Iterable[str] | str):
+        if not concrete(params):
+            raise ValueError("A fit cannot run under jit, vmap or grad. Call it from plain Python.")
+        self.given, self.names, self.constants, parts = params, [], [], []
+        for path, leaf in jax.tree.leaves_with_path(params):
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+            if _is_parameter(leaf):
+                parts.append(np.asarray(leaf, float).ravel())
+                self.names += [name + str(list(i)) * bool(i) for i in np.ndindex(np.shape(leaf))]
+            elif hasattr(leaf, "dtype") or isinstance(leaf, str | complex):
+                self.constants.append(name)
+        self.entries: Entries = np.concatenate([np.zeros(0), *parts])
+        low, high = self._limits(bounds)
+        self.free = low < high
+        for name in [fixed] if isinstance(fixed, str) else fixed or ():
+            self.free &= ~self._named(name, "fixed")
+        self._check(low, high)
+        self.low, self.high, self.start = low[self.free], high[self.free], self.entries[self.free]
+        self.limits = low, high
+        self.template = Template(
+            Packed(_fill(params, self.entries)), self.entries, np.flatnonzero(self.free)
+        )
+
+    def spread(self, vector: Vector, rest: Entries | float) -> Entries:
+        """All entries: the free ones from `vector`, and the others from `rest`."""
+        entries = np.array(np.broadcast_to(rest, self.entries.shape), float)
+        entries[self.free] = vector
+        return entries
+
+    def tree(self, entries: Entries) -> PyTree:
+        """The caller's tree with these entries, in the caller's precision."""
+
+        def leaf(given: Any, value: Any) -> Any:
+            if not _is_parameter(given):
+                return given
+            weak = not hasattr(given, "dtype") or getattr(given, "weak_type", False)
+            return jnp.asarray(value, jax.dtypes.canonicalize_dtype(float if weak else given.dtype))
+
+        return jax.tree.map(leaf, self.given, _fill(self.given, entries))
+
+    def _named(self, name: Any, option: str) -> Bool[np.ndarray, " entries"]:
+        """The entries that a name stands for: one, or all those of an array or a subtree."""
+        starts = f"{name}.", f"{name}["
+        found = np.array([n == str(name) or n.startswith(starts) for n in self.names], bool)
+        if not found.any():
+            close = difflib.get_close_matches(str(name), self.names, 8, 0)
+            raise ValueError(
+                f"{option} names {name!r}, which is not a parameter. Use such as "
+                f"{', '.join(map(repr, close))}."
+            )
+        return found
+
+    def _limits(self, bounds: Any) -> tuple[Entries, Entries]:
+        low, high = np.full(len(self.names), -math.inf), np.full(len(self.names), math.inf)
+        for name, pair in _flat({} if bounds is None else bounds, None):
+            which = np.ones(len(low), bool) if name is None else self._named(name, "bounds")
+            try:
+                first, last = pair
+                low[which] = -math.inf if first is None else np.asarray(first, float).ravel()
+                high[which] = math.inf if last is None else np.asarray(last, float).ravel()
+                if not (low <= high).all():
+                    raise ValueError
+            except (TypeError, ValueError):
+                raise ValueError(
+                    "bounds must map each name to (low, high), with low ≤ high and None for an "
+                    f"open end, but got {pair!r}" + (f" for {name!r}." if name else ".")
+                ) from None
+        return low, high
+
+    def _check(self, low: Entries, high: Entries) -> None:
+        for name, value, first, last in zip(self.names, self.entries, low, high, strict=True):
+            if not math.isfinite(value):
+                raise ValueError(f"The parameter {name} starts at {value}. Give a finite number.")
+            # A start on a bound may have been rounded to float32.
+            if not math.isclose(value, min(max(value, first), last), rel_tol=2e-7):
+                raise ValueError(
+                    f"The parameter {name} starts at {value:g}, outside its bounds "
+                    f"({first:g}, {last:g}). Start inside them."
+                )
+        self.entries = np.clip(self.entries, low, high)
+        if not self.free.any():
+            raise ValueError(
+                "There is nothing to fit: params holds no float that is not fixed. Give starting "
+                "values, such as {'sigma': 0.5}, and write arrays with floats, not integers."
+            )
+
+
+def _is_parameter(leaf: Any) -> bool:
+    if isinstance(leaf, jax.Array | np.ndarray | np.number):
+        return jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, float | int) and not isinstance(leaf, bool)
+
+
+def _fill(tree: PyTree, entries: Any) -> PyTree:
+    leaves, structure = jax.tree.flatten(tree)
+    start = 0
+    for i, leaf in enumerate(leaves):
+        if _is_parameter(leaf):
+            leaves[i] = entries[start : start + np.size(leaf)].reshape(np.shape(leaf))
+            start += np.size(leaf)
+    return structure.unflatten(leaves)
+
+
+def _flat(bounds: Any, name: str | None) -> Iterable[tuple[str | None, Any]]:
+    """Nested bounds under dotted names. A bare pair has none, and holds for every entry."""
+    if not isinstance(bounds, Mapping):
+        yield name, bounds
+        return
+    for key, value in bounds.items():
+        yield from _flat(value, str(key) if name is None else f"{name}.{key}")

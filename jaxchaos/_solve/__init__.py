@@ -1,0 +1,1 @@
+"""`solve`, `solve_batch`, `Solution`, and `Auto`, which picks a method."""

@@ -1,0 +1,41 @@
+"""Reading the attempts of a search, on the host."""
+
+import numpy as np
+
+from .._law.error import rounding
+from .._law.method import Attempt
+from .._law.outcome import has_failed
+from .._model.problem import Problem
+from .._model.stiffness import stiffness
+from .._support.checks import known
+
+TRACED = (
+    "Auto needs concrete inputs, and cannot run under jit, vmap or grad. Solve once with a plain "
+    "call, then pass method=sol.method."
+)
+
+
+def worst_error(attempt: Attempt) -> float:
+    error = known(attempt.error)
+    if error is None:
+        raise ValueError(TRACED)
+    return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf).max())
+
+
+def failed(attempt: Attempt) -> bool:
+    return bool(has_failed(attempt.outcome))
+
+
+def worst_rounding(attempt: Attempt) -> float:
+    return float(np.nan_to_num(rounding(attempt.outcome)).max())
+
+
+def is_rounding(attempt: Attempt) -> bool:
+    """Whether the last digit of the mean is what limits the error."""
+    return worst_error(attempt) < 4 * worst_rounding(attempt)
+
+
+def stiffness_seen(problem: Problem, attempts: list[Attempt]) -> float:
+    """At the start, and where the last attempt ends if it is any good."""
+    ends = [np.asarray(a.outcome.law.mean)[-1] for a in attempts[-1:] if worst_error(a) < 1]
+    return max(stiffness(problem, x) for x in [np.asarray(problem.x0), *ends])

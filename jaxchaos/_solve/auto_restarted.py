@@ -1,0 +1,96 @@
+"""The restarts that `Auto` tries, one after another."""
+
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from .._law.method import AbstractMethod, Attempt
+from .._model.problem import Problem
+from .._model.stiffness import STIFF, rate
+from .._restart.restarted import Restarted
+from .attempts import failed, is_rounding, stiffness_seen, worst_error, worst_rounding
+
+FIRST_SEGMENTS, MAX_SEGMENTS = 4, 16_384
+MAX_AFFINE_SEGMENTS = 1_000
+MAX_FOLLOWED_STOPS = 256
+
+
+def restarts(
+    cells: int, problem: Problem, target: float, attempts: list[Attempt]
+) -> Iterator[AbstractMethod]:
+    """Ever more segments, as many as an error of second or third order would need."""
+    segments = max(FIRST_SEGMENTS, _least_segments(problem, False))
+    while True:
+        yield Restarted(segments, cells=max(cells, Restarted(segments).cells))
+        error = worst_error(attempts[-1])
+        if len(attempts) == 1 and (error > 1 or too_few_segments(problem, attempts[0])):
+            least = _least_segments(problem, True)
+            if _too_stiff(problem, least):
+                return
+            if segments < min(least, MAX_SEGMENTS):
+                segments = min(least, MAX_SEGMENTS)
+                continue
+        if (
+            used_up_segments(attempts)
+            or _stalled(problem, attempts)
+            or _explodes(problem, attempts)
+        ):
+            return
+        # Over few segments the error falls faster, and a further try costs little.
+        power, most = (0.25, 2) if segments < 32 else (0.4, 4)
+        growth = np.clip(1.05 * (error / target) ** power, 1.2, most)
+        segments = min(math.ceil(segments * growth), MAX_SEGMENTS)
+
+
+def segments_of(attempt: Attempt) -> int:
+    """0 for one expansion."""
+    return attempt.method.segments if isinstance(attempt.method, Restarted) else 0
+
+
+def used_up_segments(attempts: list[Attempt]) -> bool:
+    return MAX_SEGMENTS in map(segments_of, attempts)
+
+
+def too_few_segments(problem: Problem, attempt: Attempt) -> bool:
+    """Whether segments give the value, but would not give its derivatives."""
+    if not segments_of(attempt):
+        return False
+    noiseless = not np.asarray(attempt.outcome.variance).any()
+    return segments_of(attempt) < min(_least_segments(problem, noiseless), MAX_SEGMENTS)
+
+
+def _too_stiff(problem: Problem, least: int) -> bool:
+    """An affine model has a cheaper way, and no count of segments is stable for the others."""
+    affine = problem.model.equations.highest_degree <= 1
+    most = MAX_AFFINE_SEGMENTS if affine else 2 * MAX_SEGMENTS
+    return least > most and stiffness_seen(problem, []) >= STIFF
+
+
+def _stalled(problem: Problem, attempts: list[Attempt]) -> bool:
+    """More segments only add to rounding, and do not help where the variance is infinite."""
+    errors, segments = list(map(worst_error, attempts)), segments_of(attempts[-1])
+    floor = max(1e3 * np.finfo(problem.x0.dtype).eps, 10 * worst_rounding(attempts[-1]))
+    rising = min(errors[:-2], default=math.inf) < min(*errors[-2:], floor)
+    coarse = [worst_error(a) for a in attempts if 8 * segments_of(a) <= segments]
+    heavy_tail = segments > 500 and min(coarse, default=math.inf) < min(2 * errors[-1], 1)
+    return rising or heavy_tail or is_rounding(attempts[-1])
+
+
+def _explodes(problem: Problem, attempts: list[Attempt]) -> bool:
+    """An unstable step fails after a few segments; a true explosion, at the same time again."""
+    ends = [float(a.outcome.reached) - float(problem.t0) for a in attempts[-2:] if failed(a)]
+    segment = float(problem.elapsed[-1]) / segments_of(attempts[-1])
+    return len(ends) == 2 and ends[1] > max(0.7 * ends[0], 100 * segment)
+
+
+def _least_segments(problem: Problem, relaxing: bool) -> int:
+    """Enough to end at each break in time, and if asked for, one for each relaxation time."""
+    least = math.ceil(rate(problem) * float(problem.elapsed[-1])) if relaxing else 1
+    if problem.breaks is None:
+        return least
+    stops, jumps = jax.tree.map(np.asarray, problem.breaks)
+    pieces = 1 if jumps is None or jumps.incomplete else int(np.sum(jumps.ends < 1))
+    count = int(np.sum(stops < 1))
+    return max(least, pieces, 2 * count if count <= MAX_FOLLOWED_STOPS else 1)

@@ -1,0 +1,116 @@
+"""What went wrong in a solve, in words: the cause, and the cure."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._law.error import rounding
+from .._law.method import AbstractMethod, Attempt
+from .._model.problem import Problem, Status
+from .._model.stiffness import STIFF, stiffness
+from .._restart.restarted import Restarted
+from .._restart.sensitivity import MAX_DECAY
+from .._support.checks import known
+from .auto import Auto
+
+
+def inaccuracy(problem: Problem, attempt: Attempt, asked: AbstractMethod, max_error: float) -> str:
+    """For an estimate above `max_error`."""
+    outcome, error = _plain((attempt.outcome, attempt.error))
+    worst, times = int(np.argmax(error)), known(problem.ts)
+    where = "" if times is None else f" at t = {times[worst]:g}"
+    head = f"The estimated error is {error[worst]:.2g}{where}, above max_error = {max_error:g}."
+    single = error.dtype == np.float32
+    if 4 * rounding(outcome)[worst] > max(max_error, error[worst] / 8):
+        return (
+            f"{head} The noise is too small beside the state for {error.dtype}. Use "
+            f"{'float64, or ' * single}the distance from the state's usual level as the state."
+        )
+    cause = _coarse_time(problem, max_error) or _stiff(problem, attempt, asked)
+    return f"{head} {cause or ' '.join([attempt.finding, asked._advice(problem)]).strip()}"
+
+
+def bad_start(problem: Problem) -> str:
+    x0 = known(problem.x0)
+    start = "x0" if x0 is None else f"x0 = {x0[0]:g}" if len(x0) == 1 else f"x0 = {x0}"
+    return (
+        f"The drift or the diffusion is not finite at {start}: the start lies outside the model's "
+        "domain, as for the root or logarithm of a negative number, or a parameter does. Start "
+        "inside it, with finite parameters and increasing times."
+    )
+
+
+def failure(problem: Problem, attempt: Attempt, asked: AbstractMethod) -> str:
+    """For an integration that did not succeed."""
+    status, reached = known(attempt.outcome.status), known(attempt.outcome.reached)
+    near = f" near t = {reached:.4g}" if reached is not None and np.isfinite(reached) else ""
+    stiff = _stiff(problem, attempt, asked)
+    if status == Status.STEPS_EXHAUSTED:
+        cause = _coarse_time(problem, 1e-4) or stiff
+        return f"The integration used up max_steps{near}. " + (
+            cause
+            or "The model changes too fast for so few steps: raise max_steps, or if it turns stiff "
+            "on the way, pass solver=diffrax.Kvaerno5() to Chaos. It may also be about to blow up."
+        )
+    if stiff and isinstance(attempt.method, Restarted):
+        return f"The steps are unstable{near}. {stiff}"
+    if status == Status.LEFT_DOMAIN:
+        return (
+            "The solution left the model's domain: the drift or the diffusion is not finite at "
+            "its mean. Check the parameters, shorten the horizon, or extend the functions, as in "
+            "jnp.sqrt(jnp.maximum(x, 0))."
+        )
+    restarted = isinstance(attempt.method, Restarted)
+    return (
+        f"The solution blows up{near}: it is no longer finite. If the equation explodes, end "
+        "before that time. If it does not, it is too coarsely solved: try "
+        f"{'more segments' if restarted else 'another truncation, or Auto()'}."
+    )
+
+
+def _stiff(problem: Problem, attempt: Attempt, asked: AbstractMethod) -> str:
+    """The cause and the cure, if the model relaxes too fast for the method."""
+    problem, method = _plain(problem), attempt.method
+    if problem is None:
+        return ""
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        ratio = stiffness(problem, problem.x0)
+    if ratio < (MAX_DECAY * method.segments if isinstance(method, Restarted) else STIFF):
+        return ""
+    cause = f"The model is stiff: the horizon holds {ratio:,.0f} of its shortest relaxation times"
+    if isinstance(asked, Auto):
+        if problem.model.equations.highest_degree <= 1:
+            return ""
+        return (
+            f"{cause}. Auto solves such a model only where it is nearly affine across its law. "
+            "Raise max_error, shorten the horizon, or replace the fast states by their balance."
+        )
+    if isinstance(method, Restarted):
+        return f"{cause}. Use {math.ceil(ratio):,} segments or more, or method=jaxchaos.Auto()."
+    return (
+        f"{cause}. Use method=jaxchaos.Auto(), or Chaos(indices, tail='moments', "
+        "solver=diffrax.Kvaerno5())."
+    )
+
+
+def _coarse_time(problem: Problem, least: float) -> str:
+    """The cause and the cure, if the model reads a t that has lost its digits."""
+    t0, elapsed = known(problem.t0), known(problem.elapsed)
+    if t0 is None or elapsed is None or not problem.model.equations.reads_time:
+        return ""
+    digit = np.finfo(t0.dtype).eps * np.abs(t0)
+    if digit <= least * elapsed[-1] / 10:
+        return ""
+    return (
+        f"The model reads t, which {t0.dtype} holds only to {digit:.2g} so far from 0. Use "
+        f"{'float64, or ' * (t0.dtype == np.float32)}the time since the start as t."
+    )
+
+
+def _plain(tree: Any) -> Any:
+    """The tree with its values, or None if Python cannot read one."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = list(map(known, leaves))
+    return None if any(value is None for value in values) else structure.unflatten(values)

@@ -1,0 +1,288 @@
+"""The result of a solve."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from .._chaos import paths
+from .._chaos.chaos import Chaos
+from .._law import expectation, marginals, moments
+from .._law.law import Law
+from .._law.method import AbstractMethod
+from .._law.stacked import each_time
+from .._model.problem import Problem, real
+from .._support.checks import concrete, known, warn, whole
+from .._support.compilation import compiled
+from .._support.derivatives import change, spoil, stand_in, unknown
+from .._support.numerics import root
+
+# How far the mean and variance of a density may be from the law's own before it earns a warning,
+# and before it is refused.
+DISTORTED, FOLDED = 2e-2, 0.25
+MAX_MOMENT = 32
+MAX_SAMPLED = 500_000_000
+
+
+class Solution(eqx.Module):
+    """The law of X at each output time.
+
+    Every result has the axes of any batch, then time, then those of the query, then the state's.
+    Statistics include the tail correction. Coefficients, paths and the two breakdowns of the
+    variance are the expansion's alone, and exist only after `Chaos`.
+
+    Attributes:
+        ts: The output times.
+        mean: E X.
+        variance: The variance of each component.
+        error: An estimate of max(|error of the mean| / std, |error of the variance| / variance)
+            for the worst component, or NaN if `max_error` was None. It does not vouch for far
+            tails or kinked payoffs.
+        ok: Whether the integration succeeded, all is finite and `error` is within `max_error`.
+        stats: `num_steps` (or segments), `num_coefficients` and `status`, which is 0 for success.
+        method: The method that gives these numbers again, also under `jit` and `grad`.
+
+    Example:
+        >>> import jaxchaos as jc
+        >>> sol = jc.solve(jc.SDE.from_formulas("0", "0.2*x"), 100.0, 1.0)
+        >>> print(f"{sol.expect(lambda x: jnp.maximum(x - 100, 0))[0]:.3f}")
+        7.966
+    """
+
+    ts: Float[Array, "*batch time"]
+    mean: Float[Array, "..."]
+    variance: Float[Array, "..."]
+    error: Float[Array, "*batch time"]
+    ok: Bool[Array, "*batch time"]
+    stats: dict[str, Array]
+    method: AbstractMethod
+    _law: Law
+    _problem: Problem
+
+    @property
+    def std(self) -> Float[Array, "..."]:
+        """The standard deviation of each component."""
+        return _std(self.variance)
+
+    @property
+    def covariance(self) -> Float[Array, "..."]:
+        """Of shape `(time, d, d)`. For a scalar state it is the variance."""
+        return self._shaped(each_time(Law.covariance, 32, self._law), self._state * 2)
+
+    def moment(self, n: int) -> Float[Array, "..."]:
+        """The raw moment E Xⁿ of each component."""
+        if whole("n", n, 0) > MAX_MOMENT:
+            raise ValueError(f"n may be at most {MAX_MOMENT}, but got {n}.")
+        return self._shaped(each_time(_moment(int(n)), 8, self._law), self._state)
+
+    def expect(self, f: Callable[[Array], Any]) -> Any:
+        """E f(X), where `f` takes one state and returns an array, or a PyTree of them.
+
+        For a scalar state, derivatives are right at kinks and jumps of `f`, also in a strike that
+        `f` reads. For a vector state those that a kink or a jump changes are NaN: a call has its
+        delta but no gamma, and a digital has neither.
+        """
+        if not callable(f):
+            raise ValueError(f"f must be a function of the state, but got {f!r}.")
+
+        laws = jax.tree.map(lambda a: a.reshape(self.ts.size, *a.shape[self.ts.ndim :]), self._law)
+        values, distortion = expectation.expect(lambda x: f(x.reshape(self._state)), laws)
+        trust = self._trust(distortion)
+        return jax.tree.map(
+            lambda a: self._shaped(jax.vmap(jnp.multiply)(a, trust), a.shape[1:]), values
+        )
+
+    def pdf(self, x: ArrayLike) -> Float[Array, "..."]:
+        """The density of each component at `x`. It is 0 where there is no noise, as at `t0`."""
+        return self._marginal(marginals.pdf, self._query("x", x))
+
+    def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
+        """P(X ≤ x) for each component."""
+        return self._marginal(marginals.cdf, self._query("x", x))
+
+    def quantile(self, q: ArrayLike) -> Float[Array, "..."]:
+        """The x with P(X ≤ x) = `q`, for each component."""
+        levels = known(q := self._query("q", q))
+        if levels is not None and not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"q must lie between 0 and 1, such as 0.95, but got {levels}.")
+        return self._marginal(marginals.quantile, q)
+
+    def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "..."]:
+        """`n` independent draws from the law at each time. For paths, see `paths`."""
+        if whole("n", n, 1) * self.mean.size > MAX_SAMPLED:
+            raise ValueError(
+                f"{n:,} samples at every time are too large for memory: the limit is "
+                f"{MAX_SAMPLED // self.mean.size:,}. Draw them in parts."
+            )
+        if not isinstance(key, jax.Array):
+            raise ValueError(f"key must be a JAX key, such as jax.random.key(0), but got {key!r}.")
+        draws = each_time(_sample, 16, self._law, jax.random.split(key, n))
+        return self._shaped(draws, (n, *self._state))
+
+    @property
+    def coefficients(self) -> Float[Array, "..."]:
+        """x_α, of shape `(time, α, ...)`, in the order of the index set's rows."""
+        shape = len(self._chaos("coefficients").indices), *self._state
+        own = self._law.coefficients
+        return self._shaped(self._along(paths.coefficients) if self._problem.moving else own, shape)
+
+    def paths(self, xi: ArrayLike) -> Float[Array, "..."]:
+        """X for standard Gaussians `xi`, whose last axis has the index set's columns."""
+        return self._for_gaussians(paths.paths, xi, self._state)
+
+    def brownian(self, xi: ArrayLike) -> Float[Array, "..."]:
+        """The W that drives `paths(xi)`, with a last axis for the noises if σ has one."""
+        return self._for_gaussians(paths.brownian, xi, self._noise)
+
+    def autocovariance(self) -> Float[Array, "..."]:
+        """Cov(X_s, X_t) for all pairs of output times: `(time, time)` or `(time, time, d, d)`."""
+        return self._shaped(
+            self._along(paths.autocovariance), (self.ts.shape[-1], *self._state * 2)
+        )
+
+    def malliavin(self, s: ArrayLike) -> Float[Array, "..."]:
+        """The coefficients of D_s X_t, shaped `(time, α)` and then like σ. It is 0 for s > t."""
+        s = self._query("s", s)
+        if concrete(s, self._problem.t0) and not np.all(np.asarray(s) >= np.min(self._problem.t0)):
+            raise ValueError(f"s must be a time from t0 on, but got {s}.")
+        result = self._along(paths.malliavin, s.ravel())
+        return self._shaped(result, (*s.shape, len(self._law.indices), *self._state, *self._noise))
+
+    @property
+    def variance_by_order(self) -> Float[Array, "..."]:
+        """The variance in each order from 1 up, of shape `(time, order, ...)`."""
+        return self._shaped(
+            self._along(paths.variance_by_order), (self._law.indices.order, *self._state)
+        )
+
+    @property
+    def variance_by_mode(self) -> Float[Array, "..."]:
+        """The variance in each mode, of shape `(time, mode, ...)`. An α shares by α_j / |α|."""
+        return self._shaped(
+            self._along(paths.variance_by_mode), (self._law.indices.modes, *self._state)
+        )
+
+    def __repr__(self) -> str:
+        *batch, times = self.ts.shape
+        head = f"Solution at {times} time(s)" + (f", batch {tuple(batch)}" if batch else "")
+        lines = [f"{head}, by {self.method!r:.160}"]
+        if concrete(self.ts, self.mean, self.variance, self.error, self.ok):
+            with np.printoptions(precision=6, threshold=6):
+                if not batch:
+                    mean, std = np.asarray(self.mean)[-1], np.sqrt(np.asarray(self.variance)[-1])
+                    show = str if self._state else "{:.6g}".format
+                    lines.append(f"at t = {self.ts[-1]:g}: mean {show(mean)}, std {show(std)}")
+            ok, error = np.asarray(self.ok), np.asarray(self.error)
+            estimate = (
+                "no error estimate"
+                if np.isnan(error).all()
+                else f"error up to {np.nanmax(error):.1e}"
+            )
+            lines.append(
+                f"{estimate}; " + ("ok" if ok.all() else f"NOT ok at {np.sum(~ok)} of {ok.size}")
+            )
+        return "\n  ".join(lines)
+
+    @property
+    def _state(self) -> tuple[int, ...]:
+        return self._problem.model.equations.state_shape
+
+    @property
+    def _noise(self) -> tuple[int, ...]:
+        return self._problem.model.equations.diffusion_shape[len(self._state) :]
+
+    def _at(self, rows: np.ndarray) -> "Solution":
+        """The law at some of the times, without paths."""
+        timed = self.ts, self.mean, self.variance, self.error, self.ok, self._law
+        ts, mean, variance, error, ok, law = jax.tree.map(lambda a: a[rows], timed)
+        return Solution(ts, mean, variance, error, ok, self.stats, self.method, law, self._problem)
+
+    def _shaped(self, result: Array, shape: tuple[int, ...]) -> Array:
+        return result.reshape(*self.ts.shape, *shape)
+
+    def _query(self, name: str, value: Any) -> Array:
+        return jnp.asarray(real(name, value), self.mean.dtype)
+
+    def _marginal(self, function: Callable[..., Any], query: Array) -> Array:
+        result, distortion = each_time(function, 1, self._law, query.ravel())
+        return self._shaped(
+            result * self._trust(distortion)[..., None, :], (*query.shape, *self._state)
+        )
+
+    def _trust(self, distortion: Array) -> Array:
+        """1, or NaN where a density is far off. Where that can be seen from Python, it warns."""
+        seen = known(distortion)
+        if seen is not None and (seen > DISTORTED).any():
+            warn(
+                f"The density misses the mean or variance by up to {np.nanmax(seen):.0%}, as X "
+                "does not rise steadily along any one Gaussian; beyond "
+                f"{FOLDED:.0%} it is NaN. Use Restarted for a scalar state, or else sample()."
+            )
+        return jnp.where(distortion > FOLDED, jnp.nan, 1).astype(distortion.dtype)
+
+    def _chaos(self, name: str) -> Chaos:
+        if not isinstance(self.method, Chaos):
+            raise ValueError(
+                f"{name} needs one expansion over the horizon, but {self.method!r} gives only the "
+                "law at each time. Solve with Chaos, or with Auto(restart=False)."
+            )
+        return self.method
+
+    def _along(self, function: Any, *query: Array) -> Array:
+        method = self._chaos(function.__name__)
+
+        def member(problem: Problem, law: Law) -> Array:
+            return _of_expansion(function, method, problem, law, *query)
+
+        for _ in self.ts.shape[:-1]:
+            member = jax.vmap(member)
+        return member(self._problem, self._law)
+
+    def _for_gaussians(self, function: Any, xi: Any, shape: tuple[int, ...]) -> Array:
+        indices, xi = self._chaos(function.__name__).indices, self._query("xi", xi)
+        columns = indices.modes * indices.noises
+        if xi.shape[-1:] != (columns,):
+            raise ValueError(
+                f"xi needs a last axis of {columns} Gaussians (modes × noises), but has "
+                f"shape {xi.shape}."
+            )
+        return self._shaped(
+            self._along(function, xi.reshape(-1, columns)), (*xi.shape[:-1], *shape)
+        )
+
+
+@functools.partial(compiled, static=(0,))
+def _of_expansion(
+    function: Callable[..., Array], method: Chaos, problem: Problem, law: Law, *query: Array
+) -> Array:
+    """The basis is stretched along with a jump in time, so derivatives that move one are NaN."""
+    law, failed = jax.vmap(Law.finite)(law)
+    result = function(method, problem, law, *query)
+    if problem.moving and problem.model.equations.reads_time:
+        clock = problem.scanned().clock.following(problem.model, smooth=True)
+        if clock.jumps is not None and clock.moves is not None:
+            result += unknown(clock.moves, clock.jumps.ends[1] < 1).sum()
+    return spoil(result, failed.any())
+
+
+@compiled
+def _std(variance: Array) -> Array:
+    """The slope at 0 is infinite. It is given as merely huge, so that its product with 0 is 0."""
+    failed = jnp.isnan(variance)
+    variance = stand_in(variance, failed, jnp.ones_like(variance))
+    huge = jnp.finfo(variance.dtype).tiny ** -0.5
+    return spoil(root(variance) + jnp.where(variance == 0, huge * change(variance), 0), failed)
+
+
+@functools.cache
+def _moment(n: int) -> Callable[[Law], Array]:
+    return functools.partial(moments.moment, n=n)
+
+
+def _sample(law: Law, keys: PRNGKeyArray) -> Float[Array, "n d"]:
+    return jax.lax.map(law.draw, keys, batch_size=max(1, 2**20 // len(law.all_indices)))

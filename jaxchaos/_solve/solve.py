@@ -1,0 +1,112 @@
+"""`solve`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._chaos.chaos import default
+from .._law.method import AbstractMethod, Attempt
+from .._model.problem import Problem, Status, pose
+from .._model.sde import SDE
+from .._support.checks import known, positive, warn
+from .._support.compilation import compiled
+from . import diagnosis
+from .solution import Solution
+
+
+def solve(
+    sde: SDE,
+    x0: ArrayLike,
+    ts: ArrayLike,
+    args: PyTree = None,
+    *,
+    t0: ArrayLike = 0.0,
+    method: AbstractMethod | None = None,
+    max_error: float | None = 1e-2,
+    throw: bool = True,
+) -> Solution:
+    """The law of an SDE's solution, without sampling.
+
+    It gives the same numbers under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. Under `jit` or
+    `vmap` it cannot raise or warn: a failure gives NaN, in gradients too, and `ok=False`.
+
+    Args:
+        sde: The equation.
+        x0: The state at `t0`, a number or a vector.
+        ts: A time, or increasing times from `t0` on. Results always lead with a time axis.
+        args: Any PyTree, passed to the drift and the diffusion.
+        t0: The starting time.
+        method: `Chaos`, `Restarted` or `Auto`. The default is one expansion of moderate size.
+        max_error: The largest `Solution.error` that is ok. With None no estimate is made.
+        throw: Whether a failed integration raises. Otherwise it gives NaN and `ok=False`.
+
+    Raises:
+        ValueError: For bad input, or a truncation too large for memory.
+        RuntimeError: If the integration fails.
+
+    Warns:
+        AccuracyWarning: If the estimated error is above `max_error`.
+
+    Example:
+        >>> sde = SDE(lambda t, x, a: x * (1 - x), lambda t, x, a: a["sigma"] * x)
+        >>> sol = solve(sde, 0.5, 1.0, {"sigma": 0.3})
+        >>> print(f"{sol.mean[0]:.3f} ± {sol.std[0]:.3f}")
+        0.719 ± 0.161
+    """
+    problem = pose(sde, x0, ts, args, t0)
+    chosen, max_error = checked_options(problem, method, max_error)
+    attempt = chosen._solve(problem, max_error)
+    solution = finish(problem, attempt, max_error)
+    status = known(attempt.outcome.status)
+    if status is None:
+        return solution
+    if status == Status.BAD_INPUT:
+        raise ValueError(diagnosis.bad_start(problem))
+    if status != Status.OK and throw:
+        raise RuntimeError(diagnosis.failure(problem, attempt, chosen))
+    error = None if attempt.error is None else known(attempt.error)
+    if status == Status.OK and error is not None and not (error <= max_error).all():
+        warn(diagnosis.inaccuracy(problem, attempt, chosen, max_error))  # pyright: ignore[reportArgumentType]
+    return solution
+
+
+def checked_options(
+    problem: Problem, method: Any, max_error: Any
+) -> tuple[AbstractMethod, float | None]:
+    """The method, with None as the default one, and `max_error`."""
+    if method is not None and not isinstance(method, AbstractMethod):
+        raise ValueError(
+            "method must be such as Auto(), Restarted(32) or Chaos(IndexSet.full(3, 8)), but "
+            f"got {method!r}."
+        )
+    limit = None if max_error is None else positive("max_error", max_error)
+    return default(problem.model.equations) if method is None else method, limit
+
+
+def finish(problem: Problem, attempt: Attempt, max_error: float | None) -> Solution:
+    """The attempt as users see it."""
+    outcome = attempt.outcome
+    # The coefficients stay out of the compiled call, which would copy them.
+    small = outcome._replace(law=outcome.law.mean)
+    ts, mean, variance, error, ok, stats = _summary(
+        problem, small, attempt.error, max_error, len(outcome.law.indices)
+    )
+    return Solution(ts, mean, variance, error, ok, stats, attempt.method, outcome.law, problem)
+
+
+@compiled
+def _summary(
+    problem: Problem, outcome: Any, error: Array | None, max_error: Any, size: Any
+) -> tuple:
+    ts = jnp.asarray(problem.ts)
+    shape = len(ts), *problem.model.equations.state_shape
+    ok = jnp.broadcast_to(outcome.status == Status.OK, ts.shape)
+    ok = ok if error is None else ok & (error <= max_error)
+    error = jnp.full_like(ts, jnp.nan) if error is None else error
+    stats = {
+        "num_steps": outcome.steps,
+        "num_coefficients": jnp.int32(size),
+        "status": outcome.status,
+    }
+    return ts, outcome.law.reshape(shape), outcome.variance.reshape(shape), error, ok, stats

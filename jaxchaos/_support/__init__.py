@@ -1,0 +1,1 @@
+"""Helpers that know nothing of SDEs: checks, safe arithmetic, compilation, derivative rules."""

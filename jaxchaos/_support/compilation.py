@@ -1,0 +1,43 @@
+"""`jax.jit` for the programs that a plain call waits for."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.extend.core import find_top_trace
+
+from .numerics import full_precision
+
+T = TypeVar("T")
+
+# These programs are many small kernels, which XLA's classic CPU emitters compile in half the
+# time. Other platforms ignore the option.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+
+def compiled(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callable[..., T]:
+    """Jitted, at full precision. Inside a caller's own `jit`, their options hold."""
+    traced = full_precision(function)
+    nested = jax.jit(traced, static_argnums=static)
+    outermost = jax.jit(traced, static_argnums=static, compiler_options=_OPTIONS)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        return (outermost if _outermost() and _accepted() else nested)(*args)
+
+    return call
+
+
+def _outermost() -> bool:
+    """Whether nothing is being traced."""
+    return type(find_top_trace(())).__name__ == "EvalTrace"
+
+
+@functools.cache
+def _accepted() -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=_OPTIONS)()
+    except (RuntimeError, ValueError):
+        return False
+    return True

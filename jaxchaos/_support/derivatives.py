@@ -1,0 +1,250 @@
+"""Rules of differentiation: for loops, for failed results, and where no derivative is known."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, PyTree
+
+from .numerics import einsum
+
+T = TypeVar("T")
+
+FEW_INPUTS = 12
+MAX_JACOBIAN_ENTRIES = 50_000_000
+
+
+class Moving:
+    """The leaves of a function's inputs that a derivative is taken in, and their tangents."""
+
+    def __init__(self, inputs: tuple, tangents: tuple):
+        self.leaves, self.structure = jax.tree.flatten(inputs)
+        self.tangents = {
+            i: tangent
+            for i, tangent in enumerate(self.structure.flatten_up_to(tangents))
+            if not isinstance(tangent, SymbolicZero) and _is_float(self.leaves[i])
+        }
+        self.values = {i: self.leaves[i] for i in self.tangents}
+
+    def inputs(self, values: dict[int, Array], leaves: Any = None) -> tuple:
+        """All inputs, with other values for those that move."""
+        leaves = self.leaves if leaves is None else leaves
+        return self.structure.unflatten(values.get(i, a) for i, a in enumerate(leaves))
+
+    def probe(self, leaves: Any = None) -> tuple:
+        """One direction that has a part in every moving input, and None for the other leaves.
+
+        What goes wrong in any derivative goes wrong in this one, short of a coincidence.
+        """
+        leaves, rng = self.leaves if leaves is None else leaves, np.random.default_rng(0)
+
+        def direction(leaf: Array) -> Array:
+            size = jnp.abs(jax.lax.stop_gradient(leaf))
+            return jnp.where((size > 0) & (size < 1), size, 1) * rng.uniform(
+                0.5, 1.5, leaf.shape
+            ).astype(leaf.dtype)
+
+        return self.inputs({i: direction(leaves[i]) for i in self.values}, [None] * len(leaves))
+
+
+def along(function: Callable[..., T], inputs: tuple, probe: tuple) -> tuple[T, T]:
+    """The function's value, and its derivative along a `Moving.probe`."""
+    leaves, structure = jax.tree.flatten(inputs)
+    directions = {i: a for i, a in enumerate(structure.flatten_up_to(probe)) if a is not None}
+
+    def call(values: dict[int, Array]) -> T:
+        return function(*structure.unflatten(values.get(i, a) for i, a in enumerate(leaves)))
+
+    return jax.jvp(call, ({i: leaves[i] for i in directions},), (directions,))
+
+
+def with_rule(function: Callable[..., T], rule: Callable[[Moving], Any]) -> Callable[..., T]:
+    """`jax.custom_jvp` in terms of `Moving`. Neither may close over a traced value."""
+    wrapped = jax.custom_jvp(lambda *inputs: function(*inputs))
+    wrapped.defjvp(lambda inputs, tangents: rule(Moving(inputs, tangents)), symbolic_zeros=True)
+    return wrapped
+
+
+def differentiable(
+    plain: Callable[..., Any], forward: Callable[..., Any], reversible: Callable[..., Any]
+) -> Callable[..., Any]:
+    """Derivatives of every mode and order for a function that runs a plain `while` loop.
+
+    JAX differentiates such a loop in forward mode only, and a loop that can be reversed is slower
+    to compile and to run. With few inputs the whole Jacobian in forward mode is the cheaper way
+    even to a gradient, and multiplying by it can be transposed.
+
+    `plain` runs where no derivative is taken, `forward` must allow forward mode, and `reversible`
+    both modes. These two take a `Moving.probe` before the inputs.
+    """
+
+    def rule(moving: Moving) -> Any:
+        def of_moving(function: Callable[..., Any], leaves: Any) -> Callable[..., Any]:
+            probe = moving.probe(leaves)
+            return lambda values: function(probe, *moving.inputs(values, leaves))
+
+        inputs = sum(tangent.size for tangent in moving.tangents.values())
+        shapes = jax.eval_shape(plain, *moving.inputs({}))
+        outputs = sum(a.size for a in jax.tree.leaves(shapes))
+        if not 0 < inputs <= FEW_INPUTS or inputs * outputs > MAX_JACOBIAN_ENTRIES:
+            function = of_moving(reversible, moving.leaves)
+            return jax.jvp(function, (moving.values,), (moving.tangents,))
+
+        def jacobian_of(function: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda _, *leaves: _jacobian(
+                of_moving(function, leaves), {i: leaves[i] for i in moving.values}
+            )
+
+        both = jacobian_of(forward)
+        again = differentiable(lambda *leaves: both(None, *leaves), both, jacobian_of(reversible))
+        value, jacobian = again(*moving.leaves)
+        direction = jnp.concatenate([tangent.ravel() for tangent in moving.tangents.values()])
+        slopes = iter(_product(direction.astype(j.dtype), j) for j in jacobian)
+        return value, jax.tree.map(
+            lambda a: next(slopes) if _is_float(a) else zero_from_primal(a), value
+        )
+
+    return with_rule(plain, rule)
+
+
+def zero_valued(function: Callable[..., T], like: PyTree, *inputs: Any) -> T:
+    """A term that is 0 and matters only by its derivatives, so that a value never computes it.
+
+    `function` takes a `Moving.probe` before the inputs, and gives arrays shaped as in `like`.
+    """
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
+
+    def rule(moving: Moving) -> Any:
+        def call(values: dict[int, Array]) -> T:
+            return function(moving.probe(), *moving.inputs(values))
+
+        return jax.jvp(call, (moving.values,), (moving.tangents,))
+
+    return with_rule(functools.partial(_zeros, shapes), rule)(*inputs)
+
+
+def times_slope(slope: Callable[..., Array], shape: tuple[int, ...], u: Array, *rest: Any) -> Array:
+    """0, whose derivative in `u` is `slope(u, *rest)`. No other derivative computes that."""
+
+    zeros = functools.partial(_zeros, jax.ShapeDtypeStruct(shape, u.dtype))
+
+    def rule(moving: Moving) -> tuple[Array, Array]:
+        zero, tangent = zeros(*moving.leaves), moving.tangents.get(0)
+        return zero, jnp.zeros_like(zero) if tangent is None else slope(
+            *moving.inputs({})
+        ) * tangent
+
+    return with_rule(zeros, rule)(u, *rest)
+
+
+def _zeros(shapes: PyTree, *inputs: Any) -> PyTree:
+    """Zeros that `vmap` maps along with any input: it must map a value if it maps its tangent."""
+    arrays = [
+        a for a in jax.tree.leaves(inputs) if jnp.issubdtype(a.dtype, jnp.number) or a.dtype == bool
+    ]
+    never = sum(jnp.count_nonzero(jnp.ravel(a)[:1]) for a in arrays) < 0
+    return jax.tree.map(lambda a: jnp.full(a.shape, never, a.dtype), shapes)
+
+
+def change(x: Array) -> Array:
+    """0, with the derivatives of `x`."""
+    return x - jax.lax.stop_gradient(x)
+
+
+def unknown(x: Array, where: Bool[Array, "..."] | bool = True, order: int = 1) -> Array:
+    """0, with derivatives in `x` that are NaN from this order on, and 0 below it."""
+    return _unknown(order)(x, jnp.broadcast_to(where, x.shape))
+
+
+def _unknown(order: int) -> Callable[[Array, Array], Array]:
+    def rule(moving: Moving) -> tuple[Array, Array]:
+        (x, where), tangent = moving.leaves, moving.tangents[0]
+        if order > 2:
+            return function(x, where), tangent * unknown(x, where, order - 1)
+        # A loop's own derivative drops the custom rules inside, but keeps a linear solve.
+        higher = tangent * _nan_unless_zero(change(x), where & jnp.isfinite(x))
+        return function(x, where), higher + (_nan_unless_zero(tangent, where) if order == 1 else 0)
+
+    function = with_rule(lambda x, where: _zeros(x, x, where), rule)
+    return function
+
+
+def _nan_unless_zero(tangent: Array, where: Array) -> Array:
+    """A product with NaN in which 0 stays 0, so that a masked result spoils no gradient.
+
+    A linear solve is the one public way to give JAX a linear map together with its transpose.
+    """
+
+    def product(_: Any, x: Array) -> Array:
+        return jnp.where(x != 0, jnp.nan, x)
+
+    masked = jnp.where(where, tangent, 0)
+    return jax.lax.custom_linear_solve(lambda x: x, masked, product, symmetric=True)
+
+
+def spoil(tree: T, failed: Bool[Array, ""]) -> T:
+    """Turn floats into NaN where `failed`, and with them each derivative that is asked for."""
+
+    def leaf(x: Array) -> Array:
+        return jnp.where(failed, jnp.nan, x) + unknown(x, failed) if _is_float(x) else x
+
+    return jax.tree.map(leaf, tree)
+
+
+@jax.custom_jvp
+def stand_in(x: Array, failed: Bool[Array, ""], value: Array) -> Array:
+    """`value` where `failed`, with the derivatives of `x`: a finite input for what is spoiled."""
+    return jnp.where(failed, value, x)
+
+
+stand_in.defjvp(lambda inputs, tangents: (stand_in(*inputs), tangents[0]))
+
+
+def isolated(function: Callable[..., T], failed: Callable[[T], Array]) -> Callable[..., T]:
+    """The function, such that where it fails only a derivative that is asked for is NaN.
+
+    Otherwise a result that a loss masks would still put 0 · NaN into the gradient.
+    """
+
+    def rule(moving: Moving) -> Any:
+        result, linear = jax.linearize(lambda a: function(*moving.inputs(a)), moving.values)
+        bad = failed(result)
+        slopes = linear({i: jnp.where(bad, 0, a) for i, a in moving.tangents.items()})
+        total = sum(_nan_unless_zero(a, bad).sum() for a in moving.tangents.values())
+
+        def slope(a: Array) -> Array:
+            if not _is_float(a):
+                return a
+            spread = jnp.broadcast_to(total, a.shape).astype(a.dtype)
+            return jnp.where(bad, _nan_unless_zero(spread, bad), a)
+
+        return result, jax.tree.map(slope, slopes)
+
+    return with_rule(function, rule)
+
+
+def _is_float(array: Array) -> bool:
+    return jnp.issubdtype(jnp.result_type(array), jnp.floating)
+
+
+def _product(direction: Array, jacobian: Array) -> Array:
+    """A derivative that is NaN spoils only those directions that have a part in it."""
+    missing = jnp.isnan(jacobian)
+    doubt = _nan_unless_zero(direction, missing.reshape(len(direction), -1).any(axis=1)).sum()
+    return einsum("i,i...->...", direction, jnp.where(missing, 0, jacobian)) + doubt
+
+
+def _jacobian(function: Callable[..., Any], at: dict[int, Array]) -> tuple[Any, list[Array]]:
+    """The value, and for each of its float leaves the derivatives along every input."""
+    flat, unravel = ravel_pytree(at)
+
+    def column(direction: Array) -> tuple[Any, list[Array]]:
+        value, slope = jax.jvp(lambda x: function(unravel(x)), (flat,), (direction,))
+        return value, [a for a in jax.tree.leaves(slope) if a.dtype != jax.dtypes.float0]
+
+    return jax.vmap(column, out_axes=(None, 0))(jnp.eye(len(flat), dtype=flat.dtype))

@@ -1,1 +1,0 @@
-"""What depends on the truncation alone: index sets, bases, Hermite algebra and rules."""

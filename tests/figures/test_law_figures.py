@@ -1,0 +1,27 @@
+"""The pictures of a solution."""
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jaxchaos as jc
+from benchmarks.closed_forms import GBM
+
+TS = np.array([0.2, 0.5, 0.5001, 1.0])
+
+
+@pytest.fixture(scope="module")
+def gbm():
+    method = jc.Chaos(jc.IndexSet.full(6, 4), jc.Legendre())
+    return jc.solve(GBM, 1.0, TS, {"mu": 0.1, "sigma": 0.3}, method=method, max_error=None)
+
+
+def test_pictures_show_the_solution(gbm):
+    fan, density, variance = (
+        draw(gbm).axes[0] for draw in (jc.plot.fan, jc.plot.density, jc.plot.variance)
+    )
+    np.testing.assert_allclose(fan.lines[-1].get_ydata(), np.exp(0.1 * TS), rtol=1e-6)
+    x, y = density.lines[-1].get_data()
+    assert np.trapezoid(y, x) == pytest.approx(1, abs=3e-3)
+    assert variance.patches[0].get_height() == pytest.approx(0.09 / np.expm1(0.09), rel=1e-4)
+    pyplot.close("all")

@@ -1,0 +1,25 @@
+"""`Restarted`, against outside answers."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import jaxchaos as jc
+from benchmarks.references import MODELS
+
+
+def test_restarts_converge_at_second_order():
+    model = MODELS["logistic"]
+    with warnings.catch_warnings(action="ignore", category=jc.AccuracyWarning):
+        coarse, fine = (
+            model.error(jc.solve(model.sde, 0.5, 1.0, method=jc.Restarted(n))) for n in (2, 8)
+        )
+    assert fine < coarse / 10
+
+
+def test_noise_that_grows_faster_than_the_state():
+    """The mean of a CKLS model is that of its linear drift."""
+    sde = jc.SDE.from_formulas("2 - 0.25*x", "0.15*x^1.4")
+    sol = jc.solve(sde, 9.0, 1.0, method=jc.Restarted(16), max_error=1e-3)
+    assert sol.mean[0] == pytest.approx(8 + np.exp(-0.25), rel=1e-6)

@@ -1,0 +1,45 @@
+"""The derivatives of a restart are right, or they are NaN."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxchaos as jc
+
+RESTING = jc.SDE(lambda t, x, a: a - 50 * x, lambda t, x, a: 0.2 * x)
+
+
+def test_segments_too_long_for_a_resting_solution_give_nan_and_auto_avoids_them():
+    def slope(method):
+        def mean(a):
+            return jc.solve(RESTING, 0, 1, a, method=method, max_error=None).mean[0]
+
+        return jax.jvp(mean, (0.0,), (1.0,))[1]
+
+    assert np.isnan(slope(jc.Restarted(4, cells=3)))
+    assert jc.solve(RESTING, 0, 1, 0.0, method=jc.Auto()).method.segments >= 50
+
+
+def test_a_kink_is_followed_and_a_forcing_too_fast_for_the_segments_gives_nan():
+    sde = jc.SDE(lambda t, x, a: jnp.abs(t - a[0]) + a[1] * jnp.sin(a[2] * t), lambda t, x, a: 0.3)
+
+    def mean(a, frequency):
+        return jc.solve(sde, 0, 1, (*a, frequency), method=jc.Restarted(8, cells=3)).mean[0]
+
+    slopes = jax.jit(jax.grad(mean))
+    np.testing.assert_allclose(slopes((0.41, 0.0), 9.0), [-0.18, (1 - np.cos(9)) / 9], rtol=1e-4)
+    np.testing.assert_allclose(slopes((0.41, 0.0), 200.0), [-0.18, np.nan], rtol=1e-4)
+
+
+def test_second_derivatives_where_the_points_of_a_restart_coincide():
+    sde = jc.SDE(lambda t, x, a: -a[0] * x, lambda t, x, a: a[1])
+
+    def variance(a):
+        return jc.solve(sde, 0.7, 1, a, method=jc.Restarted(4), max_error=None).variance[0]
+
+    second = jax.jit(jax.hessian(variance))
+    # The variance is σ²(1 − κ + 2κ²/3 − …).
+    np.testing.assert_allclose(second(jnp.array([0, 0.3])), [[0.12, -0.6], [-0.6, 2]], rtol=1e-6)
+    noiseless = second(jnp.array([1.0, 0]))
+    assert np.isnan(noiseless[1, 1]) and noiseless[0, 0] == pytest.approx(0, abs=1e-12)
