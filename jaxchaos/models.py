@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ._likelihood.steps import Steps, split
+from ._likelihood.steps import Steps, joined_steps
 from ._model.formulas import Formula
 from ._model.sde import SDE
 
@@ -81,7 +81,7 @@ class NamedModel:
 
     def guess(self, ts: Any, xs: Any) -> dict[str, float]:
         """Starting parameters in the units of a series, or of lists of several."""
-        return self._start(*split(ts, xs))
+        return self._start(*joined_steps(ts, xs))
 
     def _start(self, steps: Steps, label: Callable[[int, bool], str]) -> dict[str, float]:
         low, high = self.domain

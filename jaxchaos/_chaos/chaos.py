@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax
 
 from .._expansion.basis import AbstractBasis, Cosine, Legendre, check_basis
-from .._expansion.derived_sets import rival
+from .._expansion.derived_sets import comparison_set
 from .._expansion.index_set import IndexSet
 from .._jaxprs.interpreter import run
 from .._law.method import AbstractMethod, Attempt
-from .._model.problem import Problem
-from .._model.traced_model import Equations
-from .._support.checks import concrete, positive, whole
+from .._model.problem import InitialValueProblem
+from .._model.traced_model import Structure
+from .._support.checks import is_concrete, positive_number, whole_number
 from .projections.choice import KINDS
 
 if TYPE_CHECKING:
@@ -70,8 +70,8 @@ class Chaos(AbstractMethod):
             raise ValueError(f"tail must be True, False or 'moments', but got {tail!r}.")
         self.indices, self.basis, self.projection = indices, basis, projection
         self.tail = tail if isinstance(tail, str) else bool(tail)
-        self.tolerance = None if tolerance is None else positive("tolerance", tolerance)
-        self.max_steps = whole("max_steps", max_steps, 1)
+        self.tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
+        self.max_steps = whole_number("max_steps", max_steps, 1)
         self.solver = _from_diffrax("solver", solver, "AbstractSolver")
         self.adjoint = _from_diffrax("adjoint", adjoint, "AbstractAdjoint")
         if type(adjoint).__name__ == "ImplicitAdjoint":
@@ -88,20 +88,20 @@ class Chaos(AbstractMethod):
         changed = [name for name, value in defaults.items() if _differs(getattr(self, name), value)]
         return {name: getattr(self, name) for name in ("indices", "basis", *changed)}
 
-    def _advice(self, problem: Problem) -> str:
-        scalar = problem.model.equations.size == 1
+    def _advice(self, problem: InitialValueProblem) -> str:
+        scalar = problem.model.structure.size == 1
         return (
             "Raise the order or the modes, "
             + ("use Restarted for a long horizon, " if scalar else "shorten the horizon, ")
             + "or pass method=jaxchaos.Auto()."
         )
 
-    def _footprint(self, problem: Problem) -> int:
+    def _footprint(self, problem: InitialValueProblem) -> int:
         from .coefficients import footprint
 
         return footprint(self.indices, problem, self.tail)
 
-    def _solve(self, problem: Problem, max_error: float | None) -> Attempt:
+    def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         from . import (
             coefficients,
             estimate,
@@ -109,40 +109,42 @@ class Chaos(AbstractMethod):
             tail,
         )
 
-        equations = problem.model.equations
-        if self.indices.noises != equations.noises:
+        structure = problem.model.structure
+        if self.indices.noises != structure.noises:
             raise ValueError(
                 f"The index set is for {self.indices.noises} noise(s), but the diffusion has "
-                f"{equations.noises}. Build it with noises={equations.noises}."
+                f"{structure.noises}. Build it with noises={structure.noises}."
             )
         coefficients.check_memory(self.indices, problem, self.tail)
         if max_error is not None:
-            _check_slopes(equations)
-        plan, problem = self._plan(equations), problem.scanned()
+            _check_slopes(structure)
+        plan, problem = self._plan(structure), problem.scanned()
         outcome = coefficients.expand(plan, problem)
         if self.tail == "moments":
             outcome = moment_ode.completed(plan, problem, outcome)
-        elif self.tail and "diffusion" in equations.timed and not concrete(problem.model):
+        elif self.tail and "diffusion" in structure.timed and not is_concrete(problem.model):
             outcome = tail.with_timed_diffusion(plan.propagator, problem, outcome)
         if max_error is None:
             return Attempt(outcome, None, self)
-        problem, work = problem.for_check(), (equations.size * equations.noises) ** 2
+        problem, work = problem.for_check(), (structure.size * structure.noises) ** 2
         if self.tail == "moments" or (
-            equations.highest_degree <= 1 and work <= MAX_COVARIANCE_WORK
+            structure.highest_degree <= 1 and work <= MAX_COVARIANCE_WORK
         ):
-            plan = self._checker(_smallest(equations.noises))._plan(equations)
+            plan = self._checker(_smallest(structure.noises))._plan(structure)
             return Attempt(outcome, estimate.against_moments(plan, problem, outcome), self)
-        other = coefficients.expand(self._checker(rival(self.indices))._plan(equations), problem)
-        return Attempt(outcome, estimate.against_rival(plan, problem, outcome, other), self)
+        other = coefficients.expand(
+            self._checker(comparison_set(self.indices))._plan(structure), problem
+        )
+        return Attempt(outcome, estimate.against_expansion(plan, problem, outcome, other), self)
 
     @functools.lru_cache(maxsize=32)  # noqa: B019 (equal methods share an entry)
-    def _plan(self, equations: Equations) -> "Plan":
-        from .coefficients import plan
+    def _plan(self, structure: Structure) -> "Plan":
+        from .coefficients import make_plan
 
-        return plan(
+        return make_plan(
             self.indices,
             self.basis,
-            equations,
+            structure,
             tail=self.tail is True,
             projection=self.projection,
             tolerance=self.tolerance or default_tolerance(self.indices),
@@ -169,12 +171,12 @@ class Chaos(AbstractMethod):
 
 
 @functools.lru_cache(maxsize=64)
-def default(equations: Equations) -> Chaos:
+def default_method(structure: Structure) -> Chaos:
     """A truncation that is good to about 1e-2 on a moderate horizon, at a moderate cost."""
-    affine, noises = equations.highest_degree <= 1, equations.noises
-    if affine and equations.degree("diffusion") == 0:
+    affine, noises = structure.highest_degree <= 1, structure.noises
+    if affine and structure.degree("diffusion") == 0:
         return Chaos(IndexSet.full(1, max(1, min(32, 4096 // noises)), noises), Legendre())
-    limit = (2000 if affine else 200) * min(noises, 2) / max(1, math.sqrt(equations.size / 8))
+    limit = (2000 if affine else 200) * min(noises, 2) / max(1, math.sqrt(structure.size / 8))
     best = _smallest(noises)
     for order, modes in (2, 2), (3, 4), (4, 4), (5, 6), (6, 8), (7, 12), (8, 12):
         indices = IndexSet.weighted(order, modes, noises=noises)
@@ -185,14 +187,14 @@ def default(equations: Equations) -> Chaos:
 
 
 @functools.lru_cache(maxsize=64)
-def _check_slopes(equations: Equations) -> None:
+def _check_slopes(structure: Structure) -> None:
     """The estimate differentiates the model. Where it cannot, say so before the solve."""
-    for closed in equations.jaxprs.values():
+    for closed in structure.jaxprs.values():
 
         def slope(*inputs: Any, closed: Any = closed) -> Any:
             return jax.jvp(lambda x: run(closed, [*inputs[:-1], x]), inputs[-1:], inputs[-1:])
 
-        jax.eval_shape(slope, *equations.inputs)
+        jax.eval_shape(slope, *structure.inputs)
 
 
 @functools.cache

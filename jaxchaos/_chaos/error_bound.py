@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._expansion import multi_indices as mi
-from .._expansion.basis import AbstractBasis, check_basis, leftover, leftover_integral
+from .._expansion.basis import AbstractBasis, check_basis, tail_variance, tail_variance_integral
 from .._expansion.index_set import IndexSet
-from .._model.problem import real
-from .._support.checks import concrete, positive
+from .._model.problem import real_array
+from .._support.checks import is_concrete, positive_number
 
 
 def error_bound(
@@ -38,10 +38,10 @@ def error_bound(
     if not isinstance(indices, IndexSet):
         raise ValueError(f"indices must be such as IndexSet.full(3, 8), but got {indices!r}.")
     check_basis(basis, indices.modes)
-    u = jnp.asarray(real("t", t)) / positive("horizon", horizon)
-    if concrete(u) and not ((u >= 0) & (u <= 1)).all():
+    u = jnp.asarray(real_array("t", t)) / positive_number("horizon", horizon)
+    if is_concrete(u) and not ((u >= 0) & (u <= 1)).all():
         raise ValueError(f"t must lie between 0 and the horizon {horizon:g}, but got {t}.")
-    used, orders = jnp.asarray(indices._used, u.dtype), mi.orders(indices._words)
+    used, orders = jnp.asarray(indices._used, u.dtype), mi.orders(indices._factors)
     columns = max(int(indices._used.sum()), 1)
     order = sum(
         (orders == n).sum() == math.comb(columns + n - 1, n) for n in range(1, indices.order + 1)
@@ -49,7 +49,8 @@ def error_bound(
 
     def by_modes(u: Array) -> Array:
         return jnp.sum(
-            horizon * leftover(basis, u, used) + horizon**2 * leftover_integral(basis, u, used)
+            horizon * tail_variance(basis, u, used)
+            + horizon**2 * tail_variance_integral(basis, u, used)
         )
 
     return 1 / math.factorial(order + 1), jax.lax.map(by_modes, u.ravel()).reshape(u.shape)

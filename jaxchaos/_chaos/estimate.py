@@ -1,4 +1,4 @@
-"""The error of one expansion: exact for an affine model, and by a rival expansion otherwise."""
+"""The error of one expansion: exact for an affine model, and by a second expansion otherwise."""
 
 import dataclasses
 import functools
@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._expansion import quadrature
-from .._expansion.basis import integrated_leftover
-from .._law.error import blur, relative, stray_mass, with_rounding
+from .._expansion.basis import tail_variance_of_integral
+from .._law.error import mass_outside_domain, relative_error, variance_rounding, with_rounding
 from .._law.law import Law
 from .._law.outcome import Outcome
-from .._model.problem import Problem, Status
+from .._model.problem import InitialValueProblem, Status
 from .._model.traced_model import Time
 from .._support.compilation import compiled
-from .._support.numerics import einsum, ratio, root
+from .._support.numerics import einsum, safe_divide, safe_sqrt
 from .coefficients import Plan
 from .moment_ode import moments
 
@@ -24,39 +24,43 @@ Errors = Float[Array, " time"]
 
 
 @compiled
-def against_moments(plan: Plan, problem: Problem, outcome: Outcome) -> Errors:
+def against_moments(plan: Plan, problem: InitialValueProblem, outcome: Outcome) -> Errors:
     """The distance to the ODE of the mean and the covariance, which has no truncation.
 
     For a nonlinear model that ODE shows only what the first effects of the curvature change.
     """
     plan, problem, outcome = jax.lax.stop_gradient((plan, problem, outcome))
-    curved, tolerance = problem.model.equations.highest_degree > 1, plan.settings.tolerance / 4
+    curved, tolerance = problem.model.structure.highest_degree > 1, plan.settings.tolerance / 4
     result = moments(plan, problem, tolerance, curved)
     exact = jnp.where(result.status == Status.OK, result.ys, jnp.nan)
     variance = jnp.diagonal(exact[:, 1:], axis1=1, axis2=2)
     gaps = jnp.abs(outcome.law.mean - exact[:, 0]), jnp.abs(outcome.variance - variance)
-    # `relative` divides by the computed variance, and the error is meant by the true one.
-    scale = jnp.maximum(ratio(outcome.variance, jnp.maximum(variance, outcome.variance / 1e3)), 1)
-    error = relative(outcome, gaps[0], scale * gaps[1] + tolerance * outcome.variance)
+    # `relative_error` divides by the computed variance, and the error is meant by the true one.
+    scale = jnp.maximum(
+        safe_divide(outcome.variance, jnp.maximum(variance, outcome.variance / 1e3)), 1
+    )
+    error = relative_error(outcome, gaps[0], scale * gaps[1] + tolerance * outcome.variance)
     law = outcome.law
     if curved:
         error *= 3
-    elif law.rest is not None and problem.model.equations.degree("diffusion"):
+    elif law.remainder is not None and problem.model.structure.degree("diffusion"):
         # The Gaussian also hides the orders that are missing, which the last one stands for.
-        last = jax.vmap(Law.variance_by_order)(dataclasses.replace(law, rest=None))[:, -1]
-        error += ratio(last, outcome.variance).max(axis=1)
+        last = jax.vmap(Law.variance_by_order)(dataclasses.replace(law, remainder=None))[:, -1]
+        error += safe_divide(last, outcome.variance).max(axis=1)
     return with_rounding(error, problem, outcome)
 
 
 @compiled
-def against_rival(plan: Plan, problem: Problem, outcome: Outcome, other: Outcome) -> Errors:
+def against_expansion(
+    plan: Plan, problem: InitialValueProblem, outcome: Outcome, other: Outcome
+) -> Errors:
     """The distance to another truncation, order by order so that errors cannot cancel."""
     plan, problem, outcome, other = jax.lax.stop_gradient((plan, problem, outcome, other))
     law, ts = outcome.law, jnp.asarray(problem.ts)
     orders = [jax.vmap(Law.variance_by_order)(a.law) for a in (outcome, other)]
     count = max(a.shape[1] for a in orders)
     own, theirs = (jnp.pad(a, ((0, 0), (0, count - a.shape[1]), (0, 0))) for a in orders)
-    # A finer rival shows only the part of the error that it mends.
+    # A finer expansion shows only the part of the error that it mends.
     finer = (
         other.law.indices.order > law.indices.order or other.law.indices.modes > law.indices.modes
     )
@@ -67,31 +71,33 @@ def against_rival(plan: Plan, problem: Problem, outcome: Outcome, other: Outcome
         batch_size=min(len(ts), 128),
     )
     gap = jnp.maximum(gap + unresolved / 2, unresolved) + plan.settings.tolerance * outcome.variance
-    if plan.propagator.blurred:
-        gap += blur(outcome)
-    error = relative(outcome, jnp.abs(law.mean - other.law.mean) * (1 + finer), gap)
-    if problem.model.equations.highest_degree == math.inf:
-        error += stray_mass(problem.model, ts, law, _rule(law, 512))
+    if plan.propagator.pointwise:
+        gap += variance_rounding(outcome)
+    error = relative_error(outcome, jnp.abs(law.mean - other.law.mean) * (1 + finer), gap)
+    if problem.model.structure.highest_degree == math.inf:
+        error += mass_outside_domain(problem.model, ts, law, _rule(law, 512))
     return with_rounding(error, problem, outcome)
 
 
-def _unresolved(plan: Plan, problem: Problem, moment: tuple[Time, Law]) -> Float[Array, " d"]:
+def _unresolved(
+    plan: Plan, problem: InitialValueProblem, moment: tuple[Time, Law]
+) -> Float[Array, " d"]:
     """A bound on the variance in the terms that the tail correction, if any, leaves out.
 
     With R the part of W in the dropped modes, X moves by σR + g∫R + σσ′(R² − v)/2 + …, where
     g is the commutator of σ and the drift. Early on, and inside a wavelet, no truncation resolves
-    these terms, so a rival does not show them.
+    these terms, so a second one does not show them.
     """
     (u, law), model, horizon = moment, problem.model, problem.horizon
     t, propagator = problem.clock.at(u)[0], plan.propagator
-    v = propagator.leftover(u, horizon)
-    integrated = horizon**3 * integrated_leftover(propagator.basis, u, propagator.used)
+    v = propagator.tail_variance(u, horizon)
+    integrated = horizon**3 * tail_variance_of_integral(propagator.basis, u, propagator.used)
 
     def terms(x: Array) -> Array:
         sigma = model.diffusion(t, x)
-        b, push = jax.linearize(functools.partial(model.drift, t), x)
-        _, shake = jax.linearize(model.diffusion, t, x)
-        g = jax.vmap(push, 1, 1)(sigma) - shake(jnp.ones_like(t), b)
+        b, d_drift = jax.linearize(functools.partial(model.drift, t), x)
+        _, d_sigma = jax.linearize(model.diffusion, t, x)
+        g = jax.vmap(d_drift, 1, 1)(sigma) - d_sigma(jnp.ones_like(t), b)
 
         def along(column: Array) -> tuple[Array, Array]:
             def slope(y: Array) -> Array:
@@ -101,7 +107,7 @@ def _unresolved(plan: Plan, problem: Problem, moment: tuple[Time, Law]) -> Float
 
         slopes, bends = jax.vmap(along, 1)(sigma)
         sizes = jnp.abs(sigma) * (jnp.abs(g) + jnp.abs(bends.sum(axis=0)))
-        crossed = 2 * einsum("dm,m->d", sizes, root(v * integrated))
+        crossed = 2 * einsum("dm,m->d", sizes, safe_sqrt(v * integrated))
         squares = einsum("dm,m->d", g**2, integrated) + einsum("idj,i,j->d", slopes**2, v, v) / 2
         return crossed + squares + (0 if propagator.tail else einsum("dm,m->d", sigma**2, v))
 

@@ -14,13 +14,13 @@ from jaxtyping import Array
 
 from .._model.clock import Clock
 from .._model.problem import Status
-from .._model.traced_model import Model
-from .._support.derivatives import along, change, differentiable
-from .._support.pytrees import Packed
-from .step_control import Controller, probed_excess, with_jumps
-from .stepping import Result, Settings, step_through
+from .._model.traced_model import TracedModel
+from .._support.derivatives import along_probe, differentiable, tangent_only
+from .._support.pytrees import Partitioned
+from .step_control import Controller, probed_error_ratio, with_jumps
+from .stepping import Settings, Trajectory, step_through
 
-Args = tuple[Model, Clock]
+Args = tuple[TracedModel, Clock]
 
 # Members of a batch share steps in chunks of about this many numbers: what a CPU's cache holds.
 CPU_CHUNK_ENTRIES = 8192
@@ -33,7 +33,7 @@ PROBE_SPEED = 1.3
 
 def integrate(
     field: Any, y0: Array, args: Args, start: Array, outputs: Array, settings: Settings
-) -> Result:
+) -> Trajectory:
     """Solve y′ = field(u, y, args) from `start` to 1. `field` is a PyTree of its own tables,
     and `field.at_mean` a like equation for the first row alone.
 
@@ -42,13 +42,13 @@ def integrate(
     plain = jax.custom_batching.custom_vmap(lambda *inputs: _alone(settings, *inputs))
 
     @plain.def_vmap
-    def batched(size: int, mapped: Any, *inputs: Any) -> tuple[Result, Result]:
+    def batched(size: int, mapped: Any, *inputs: Any) -> tuple[Trajectory, Trajectory]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(mapped))
         if any(jax.tree.leaves([mapped[0], mapped[3], mapped[4]])) or size < 4:
             result = jax.vmap(functools.partial(_alone, settings), axes, axis_size=size)(*inputs)
         else:
             result = _together(settings, size, mapped[1], mapped[2], *inputs)
-        return result, Result(True, True, True, True)  # pyright: ignore[reportArgumentType]
+        return result, Trajectory(True, True, True, True)  # pyright: ignore[reportArgumentType]
 
     solve = differentiable(
         lambda field, y0, *rest: plain(field, _pad(y0, settings.rows), *rest),
@@ -66,7 +66,7 @@ def _alone(
     start: Array,
     outputs: Array,
     reversible: bool = False,
-) -> Result:
+) -> Trajectory:
     start, breaks = jax.lax.stop_gradient((start, args[1].breaks))
     result = step_through(
         lambda *inputs: field(*inputs), y0, args, start, outputs, breaks, settings, reversible
@@ -75,14 +75,14 @@ def _alone(
 
 
 def _probed(
-    run: Callable[..., Result],
+    run: Callable[..., Trajectory],
     settings: Settings,
     probe: tuple,
     field: Any,
     y0: Array,
     args: Args,
     *times: Array,
-) -> Result:
+) -> Trajectory:
     """A solve that is to be differentiated. Its steps also serve a derivative, in one more row.
 
     A solution that rests, or that some parameter does not yet move, allows any step at all.
@@ -91,14 +91,18 @@ def _probed(
 
     def both(u: Array, y: Array, args: Args) -> Array:
         mean, slope = jax.lax.stop_gradient((y[0], y[-1]))
-        _, slope = along(functools.partial(field.at_mean, u), (mean, fixed), (slope, probe[2]))
+        _, slope = along_probe(
+            functools.partial(field.at_mean, u), (mean, fixed), (slope, probe[2])
+        )
         slope = PROBE_SPEED * jnp.nan_to_num(slope, posinf=0, neginf=0) + PROBE_FORCING
         return jnp.concatenate([field(u, y[:-1], args), slope[None]])
 
     first = jnp.zeros_like(y0) if probe[1] is None else probe[1]
     y0 = jnp.concatenate([_pad(y0, settings.rows), first[:1]])
-    excess = functools.partial(probed_excess, settings.excess, model.equations.reads_time)
-    wider = dataclasses.replace(settings, excess=excess)
+    error_ratio = functools.partial(
+        probed_error_ratio, settings.error_ratio, model.structure.reads_time
+    )
+    wider = dataclasses.replace(settings, error_ratio=error_ratio)
     result = run(
         wider,
         jax.tree_util.Partial(both),
@@ -123,7 +127,7 @@ def _together(
     args: Any,
     start: Array,
     outputs: Array,
-) -> Result:
+) -> Trajectory:
     """A batch in chunks that share their steps, with the members on the last axis.
 
     A plain `vmap` gives each member its own time, so that every gather and every write of an
@@ -139,7 +143,7 @@ def _together(
     def breaks(own: Any) -> Any:
         return eqx.combine(shared, own)[1].breaks
 
-    def chunk(inputs: Any) -> Result:
+    def chunk(inputs: Any) -> Trajectory:
         y0, own = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), inputs)
         common = breaks(jax.tree.map(lambda a: a[0], inputs[1]))
         field = jax.vmap(member, (None, -1, -1), -1)
@@ -149,7 +153,7 @@ def _together(
             result = result._replace(status=jnp.where(same, result.status, Status.NOT_FINITE))
         return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), result)
 
-    def in_chunks(width: int, inputs: Any) -> Result:
+    def in_chunks(width: int, inputs: Any) -> Trajectory:
         count = -(-size // width)
         index = np.minimum(np.arange(count * -(-size // count)), size - 1).reshape(count, -1)
         results = jax.lax.map(chunk, jax.tree.map(lambda a: a[index], inputs))
@@ -160,7 +164,7 @@ def _together(
         (y0, own), cpu=functools.partial(in_chunks, width), default=chunk
     )
 
-    def redo(carry: tuple[Result, Array]) -> tuple[Result, Array]:
+    def redo(carry: tuple[Trajectory, Array]) -> tuple[Trajectory, Array]:
         result, pending = carry
         i = jnp.argmax(pending)
         first, values = jax.tree.map(lambda a: a[i], (y0, own))
@@ -178,7 +182,7 @@ def integrate_with(
     start: Array,
     outputs: Array,
     settings: Settings,
-) -> Result:
+) -> Trajectory:
     """As `integrate`, by `diffeqsolve` with a user's solver, controller or adjoint."""
     unknowns = settings.rows * y0.shape[1]
     if _is_implicit(options["solver"]) and unknowns > MAX_IMPLICIT_UNKNOWNS:
@@ -191,13 +195,13 @@ def integrate_with(
         adjoint = diffrax.DirectAdjoint()
     if isinstance(adjoint, diffrax.BacksolveAdjoint):  # A law that contracts cannot be run back.
         adjoint = diffrax.RecursiveCheckpointAdjoint()
-    steering = Packed((options["solver"] or diffrax.Tsit5(), options["stepsize_controller"]))
+    steering = Partitioned((options["solver"] or diffrax.Tsit5(), options["stepsize_controller"]))
 
-    def plain(steering: Packed, field: Any, y0: Array, *rest: Any) -> Result:
+    def plain(steering: Partitioned, field: Any, y0: Array, *rest: Any) -> Trajectory:
         y0 = _pad(y0, settings.rows)
         return _diffeqsolve(steering, diffrax.ForwardMode(), settings, field, y0, *rest)
 
-    def probed(adjoint: Any, probe: tuple, steering: Packed, *inputs: Any) -> Result:
+    def probed(adjoint: Any, probe: tuple, steering: Partitioned, *inputs: Any) -> Trajectory:
         run = functools.partial(_diffeqsolve, steering, adjoint)
         return _probed(run, settings, probe[1:], *inputs)
 
@@ -210,7 +214,7 @@ def _is_implicit(solver: Any) -> bool:
 
 
 def _diffeqsolve(
-    steering: Packed,
+    steering: Partitioned,
     adjoint: Any,
     settings: Settings,
     field: Any,
@@ -218,8 +222,8 @@ def _diffeqsolve(
     args: Args,
     start: Array,
     outputs: Array,
-) -> Result:
-    solver, controller = steering.unpack()
+) -> Trajectory:
+    solver, controller = steering.combine()
     t0, horizon, breaks, *_ = jax.lax.stop_gradient(args[1])
     # The clock runs in the user's time, in which their controller's settings are meant.
     span = jnp.where(horizon > 0, horizon, 1)
@@ -231,7 +235,7 @@ def _diffeqsolve(
         # A root finder cannot get below the rounding of the terms that cancel in a stiff field.
         atol = 1e-2 * settings.tolerance * scale + 100 * jnp.finfo(y0.dtype).eps * slope
         controller = Controller(
-            settings.tolerance, settings.largest_step * span, settings.excess, atol
+            settings.tolerance, settings.largest_step * span, settings.error_ratio, atol
         )
         t0 = jnp.zeros_like(t0)
     controller = controller or diffrax.ConstantStepSize()
@@ -239,7 +243,9 @@ def _diffeqsolve(
     begin = t0 + span * jax.lax.stop_gradient(start)
     # Bad times are reported by the caller; diffrax would raise from a callback.
     times = jnp.nan_to_num(t0 + span * outputs)
-    times = jax.lax.cummax(jnp.clip(jax.lax.stop_gradient(times), begin, t0 + span)) + change(times)
+    times = jax.lax.cummax(jnp.clip(jax.lax.stop_gradient(times), begin, t0 + span)) + tangent_only(
+        times
+    )
     # An implicit solver's steps are far too long for its interpolant.
     ends = jax.lax.stop_gradient(times) if _is_implicit(solver) else None
     stops = t0 + span * settings.stops(breaks, y0.dtype)
@@ -261,7 +267,7 @@ def _diffeqsolve(
     failure = jnp.where(exhausted, Status.STEPS_EXHAUSTED, Status.NOT_FINITE)
     status = jnp.where(solution.result == diffrax.RESULTS.successful, Status.OK, failure)
     steps = solution.stats["num_steps"]
-    return Result(
+    return Trajectory(
         jnp.asarray(solution.ys),
         status.astype(jnp.int32),
         steps.astype(jnp.int32),

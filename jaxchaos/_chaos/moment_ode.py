@@ -10,52 +10,54 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._law.law import Law
-from .._law.outcome import Outcome, conclude, has_failed
-from .._model.problem import Problem, Status
-from .._model.traced_model import Model, Time
+from .._law.outcome import Outcome, checked_outcome, has_failed
+from .._model.problem import InitialValueProblem, Status
+from .._model.traced_model import Time, TracedModel
 from .._support.compilation import compiled
-from .._support.derivatives import isolated
-from .._support.numerics import cholesky, einsum, ratio, root
-from .coefficients import Plan, advance
+from .._support.derivatives import isolate_failure
+from .._support.numerics import cholesky, einsum, safe_divide, safe_sqrt
+from .coefficients import Plan, integrate_plan
 from .integration import Args
-from .step_control import moment_excess
-from .stepping import Result
+from .step_control import moment_error_ratio
+from .stepping import Trajectory
 
 Moments = Float[Array, "d+1 d"]  # The mean, and the covariance below it.
 
 
-def moments(plan: Plan, problem: Problem, tolerance: float, averaged: bool = False) -> Result:
+def moments(
+    plan: Plan, problem: InitialValueProblem, tolerance: float, averaged: bool = False
+) -> Trajectory:
     """By the model linearised at the mean, or if `averaged` at points across the law."""
     size, elapsed = len(problem.x0), jnp.asarray(problem.elapsed)
     # Below the least of an expansion, so that a check never repeats the same steps.
     tolerance = max(tolerance, 10 * float(np.finfo(elapsed.dtype).eps))
     settings = dataclasses.replace(
-        plan.settings, rows=size + 1, tolerance=tolerance, jumps=(), excess=moment_excess
+        plan.settings, rows=size + 1, tolerance=tolerance, jumps=(), error_ratio=moment_error_ratio
     )
     field = _Field(averaged)
     fractions = problem.clock.following(problem.model, not settings.jumps).fractions(elapsed)
     y0, start = jnp.asarray(problem.x0)[None], jnp.zeros_like(elapsed[0])
-    return advance(plan._replace(settings=settings), field, problem, y0, start, fractions)
+    return integrate_plan(plan._replace(settings=settings), field, problem, y0, start, fractions)
 
 
 @compiled
-def completed(plan: Plan, problem: Problem, outcome: Outcome) -> Outcome:
+def completed(plan: Plan, problem: InitialValueProblem, outcome: Outcome) -> Outcome:
     """An expansion, with a Gaussian that carries the rest of the covariance."""
-    return isolated(_completed, has_failed)(plan, problem, outcome)
+    return isolate_failure(_completed, has_failed)(plan, problem, outcome)
 
 
-def _completed(plan: Plan, problem: Problem, outcome: Outcome) -> Outcome:
+def _completed(plan: Plan, problem: InitialValueProblem, outcome: Outcome) -> Outcome:
     tolerance = plan.settings.tolerance
     result = moments(plan, problem, tolerance)
 
     def law(own: Law, found: Moments) -> Law:
-        own = dataclasses.replace(own, mean=found[0], growth=None)
-        rest = cholesky(found[1:] - own.covariance(), tolerance * jnp.diagonal(found[1:]))
-        return dataclasses.replace(own, rest=rest)
+        own = dataclasses.replace(own, mean=found[0], covariance_tangent=None)
+        remainder = cholesky(found[1:] - own.covariance(), tolerance * jnp.diagonal(found[1:]))
+        return dataclasses.replace(own, remainder=remainder)
 
     status = jnp.where(outcome.status == Status.OK, result.status, outcome.status)
     laws = jax.vmap(law)(outcome.law, result.ys)
-    return conclude(problem, laws, status, outcome.steps, outcome.reached)
+    return checked_outcome(problem, laws, status, outcome.steps, outcome.reached)
 
 
 class _Field(eqx.Module):
@@ -66,7 +68,7 @@ class _Field(eqx.Module):
         if not self.averaged:
             return rate * _slope(args[0], t, y[0], y[1:])
         # Two points for each component, which takes the others along as they correlate.
-        steps = len(y[0]) ** 0.5 * ratio(y[1:], root(jnp.diagonal(y[1:]))[:, None])
+        steps = len(y[0]) ** 0.5 * safe_divide(y[1:], safe_sqrt(jnp.diagonal(y[1:]))[:, None])
         points = y[:1] + jnp.concatenate([steps, -steps])
         return rate * jax.vmap(lambda x: _slope(args[0], t, x, y[1:]))(points).mean(axis=0)
 
@@ -76,13 +78,13 @@ class _Field(eqx.Module):
         return 2 * rate * args[0].drift(t, x)
 
 
-def _slope(model: Model, t: Time, x: Array, covariance: Array) -> Moments:
-    drift, push = jax.linearize(functools.partial(model.drift, t), x)
-    sigma, shake = jax.linearize(functools.partial(model.diffusion, t), x)
-    pushed = jax.vmap(push)(covariance)
+def _slope(model: TracedModel, t: Time, x: Array, covariance: Array) -> Moments:
+    drift, d_drift = jax.linearize(functools.partial(model.drift, t), x)
+    sigma, d_sigma = jax.linearize(functools.partial(model.diffusion, t), x)
+    drifted = jax.vmap(d_drift)(covariance)
     # B_j C B_jᵀ, where B_j is the linear part of the j-th column of σ.
-    once = jax.vmap(shake)(covariance)
+    once = jax.vmap(d_sigma)(covariance)
     own = np.eye(sigma.shape[1], dtype=bool)[:, None, None, :]
-    twice = jnp.where(own, jax.vmap(jax.vmap(shake, 1), 2)(once), 0).sum((0, 3))
-    change = pushed + pushed.T + twice + einsum("dm,em->de", sigma, sigma)
+    twice = jnp.where(own, jax.vmap(jax.vmap(d_sigma, 1), 2)(once), 0).sum((0, 3))
+    change = drifted + drifted.T + twice + einsum("dm,em->de", sigma, sigma)
     return jnp.concatenate([drift[None], change])

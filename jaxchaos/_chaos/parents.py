@@ -63,7 +63,7 @@ def parents(indices: IndexSet, dtype: Any, scalar: bool) -> Parents | DenseParen
     source, count = parent * indices.noises + noise, int(parent.max()) + 1
     width = count * indices.noises
     if scalar and indices.order <= 12 and 1000 < indices.modes * width <= power.size:
-        scale = np.sqrt(mi.repeats(indices._words).prod(axis=1, dtype=float))
+        scale = np.sqrt(mi.repeats(indices._factors).prod(axis=1, dtype=float))
         source = np.where(power > 0, mode, indices.modes) * width + source
         return on_device(DenseParents(scale, 1 / scale[:count], tuple(source.T)), dtype)
     return on_device(Parents(*(tuple(a.T) for a in (np.sqrt(power), mode, source))), dtype)

@@ -10,23 +10,25 @@ from jaxtyping import Array, Float
 from .._expansion import multi_indices as mi
 from .._expansion.hermite import psi
 from .._law.law import Law
-from .._model.problem import Problem, Status
+from .._model.problem import InitialValueProblem, Status
 from .._model.sde import SDE
-from .._model.traced_model import Model, State, Time
+from .._model.traced_model import State, Time, TracedModel
 from .._model.tracing import trace
-from .._support.derivatives import spoil
-from .._support.numerics import einsum, ratio, root
+from .._support.derivatives import nan_where
+from .._support.numerics import einsum, safe_divide, safe_sqrt
 from .chaos import Chaos
 
 Gaussians = Float[Array, "points columns"]
 
 
-def coefficients(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time alpha d"]:
+def coefficients(
+    method: Chaos, problem: InitialValueProblem, law: Law
+) -> Float[Array, "time alpha d"]:
     return law.coefficients[:, 0]
 
 
 def paths(
-    method: Chaos, problem: Problem, law: Law, xi: Gaussians
+    method: Chaos, problem: InitialValueProblem, law: Law, xi: Gaussians
 ) -> Float[Array, "time points d"]:
     def one(point: Array) -> Array:
         return einsum("tad,a->td", law.coefficients[:, 0], psi(law.indices, point[:, None])[:, 0])
@@ -35,40 +37,46 @@ def paths(
 
 
 def brownian(
-    method: Chaos, problem: Problem, law: Law, xi: Gaussians
+    method: Chaos, problem: InitialValueProblem, law: Law, xi: Gaussians
 ) -> Float[Array, "time points noises"]:
     xi = xi.reshape(len(xi), method.indices.modes, method.indices.noises)
-    return root(problem.horizon) * einsum("tj,qjm->tqm", _integrals(method, problem), xi)
+    return safe_sqrt(problem.horizon) * einsum("tj,qjm->tqm", _integrals(method, problem), xi)
 
 
-def autocovariance(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time time d d"]:
+def autocovariance(
+    method: Chaos, problem: InitialValueProblem, law: Law
+) -> Float[Array, "time time d d"]:
     c = law.coefficients[:, 0, 1:]
     result = einsum("sad,tae->stde", c, c)
-    if law.rest is not None:  # It is known at each time, but not between two.
+    if law.remainder is not None:  # It is known at each time, but not between two.
         same = (problem.elapsed[:, None] == problem.elapsed[None])[..., None, None]
         return jnp.where(same, jax.vmap(Law.covariance)(law)[None], jnp.nan)
-    if law.spill is None:
+    if law.tail is None:
         return result
     u, integrals = _fractions(problem), _integrals(method, problem)
     used = jnp.asarray(law.indices._used, u.dtype)
     shared = jnp.minimum(u[:, None], u[None])[..., None] - einsum(
         "sj,tj,jm->stm", integrals, integrals, used
     )
-    spread = root(jnp.diagonal(shared).T)
-    correlation = jnp.clip(ratio(shared, spread[:, None] * spread[None]), -1, 1)
-    spill = law.spill.reshape(len(u), len(law.indices), law.indices.noises, -1)
-    return result + einsum("stm,samd,tame->stde", correlation, spill, spill)
+    spread = safe_sqrt(jnp.diagonal(shared).T)
+    correlation = jnp.clip(safe_divide(shared, spread[:, None] * spread[None]), -1, 1)
+    tail = law.tail.reshape(len(u), len(law.indices), law.indices.noises, -1)
+    return result + einsum("stm,samd,tame->stde", correlation, tail, tail)
 
 
-def variance_by_order(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time order d"]:
+def variance_by_order(
+    method: Chaos, problem: InitialValueProblem, law: Law
+) -> Float[Array, "time order d"]:
     squares = law.coefficients[:, 0].swapaxes(0, 1) ** 2
-    orders = mi.orders(law.indices._words)
+    orders = mi.orders(law.indices._factors)
     return jax.ops.segment_sum(squares, orders, law.indices.order + 1)[1:].swapaxes(0, 1)
 
 
-def variance_by_mode(method: Chaos, problem: Problem, law: Law) -> Float[Array, "time modes d"]:
+def variance_by_mode(
+    method: Chaos, problem: InitialValueProblem, law: Law
+) -> Float[Array, "time modes d"]:
     indices, squares = law.indices, law.coefficients[:, 0].swapaxes(0, 1) ** 2
-    column, power = mi.powers(indices._words)
+    column, power = mi.powers(indices._factors)
     shares = (power / np.maximum(power.sum(axis=1, keepdims=True), 1)).astype(squares.dtype)
     parts = [
         jax.ops.segment_sum(squares * share[:, None, None], mode, indices.modes)
@@ -78,46 +86,46 @@ def variance_by_mode(method: Chaos, problem: Problem, law: Law) -> Float[Array, 
 
 
 def malliavin(
-    method: Chaos, problem: Problem, law: Law, s: Float[Array, " points"]
+    method: Chaos, problem: InitialValueProblem, law: Law, s: Float[Array, " points"]
 ) -> Float[Array, "time points alpha d noises"]:
     """The coefficients of D_s X_t, which obeys the linearised equation from σ(s, X_s) on."""
-    from .coefficients import advance
+    from .coefficients import integrate_plan
 
     problem = problem.scanned()
     model, clock, fractions = problem.model, problem.clock, _fractions(problem)
-    size, noises = model.equations.size, model.equations.noises
-    both = trace(_LINEARISED, model, (size * (1 + noises),), model.equations.dtype)
-    plan, joint = method._plan(model.equations), method._plan(both.equations)
+    size, noises = model.structure.size, model.structure.noises
+    both = trace(_LINEARISED, model, (size * (1 + noises),), model.structure.dtype)
+    plan, joint = method._plan(model.structure), method._plan(both.structure)
 
     def from_time(s: Time) -> Array:
-        u = jnp.clip(ratio(s - clock.t0, problem.horizon), 0, 1)
+        u = jnp.clip(safe_divide(s - clock.t0, problem.horizon), 0, 1)
         y0 = jnp.asarray(problem.x0)[None]
-        before = advance(plan, plan.propagator, problem, y0, 0 * u, u[None])
+        before = integrate_plan(plan, plan.propagator, problem, y0, 0 * u, u[None])
         sigma = plan.propagator.diffusion(u, before.ys[0], (model, clock))
         y = jnp.concatenate([before.ys[0], sigma.swapaxes(1, 2).reshape(len(sigma), -1)], axis=1)
         # The stepper holds its start fixed, so the start's derivative enters here.
         y -= (u - jax.lax.stop_gradient(u)) * joint.propagator(u, y, (both, clock))
         outputs = jnp.where(fractions >= u, fractions, jax.lax.stop_gradient(u))
         linearised = dataclasses.replace(problem, model=both, x0=y[0])
-        after = advance(joint, joint.propagator, linearised, y, u, outputs)
+        after = integrate_plan(joint, joint.propagator, linearised, y, u, outputs)
         result = after.ys[:, :, size:].reshape(len(fractions), -1, noises, size).swapaxes(2, 3)
         result = jnp.where((s <= problem.ts)[:, None, None, None], result, 0)
         failed = (before.status != Status.OK) | (after.status != Status.OK) | ~(s >= clock.t0)
-        return spoil(result, failed)
+        return nan_where(result, failed)
 
     return jax.lax.map(from_time, s).swapaxes(0, 1)
 
 
-def _integrals(method: Chaos, problem: Problem) -> Float[Array, "time modes"]:
+def _integrals(method: Chaos, problem: InitialValueProblem) -> Float[Array, "time modes"]:
     return jax.vmap(lambda u: method.basis.integrals(u, method.indices.modes))(_fractions(problem))
 
 
-def _fractions(problem: Problem) -> Float[Array, " time"]:
+def _fractions(problem: InitialValueProblem) -> Float[Array, " time"]:
     return problem.clock.fractions(jnp.asarray(problem.elapsed))
 
 
-def _with_tangents(name: str, t: Time, y: State, model: Model) -> Array:
-    x, *tangents = y.reshape(-1, model.equations.size)
+def _with_tangents(name: str, t: Time, y: State, model: TracedModel) -> Array:
+    x, *tangents = y.reshape(-1, model.structure.size)
     value, slope = jax.linearize(lambda x: getattr(model, name)(t, x), x)
     return jnp.concatenate([value, *map(slope, tangents)])
 

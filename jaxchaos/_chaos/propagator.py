@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._expansion.basis import AbstractBasis, leftover
+from .._expansion.basis import AbstractBasis, tail_variance
 from .._expansion.index_set import IndexSet
 from .._model.clock import Clock
-from .._model.traced_model import Equations, Model, Name, State, Time
-from .._support.numerics import on_device, root
+from .._model.traced_model import Name, State, Structure, Time, TracedModel
+from .._support.numerics import on_device, safe_sqrt
 from .parents import DenseParents, Parents, parents
 from .projections.base import AbstractProjection, Coefficients, Function
 
@@ -30,43 +30,45 @@ class Propagator(eqx.Module):
         basis: AbstractBasis,
         projections: Sequence[AbstractProjection],
         tail: bool,
-        equations: Equations,
+        structure: Structure,
     ):
-        self.parents = parents(indices, equations.dtype, equations.size == 1)
-        self.used = on_device(indices._used, equations.dtype)
+        self.parents = parents(indices, structure.dtype, structure.size == 1)
+        self.used = on_device(indices._used, structure.dtype)
         self.project_drift, self.project_diffusion = projections
         self.basis, self.tail = basis, tail
 
     @property
-    def blurred(self) -> bool:
-        """Whether the model is evaluated at rounded points, which blurs small noise."""
+    def pointwise(self) -> bool:
+        """Whether the model is evaluated at points, whose rounding can hide small noise."""
         return not (self.project_drift.exact and self.project_diffusion.exact)
 
-    def __call__(self, u: Time, x: Coefficients, args: tuple[Model, Clock]) -> Coefficients:
+    def __call__(self, u: Time, x: Coefficients, args: tuple[TracedModel, Clock]) -> Coefficients:
         _, rate = args[1].at(u)
         b, sigma = self.drift(u, x, args), self.diffusion(u, x, args)
-        return rate * b + root(rate) * self.parents(self.basis.values(u, len(self.used)), sigma)
+        return rate * b + safe_sqrt(rate) * self.parents(
+            self.basis.values(u, len(self.used)), sigma
+        )
 
-    def at_mean(self, u: Time, x: State, args: tuple[Model, Clock]) -> State:
+    def at_mean(self, u: Time, x: State, args: tuple[TracedModel, Clock]) -> State:
         """One path that the last mode drives: cheap, and as hard to integrate as the whole."""
         (model, clock), wave = args, self.basis.values(u, len(self.used))[-1]
         t, rate = clock.at(u)
-        return rate * model.drift(t, x) + root(rate) * wave * model.diffusion(t, x).sum(axis=1)
+        return rate * model.drift(t, x) + safe_sqrt(rate) * wave * model.diffusion(t, x).sum(axis=1)
 
-    def drift(self, u: Time, x: Coefficients, args: tuple[Model, Clock]) -> Coefficients:
+    def drift(self, u: Time, x: Coefficients, args: tuple[TracedModel, Clock]) -> Coefficients:
         """b_α."""
         return self.project_drift(self._coefficient("drift", u, *args), x)
 
     def diffusion(
-        self, u: Time, x: Coefficients, args: tuple[Model, Clock]
+        self, u: Time, x: Coefficients, args: tuple[TracedModel, Clock]
     ) -> Float[Array, "alpha d m"]:
         """σ_α."""
         return self.project_diffusion(self._coefficient("diffusion", u, *args), x)
 
-    def leftover(self, u: Time, rate: Time) -> Float[Array, " noises"]:
+    def tail_variance(self, u: Time, rate: Time) -> Float[Array, " noises"]:
         """The variance v(t) of each W that the dropped modes carry."""
-        return rate * leftover(self.basis, u, self.used)
+        return rate * tail_variance(self.basis, u, self.used)
 
-    def _coefficient(self, name: Name, u: Time, model: Model, clock: Clock) -> Function:
+    def _coefficient(self, name: Name, u: Time, model: TracedModel, clock: Clock) -> Function:
         t, rate = clock.at(u)
-        return model.coefficient(name, t, self.leftover(u, rate) if self.tail else None)
+        return model.coefficient(name, t, self.tail_variance(u, rate) if self.tail else None)

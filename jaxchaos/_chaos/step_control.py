@@ -17,14 +17,14 @@ PROBE_SLACK = 30
 TIMED_PROBE_SLACK = 3  # A step across a kink in t understates its error.
 
 
-def excess(
-    y0: Array, y1: Array, error: Array, tolerance: float, blurred: bool = False
+def error_ratio(
+    y0: Array, y1: Array, error: Array, tolerance: float, pointwise: bool = False
 ) -> Float[Array, "..."]:
     """A step's error over what is allowed, for coefficients of shape (α, d, ...).
 
     The Euclidean norm over α is the L² error, and it is held to a share of each component's
     standard deviation. That makes the control blind to units and to the number of coefficients.
-    A `blurred` field is evaluated at rounded points, so the mean's rounding reaches every row.
+    A `pointwise` field is evaluated at rounded points, so the mean's rounding reaches every row.
     """
     y0, y1, error = jax.lax.stop_gradient((y0, y1, error))
     eps = jnp.finfo(y1.dtype).eps
@@ -40,7 +40,7 @@ def excess(
     coarse, fine = (2 * eps * jnp.max(a, axis=0, keepdims=True) for a in (size + spread, spread))
     of_mean, of_rest = (
         jnp.abs(error[0]) / (allowed + coarse),
-        missed / (allowed + (coarse if blurred else fine)),
+        missed / (allowed + (coarse if pointwise else fine)),
     )
     worst = jnp.max(jnp.maximum(of_mean, of_rest), axis=0)
     return jnp.where(jnp.isfinite(worst) & jnp.isfinite(spread + size).all(axis=0), worst, jnp.inf)
@@ -53,11 +53,11 @@ def _length(y: Array) -> Array:
     return jnp.sqrt(einsum("a,a...->...", jnp.ones(len(y), y.dtype), squares))
 
 
-blurred_excess = functools.partial(excess, blurred=True)
+pointwise_error_ratio = functools.partial(error_ratio, pointwise=True)
 
 
-def moment_excess(y0: Array, y1: Array, error: Array, tolerance: float) -> Float[Array, "..."]:
-    """As `excess`, for a mean in row 0 and a covariance matrix below it."""
+def moment_error_ratio(y0: Array, y1: Array, error: Array, tolerance: float) -> Float[Array, "..."]:
+    """As `error_ratio`, for a mean in row 0 and a covariance matrix below it."""
     y0, y1, error = jax.lax.stop_gradient((y0, y1, error))
     info = jnp.finfo(y1.dtype)
     variance = jnp.abs(jnp.moveaxis(jnp.diagonal(y1[1:]), -1, 0))
@@ -70,7 +70,7 @@ def moment_excess(y0: Array, y1: Array, error: Array, tolerance: float) -> Float
     return jnp.where(jnp.isfinite(worst) & jnp.isfinite(y1).all(axis=(0, 1)), worst, jnp.inf)
 
 
-def probed_excess(
+def probed_error_ratio(
     measure: Callable[..., Array], timed: bool, y0: Array, y1: Array, error: Array, tolerance: float
 ) -> Array:
     """`measure` of all rows but the last, or the error of the derivative in that one if larger."""

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._model.breaks import QUANTUM, Breaks
+from .._model.breaks import STOP_ULPS, Breaks
 from .._model.problem import Status
-from .._support.numerics import add_carried, einsum
+from .._support.numerics import einsum, kahan_add
 from .step_control import Controller
 
 Field = Callable[[Any, Array, Any], Array]
@@ -36,7 +36,7 @@ class Settings:
     largest_step: float
     max_steps: int
     jumps: tuple[float, ...]
-    excess: Callable[..., Array]
+    error_ratio: Callable[..., Array]
 
     def stops(self, breaks: Breaks | None, dtype: Any) -> Array | np.ndarray:
         """Where the basis jumps or the model is not smooth."""
@@ -46,7 +46,7 @@ class Settings:
         return jnp.concatenate([own, breaks.stops]) if len(own) else breaks.stops
 
 
-class Result(NamedTuple):
+class Trajectory(NamedTuple):
     ys: Float[Array, "time alpha d ..."]
     status: Int[Array, "..."]
     steps: Int[Array, "..."]
@@ -77,7 +77,7 @@ def step_through(
     breaks: Breaks | None,
     settings: Settings,
     reversible: bool = False,
-) -> Result:
+) -> Trajectory:
     """Integrate from `start` to 1. Any third axis of `y0` is a batch that shares its steps.
 
     Only a `reversible` loop can be differentiated in reverse mode; it is slower.
@@ -88,7 +88,7 @@ def step_through(
     order = solver.error_order(term)
     controller = Controller(settings.tolerance, settings.largest_step, lambda *given: given[2])
     stops = settings.stops(breaks, dtype)
-    margin = 0 if breaks is None else QUANTUM * eps
+    margin = 0 if breaks is None else STOP_ULPS * eps
     save = _save_masked if reversible else _save_in_turn
 
     def clipped(begin: Array, end: Array, stretch: Any) -> tuple[Array, Array]:
@@ -99,8 +99,8 @@ def step_through(
 
     def unfinished(s: _State) -> Array:
         # A step that ends at a stop may be as short as it likes.
-        moving = (s.end - s.begin > 2 * eps * s.begin + eps**2) | s.stopping
-        return (s.begin < 1) & moving & (s.steps < settings.max_steps)
+        times_vary = (s.end - s.begin > 2 * eps * s.begin + eps**2) | s.stopping
+        return (s.begin < 1) & times_vary & (s.steps < settings.max_steps)
 
     def step(s: _State) -> _State:
         def slope_at(u: Array, y: Array) -> Array:
@@ -116,8 +116,8 @@ def step_through(
         if carry is not None:
             shares = jnp.asarray(solver.tableau.b_sol, dtype)
             rise = (s.end - s.begin) * einsum("s,s...->...", shares, slopes)
-            y, carry = add_carried(s.y, rise, carry)
-        worst, live = _common_error(settings.excess(s.y, y, error, settings.tolerance), s.live)  # pyright: ignore[reportArgumentType]
+            y, carry = kahan_add(s.y, rise, carry)
+        worst, live = _common_error(settings.error_ratio(s.y, y, error, settings.tolerance), s.live)  # pyright: ignore[reportArgumentType]
         keep, begin, end, _, controller_state, _ = controller.adapt_step_size(
             s.begin, s.end, s.y, y, args, worst, order, s.controller
         )
@@ -175,7 +175,7 @@ def step_through(
         s = jax.lax.while_loop(unfinished, step, state)
     failure = jnp.where(s.steps >= settings.max_steps, Status.STEPS_EXHAUSTED, Status.NOT_FINITE)
     status = jnp.where((s.begin >= 1) & s.live, Status.OK, failure).astype(jnp.int32)
-    return Result(s.ys, *jnp.broadcast_arrays(status, s.steps, s.begin))
+    return Trajectory(s.ys, *jnp.broadcast_arrays(status, s.steps, s.begin))
 
 
 def _tsit5(

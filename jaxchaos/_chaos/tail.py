@@ -7,16 +7,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._expansion.basis import damped_excess
+from .._expansion.basis import damped_tail_excess
 from .._expansion.index_set import IndexSet
 from .._law.law import Law
 from .._law.outcome import Outcome, has_failed
 from .._model.clock import Clock
-from .._model.problem import Problem
-from .._model.traced_model import Model, State, Time
+from .._model.problem import InitialValueProblem
+from .._model.traced_model import State, Time, TracedModel
 from .._support.compilation import compiled
-from .._support.derivatives import along, change, isolated, times_slope, unknown, zero_valued
-from .._support.numerics import einsum, ratio, root
+from .._support.derivatives import (
+    along_probe,
+    isolate_failure,
+    nan_derivative,
+    tangent_only,
+    with_slope,
+    zero_valued,
+)
+from .._support.numerics import einsum, safe_divide, safe_sqrt
 from .integration import Args
 from .propagator import Propagator
 
@@ -25,15 +32,15 @@ POINTS = 1021  # In time, up to each output.
 
 def law_at(propagator: Propagator, indices: IndexSet, u: Time, x: Array, args: Args) -> Law:
     """The law that some coefficients and their tail stand for."""
-    spill = None
+    tail = None
     if propagator.tail:
-        spread = root(propagator.leftover(u, args[1].at(u)[1]))
-        spill = propagator.diffusion(u, x, args) * spread[None, None]
-        spill = spill.swapaxes(1, 2).reshape(1, -1, x.shape[1])
-    return Law(x[0], jnp.ones(1, x.dtype), jnp.zeros_like(x[:1]), x[None], spill, indices)
+        spread = safe_sqrt(propagator.tail_variance(u, args[1].at(u)[1]))
+        tail = propagator.diffusion(u, x, args) * spread[None, None]
+        tail = tail.swapaxes(1, 2).reshape(1, -1, x.shape[1])
+    return Law(x[0], jnp.ones(1, x.dtype), jnp.zeros_like(x[:1]), x[None], tail, indices)
 
 
-def unresolved_moves(modes: int, x: Array, model: Model, clock: Clock) -> Array | float:
+def unresolved_moves(modes: int, x: Array, model: TracedModel, clock: Clock) -> Array | float:
     """0, with NaN as its derivative in the length of a step in σ that is too short for the modes.
 
     Such a step adds little to the variance, but its length adds much to the slope.
@@ -47,19 +54,19 @@ def unresolved_moves(modes: int, x: Array, model: Model, clock: Clock) -> Array 
     )
     large = jnp.pad((jnp.abs(right - left) > 0.05 * jnp.abs(right + left)).any(axis=(1, 2)), 1)
     short = (jnp.diff(jumps.ends) * modes < 0.9) & (jumps.ends[:-1] < 1)
-    return unknown(jnp.diff(clock.moves), short & (large[1:] | large[:-1])).sum()
+    return nan_derivative(jnp.diff(clock.moves), short & (large[1:] | large[:-1])).sum()
 
 
-def growth_in_time(
+def tangent_in_time(
     propagator: Propagator, indices: IndexSet, u: Time, x: Array, args: Args
 ) -> Float[Array, "d d"]:
     """0, with what the covariance at an inner output lacks in its derivatives in times."""
     clock, shape = args[1], (x.shape[1], x.shape[1])
-    growth = times_slope(functools.partial(_missed_slope, indices), shape, u, propagator, x, args)
+    tangent = with_slope(functools.partial(_missed_slope, indices), shape, u, propagator, x, args)
     if propagator.tail and clock.moves is not None:
         stretch = clock.at(u)[1] - clock.horizon
-        growth -= times_slope(_excess_slope, shape, stretch, propagator, u, x[0], args)
-    return growth
+        tangent -= with_slope(_excess_slope, shape, stretch, propagator, u, x[0], args)
+    return tangent
 
 
 def _missed_slope(
@@ -81,12 +88,12 @@ def _missed_slope(
     (b, sigma), linear = jax.linearize(coefficients, x)
     _, rate = args[1].at(u)
     half = einsum("ad,ae->de", x[1:], b[1:]) + einsum("adm,aem->de", sigma, sigma) / 2
-    if law.spill is not None:
-        spill = law.spill.reshape(len(x), -1, x.shape[1])
-        b, sigma = jax.vmap(linear, 1)(spill)
-        half += einsum("and,nae->de", spill, b) + einsum("nadm,naem->de", sigma, sigma) / 2
-        excess, sigma, pulls = _excess(propagator, u, x[0], args, rate)
-        half += einsum("m,dm,em->de", excess, sigma, pulls)  # A fast relaxation magnifies it.
+    if law.tail is not None:
+        tail = law.tail.reshape(len(x), -1, x.shape[1])
+        b, sigma = jax.vmap(linear, 1)(tail)
+        half += einsum("and,nae->de", tail, b) + einsum("nadm,naem->de", sigma, sigma) / 2
+        excess, sigma, damping = _excess(propagator, u, x[0], args, rate)
+        half += einsum("m,dm,em->de", excess, sigma, damping)  # A fast relaxation magnifies it.
     return rate * (half + half.T) - jax.jvp(Law.covariance, (law,), (slope,))[1]
 
 
@@ -96,10 +103,10 @@ def _excess(
     """The variance of each W that the tail adds too much, as it is not damped; σ; and −b′σ."""
     model, (t, _) = args[0], args[1].at(u)
     sigma = model.diffusion(t, x)
-    pulls = -jax.vmap(jax.linearize(functools.partial(model.drift, t), x)[1], 1, 1)(sigma)
-    rates = rate * ratio(jnp.sum(pulls * sigma, axis=0), jnp.sum(sigma**2, axis=0))
-    excess = damped_excess(propagator.basis, u, propagator.used, jnp.maximum(rates, 0))
-    return rate * excess, sigma, pulls
+    damping = -jax.vmap(jax.linearize(functools.partial(model.drift, t), x)[1], 1, 1)(sigma)
+    rates = rate * safe_divide(jnp.sum(damping * sigma, axis=0), jnp.sum(sigma**2, axis=0))
+    excess = damped_tail_excess(propagator.basis, u, propagator.used, jnp.maximum(rates, 0))
+    return rate * excess, sigma, damping
 
 
 def _excess_slope(
@@ -113,7 +120,9 @@ def _excess_slope(
 
 
 @compiled
-def with_timed_diffusion(propagator: Propagator, problem: Problem, outcome: Outcome) -> Outcome:
+def with_timed_diffusion(
+    propagator: Propagator, problem: InitialValueProblem, outcome: Outcome
+) -> Outcome:
     """The same values, with better derivatives in whatever shapes σ over time.
 
     The tail takes σ as constant over the recent past. A parameter may change it there even so, as
@@ -121,32 +130,39 @@ def with_timed_diffusion(propagator: Propagator, problem: Problem, outcome: Outc
     the first order of the difference is added to it.
     """
 
-    def corrected(propagator: Propagator, problem: Problem, outcome: Outcome) -> Outcome:
+    def corrected(
+        propagator: Propagator, problem: InitialValueProblem, outcome: Outcome
+    ) -> Outcome:
         law, fixed = outcome.law, jax.lax.stop_gradient((problem, outcome))
-        fractions = ratio(fixed[0].elapsed, fixed[0].horizon)
+        fractions = safe_divide(fixed[0].elapsed, fixed[0].horizon)
         like = law.mean[:, :, None] * law.mean[:, None]
         rows = fractions, fixed[1].law.mean, fixed[1].variance
         gaps = zero_valued(_recent_changes, like, problem.model, propagator, fixed[0].clock, rows)
-        law = dataclasses.replace(law, growth=gaps if law.growth is None else law.growth + gaps)
+        law = dataclasses.replace(
+            law,
+            covariance_tangent=gaps
+            if law.covariance_tangent is None
+            else law.covariance_tangent + gaps,
+        )
         return outcome._replace(law=law, variance=outcome.variance + jax.vmap(jnp.diagonal)(gaps))
 
-    return isolated(corrected, has_failed)(propagator, problem, outcome)
+    return isolate_failure(corrected, has_failed)(propagator, problem, outcome)
 
 
 def _recent_changes(
-    probe: tuple, model: Model, propagator: Propagator, clock: Clock, rows: tuple[Array, ...]
+    probe: tuple, model: TracedModel, propagator: Propagator, clock: Clock, rows: tuple[Array, ...]
 ) -> Float[Array, "time d d"]:
     def at(row: tuple[Array, ...]) -> Array:
         gap = functools.partial(_tail_gap, propagator, clock, *row[:2])
-        value, slope = along(gap, (jax.lax.stop_gradient(model),), probe[:1])
+        value, slope = along_probe(gap, (jax.lax.stop_gradient(model),), probe[:1])
         worse = jnp.abs(jnp.diag(slope)) > 10 * jnp.abs(jnp.diag(value)) + 1e-4 * row[2]
-        return jnp.where(worse.any(), change(gap(model)), 0)
+        return jnp.where(worse.any(), tangent_only(gap(model)), 0)
 
     return jax.lax.map(jax.checkpoint(at), rows)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def _tail_gap(
-    propagator: Propagator, clock: Clock, u: Time, x: State, model: Model
+    propagator: Propagator, clock: Clock, u: Time, x: State, model: TracedModel
 ) -> Float[Array, "d d"]:
     """2σ(t) ∫ (σ(s) − σ(t)) r(s) ds up to t, where r is what the modes miss of 1 on [t0, t]."""
     basis, used = propagator.basis, propagator.used

@@ -13,7 +13,7 @@ from .._files.read_series import Series, read_series
 from .._files.saved_fit import FORMAT_VERSION
 from .._fit.fit_series import fit_steps
 from .._fit.result import Fit
-from .._likelihood.steps import Label, Steps, split
+from .._likelihood.steps import Label, Steps, joined_steps
 from .._model.formulas import Formula
 from .._model.sde import SDE
 from .._search.parameters import Parameters
@@ -111,9 +111,9 @@ def fit(
     else:
         _print(fits)
     if plot is not None:
-        from .._figures.fit import sheet
+        from .._figures.fit import overview
 
-        save_figure(sheet(fits[0][1], fits[0][0].title, series.column), plot)
+        save_figure(overview(fits[0][1], fits[0][0].title, series.column), plot)
 
 
 def _candidates(names: list[str], drift: str | None, diffusion: str | None) -> list[Candidate]:
@@ -159,7 +159,7 @@ def _fit_all(
     candidates: list[Candidate], given: dict[str, float], series: Series
 ) -> tuple[list[tuple[Candidate, Fit]], list[str]]:
     """The fits, best first, and why any model was left out."""
-    steps, _ = split(series.ts, series.xs)
+    steps, _ = joined_steps(series.ts, series.xs)
 
     def label(step: int, end: bool) -> str:
         return f"the value in data row {series.rows[step + end]}"

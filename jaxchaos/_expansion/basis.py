@@ -105,7 +105,7 @@ class Haar(AbstractBasis):
         return np.setdiff1d((shift + np.array([[0], [0.5], [1]])) / count, [0, 1])
 
 
-def leftover(
+def tail_variance(
     basis: AbstractBasis, u: Fraction, used: Float[Array, "modes noises"]
 ) -> Float[Array, " noises"]:
     """The variance of each W_u that the `used` functions miss: u − Σ E_j(u)²."""
@@ -113,15 +113,15 @@ def leftover(
     return jnp.where(rest > 8 * jnp.finfo(u.dtype).eps * u, rest, 0)
 
 
-def leftover_integral(
+def tail_variance_integral(
     basis: AbstractBasis, u: Fraction, used: Float[Array, "modes noises"]
 ) -> Float[Array, " noises"]:
-    """The integral of `leftover` from 0 to `u`."""
+    """The integral of `tail_variance` from 0 to `u`."""
     points, weights = _rule(basis, u, len(used))
-    return einsum("q,qm->m", weights, jax.vmap(lambda s: leftover(basis, s, used))(points))
+    return einsum("q,qm->m", weights, jax.vmap(lambda s: tail_variance(basis, s, used))(points))
 
 
-def integrated_leftover(
+def tail_variance_of_integral(
     basis: AbstractBasis, u: Fraction, used: Float[Array, "modes noises"]
 ) -> Float[Array, " noises"]:
     """The variance of ∫₀ᵘ W that the `used` functions miss."""
@@ -132,18 +132,18 @@ def integrated_leftover(
     )
 
 
-def damped_excess(
+def damped_tail_excess(
     basis: AbstractBasis,
     u: Fraction,
     used: Float[Array, "modes noises"],
     rates: Float[Array, " noises"],
 ) -> Float[Array, " noises"]:
-    """How far the `used` functions and `leftover` overstate the variance of ∫₀ᵘ e^(−k(u−s)) dW."""
+    """How far the `used` functions and the tail overstate the variance of ∫₀ᵘ e^(−k(u−s)) dW."""
     points, weights = _rule(basis, u, len(used))
     values = jax.vmap(lambda s: basis.values(s, len(used)))(points)
     kernels = jnp.exp(-rates[None] * (u - points)[:, None])
     kept = jnp.sum(used * einsum("q,qj,qm->jm", weights, values, kernels) ** 2, axis=0)
-    return kept + leftover(basis, u, used) - einsum("q,qm->m", weights, kernels**2)
+    return kept + tail_variance(basis, u, used) - einsum("q,qm->m", weights, kernels**2)
 
 
 def check_basis(basis: AbstractBasis, modes: int) -> None:

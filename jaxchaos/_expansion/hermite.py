@@ -22,7 +22,7 @@ def hermite(x: Any, order: int) -> list[Any]:
 
 def psi(indices: IndexSet, xi: Any) -> Any:
     """Ψ^α at Gaussians of shape (columns, points), as (α, points), in the library of `xi`."""
-    column, power = mi.powers(indices._words)
+    column, power = mi.powers(indices._factors)
     stack = np.stack if isinstance(xi, np.ndarray) else jnp.stack
     table = stack(hermite(xi, indices.order))
     values = table[power[:, 0], column[:, 0]]
@@ -75,24 +75,26 @@ def product(a: IndexSet, b: IndexSet, c: IndexSet, limit: int) -> Product | None
         return None
     i = np.repeat(np.arange(len(counts)), counts)
     j = first[i] + mi.ranks(counts)
-    out = mi.finder(c._words)(left.rest[i] + right.rest[j])
+    out = mi.finder(c._factors)(left.rest[i] + right.rest[j])
     kept = np.flatnonzero(out >= 0)
     kept = kept[np.argsort(out[kept], kind="stable")]
     i, j, out = i[kept], j[kept], out[kept]
-    weight = left.weight[i] * right.weight[j] * np.sqrt(_factorials(c._words))[out]
+    weight = left.weight[i] * right.weight[j] * np.sqrt(_factorials(c._factors))[out]
     return Product(left.row[i], right.row[j], out, weight, len(c))
 
 
 def sums(a: IndexSet, b: IndexSet, order: int, limit: int) -> IndexSet | None:
     """Every α + β up to `order`, where a product lives; None if there are over `limit` pairs."""
-    by_order = np.argsort(mi.orders(b._words), kind="stable")
-    counts = np.searchsorted(mi.orders(b._words)[by_order], order - mi.orders(a._words), "right")
+    by_order = np.argsort(mi.orders(b._factors), kind="stable")
+    counts = np.searchsorted(
+        mi.orders(b._factors)[by_order], order - mi.orders(a._factors), "right"
+    )
     if counts.sum() > limit:
         return None
     i, j = np.repeat(np.arange(len(a)), counts), by_order[mi.ranks(counts)]
-    _, first = np.unique(mi.keys(a._words)[i] + mi.keys(b._words)[j], return_index=True)
-    words = mi.tidy(np.column_stack([a._words[i[first]], b._words[j[first]]]))
-    return IndexSet._of(words, a.modes, a.noises)  # The zero row has the least key.
+    _, first = np.unique(mi.keys(a._factors)[i] + mi.keys(b._factors)[j], return_index=True)
+    factors = mi.canonical(np.column_stack([a._factors[i[first]], b._factors[j[first]]]))
+    return IndexSet._of(factors, a.modes, a.noises)  # The zero row has the least key.
 
 
 class _Splits(NamedTuple):
@@ -105,27 +107,27 @@ class _Splits(NamedTuple):
     weight: np.ndarray
 
 
-def _factorials(words: mi.Words) -> np.ndarray:
-    return mi.repeats(words).prod(axis=1, dtype=float)
+def _factorials(factors: mi.MultiIndices) -> np.ndarray:
+    return mi.repeats(factors).prod(axis=1, dtype=float)
 
 
 def _splittings(indices: IndexSet) -> float:
-    return (mi.powers(indices._words)[1] + 1).prod(axis=1, dtype=float).sum()
+    return (mi.powers(indices._factors)[1] + 1).prod(axis=1, dtype=float).sum()
 
 
 def _split(indices: IndexSet) -> _Splits:
-    column, power = mi.powers(indices._words)
-    letters = mi.letter_keys(column)
+    column, power = mi.powers(indices._factors)
+    column_keys = mi.column_keys(column)
     factorial = np.cumprod(np.maximum(np.arange(indices.order + 1.0), 1))
     row = np.arange(len(indices))
     shared, taken = np.zeros(len(row), np.uint64), np.zeros(len(row), int)
-    weight = np.sqrt(_factorials(indices._words))
+    weight = np.sqrt(_factorials(indices._factors))
     for slot in range(column.shape[1]):
         choices = power[row, slot] + 1
         source, take = np.repeat(np.arange(len(row)), choices), mi.ranks(choices)
         row, taken = row[source], taken[source] + take
-        shared = shared[source] + letters[row, slot] * take.astype(np.uint64)
+        shared = shared[source] + column_keys[row, slot] * take.astype(np.uint64)
         weight = weight[source] / (factorial[power[row, slot] - take] * np.sqrt(factorial[take]))
-    rest, rest_order = mi.keys(indices._words)[row] - shared, power.sum(axis=1)[row] - taken
+    rest, rest_order = mi.keys(indices._factors)[row] - shared, power.sum(axis=1)[row] - taken
     order = np.lexsort((rest_order, shared))
     return _Splits(*(part[order] for part in (row, rest, shared, rest_order, weight)))

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._support.checks import whole
+from .._support.checks import whole_number
 from . import multi_indices as mi
 
 MAX_ORDER = 40
@@ -43,15 +43,15 @@ class IndexSet:
     order: int
     modes: int
     noises: int
-    _words: mi.Words
+    _factors: mi.MultiIndices
     _code: str | None
     _identity: tuple[bytes, int, int]
 
     def __init__(self, rows: Any, noises: int = 1):
-        noises = whole("noises", noises, 1)
+        noises = whole_number("noises", noises, 1)
         rows = _checked_rows(rows, noises)
-        words = mi.from_rows(rows[np.argsort(rows.any(axis=1), kind="stable")])
-        self._hold(words, rows.shape[1] // noises, noises, None)
+        factors = mi.from_rows(rows[np.argsort(rows.any(axis=1), kind="stable")])
+        self._hold(factors, rows.shape[1] // noises, noises, None)
         self._check_parents()
 
     @classmethod
@@ -64,9 +64,11 @@ class IndexSet:
         """
         order, modes, noises = _checked_size(order, modes, noises)
         _refuse_beyond_memory(math.comb(order + modes * noises, order), order)
-        words = mi.grow(order, lambda n: np.arange(modes * noises), lambda s: np.ones(len(s), bool))
+        factors = mi.enumerate_admitted(
+            order, lambda n: np.arange(modes * noises), lambda s: np.ones(len(s), bool)
+        )
         code = f"IndexSet.full(order={order}, modes={modes}"
-        return cls._of(words, modes, noises, code)
+        return cls._of(factors, modes, noises, code)
 
     @classmethod
     def sparse(cls, caps: Sequence[Any], noises: int = 1) -> "IndexSet":
@@ -91,11 +93,13 @@ class IndexSet:
         _refuse_beyond_memory(size, order)
         _check_nesting(table, noises)
 
-        def admits(words: mi.Words) -> np.ndarray:
-            return np.asarray((mi.repeats(words) <= table[words.shape[1] - 1][words]).all(axis=1))
+        def admits(factors: mi.MultiIndices) -> np.ndarray:
+            return np.asarray(
+                (mi.repeats(factors) <= table[factors.shape[1] - 1][factors]).all(axis=1)
+            )
 
-        words = mi.grow(order, lambda n: np.flatnonzero(table[n - 1]), admits)
-        return cls._of(words, modes, noises, f"IndexSet.sparse({given.tolist()}")
+        factors = mi.enumerate_admitted(order, lambda n: np.flatnonzero(table[n - 1]), admits)
+        return cls._of(factors, modes, noises, f"IndexSet.sparse({given.tolist()}")
 
     @classmethod
     def hyperbolic(cls, order: int, modes: int, q: float, noises: int = 1) -> "IndexSet":
@@ -112,12 +116,12 @@ class IndexSet:
         budget = order**q * (1 + 1e-12)
         _refuse_beyond_memory(sum(_count_hyperbolic(order, columns, q, budget)), order)
 
-        def admits(words: mi.Words) -> np.ndarray:
-            return (mi.powers(words)[1] ** q).sum(axis=1) <= budget
+        def admits(factors: mi.MultiIndices) -> np.ndarray:
+            return (mi.powers(factors)[1] ** q).sum(axis=1) <= budget
 
-        words = mi.grow(order, lambda n: np.arange(columns), admits)
+        factors = mi.enumerate_admitted(order, lambda n: np.arange(columns), admits)
         code = f"IndexSet.hyperbolic(order={order}, modes={modes}, q={q}"
-        return cls._of(words, modes, noises, code)
+        return cls._of(factors, modes, noises, code)
 
     @classmethod
     def weighted(cls, order: int, modes: int, decay: float = 0.75, noises: int = 1) -> "IndexSet":
@@ -134,21 +138,21 @@ class IndexSet:
         if not isinstance(decay, numbers.Real) or not 0 <= float(decay) < math.inf:
             raise ValueError(f"decay must be a number from 0 up, but got {decay!r}.")
         costs = np.repeat(1 + float(decay) * np.log2(np.arange(1, modes + 1)), noises)
-        words = mi.afford(
+        factors = mi.enumerate_within(
             np.minimum(costs, max(order, 1)),
             order + 1e-9,
             lambda size: _refuse_beyond_memory(size, order, "at least "),
         )
         code = f"IndexSet.weighted(order={order}, modes={modes}, decay={float(decay)}"
-        return cls._of(words, modes, noises, code)
+        return cls._of(factors, modes, noises, code)
 
     @property
     def indices(self) -> Int[np.ndarray, "size columns"]:
         """A row for each α, the zero row first, with column `mode * noises + noise`."""
-        return mi.to_rows(self._words, self.modes * self.noises)
+        return mi.to_rows(self._factors, self.modes * self.noises)
 
     def __len__(self) -> int:
-        return len(self._words)
+        return len(self._factors)
 
     def __repr__(self) -> str:
         code = self._code or f"IndexSet({self.indices.tolist()}"
@@ -161,22 +165,24 @@ class IndexSet:
         return hash(self._identity)
 
     @classmethod
-    def _of(cls, words: mi.Words, modes: int, noises: int, code: str | None = None) -> "IndexSet":
-        """From words that are known to hold their parents."""
+    def _of(
+        cls, factors: mi.MultiIndices, modes: int, noises: int, code: str | None = None
+    ) -> "IndexSet":
+        """From multi-indices that are known to hold their parents."""
         self = object.__new__(cls)
-        self._hold(words, modes, noises, code)
+        self._hold(factors, modes, noises, code)
         return self
 
-    def _hold(self, words: mi.Words, modes: int, noises: int, code: str | None) -> None:
-        self._words, self._code = words, code
-        self.order, self.modes, self.noises = int(mi.orders(words).max()), modes, noises
-        self._identity = hashlib.blake2b(words.tobytes()).digest(), modes, noises
+    def _hold(self, factors: mi.MultiIndices, modes: int, noises: int, code: str | None) -> None:
+        self._factors, self._code = factors, code
+        self.order, self.modes, self.noises = int(mi.orders(factors).max()), modes, noises
+        self._identity = hashlib.blake2b(factors.tobytes()).digest(), modes, noises
 
     @functools.cached_property
     def _degrees(self) -> Int[np.ndarray, " columns"]:
         """The highest power of each Gaussian."""
         degrees = np.zeros(self.modes * self.noises, np.int32)
-        np.maximum.at(degrees, *mi.powers(self._words))
+        np.maximum.at(degrees, *mi.powers(self._factors))
         return degrees
 
     @property
@@ -184,14 +190,14 @@ class IndexSet:
         """1 for each Gaussian that occurs, and 0 for the others."""
         return (self._degrees > 0).reshape(self.modes, self.noises).astype(float)
 
-    def _parents(self) -> tuple[mi.Words, mi.Words, mi.Words]:
+    def _parents(self) -> tuple[mi.MultiIndices, mi.MultiIndices, mi.MultiIndices]:
         """For each α and each of its distinct columns j: j, α_j and the row of α⁻(j)."""
-        column, power = mi.powers(self._words)
-        wanted = mi.keys(self._words)[:, None] - mi.letter_keys(column)
-        return column, power, np.where(power > 0, mi.finder(self._words)(wanted), 0)
+        column, power = mi.powers(self._factors)
+        wanted = mi.keys(self._factors)[:, None] - mi.column_keys(column)
+        return column, power, np.where(power > 0, mi.finder(self._factors)(wanted), 0)
 
     def _check_parents(self) -> None:
-        if len(np.unique(mi.keys(self._words))) < len(self):
+        if len(np.unique(mi.keys(self._factors))) < len(self):
             raise ValueError("The index set lists a row twice. Give each multi-index once.")
         column, _, parent = self._parents()
         orphans = np.argwhere(parent < 0)
@@ -206,8 +212,8 @@ class IndexSet:
 
 
 def _checked_size(order: Any, modes: Any, noises: Any) -> tuple[int, int, int]:
-    order = whole("order", order, 0)
-    modes, noises = whole("modes", modes, 1), whole("noises", noises, 1)
+    order = whole_number("order", order, 0)
+    modes, noises = whole_number("modes", modes, 1), whole_number("noises", noises, 1)
     if order > MAX_ORDER or modes * noises > MAX_COLUMNS:
         digits = math.lgamma(order + modes * noises + 1) - math.lgamma(order + 1)
         digits = (digits - math.lgamma(modes * noises + 1)) / math.log(10)

@@ -32,7 +32,7 @@ def fit(result: Fit, *, level: float = 0.95) -> Figure:
     return _draw(plt.figure(figsize=SIZE, layout="constrained"), result, level, "X")
 
 
-def sheet(result: Fit, title: str, name: str) -> Figure:
+def overview(result: Fit, title: str, name: str) -> Figure:
     """The same with a title, in a figure that needs no screen."""
     figure = Figure(figsize=SIZE, layout="constrained")
     figure.suptitle(title, parse_math=False)

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._chaos.chaos import Chaos
 from .._solve.solution import Solution
-from .._support.checks import whole
+from .._support.checks import whole_number
 
 BANDS = 0.98, 0.8, 0.5
 
@@ -37,7 +37,7 @@ def fan(
     for i, band in enumerate(BANDS):
         colour = plt.get_cmap("Blues")(0.15 + 0.17 * i)
         ax.fill_between(ts, edges[:, i, 0], edges[:, i, 1], color=colour, lw=0, label=f"{band:.0%}")
-    if whole("paths", paths, 0) and isinstance(sol.method, Chaos):
+    if whole_number("paths", paths, 0) and isinstance(sol.method, Chaos):
         columns = sol.method.indices.modes * sol.method.indices.noises
         xi = jax.random.normal(jax.random.key(0) if key is None else key, (paths, columns))
         ax.plot(ts, pick(sol.paths(xi)), color="0.25", lw=0.6)[0].set_label("paths")
@@ -127,7 +127,7 @@ def _picker(sol: Solution, component: int) -> Any:
     if sol.ts.ndim > 1:
         raise ValueError("Draw one member of a batch: jax.tree.map(lambda a: a[i], sol).")
     size = sol.mean.size // len(sol.ts)
-    if whole("component", component, 0) >= size:
+    if whole_number("component", component, 0) >= size:
         raise ValueError(f"component must be below {size}, but got {component}.")
     return lambda values: (
         np.asarray(values)[..., component] if sol.mean.ndim > 1 else np.asarray(values)

@@ -29,14 +29,14 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def spread(items: Sequence[T], count: int = 100) -> Sequence[T]:
+def even_sample(items: Sequence[T], count: int = 100) -> Sequence[T]:
     """About `count` items from all over a sequence. The step is odd, so alternating kinds show."""
     return items[:: len(items) // count | 1]
 
 
 def split_lines(lines: list[str], decimal: str | None) -> tuple[list[Row], str]:
     """The rows that are not blank, and their separator."""
-    if all(map(_is_wrapped, spread(list(filter(None, lines))))):
+    if all(map(_is_wrapped, even_sample(list(filter(None, lines))))):
         lines = [line[1:-1].replace('""', '"') if _is_wrapped(line) else line for line in lines]
     if declared := _DECLARED.fullmatch(lines[0]):
         lines, separator = ["", *lines[1:]], declared[1]
@@ -85,7 +85,7 @@ def _rows(lines: list[str], separator: str) -> list[Row]:
 
 def _separator(lines: list[str], decimal: str | None) -> str:
     content = [line for line in lines if line.strip() and not COMMENT.match(line)]
-    sample = [line for line in spread(content) if re.search(r"\d", line)]
+    sample = [line for line in even_sample(content) if re.search(r"\d", line)]
     if not sample:
         return ","
     # On a tie the earlier one wins: commas and spaces also occur within numbers and dates.

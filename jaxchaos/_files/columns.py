@@ -6,7 +6,7 @@ from itertools import filterfalse, islice
 
 import numpy as np
 
-from .cells import spread
+from .cells import even_sample
 from .column_names import fold, hints_at_time, means_counter, means_time, words
 from .dates import in_order, is_clock, is_date
 from .numbers import is_missing, is_number
@@ -76,7 +76,7 @@ def _listing(table: Table, columns: Sequence[int]) -> str:
 
 def _known(cells: Sequence[str]) -> list[str]:
     """Some cells of a column that are not missing, however few it has."""
-    sample = list(filterfalse(is_missing, spread(cells)))
+    sample = list(filterfalse(is_missing, even_sample(cells)))
     return sample if len(sample) > 9 else list(islice(filterfalse(is_missing, set(cells)), 200))
 
 

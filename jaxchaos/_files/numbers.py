@@ -64,10 +64,10 @@ def parse_numbers(
     values = np.array(texts.translate(_TO_PYTHON[decimal]).split(), dtype=float)
     values[np.isinf(values)] = np.nan
     notes = ["The comma is the decimal mark."] if decimal == "," else []
-    dressed = [cell for cell, core in zip(cells, bare, strict=True) if cell != core]
-    if unit := next(filter(_UNIT.search, dressed), None):
+    decorated = [cell for cell, core in zip(cells, bare, strict=True) if cell != core]
+    if unit := next(filter(_UNIT.search, decorated), None):
         notes.append(f"Percent and currency signs were dropped with no scaling, as in {unit!r}.")
-    if flag := next(filter(_FLAG.search, dressed), None):
+    if flag := next(filter(_FLAG.search, decorated), None):
         notes.append(f"Flags after a number were ignored, as in {flag!r}.")
     return values, notes
 

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import zip_longest
 
-from .cells import COMMENT, Row, split_line, split_lines, spread
+from .cells import COMMENT, Row, even_sample, split_line, split_lines
 from .column_names import hints_at_time
 from .dates import is_date
 from .numbers import Floats, is_missing, is_number, parse_numbers
@@ -33,7 +33,7 @@ class Table:
 
     def numbers(self, column: int, decimal: str | None) -> tuple[Floats, list[str]]:
         """The numbers of a column, with notes."""
-        others = (cell for cells in self.columns for cell in spread(cells))
+        others = (cell for cells in self.columns for cell in even_sample(cells))
         return parse_numbers(self.columns[column], decimal, self.separator, others)
 
 
@@ -41,13 +41,13 @@ def find_table(lines: list[str], decimal: str | None, notes: list[str]) -> Table
     """Find the data among the titles, notes and comments of a file."""
     everything, separator = split_lines(lines, decimal)
     rows = [row for row in everything if not COMMENT.match(lines[row.line - 1])]
-    if turned := _turn(rows):
+    if transposed := _transposed(rows):
         notes.append("Time runs across the file, so each of its rows counts as a column.")
-        everything = rows = turned
+        everything = rows = transposed
     key, start, stop = _extent(rows)
-    width = Counter(len(row.cells) for row in spread(rows[start:stop])).most_common(1)[0][0]
+    width = Counter(len(row.cells) for row in even_sample(rows[start:stop])).most_common(1)[0][0]
     above = [row for row in everything if row.line < rows[start].line][-_HEADER_ROWS:]
-    headers = [rows[0].cells] if turned else _headers(above, lines, separator, width)
+    headers = [rows[0].cells] if transposed else _headers(above, lines, separator, width)
     names = _align(headers[0], rows[start].cells, separator) if headers else []
 
     if start > bool(headers):
@@ -66,7 +66,7 @@ def find_table(lines: list[str], decimal: str | None, notes: list[str]) -> Table
     return Table(names, headers[1:], columns, [row.line for row in body], separator)
 
 
-def _turn(rows: list[Row]) -> list[Row] | None:
+def _transposed(rows: list[Row]) -> list[Row] | None:
     """Transpose a table whose header is a run of dates or years, as statistical offices write."""
     for index, row in enumerate(rows[:10]):
         dated = [i for i, cell in enumerate(row.cells) if _is_period(cell)]
@@ -97,7 +97,7 @@ def _is_calendar(cell: str) -> bool:
 
 def _extent(rows: list[Row]) -> tuple[int, int, int]:
     """The column that marks a row as data, and the range of rows from the first to the last."""
-    sample = [row.cells[:50] for row in spread(rows) if any(map(is_number, row.cells[:50]))]
+    sample = [row.cells[:50] for row in even_sample(rows) if any(map(is_number, row.cells[:50]))]
     sample = sample or [row.cells for row in rows[:5000] if any(map(is_number, row.cells))][:100]
     if not sample:
         raise ValueError(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .cells import spread
+from .cells import even_sample
 from .column_names import hints_at_time, means_age, words
 from .dates import DAY, Reading, parse_dates
 from .numbers import Floats, is_missing, is_number
@@ -33,7 +33,7 @@ def read_times(
     """Read the time. With `order_only`, day and month may stay open if the order is the same."""
     name = " ".join(table.name(i) for i in columns)
     cells = _joined(table, columns)
-    known = [cell for cell in spread(cells) if not is_missing(cell)]
+    known = [cell for cell in even_sample(cells) if not is_missing(cell)]
     if len(columns) == 1 and 2 * sum(map(is_number, known)) > len(known):
         values, _ = table.numbers(columns[0], decimal)
         if reading := _coded_dates(cells, values, table.names[columns[0]]):

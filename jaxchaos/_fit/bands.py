@@ -7,22 +7,22 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from .._likelihood.refinement import Indices, Plan, Values
-from .._likelihood.transition import noise
+from .._likelihood.refinement import Indices, Refinement, Values
+from .._likelihood.transition import diffusion
 from .._search.parameters import Vector
-from .series_objective import Likelihood
+from .series_objective import SeriesLikelihood
 
 ITERATIONS = 12
 
 
 def bands(
-    likelihood: Likelihood, vector: Vector, plan: Plan, which: Indices, level: float
+    likelihood: SeriesLikelihood, vector: Vector, plan: Refinement, which: Indices, level: float
 ) -> tuple[Values, Values]:
     """The two quantiles that hold `level` between them, for some steps."""
     which, target = np.tile(which, 2), np.repeat([-1, 1], len(which)) * ndtri(0.5 + level / 2)
     steps: Any = likelihood.steps.take(which)
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        sigma = jax.vmap(functools.partial(noise, likelihood.model(vector)))(steps.t, steps.x)
+        sigma = jax.vmap(functools.partial(diffusion, likelihood.model(vector)))(steps.t, steps.x)
         # The secant method on the normal score, which is nearly straight. A trial that leaves the
         # domain or misses by more is dropped, and the next one is shorter.
         slope = 1 / (np.abs(sigma) * np.sqrt(steps.dt))

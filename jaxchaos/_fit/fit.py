@@ -14,9 +14,9 @@ from .._search import optimisers
 from .._search.minimise import Optimum, minimise
 from .._search.objective import Objective, as_loss
 from .._search.parameters import Parameters, Vector
-from .._support.checks import AccuracyWarning, warn, whole
+from .._support.checks import AccuracyWarning, warn, whole_number
 from .._support.progress import activity
-from .result import NOT_CONVERGED, Fit, report
+from .result import NOT_CONVERGED, Fit, to_fit
 
 
 def fit(
@@ -74,14 +74,14 @@ def fit(
 
     with jax.enable_x64(True):
         found, count = search(values, parameters, parameters.start, optimiser, max_steps)
-        notes = heard(lambda: loss(parameters.template(found.point.vector)))
+        notes = accuracy_warnings(lambda: loss(parameters.template(found.point.vector)))
     errors = count > len(parameters.start)
-    return announce(report(parameters, found, notes, errors), notes, found, optimiser)
+    return with_warnings(to_fit(parameters, found, notes, errors), notes, found, optimiser)
 
 
 def check_options(optimiser: Any, max_steps: int) -> None:
     optimisers.check(optimiser)
-    whole("max_steps", max_steps, 1)
+    whole_number("max_steps", max_steps, 1)
 
 
 def search(
@@ -121,7 +121,9 @@ def search(
         if point.loss == math.inf:
             cause = "its gradient" if np.isfinite(first).all() else "the loss"
             try:
-                heard(lambda: traced(start))  # A plain call names the cause, where it knows one.
+                accuracy_warnings(
+                    lambda: traced(start)
+                )  # A plain call names the cause, where it knows one.
                 detail = ""
             except RuntimeError as error:
                 detail = f" {error}"
@@ -143,7 +145,7 @@ def progress(show: Callable[[str], None], name: str, sign: int = 1) -> Callable[
     return note
 
 
-def heard(call: Callable[[], Any]) -> list[str]:
+def accuracy_warnings(call: Callable[[], Any]) -> list[str]:
     """The accuracy warnings that a call gives."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -152,7 +154,7 @@ def heard(call: Callable[[], Any]) -> list[str]:
     return [f"At the estimate, the loss is not accurate. {m}" for m in dict.fromkeys(messages)]
 
 
-def announce(result: Fit, doubts: list[str], found: Optimum, optimiser: Any) -> Fit:
+def with_warnings(result: Fit, doubts: list[str], found: Optimum, optimiser: Any) -> Fit:
     """Warn of a wrong estimate. Networks and the caller's own optimisers may stop short."""
     stopped = not found.converged and optimiser is None and found.hessian is not None
     for message in [NOT_CONVERGED] * stopped + doubts:

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._law.method import AbstractMethod
-from .._model.problem import real
+from .._model.problem import real_array
 from .._model.sde import SDE
 from .._search.parameters import Parameters
 from .._solve.auto import Auto
 from .._solve.solution import Solution
 from .._solve.solve import solve
-from .fit import announce, check_options, heard, search
-from .result import Fit, report
+from .fit import accuracy_warnings, check_options, search, with_warnings
+from .result import Fit, to_fit
 
 REFINEMENTS = 3
 
@@ -75,7 +75,9 @@ def fit_moments(
     """
     parameters = Parameters(params, bounds, fixed)
     check_options(optimiser, max_steps)
-    x0, ts, t0 = (np.asarray(real(*pair), float) for pair in [("x0", x0), ("ts", ts), ("t0", t0)])
+    x0, ts, t0 = (
+        np.asarray(real_array(*pair), float) for pair in [("x0", x0), ("ts", ts), ("t0", t0)]
+    )
     shape = ts.size, *x0.shape
     means, variances = _observed("mean", mean, shape), _observed("variance", variance, shape)
     # At t0 the moments do not depend on the parameters.
@@ -92,7 +94,7 @@ def fit_moments(
     scales = _scales(means, variances, x0)
 
     def residuals(method: Any, args: PyTree) -> Float[Array, " observed"]:
-        return _misses(solved(args, method=method, max_error=None), means, variances, scales)
+        return _residuals(solved(args, method=method, max_error=None), means, variances, scales)
 
     with jax.enable_x64(True):
         vector, turn = parameters.start, 0
@@ -104,7 +106,7 @@ def fit_moments(
             at_estimate = functools.partial(
                 solved, parameters.template(vector), max_error=max_error
             )
-            notes = heard(functools.partial(at_estimate, method=used))
+            notes = accuracy_warnings(functools.partial(at_estimate, method=used))
             if not (notes and refining) or turn > REFINEMENTS:
                 break
             finer = _quietly(functools.partial(at_estimate, method=auto, throw=False))
@@ -112,20 +114,20 @@ def fit_moments(
                 break
             used = finer
     errors = count > len(vector)
-    return announce(report(parameters, found, notes, errors), notes, found, optimiser)
+    return with_warnings(to_fit(parameters, found, notes, errors), notes, found, optimiser)
 
 
 def _quietly(call: Any) -> AbstractMethod | None:
     """The method that a solve settles on, unless it fails."""
     solutions: list[Solution] = []
-    heard(lambda: solutions.append(call()))
+    accuracy_warnings(lambda: solutions.append(call()))
     return solutions[0].method if np.isfinite(solutions[0].mean).all() else None
 
 
 def _observed(name: str, values: Any, shape: tuple[int, ...]) -> Observed:
     if values is None:
         return np.full(shape, np.nan)
-    values = np.array(real(name, values), float)
+    values = np.array(real_array(name, values), float)
     if values.shape != shape and (1, *values.shape) != shape:
         raise ValueError(
             f"{name} must have shape {shape}, that of the times and then of the state, but has "
@@ -146,7 +148,7 @@ def _scales(means: Observed, variances: Observed, x0: np.ndarray) -> Observed:
     return scales
 
 
-def _misses(sol: Solution, means: Observed, variances: Observed, scales: Observed) -> Array:
+def _residuals(sol: Solution, means: Observed, variances: Observed, scales: Observed) -> Array:
     # A sample's standard deviation scatters √2 times less than its mean.
     pairs = (sol.mean, means, 1), (sol.std, np.sqrt(variances), np.sqrt(2))
     parts = []

@@ -11,17 +11,17 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._likelihood import refinement
-from .._likelihood.refinement import Plan
-from .._likelihood.steps import Label, Steps, split
+from .._likelihood.refinement import Refinement
+from .._likelihood.steps import Label, Steps, joined_steps
 from .._model.sde import SDE
 from .._search.curvature import MAX_PARAMETERS, wide_steps
 from .._search.minimise import Optimum, minimise
 from .._search.optimisers import takes_residuals
 from .._search.parameters import Parameters, Vector
 from .._support.progress import activity
-from .fit import announce, check_options, progress
-from .result import Fit, report
-from .series_objective import SPARE, Likelihood
+from .fit import check_options, progress, with_warnings
+from .result import Fit, to_fit
+from .series_objective import NEGLIGIBLE, SeriesLikelihood
 
 # The estimated error of the log-likelihood that earns a warning, and beyond which its optimum
 # says nothing of the true one.
@@ -73,7 +73,7 @@ def fit_series(
         1.000 ± 0.500
     """
     parameters = Parameters(params, bounds, fixed)
-    return fit_steps(sde, *split(ts, xs), parameters, optimiser, max_steps)
+    return fit_steps(sde, *joined_steps(ts, xs), parameters, optimiser, max_steps)
 
 
 def fit_steps(
@@ -97,7 +97,7 @@ def fit_steps(
         raise ValueError(
             "The series never changes, so it shows no noise. Check that it is the right one."
         )
-    likelihood = Likelihood(sde, steps, parameters)
+    likelihood = SeriesLikelihood(sde, steps, parameters)
     with jax.enable_x64(True), activity() as show:
         refinement.check_domain(likelihood.model(parameters.start), steps, label)
         found, plan = _maximise(likelihood, optimiser, max_steps, show)
@@ -106,7 +106,7 @@ def fit_steps(
     doubts = [] if refinement.total_error(plan) <= DOUBTFUL else [refinement.advice(plan, label)]
     if not refinement.total_error(plan) <= MEANINGLESS:
         found = found._replace(converged=False)
-    result, loss = report(parameters, found, doubts, True), found.point.loss
+    result, loss = to_fit(parameters, found, doubts, True), found.point.loss
     # Rounding must not make a residual 0 or 1, whose normal score is infinite.
     precision = jnp.finfo(result.covariance.dtype)
     residuals = np.clip(residuals, float(precision.tiny), 1 - float(precision.epsneg))
@@ -118,12 +118,12 @@ def fit_steps(
         residuals=jnp.asarray(residuals, precision.dtype),
         _series=(likelihood, found.point.vector, plan),
     )
-    return announce(result, doubts, found, optimiser)
+    return with_warnings(result, doubts, found, optimiser)
 
 
 def _maximise(
-    likelihood: Likelihood, optimiser: Any, steps: int, show: Callable[[str], None]
-) -> tuple[Optimum, Plan]:
+    likelihood: SeriesLikelihood, optimiser: Any, steps: int, show: Callable[[str], None]
+) -> tuple[Optimum, Refinement]:
     """Euler's optimum, then the accurate one, refined until its steps are short enough there."""
     parameters, every = likelihood.parameters, np.arange(len(likelihood.steps.x))
     objective = likelihood.objective([(0, every)], progress(show, "Euler log-likelihood", -1))
@@ -160,13 +160,13 @@ def _maximise(
             if len(which := np.intersect1d(which, short)):
                 fitted = likelihood.densities(found.point.vector, which, substeps)
                 change[which] = np.abs(needed.values[which] - fitted)
-        if np.linalg.norm(change) <= SPARE * (1 + turn) or turn == REFINEMENTS - 1:
+        if np.linalg.norm(change) <= NEGLIGIBLE * (1 + turn) or turn == REFINEMENTS - 1:
             return found, plan._replace(errors=needed.errors + change)
         plan = needed._replace(substeps=np.maximum(plan.substeps, needed.substeps))
     return found, plan
 
 
-def _check_noise(likelihood: Likelihood, vector: Vector) -> None:
+def _check_noise(likelihood: SeriesLikelihood, vector: Vector) -> None:
     """Refuse data that the drift explains to the last digit, where no maximum exists."""
     steps = likelihood.steps
     rough = likelihood.densities(vector, np.arange(len(steps.x)), 0)

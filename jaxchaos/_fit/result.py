@@ -108,14 +108,14 @@ class Fit:
         return np.maximum(self._estimates - reach, low), np.minimum(self._estimates + reach, high)
 
 
-def report(parameters: Parameters, found: Optimum, notes: Sequence[str], errors: bool) -> Fit:
+def to_fit(parameters: Parameters, found: Optimum, notes: Sequence[str], errors: bool) -> Fit:
     """The optimum as users see it. `errors` says that the loss has standard errors at all."""
     free, count = parameters.free, len(parameters.names)
     remarks = np.where(free, "", "fixed").astype(object)
     own = [] if found.converged else [NOT_CONVERGED]
     for which, remark in (
         (found.on_bound, "on a bound"),
-        (found.unknown & found.converged, "not identified"),
+        (found.unidentified & found.converged, "not identified"),
     ):
         entries = np.flatnonzero(free)[which]
         remarks[entries] = remark
@@ -130,7 +130,7 @@ def report(parameters: Parameters, found: Optimum, notes: Sequence[str], errors:
     if found.covariance is None:
         own.append(f"Standard errors are given for up to {MAX_PARAMETERS} free parameters.")
     elif errors and found.converged:
-        good = ~found.on_bound & ~found.unknown
+        good = ~found.on_bound & ~found.unidentified
         entries = np.flatnonzero(free)[good]
         deviations[entries] = np.sqrt(np.diag(found.covariance)[good])
         if count <= 2_000:

@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._likelihood import bridge, refinement
 from .._likelihood.log_likelihood import densities, scalar_model
-from .._likelihood.refinement import Indices, Plan, Values, chunk_size, in_chunks
+from .._likelihood.refinement import Indices, Refinement, Values, chunk_size, in_chunks
 from .._likelihood.steps import Column, Steps, chunks
-from .._likelihood.transition import euler, faults
+from .._likelihood.transition import domain_faults, euler
 from .._model.sde import SDE
-from .._model.traced_model import Model
+from .._model.traced_model import TracedModel
 from .._search.objective import Objective
 from .._search.parameters import Parameters, Template, Vector
 from .._support.numerics import full_precision
@@ -24,18 +24,18 @@ from .._support.numerics import full_precision
 # The work of one evaluation, in single expansions, that each level of refinement may add.
 BUDGET = 60_000
 # The estimated error of the log-likelihood that is not worth refining.
-SPARE = 0.02
+NEGLIGIBLE = 0.02
 
 
 @dataclasses.dataclass(frozen=True)
-class Likelihood:
+class SeriesLikelihood:
     """A model and its data. Chunks of one size share a program for each count of substeps."""
 
     sde: SDE
     steps: Steps
     parameters: Parameters
 
-    def model(self, vector: Vector) -> Model:
+    def model(self, vector: Vector) -> TracedModel:
         return scalar_model(self.sde, self.parameters.template(vector), [])
 
     def objective(
@@ -83,10 +83,12 @@ class Likelihood:
         kinked = any(substeps > 1 for substeps, _ in groups)
         return Objective(value_and_gradient, traced, *limits, show, len(self.steps.x), 0, kinked)
 
-    def plan(self, vector: Vector, show: Callable[[str], None]) -> Plan:
+    def plan(self, vector: Vector, show: Callable[[str], None]) -> Refinement:
         compute, every = functools.partial(self.densities, vector), np.arange(len(self.steps.x))
         budget = max(BUDGET, 2 * len(every))
-        return refinement.choose(compute, compute(every, 1), compute(every, 0), budget, SPARE, show)
+        return refinement.refine(
+            compute, compute(every, 1), compute(every, 0), budget, NEGLIGIBLE, show
+        )
 
     def densities(self, vector: Vector, which: Indices, substeps: int) -> Values:
         if substeps > 1:
@@ -95,7 +97,7 @@ class Likelihood:
             )
         return self._beside_gradient(vector, self.steps, which, substeps)[0]
 
-    def probabilities(self, vector: Vector, plan: Plan, which: Indices, ys: Column) -> Values:
+    def probabilities(self, vector: Vector, plan: Refinement, which: Indices, ys: Column) -> Values:
         """For some steps, the probability of ending below `ys`."""
         steps, result = self.steps.take(which)._replace(y=ys), np.zeros(len(which))
         for substeps in np.unique(plan.substeps[which]).tolist():
@@ -128,7 +130,7 @@ def _size(substeps: int) -> int:
 @full_precision
 def _chunk(
     vector: Array,
-    model: Model,
+    model: TracedModel,
     template: Template,
     steps: Steps,
     real: Bool[Array, " step"],
@@ -138,8 +140,12 @@ def _chunk(
     model = model.with_args(jax.tree.leaves(template(vector)))
 
     def one(step: Steps) -> Array:
-        both = bridge.march(model, step, substeps, True) if substeps else (euler(model, step), 0.0)
-        return jnp.where(faults(model, step).any(), jnp.nan, jnp.stack(both))
+        both = (
+            bridge.log_density_and_cdf(model, step, substeps, True)
+            if substeps
+            else (euler(model, step), 0.0)
+        )
+        return jnp.where(domain_faults(model, step).any(), jnp.nan, jnp.stack(both))
 
     both = jax.vmap(one, out_axes=1)(steps)
     return -jnp.sum(real * both[0]), both

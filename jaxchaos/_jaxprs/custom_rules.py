@@ -36,11 +36,11 @@ def apply_differentiably(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
 def derivative_of(eqn: JaxprEqn) -> ClosedJaxpr | None:
     """What the rule of a `custom_jvp` or `custom_vjp` function does today, if it can be traced."""
     inputs = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in eqn.invars]  # pyright: ignore[reportAttributeAccessIssue]
-    moving = [i for i in range(eqn.params["num_consts"], len(inputs)) if _is_float(inputs[i])]
+    perturbed = [i for i in range(eqn.params["num_consts"], len(inputs)) if _is_float(inputs[i])]
 
     def pulled(*values: Any) -> Any:
-        function = _of_some(lambda *values: apply(eqn, values), values, moving)
-        results, pull = jax.vjp(function, [values[i] for i in moving])
+        function = _of_some(lambda *values: apply(eqn, values), values, perturbed)
+        results, pull = jax.vjp(function, [values[i] for i in perturbed])
         return pull(results)
 
     try:
@@ -53,14 +53,16 @@ def _by_transposition(function: Callable[..., list[Any]]) -> Callable[..., list[
     """The function, with the transpose of its reverse rule as its forward rule."""
 
     def rule(primals: Any, tangents: Any) -> Any:
-        moving = [i for i, a in enumerate(tangents) if not isinstance(a, SymbolicZero)]
+        perturbed = [i for i, a in enumerate(tangents) if not isinstance(a, SymbolicZero)]
 
         def pushed(values: Any, directions: Any) -> Any:
-            results, pull = jax.vjp(_of_some(function, values, moving), [values[i] for i in moving])
+            results, pull = jax.vjp(
+                _of_some(function, values, perturbed), [values[i] for i in perturbed]
+            )
             return jax.vjp(pull, list(map(jnp.zeros_like, results)))[1]((directions,))[0]
 
         # The rule usually calls the function itself, which higher derivatives then meet again.
-        inputs = primals, [tangents[i] for i in moving]
+        inputs = primals, [tangents[i] for i in perturbed]
         closed = jax.make_jaxpr(pushed)(*inputs)
         slopes = iter(walk(closed, jax.tree.leaves(inputs), apply_differentiably))
         results = forward(*primals)

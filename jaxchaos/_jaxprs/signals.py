@@ -8,7 +8,7 @@ from jaxtyping import Array
 _CENTRED = frozenset("abs square integer_pow pow exp exp2 cosh tanh logistic erf erfc atan".split())
 
 
-def turning(eqn: JaxprEqn, operands: list[Array], watched: list[bool]) -> list[Array]:
+def turning_points(eqn: JaxprEqn, operands: list[Array], watched: list[bool]) -> list[Array]:
     """What is 0 where this operation may make a pulse. `watched` operands depend on t."""
     name = eqn.primitive.name
     if not _is_real(eqn):
@@ -24,7 +24,9 @@ def turning(eqn: JaxprEqn, operands: list[Array], watched: list[bool]) -> list[A
     return operands if name == "mul" and all(watched) else []
 
 
-def muted(eqn: JaxprEqn, operands: list[Array], watched: list[bool], t: Array) -> list[Array]:
+def zeroed_signals(
+    eqn: JaxprEqn, operands: list[Array], watched: list[bool], t: Array
+) -> list[Array]:
     """A signal that this operation multiplies by 0, as it still acts on a derivative; else t."""
     if eqn.primitive.name != "mul" or all(watched) or not _is_real(eqn):
         return []

@@ -15,11 +15,11 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array, Float, UInt32
 
-from .._support.derivatives import along, change, unknown
-from .._support.numerics import ratio
+from .._support.derivatives import along_probe, nan_derivative, tangent_only
+from .._support.numerics import safe_divide
 from .degree import Varying, degree_of, value_of
 from .interpreter import apply, pruned, walk
-from .signals import muted, table_length, turning
+from .signals import table_length, turning_points, zeroed_signals
 
 MAX_UNROLLED = 64
 MAX_RANKED = 16
@@ -97,9 +97,9 @@ def find_switches(
             if _WATCHED not in depends:
                 return results
             watched = [degree_of(a) == _WATCHED for a in operands]
-            turns.extend(turning(eqn, plain, watched))
+            turns.extend(turning_points(eqn, plain, watched))
             tables.append(table_length(eqn, plain, watched))
-            signals.extend(muted(eqn, plain, watched, values[-1]))
+            signals.extend(zeroed_signals(eqn, plain, watched, values[-1]))
             if _is_switch(eqn, _JUMPS | _KINKS):
                 names.add(eqn.primitive.name)
                 found = _switch(eqn, list(map(jnp.asarray, plain)), results[0])
@@ -140,15 +140,17 @@ def crossing(
 
     def newton(parameters: Inputs, x: Array) -> Array:
         value, slope = jax.jvp(lambda y: margins(parameters, y)[first], (x,), (one,))
-        return x - jnp.where(crossed.any(), ratio(value, slope), 0)
+        return x - jnp.where(crossed.any(), safe_divide(value, slope), 0)
 
     place = newton(fixed, (low + high) / 2)
     # From the root, each of Newton's steps doubles the order up to which derivatives are right.
-    move = change(newton(parameters, newton(parameters, place)))
-    speeds = ratio(along(lambda *p: margins(p, low), tuple(fixed), tuple(probe))[1], slopes)
+    move = tangent_only(newton(parameters, newton(parameters, place)))
+    speeds = safe_divide(
+        along_probe(lambda *p: margins(p, low), tuple(fixed), tuple(probe))[1], slopes
+    )
     apart = crossed & (jnp.abs(speeds - speeds[first]) > 1e-2 * jnp.abs(speeds[first]))
     doubtful = jnp.where(crossed.any(), crossed & apart.any(), changed)
-    return place, move + unknown(margins(parameters, low), doubtful).sum()
+    return place, move + nan_derivative(margins(parameters, low), doubtful).sum()
 
 
 def _is_switch(eqn: JaxprEqn, kinds: frozenset[str]) -> bool:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from .._jaxprs.switches import crossing, evaluate
 from .._model.tracing import Function
 from .._support.compilation import compiled
-from .._support.derivatives import unknown, zero_valued
+from .._support.derivatives import nan_derivative, zero_valued
 from .._support.numerics import einsum
 from .law import Law
 from .marginals import pdf
@@ -44,8 +44,8 @@ def boundary_terms(
         if not f.switches.hidden:
             return terms
         moving = [*constants, *([inputs[1]] if x.shape[-1] > 1 else [])]
-        doubt = sum(unknown(a).sum() for a in moving if a.dtype.kind == "f")
-        return [a + doubt for a in terms]
+        nans = sum(nan_derivative(a).sum() for a in moving if a.dtype.kind == "f")
+        return [a + nans for a in terms]
 
     return jax.vmap(one)((laws, x))
 
@@ -57,7 +57,9 @@ def _in_one_state(f: Function, probe: Any, law: Law, x: Points, *constants: Arra
     low, high, found, missed = _crossed(f, constants, x, count)
     relevant = switches.relevant(constants)
     place, move = jax.vmap(functools.partial(crossing, switches, probe[2:], relevant))(low, high)
-    move = jnp.where(found, move + unknown(move, missed) + unknown(move, found, TERMS + 1), 0)
+    move = jnp.where(
+        found, move + nan_derivative(move, missed) + nan_derivative(move, found, TERMS + 1), 0
+    )
     nodes, weights = (a.astype(x.dtype) / 2 for a in np.polynomial.legendre.leggauss(2))
     y = place[:, None] + move[:, None] * (nodes[None] + 0.5)
     masses = move[:, None] * weights[None] * pdf(law, y.ravel())[0].reshape(y.shape)
@@ -101,7 +103,7 @@ def _in_several_states(
         size = jnp.abs(after - before).max(axis=0, keepdims=True)
         jumps = jnp.abs(right - left) > 1e-3 * size + 16 * jnp.finfo(x.dtype).eps * jnp.abs(left)
         spread = jnp.broadcast_to(moves.reshape(-1, *[1] * (left.ndim - 2)), left[:, 0].shape)
-        return sum(unknown(spread, jumps[:, n], n + 1).sum(axis=0) for n in range(TERMS))  # pyright: ignore[reportReturnType]
+        return sum(nan_derivative(spread, jumps[:, n], n + 1).sum(axis=0) for n in range(TERMS))  # pyright: ignore[reportReturnType]
 
     return list(map(term, *(slopes(a, chords) for a in (*sides, *ends))))
 

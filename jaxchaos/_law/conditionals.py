@@ -1,6 +1,6 @@
-"""Densities. With all Gaussians but one held fixed, X is a polynomial in that one: a line.
+"""Densities. With all Gaussians but one held fixed, X is a polynomial in that one.
 
-Each line is inverted, which gives it a smooth pdf and cdf, and the law is their mixture.
+Inverting each such conditional gives it a smooth pdf and cdf, and the law is their mixture.
 """
 
 import functools
@@ -17,42 +17,42 @@ from .._expansion import multi_indices as mi
 from .._expansion import quadrature
 from .._expansion.hermite import psi
 from .._expansion.index_set import IndexSet
-from .._support.numerics import einsum, length, ratio
-from .roots import root_of
+from .._support.numerics import einsum, safe_divide, safe_norm
+from .roots import find_root
 
 # A polynomial is followed this far out, and only until this far before it turns back.
 REACH = 12.0
 MARGIN = 0.5
 FLAT = 0.01
-SOBOL_LINES = 512
+SOBOL_POINTS = 512
 
 Points = Float[Array, " points"]
 
 
-class Lines(NamedTuple):
+class Conditionals(NamedTuple):
     """Rising polynomials in a standard Gaussian z, continued straight outside [low, high]."""
 
-    weights: Float[Array, " lines"]
-    powers: Float[Array, "degree+1 lines"]
-    low: Float[Array, " lines"]
-    high: Float[Array, " lines"]
+    weights: Float[Array, " parts"]
+    powers: Float[Array, "degree+1 parts"]
+    low: Float[Array, " parts"]
+    high: Float[Array, " parts"]
 
-    def at(self, z: Points) -> Float[Array, "points lines"]:
+    def at(self, z: Points) -> Float[Array, "points parts"]:
         inner = jnp.clip(z[:, None], self.low[None], self.high[None])
         value, slope = _horner(self.powers, inner)
         return value + slope * (z[:, None] - inner)
 
     def invert(
         self, x: Points
-    ) -> tuple[Float[Array, "points lines"], Float[Array, "points lines"]]:
-        """The z at which each line reaches x, and its slope there."""
+    ) -> tuple[Float[Array, "points parts"], Float[Array, "points parts"]]:
+        """The z at which each polynomial reaches x, and its slope there."""
         ends = jnp.stack([self.low, self.high])
         reached, _ = _horner(self.powers, ends)
         x = x[:, None]
         inner = jnp.where(x < reached[:1], reached[:1], jnp.where(x > reached[1:], reached[1:], x))
 
         guess = (inner - self.powers[:1]) / self.powers[1:2]
-        z = root_of(_miss_value, (self.powers, inner), guess, ends[:1], ends[1:])
+        z = find_root(_value_residual, (self.powers, inner), guess, ends[:1], ends[1:])
         _, slope = _horner(self.powers, z)
         return z + (x - inner) / slope, slope
 
@@ -80,10 +80,10 @@ class Lines(NamedTuple):
         fixed, level = jax.lax.stop_gradient((self, z))
         each = fixed.at(level)
         guess = fixed.rough_quantile(level)
-        return root_of(_miss_score, (self, z), guess, each.min(axis=1), each.max(axis=1))
+        return find_root(_score_residual, (self, z), guess, each.min(axis=1), each.max(axis=1))
 
     def rough_quantile(self, z: Points) -> Points:
-        """The quantiles of points on the lines."""
+        """The quantiles of some points of each conditional."""
         x, masses = (a.ravel() for a in self._points())
         x, masses = jax.lax.sort((x, masses), num_keys=1, is_stable=False)
         below, above = jnp.cumsum(masses), jax.lax.cumsum(masses, reverse=True)
@@ -102,52 +102,52 @@ class Lines(NamedTuple):
         return self.at(jnp.asarray(z)), masses[:, None] * self.weights[None]
 
 
-def lines(
+def conditionals(
     indices: IndexSet, weights: Float[Array, " nodes"], coefficients: Float[Array, "nodes alpha"]
-) -> Lines:
-    """The lines of a mixture of expansions whose spread is about 1."""
-    whole = whole_lines(indices, weights, coefficients)
+) -> Conditionals:
+    """The conditionals of a mixture of expansions whose spread is about 1."""
+    whole = raw_conditionals(indices, weights, coefficients)
     odd = np.arange(len(whole.powers))[:, None] % 2 == 1
     powers = jnp.where(odd & (whole.powers[1:2] < 0), -whole.powers, whole.powers)
     # A node without noise becomes a very narrow Gaussian.
     powers += np.eye(len(powers), 1, -1, powers.dtype) * jnp.finfo(powers.dtype).eps
     low, high = jax.vmap(_rising_until, (None, 0))(powers, jnp.array([-1, 1], powers.dtype))
-    return Lines(whole.weights, powers, -low, high)
+    return Conditionals(whole.weights, powers, -low, high)
 
 
-def whole_lines(
+def raw_conditionals(
     indices: IndexSet, weights: Float[Array, " nodes"], coefficients: Float[Array, "nodes alpha"]
-) -> Lines:
+) -> Conditionals:
     """The polynomials as they are, rising or not."""
     dtype, columns = coefficients.dtype, indices.modes * indices.noises
     points, masses, to_powers = _tables(columns, max(indices.order, 1), len(weights) > 1)
     points, masses, to_powers = (jnp.asarray(a, dtype) for a in (points, masses, to_powers))
-    first = np.flatnonzero(mi.orders(indices._words) == 1)
+    first = np.flatnonzero(mi.orders(indices._factors) == 1)
 
     def of_node(c: Array) -> Array:
         xi = points
         if columns > 2:
             # A reflection turns the first axis to where X rises fastest, so that the few points
             # across it matter least. With two modes, the first is that already.
-            rise = jnp.zeros(columns, dtype).at[indices._words[first, 0]].set(c[first])
-            mirror = rise.at[0].add(jnp.where(rise[0] < 0, -1, 1) * length(rise, 0))
-            mirror = ratio(mirror, length(mirror, 0))
+            rise = jnp.zeros(columns, dtype).at[indices._factors[first, 0]].set(c[first])
+            mirror = rise.at[0].add(jnp.where(rise[0] < 0, -1, 1) * safe_norm(rise, 0))
+            mirror = safe_divide(mirror, safe_norm(mirror, 0))
             xi = xi - 2 * mirror[:, None] * einsum("c,cq->q", mirror, xi)[None]
         change = einsum("a,aq->q", c[1:], psi(indices, xi)[1:]).reshape(len(to_powers), -1)
         return einsum("nz,zl->nl", to_powers, change).at[0].add(c[0])
 
     powers = jax.vmap(of_node, out_axes=1)(coefficients).reshape(len(to_powers), -1)
     far = jnp.full(powers.shape[1], jnp.inf, dtype)
-    return Lines((weights[:, None] * masses[None]).ravel(), powers, -far, far)
+    return Conditionals((weights[:, None] * masses[None]).ravel(), powers, -far, far)
 
 
 @functools.cache
 def _tables(columns: int, degree: int, mixture: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points along and across the lines, the lines' weights, and the map from values to powers."""
+    """Points in all Gaussians, the conditionals' weights, and the map from values to powers."""
     if columns <= 4:
         across = quadrature.gauss([2 if mixture else 5 if columns == 2 else 7] * (columns - 1))
     else:
-        points, masses = quadrature.sobol(np.ones(columns - 1), max(SOBOL_LINES, 4 * columns))
+        points, masses = quadrature.sobol(np.ones(columns - 1), max(SOBOL_POINTS, 4 * columns))
         whitened = np.linalg.solve(np.linalg.cholesky(points * masses @ points.T), points)
         across = quadrature.Rule(whitened, masses)
     hermite_e = np.polynomial.hermite_e
@@ -163,19 +163,19 @@ def normal_cdf(z: Array) -> Array:
     return jax.lax.erfc(-z / math.sqrt(2)) / 2
 
 
-def _miss_value(parts: tuple[Array, Array], z: Array) -> tuple[Array, Array]:
+def _value_residual(parts: tuple[Array, Array], z: Array) -> tuple[Array, Array]:
     value, slope = _horner(parts[0], z)
     return value - parts[1], slope
 
 
-def _miss_score(parts: tuple[Lines, Array], x: Array) -> tuple[Array, Array]:
+def _score_residual(parts: tuple[Conditionals, Array], x: Array) -> tuple[Array, Array]:
     score, slope = parts[0].score(x)
     return score - parts[1], slope
 
 
 @jax.custom_jvp
 def _horner(powers: Array, z: Array) -> tuple[Array, Array]:
-    """Values and slopes, for z of shape (points, lines)."""
+    """Values and slopes, for z of shape (points, parts)."""
     value, slope = powers[-1][None] + 0 * z, jnp.zeros_like(z)
     for n in reversed(range(len(powers) - 1)):
         value, slope = value * z + powers[n][None], slope * z + value
@@ -195,14 +195,14 @@ def _horner_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return (value, slope), (value_change, slope_change)
 
 
-def _rising_until(powers: Array, side: Array) -> Float[Array, " lines"]:
-    """How far from 0 each line is followed. It moves smoothly with the line."""
+def _rising_until(powers: Array, side: Array) -> Float[Array, " parts"]:
+    """How far from 0 each polynomial is followed. It moves smoothly with the powers."""
     step = MARGIN / 2
     z = jnp.arange(0, REACH + MARGIN + step, step, dtype=powers.dtype)[:, None]
     fixed = jax.lax.stop_gradient(powers)
     rising = _horner(fixed, side * z)[1] > FLAT * fixed[1:2]
     last = step * (jnp.argmin(rising, axis=0).astype(powers.dtype) - 1)
     _, slopes = _horner(powers, side * jnp.stack([last, last + step]))
-    share = jnp.clip(ratio(slopes[0] - FLAT * powers[1], slopes[0] - slopes[1]), 0, 1)
+    share = jnp.clip(safe_divide(slopes[0] - FLAT * powers[1], slopes[0] - slopes[1]), 0, 1)
     turn = last + step * share
     return jnp.where(rising.all(axis=0), REACH, jnp.maximum(turn - MARGIN, turn / 2))

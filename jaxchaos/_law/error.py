@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._expansion.quadrature import Rule
-from .._model.problem import Problem, Status
-from .._model.traced_model import Model
-from .._support.numerics import ratio, root
+from .._model.problem import InitialValueProblem, Status
+from .._model.traced_model import TracedModel
+from .._support.numerics import safe_divide, safe_sqrt
 from .law import Law
 from .outcome import Outcome
 
 
-def relative(
+def relative_error(
     outcome: Outcome, mean_gap: Float[Array, "time d"], variance_gap: Float[Array, "time d"]
 ) -> Float[Array, " time"]:
     """max(mean's error / std, variance's error / variance), of the worst component.
@@ -20,45 +20,51 @@ def relative(
     A component without noise picks up the rounding of the others' noise, which is not counted.
     """
     mean, variance = jnp.abs(outcome.law.mean), outcome.variance
-    eps, dust = jnp.finfo(mean.dtype).eps, _dust(variance)
-    certain = (variance <= dust**2) & (variance_gap <= dust**2)
+    eps, floor = jnp.finfo(mean.dtype).eps, _noise_floor(variance)
+    certain = (variance <= floor**2) & (variance_gap <= floor**2)
     errors = jnp.maximum(mean_gap / jnp.sqrt(variance), variance_gap / variance)
     # Without noise there is no std to measure by, and the mean's own size takes its place.
     size = mean.max(axis=0, keepdims=True)
-    gap = jnp.maximum(mean_gap - 16 * eps * mean - dust, 0)
-    errors = jnp.where(certain, jnp.where(gap == 0, 0, gap / (size + dust)), errors).max(axis=1)
+    gap = jnp.maximum(mean_gap - 16 * eps * mean - floor, 0)
+    errors = jnp.where(certain, jnp.where(gap == 0, 0, gap / (size + floor)), errors).max(axis=1)
     return jnp.where(jnp.isnan(errors) & (outcome.status == Status.OK), jnp.inf, errors)
 
 
-def rounding(outcome: Outcome) -> Float[Array, " time"]:
+def mean_rounding(outcome: Outcome) -> Float[Array, " time"]:
     """The last digit of the mean in standard deviations, which no method can go below."""
     variance = outcome.variance
     digit = jnp.finfo(variance.dtype).eps * jnp.abs(outcome.law.mean)
-    return jnp.where(variance > _dust(variance) ** 2, digit / jnp.sqrt(variance), 0).max(axis=1)
+    return jnp.where(variance > _noise_floor(variance) ** 2, digit / jnp.sqrt(variance), 0).max(
+        axis=1
+    )
 
 
-def with_rounding(error: Array, problem: Problem, outcome: Outcome) -> Float[Array, " time"]:
+def with_rounding(
+    error: Array, problem: InitialValueProblem, outcome: Outcome
+) -> Float[Array, " time"]:
     """The error, with that of the mean's last digit and of the time at which a model jumps."""
-    error, jumps = error + rounding(outcome), problem.clock.jumps
+    error, jumps = error + mean_rounding(outcome), problem.clock.jumps
     if jumps is None:
         return error
-    digit = ratio(jnp.finfo(error.dtype).eps * jnp.abs(problem.t0), problem.horizon)
+    digit = safe_divide(jnp.finfo(error.dtype).eps * jnp.abs(problem.t0), problem.horizon)
     return error + jnp.where(
         ((jumps.ends[1] < 1) | (digit > 0.1)) & (problem.elapsed > 0), digit, 0
     )
 
 
-def _dust(variance: Float[Array, "time d"]) -> Float[Array, "time 1"]:
-    return 64 * jnp.finfo(variance.dtype).eps * root(variance.max(axis=1, keepdims=True))
+def _noise_floor(variance: Float[Array, "time d"]) -> Float[Array, "time 1"]:
+    return 64 * jnp.finfo(variance.dtype).eps * safe_sqrt(variance.max(axis=1, keepdims=True))
 
 
-def blur(outcome: Outcome) -> Float[Array, "time d"]:
+def variance_rounding(outcome: Outcome) -> Float[Array, "time d"]:
     """The error of the variance that comes from evaluating the model at rounded points."""
     eps, std = jnp.finfo(outcome.variance.dtype).eps, jnp.sqrt(outcome.variance)
     return jnp.minimum(eps * jnp.abs(outcome.law.mean), std) * std
 
 
-def stray_mass(model: Model, ts: Array, law: Law, rule: Rule) -> Float[Array, " time"]:
+def mass_outside_domain(
+    model: TracedModel, ts: Array, law: Law, rule: Rule
+) -> Float[Array, " time"]:
     """The probability, on a rule's points, of lying where the model is not defined."""
 
     def at(t: Array, law: Law) -> Array:

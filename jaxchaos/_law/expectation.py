@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._expansion import quadrature
 from .._model.tracing import split_function
-from .._support.checks import concrete
+from .._support.checks import is_concrete
 from .._support.compilation import compiled
-from .._support.derivatives import spoil
-from .._support.numerics import einsum, ratio
+from .._support.derivatives import nan_where
+from .._support.numerics import einsum, safe_divide
 from .boundaries import boundary_terms
-from .conditionals import Lines, normal_cdf
+from .conditionals import Conditionals, normal_cdf
 from .law import Law
 from .marginals import each_component
 from .stacked import in_blocks
@@ -27,7 +27,7 @@ POINTS = KNOTS * CELLS_PER_KNOT
 BLOCK = 2**10
 MAX_HELD = 2**24  # numbers in the values of f
 # f may be undefined on this much of the law: polynomial tails leave the process's domain.
-STRAY_MASS = 1e-3
+MAX_UNDEFINED_MASS = 1e-3
 
 
 class Cubature(NamedTuple):
@@ -43,18 +43,18 @@ def expect(f: Callable[[Array], Any], laws: Law) -> tuple[Any, Float[Array, " ti
     state = jax.ShapeDtypeStruct((size,) if size > 1 else (), laws.mean.dtype)
     traced = jax.make_jaxpr(f)(state)
     # A scalar state's points are fixed, so only what f reads can move a boundary.
-    moving = not concrete(traced.consts, laws if size > 1 else None)
+    moving = not is_concrete(traced.consts, laws if size > 1 else None)
     function, constants = split_function(traced) if moving else (None, [])
 
     def average(laws: Law) -> tuple[Any, Array]:
         laws, failed, points = _cubatures(laws)
-        values, structure = jax.tree.flatten(jax.vmap(functools.partial(_average, f))(points))
+        values, treedef = jax.tree.flatten(jax.vmap(functools.partial(_average, f))(points))
         terms = [values]
         if function is not None and (function.switches.size or function.switches.hidden):
             terms.append(boundary_terms(function, constants, laws, points.x))
-        if laws.growth is not None:
+        if laws.covariance_tangent is not None:
             terms.append(jax.vmap(functools.partial(_from_a_point, f))(laws))
-        return structure.unflatten(_total(terms, failed)), points.distortion[:, 0]
+        return treedef.unflatten(_total(terms, failed)), points.distortion[:, 0]
 
     entries = size + sum(a.size for a in traced.out_avals)  # pyright: ignore[reportAttributeAccessIssue]
     # Without a loop nothing is compiled for `f`, which is new at almost every call.
@@ -86,10 +86,10 @@ def _average(function: Callable[[Array], Any], cubature: Cubature) -> Any:
 
 def _from_a_point(function: Callable[[Array], Any], law: Law) -> list[Array]:
     """0, with the slope tr(C′ f″) / 2 that a law without any spread gains in time."""
-    mean, growth = jax.lax.stop_gradient(law.mean), jnp.asarray(law.growth)
+    mean, tangent = jax.lax.stop_gradient(law.mean), jnp.asarray(law.covariance_tangent)
     steps = jnp.finfo(mean.dtype).eps ** (1 / 3) * jnp.where(mean == 0, 1, jnp.abs(mean))
     point = (law.variance() == 0).all()
-    moves = jnp.where(point, growth, 0) / (4 * steps[:, None])
+    moves = jnp.where(point, tangent, 0) / (4 * steps[:, None])
 
     def values(moves: Array) -> list[Array]:
         offsets = jnp.diag(steps) + moves
@@ -103,7 +103,7 @@ def _from_a_point(function: Callable[[Array], Any], law: Law) -> list[Array]:
 
 @jax.jit
 def _total(terms: list[list[Array]], failed: Bool[Array, " time"]) -> list[Array]:
-    return jax.vmap(spoil)(
+    return jax.vmap(nan_where)(
         [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)], failed
     )
 
@@ -116,7 +116,7 @@ def _finite(values: Array) -> Array:
 @jax.jit
 def _weighted(masses: Array, good: Array, values: Array) -> Array:
     masses = masses * good
-    total = masses.sum() * jnp.where(masses.sum() < 1 - STRAY_MASS, jnp.nan, 1)
+    total = masses.sum() * jnp.where(masses.sum() < 1 - MAX_UNDEFINED_MASS, jnp.nan, 1)
     # Summing from a typical value keeps a large constant from swamping the derivatives.
     values = values.astype(jnp.result_type(values, masses))
     typical = values[jnp.argmax(masses)]
@@ -124,7 +124,7 @@ def _weighted(masses: Array, good: Array, values: Array) -> Array:
 
 
 def _on_grid(
-    law: Law, lines: Lines, mean: Array, unit: Array, random: Array
+    law: Law, mixture: Conditionals, mean: Array, unit: Array, random: Array
 ) -> tuple[Array, Array, Array]:
     """The midpoint rule on cells that carry no gradient, so f is never differentiated in x.
 
@@ -132,12 +132,12 @@ def _on_grid(
     """
     reach = 8 if mean.dtype == np.float64 else 6
     z = jnp.linspace(-reach, reach, KNOTS // 2 + 1, dtype=mean.dtype)
-    knots = jax.lax.stop_gradient(lines).rough_quantile(z)
+    knots = jax.lax.stop_gradient(mixture).rough_quantile(z)
     # Even knots resolve a trough between two peaks, where quantiles are far apart.
     even = jnp.linspace(knots[KNOTS // 8], knots[-KNOTS // 8], KNOTS // 2)
     knots, origin = jnp.sort(jnp.concatenate([knots, even])), jax.lax.stop_gradient(mean)
     shift = (mean - origin) / unit
-    score, slope = lines.score(knots - shift)
+    score, slope = mixture.score(knots - shift)
 
     s = np.linspace(0, 1, CELLS_PER_KNOT + 1, dtype=mean.dtype)
     width, rise = jnp.diff(knots), jnp.diff(score)
@@ -159,7 +159,7 @@ def _matched(masses: Array, y: Array, wanted: Float[Array, " 3"]) -> Array:
     rows = einsum("iq,jq->ji", powers, tilts)
     # Cramer's rule, as a library's solver would tie the program to one platform.
     inverse = jnp.cross(jnp.roll(rows, -1, 0), jnp.roll(rows, -2, 0))
-    inverse = ratio(inverse, jnp.sum(rows[0] * inverse[0]))
+    inverse = safe_divide(inverse, jnp.sum(rows[0] * inverse[0]))
     gap = wanted - einsum("iq,q->i", powers, masses)
     return masses + einsum("j,jq->q", einsum("ji,i->j", inverse, gap), tilts)
 

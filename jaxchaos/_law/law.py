@@ -9,8 +9,8 @@ from .._expansion import multi_indices as mi
 from .._expansion.derived_sets import with_gaussians, with_tail
 from .._expansion.hermite import psi
 from .._expansion.index_set import IndexSet
-from .._support.derivatives import stand_in
-from .._support.numerics import einsum, ratio
+from .._support.derivatives import replace_where
+from .._support.numerics import einsum, safe_divide
 
 
 class Law(eqx.Module):
@@ -24,40 +24,47 @@ class Law(eqx.Module):
     weights: Float[Array, " nodes"]
     offsets: Float[Array, "nodes d"]
     coefficients: Float[Array, "nodes alpha d"]
-    spill: Float[Array, "nodes alpha*noises d"] | None  # √v σ_α, the tail correction
+    tail: Float[Array, "nodes alpha*noises d"] | None  # √v σ_α, the tail correction
     indices: IndexSet = eqx.field(static=True)
-    rest: Float[Array, "d d"] | None = None  # In its place: the rows of d further Gaussians.
+    remainder: Float[Array, "d d"] | None = None  # In its place: the rows of d further Gaussians.
     # 0, with what the covariance's derivative in time has beyond that of the coefficients.
-    growth: Float[Array, "d d"] | None = None
+    covariance_tangent: Float[Array, "d d"] | None = None
 
     @property
     def all_indices(self) -> IndexSet:
         """The rows of `centred`."""
-        if self.rest is not None:
-            return with_gaussians(self.indices, self.rest.shape[-1])
-        return self.indices if self.spill is None else with_tail(self.indices)
+        if self.remainder is not None:
+            return with_gaussians(self.indices, self.remainder.shape[-1])
+        return self.indices if self.tail is None else with_tail(self.indices)
 
     @property
     def centred(self) -> Float[Array, "nodes rows d"]:
         """The coefficients of X − mean, tail included."""
         rows = jnp.concatenate(self._parts(), axis=1)
-        if self.growth is None:
+        if self.covariance_tangent is None:
             return rows
-        return rows * jnp.sqrt(1 + ratio(jnp.diagonal(self.growth), self._spread()))[None, None]
+        return (
+            rows
+            * jnp.sqrt(1 + safe_divide(jnp.diagonal(self.covariance_tangent), self._spread()))[
+                None, None
+            ]
+        )
 
     def variance(self) -> Float[Array, " d"]:
-        return self._spread() + (0 if self.growth is None else jnp.diagonal(self.growth))
+        return self._spread() + (
+            0 if self.covariance_tangent is None else jnp.diagonal(self.covariance_tangent)
+        )
 
     def covariance(self) -> Float[Array, "d d"]:
         rows = jnp.concatenate(self._parts(), axis=1)
         own = einsum("j,jad,jae->de", self.weights, rows, rows)
-        return own if self.growth is None else own + self.growth
+        return own if self.covariance_tangent is None else own + self.covariance_tangent
 
     def variance_by_order(self) -> Float[Array, "orders d"]:
         """From order 0, which is the spread between the nodes, with the tail."""
         squares = jnp.sum(self.weights[:, None, None] * self.centred**2, axis=0)
         indices = self.all_indices
-        return jax.ops.segment_sum(squares, mi.orders(indices._words), indices.order + 1)
+        return jax.ops.segment_sum(squares, mi.orders(indices._factors), indices.order + 1)
 
     def at(self, xi: Float[Array, "columns points"]) -> Float[Array, "nodes points d"]:
         """X − mean for given Gaussians."""
@@ -78,7 +85,7 @@ class Law(eqx.Module):
     def finite(self) -> tuple["Law", Bool[Array, ""]]:
         """Whether the solve failed, and then a stand-in on which statistics stay finite."""
         failed = jnp.isnan(self.mean).any()
-        law = jax.tree.map(lambda a: stand_in(a, failed, jnp.zeros_like(a)), self)
+        law = jax.tree.map(lambda a: replace_where(a, failed, jnp.zeros_like(a)), self)
         values = law.mean + failed, law.weights + failed.astype(law.mean.dtype) / len(law.weights)
         return eqx.tree_at(lambda a: (a.mean, a.weights), law, values), failed
 
@@ -87,6 +94,6 @@ class Law(eqx.Module):
         return jnp.sum(self.weights[:, None] * squares, axis=0)
 
     def _parts(self) -> list[Array]:
-        tail = self.spill if self.rest is None else self.rest[None]
+        tail = self.tail if self.remainder is None else self.remainder[None]
         parts = [self.offsets[:, None], self.coefficients[:, 1:]]
         return parts if tail is None else [*parts, tail]

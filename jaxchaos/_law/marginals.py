@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from .conditionals import Lines, Points, lines
+from .conditionals import Conditionals, Points, conditionals
 from .law import Law
 
 Query = Float[Array, " points"]
@@ -18,25 +18,25 @@ BLOCK = 256
 
 
 def pdf(law: Law, x: Query) -> Answer:
-    def of(lines: Lines, mean: Array, unit: Array, random: Array) -> Points:
-        density = _in_blocks(lambda y: lines.tails(y)[2], _standardised(x, mean, unit))
+    def of(mixture: Conditionals, mean: Array, unit: Array, random: Array) -> Points:
+        density = _in_blocks(lambda y: mixture.tails(y)[2], _standardised(x, mean, unit))
         return density / unit * random
 
     return each_component(of, law)
 
 
 def cdf(law: Law, x: Query) -> Answer:
-    def of(lines: Lines, mean: Array, unit: Array, random: Array) -> Points:
-        below = _in_blocks(lambda y: lines.tails(y)[0], _standardised(x, mean, unit))
+    def of(mixture: Conditionals, mean: Array, unit: Array, random: Array) -> Points:
+        below = _in_blocks(lambda y: mixture.tails(y)[0], _standardised(x, mean, unit))
         return jnp.where(random, jnp.minimum(below, 1), x >= mean)
 
     return each_component(of, law)
 
 
 def quantile(law: Law, q: Query) -> Answer:
-    def of(lines: Lines, mean: Array, unit: Array, random: Array) -> Points:
+    def of(mixture: Conditionals, mean: Array, unit: Array, random: Array) -> Points:
         inner = (q > 0) & (q < 1)
-        x = _in_blocks(lines.quantile, ndtri(jnp.where(inner, q, 0.5)))
+        x = _in_blocks(mixture.quantile, ndtri(jnp.where(inner, q, 0.5)))
         return mean + jnp.where(
             random, unit * x + jnp.where(inner, 0, ndtri(jax.lax.stop_gradient(q))), 0
         )
@@ -44,14 +44,14 @@ def quantile(law: Law, q: Query) -> Answer:
     return each_component(of, law)
 
 
-def each_component(function: Callable[[Lines, Array, Array, Array], Any], law: Law) -> Any:
-    """`function(lines, mean, unit, random)`, where the lines are those of (X − mean) / unit."""
+def each_component(function: Callable[[Conditionals, Array, Array, Array], Any], law: Law) -> Any:
+    """`function(mixture, mean, unit, random)`, where the mixture is that of (X − mean) / unit."""
 
     def component(inputs: tuple[Array, Array, Array]) -> Any:
         coefficients, mean, variance = inputs
         random = variance != 0
         unit = jax.lax.stop_gradient(jnp.sqrt(jnp.where(random, variance, 1)))
-        mixture = lines(law.all_indices, law.weights, coefficients / unit)
+        mixture = conditionals(law.all_indices, law.weights, coefficients / unit)
         return function(mixture, mean, unit, random), _distortion(mixture) * random
 
     inputs = jnp.moveaxis(law.centred, -1, 0), law.mean, law.variance()
@@ -59,9 +59,9 @@ def each_component(function: Callable[[Lines, Array, Array, Array], Any], law: L
     return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), results)
 
 
-def _distortion(lines: Lines) -> Array:
-    """How far straightening the lines has moved the mean and the variance."""
-    first, second = jax.lax.stop_gradient(lines).moments()
+def _distortion(mixture: Conditionals) -> Array:
+    """How far making the conditionals monotone has moved the mean and the variance."""
+    first, second = jax.lax.stop_gradient(mixture).moments()
     return jnp.maximum(jnp.abs(first), jnp.abs(second - 1))
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float
 
-from .._model.problem import Problem
+from .._model.problem import InitialValueProblem
 from .outcome import Outcome
 
 
@@ -16,7 +16,7 @@ class Attempt(NamedTuple):
     outcome: Outcome
     error: Float[Array, " time"] | None
     method: "AbstractMethod"
-    finding: str = ""  # Why a search ended without reaching its goal.
+    why_stopped: str = ""  # Why a search ended without reaching its goal.
 
 
 class AbstractMethod(abc.ABC):
@@ -26,18 +26,18 @@ class AbstractMethod(abc.ABC):
         jax.tree_util.register_static(cls)
 
     @abc.abstractmethod
-    def _solve(self, problem: Problem, max_error: float | None) -> Attempt:
+    def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         """Solve, and estimate the error unless `max_error` is None."""
 
     @abc.abstractmethod
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments that differ from its defaults."""
 
-    def _footprint(self, problem: Problem) -> int:
+    def _footprint(self, problem: InitialValueProblem) -> int:
         """About how many numbers one solve holds at once."""
         return 1
 
-    def _advice(self, problem: Problem) -> str:
+    def _advice(self, problem: InitialValueProblem) -> str:
         """What to change when the error is too large."""
         return "Pass method=jaxchaos.Auto() to refine it."
 
@@ -52,5 +52,5 @@ class AbstractMethod(abc.ABC):
         return hash(self._key()[1])
 
     def _key(self) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(self._arguments())
-        return [a.tolist() if hasattr(a, "tolist") else a for a in leaves], structure
+        leaves, treedef = jax.tree.flatten(self._arguments())
+        return [a.tolist() if hasattr(a, "tolist") else a for a in leaves], treedef

@@ -1,4 +1,4 @@
-"""Raw moments: exact by a Gauss rule or the Hermite product rule, or else along the lines."""
+"""Raw moments: exact by a Gauss rule or the Hermite product rule, or else by conditioning."""
 
 import functools
 import math
@@ -11,7 +11,7 @@ from .._expansion import quadrature
 from .._expansion.hermite import Product, product, sums
 from .._expansion.index_set import IndexSet
 from .._support.numerics import einsum
-from .conditionals import whole_lines
+from .conditionals import raw_conditionals
 from .law import Law
 
 MAX_GAUSS_ENTRIES = 4_000_000  # points × coefficients
@@ -38,18 +38,18 @@ def central_moments(law: Law, n: int) -> Float[Array, "n-2 d"]:
         return jnp.stack([einsum("j,q,jqd->d", law.weights, masses, x**i) for i in range(3, n + 1)])
     tables = _products(indices, n) if n <= 4 else None
     if tables is None:
-        return jax.lax.map(functools.partial(_along_lines, law, n), law.centred[0].T).T
+        return jax.lax.map(functools.partial(_by_conditionals, law, n), law.centred[0].T).T
     c = law.centred[0]
     third = jnp.sum(tables[0](jnp.multiply, c, c) * c, axis=0)
     return jnp.stack([third, *(jnp.sum(t(jnp.multiply, c, c) ** 2, axis=0) for t in tables[1:])])
 
 
-def _along_lines(law: Law, n: int, coefficients: Float[Array, " rows"]) -> Float[Array, " n-2"]:
-    lines = whole_lines(law.all_indices, law.weights, coefficients[None])
+def _by_conditionals(law: Law, n: int, coefficients: Float[Array, " rows"]) -> Float[Array, " n-2"]:
+    mixture = raw_conditionals(law.all_indices, law.weights, coefficients[None])
     rule = quadrature.gauss([min(n * law.all_indices.order // 2 + 1, 60)])
     z, masses = (jnp.asarray(a, coefficients.dtype) for a in (rule.points[0], rule.weights))
-    x = lines.at(z)
-    return jnp.stack([einsum("q,l,ql->", masses, lines.weights, x**i) for i in range(3, n + 1)])
+    x = mixture.at(z)
+    return jnp.stack([einsum("q,l,ql->", masses, mixture.weights, x**i) for i in range(3, n + 1)])
 
 
 @functools.lru_cache(maxsize=4)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._model.problem import Problem, Status
-from .._support.derivatives import change, unknown
+from .._model.problem import InitialValueProblem, Status
+from .._support.derivatives import nan_derivative, tangent_only
 from .._support.numerics import einsum
 from .law import Law
 
@@ -23,9 +23,11 @@ class Outcome(NamedTuple):
     reached: Float[Array, ""]  # The time up to which the integration went, or NaN if unknown.
 
 
-def conclude(problem: Problem, law: Law, status: Array, steps: Array, reached: Array) -> Outcome:
+def checked_outcome(
+    problem: InitialValueProblem, law: Law, status: Array, steps: Array, reached: Array
+) -> Outcome:
     """Check an integration's result, and make it NaN if anything went wrong."""
-    if problem.moving:
+    if problem.times_vary:
         law = jax.vmap(_at_start, (None, 0, 0))(problem, jnp.asarray(problem.elapsed), law)
     variance = jax.vmap(Law.variance)(law)
     fixed, mean = jax.lax.stop_gradient((problem, law.mean))
@@ -41,18 +43,18 @@ def conclude(problem: Problem, law: Law, status: Array, steps: Array, reached: A
     return Outcome(law, variance, status.astype(jnp.int32), steps, jax.lax.stop_gradient(reached))
 
 
-def _at_start(problem: Problem, elapsed: Array, law: Law) -> Law:
+def _at_start(problem: InitialValueProblem, elapsed: Array, law: Law) -> Law:
     """At t0 the coefficients grow like √t, so their slopes do not give the variance's."""
     model, x0, (t0, _) = problem.model, jnp.asarray(problem.x0), problem.clock.at(0 * elapsed)
-    step = change(elapsed) + unknown(elapsed, elapsed == 0, order=2)
+    step = tangent_only(elapsed) + nan_derivative(elapsed, elapsed == 0, order=2)
     sigma = model.diffusion(t0, x0)
-    growth = jnp.where(
+    tangent = jnp.where(
         elapsed == 0,
         step * einsum("dm,em->de", sigma, sigma),
-        0 if law.growth is None else law.growth,
+        0 if law.covariance_tangent is None else law.covariance_tangent,
     )
     mean = jnp.where(problem.horizon == 0, x0 + step * model.drift(t0, x0), law.mean)
-    return dataclasses.replace(law, mean=mean, growth=growth)
+    return dataclasses.replace(law, mean=mean, covariance_tangent=tangent)
 
 
 def has_failed(outcome: Outcome) -> Bool[Array, ""]:

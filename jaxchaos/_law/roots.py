@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._support.numerics import ratio
+from .._support.numerics import safe_divide
 
-Miss = Callable[[Any, Array], tuple[Array, Array]]
+Residual = Callable[[Any, Array], tuple[Array, Array]]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def root_of(miss: Miss, parts: Any, guess: Array, low: Array, high: Array) -> Array:
+def find_root(residual: Residual, parts: Any, guess: Array, low: Array, high: Array) -> Array:
     """Where `miss(parts, x)`, which gives a value and its slope, is 0 between `low` and `high`.
 
     It takes Newton's steps, and bisects where they leave the bracket or are slow.
@@ -23,7 +23,7 @@ def root_of(miss: Miss, parts: Any, guess: Array, low: Array, high: Array) -> Ar
 
     def improve(state: tuple) -> tuple:
         x, low, high, _, count = state
-        value, slope = miss(parts, x)
+        value, slope = residual(parts, x)
         low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
         newton = x - value / slope
         # The step after a miss of √eps is exact.
@@ -37,10 +37,10 @@ def root_of(miss: Miss, parts: Any, guess: Array, low: Array, high: Array) -> Ar
     return jax.lax.while_loop(lambda s: ~s[3] & (s[4] < 100), improve, state)[0]
 
 
-@root_of.defjvp
-def _implicit(miss: Miss, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    x = root_of(miss, *primals)
+@find_root.defjvp
+def _implicit(residual: Residual, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    x = find_root(residual, *primals)
     _, change, slope = jax.jvp(
-        lambda parts: miss(parts, x), primals[:1], tangents[:1], has_aux=True
+        lambda parts: residual(parts, x), primals[:1], tangents[:1], has_aux=True
     )
-    return x, -change * ratio(jnp.ones_like(slope), slope)
+    return x, -change * safe_divide(jnp.ones_like(slope), slope)

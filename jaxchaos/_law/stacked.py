@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._support.compilation import compiled
-from .._support.derivatives import spoil
+from .._support.derivatives import nan_where
 from .law import Law
 
 
@@ -22,7 +22,7 @@ def each_time(function: Callable[..., Any], width: int, law: Law, *query: Array)
 
     def one(law: Law) -> Any:
         law, failed = law.finite()
-        return spoil(function(law, *query), failed)
+        return nan_where(function(law, *query), failed)
 
     results = in_blocks(jax.vmap(one), width, laws)
     return jax.tree.map(lambda a: a.reshape(*axes, *a.shape[1:]), results)

@@ -16,10 +16,18 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from .._model.traced_model import Model, Time
-from .._support.numerics import ratio
+from .._model.traced_model import Time, TracedModel
+from .._support.numerics import safe_divide
 from .steps import Steps
-from .transition import Points, Scalar, distance, drift, noise, shift_towards, transition
+from .transition import (
+    Points,
+    Scalar,
+    diffusion,
+    drift,
+    lamperti_distance,
+    shift_towards,
+    transition,
+)
 
 # The widest gap between nodes, in standard deviations of one substep.
 SPACING = 0.85
@@ -28,7 +36,7 @@ NARROW = 0.45
 # A grid ends where σ changes by this factor between two nodes, as at the edge of the domain.
 ROUGH = 16.0
 # The log-weight of a node that is left out. An infinite one would give NaN gradients.
-NOTHING = -1e30
+LOG_ZERO = -1e30
 
 Grids = Float[Array, "times nodes"]
 
@@ -39,17 +47,19 @@ def nodes(substeps: int, pinned: bool = True) -> int:
     return 2 * math.ceil(reach * math.sqrt(substeps) / (2 if pinned else 1) / SPACING) + 1
 
 
-def log_density(model: Model, step: Steps, substeps: int) -> Scalar:
+def log_density(model: TracedModel, step: Steps, substeps: int) -> Scalar:
     """The log-density of the step's end, given its start."""
-    return march(model, step, substeps, True)[0]
+    return log_density_and_cdf(model, step, substeps, True)[0]
 
 
-def probability(model: Model, step: Steps, substeps: int) -> Scalar:
+def probability(model: TracedModel, step: Steps, substeps: int) -> Scalar:
     """The probability of ending below where the step did."""
-    return march(model, step, substeps, False)[1]
+    return log_density_and_cdf(model, step, substeps, False)[1]
 
 
-def march(model: Model, step: Any, substeps: int, pinned: bool) -> tuple[Scalar, Scalar]:
+def log_density_and_cdf(
+    model: TracedModel, step: Any, substeps: int, pinned: bool
+) -> tuple[Scalar, Scalar]:
     dt = step.dt / substeps
     if substeps == 1:
         shift = shift_towards(model, *step)
@@ -72,13 +82,13 @@ def march(model: Model, step: Any, substeps: int, pinned: bool) -> tuple[Scalar,
         reached = logsumexp(masses[:, None] + logs, axis=0) + width
         return reached, jnp.sum(jax.nn.softmax(masses) * below[:, 0])
 
-    masses = jnp.full(count, NOTHING, dt.dtype).at[count // 2].set(0)
+    masses = jnp.full(count, LOG_ZERO, dt.dtype).at[count // 2].set(0)
     advance = jax.checkpoint(advance, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     logs, below = jax.lax.scan(advance, masses, (times, grids[:-1], grids[1:], widths))
     return logs[0], below[-1]
 
 
-def _grids(model: Model, step: Any, times: Points, pinned: bool) -> tuple[Grids, Grids]:
+def _grids(model: TracedModel, step: Any, times: Points, pinned: bool) -> tuple[Grids, Grids]:
     """The nodes at each time between the step's ends, and the logarithms of their weights."""
     substeps, dt = len(times), step.dt / len(times)
     half, share = nodes(substeps, pinned) // 2, np.arange(1, substeps) / substeps
@@ -89,7 +99,7 @@ def _grids(model: Model, step: Any, times: Points, pinned: bool) -> tuple[Grids,
 
     # The centre is the path without noise, moved by its share of what that path misses.
     end, path = jax.lax.scan(follow, step.x, times)
-    miss = distance(model, step.t + step.dt, end, step.y) if pinned else 0
+    miss = lamperti_distance(model, step.t + step.dt, end, step.y) if pinned else 0
     spreads = np.sqrt(4 * share * (1 - share) if pinned else share)
 
     def grid(t: Time, x: Scalar, move: Scalar, gap: Scalar) -> tuple[Points, Points]:
@@ -100,20 +110,20 @@ def _grids(model: Model, step: Any, times: Points, pinned: bool) -> tuple[Grids,
             for a, middle in zip(sides, (centre, True), strict=True)
         )
         points = jnp.where(alive, points, centre)
-        sigma = jax.vmap(functools.partial(noise, model, t))(points)
-        return points, jnp.where(alive, jnp.log(jnp.abs(sigma) * gap), NOTHING)
+        sigma = jax.vmap(functools.partial(diffusion, model, t))(points)
+        return points, jnp.where(alive, jnp.log(jnp.abs(sigma) * gap), LOG_ZERO)
 
     moves, gaps = (jnp.asarray(a, dt.dtype) for a in (share, SPACING * spreads))
     return jax.vmap(grid)(times[1:], path[:-1], miss * moves, jnp.sqrt(dt) * gaps)
 
 
-def _walk(model: Model, t: Time, x: Scalar, gap: Scalar, count: int) -> tuple[Points, Array]:
+def _walk(model: TracedModel, t: Time, x: Scalar, gap: Scalar, count: int) -> tuple[Points, Array]:
     """Points at equal gaps of ∫ dx/σ from x on, and whether each was reached."""
 
     def move(state: tuple[Scalar, Array], _: None) -> Any:
         x, alive = state
-        after, first = _runge_kutta(lambda _, x: gap * noise(model, t, x), x)
-        change = ratio(gap * noise(model, t, after), first)
+        after, first = _runge_kutta(lambda _, x: gap * diffusion(model, t, x), x)
+        change = safe_divide(gap * diffusion(model, t, after), first)
         alive &= (change > 1 / ROUGH) & (change < ROUGH)
         state = jnp.where(alive, after, x), alive
         return state, state

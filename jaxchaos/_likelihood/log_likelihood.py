@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._model.problem import model_of
+from .._model.problem import traced_model
 from .._model.sde import SDE
-from .._model.traced_model import Model
-from .._support.checks import concrete, known, warn, whole
+from .._model.traced_model import TracedModel
+from .._support.checks import concrete_value, is_concrete, warn, whole_number
 from .._support.numerics import cast, full_precision
 from .._support.progress import activity
 from . import refinement
-from .refinement import Plan, chunk_size, in_chunks, log_density
-from .steps import Steps, between, checked
+from .refinement import Refinement, chunk_size, in_chunks, log_density
+from .steps import Steps, checked_series, steps_of
 
 MAX_SUBSTEPS = 256
 # The work that refinement may take, in single expansions, and the error that earns a warning.
@@ -53,28 +53,28 @@ def log_likelihood(
         >>> print(f"{values[0]:.3f}")
         3.136
     """
-    if substeps is not None and whole("substeps", substeps, 1) > MAX_SUBSTEPS:
+    if substeps is not None and whole_number("substeps", substeps, 1) > MAX_SUBSTEPS:
         raise ValueError(f"substeps may be at most {MAX_SUBSTEPS}, but got {substeps}.")
-    times, values = checked(ts, xs)
+    times, values = checked_series(ts, xs)
     model = scalar_model(sde, args, [times, values])
-    steps = Steps(*(cast(column, model.equations.dtype) for column in between(times, values)))
-    leaves, structure = jax.tree.flatten((model, steps))
-    plain = [known(leaf) for leaf in leaves]
+    steps = Steps(*(cast(column, model.structure.dtype) for column in steps_of(times, values)))
+    leaves, treedef = jax.tree.flatten((model, steps))
+    plain = [concrete_value(leaf) for leaf in leaves]
     if any(leaf is None for leaf in plain):
         return densities(model, steps, substeps or 1)
     # A call on constants inside `jit` is checked too.
     with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-        groups, result = _resolve(*structure.unflatten(plain), substeps=substeps)
-    if concrete(leaves):
+        groups, result = _resolve(*treedef.unflatten(plain), substeps=substeps)
+    if is_concrete(leaves):
         return jnp.asarray(result)
     parts = [densities(model, steps.take(which), n) for n, which in groups]
     return jnp.concatenate(parts)[np.argsort(np.concatenate([which for _, which in groups]))]
 
 
-def scalar_model(sde: SDE, args: PyTree, others: list[Any]) -> Model:
+def scalar_model(sde: SDE, args: PyTree, others: list[Any]) -> TracedModel:
     """The model of a scalar state, or why the equation has none."""
     try:
-        return model_of(sde, args, (), others)
+        return traced_model(sde, args, (), others)
     except ValueError as error:
         if "shape" not in str(error):
             raise
@@ -86,7 +86,7 @@ def scalar_model(sde: SDE, args: PyTree, others: list[Any]) -> Model:
 
 @functools.partial(jax.jit, static_argnums=2)
 @full_precision
-def densities(model: Model, steps: Steps, substeps: int) -> Float[Array, " step"]:
+def densities(model: TracedModel, steps: Steps, substeps: int) -> Float[Array, " step"]:
     """Every step's log-density. Memory is that of one chunk, in the gradient too."""
     count = len(steps.x)
     pieces = -(-count // chunk_size(substeps))
@@ -96,7 +96,9 @@ def densities(model: Model, steps: Steps, substeps: int) -> Float[Array, " step"
     return values.reshape(-1)[:count]
 
 
-def _resolve(model: Model, steps: Steps, substeps: int | None) -> tuple[list[Any], np.ndarray]:
+def _resolve(
+    model: TracedModel, steps: Steps, substeps: int | None
+) -> tuple[list[Any], np.ndarray]:
     """The steps grouped by their substeps, and their log-densities."""
 
     def label(step: int, end: bool) -> str:
@@ -109,7 +111,7 @@ def _resolve(model: Model, steps: Steps, substeps: int | None) -> tuple[list[Any
     if substeps is not None:
         return [(substeps, every)], values
     with activity() as show:
-        plan: Plan = refinement.choose(compute, values, compute(every, 0), BUDGET, 0, show)
+        plan: Refinement = refinement.refine(compute, values, compute(every, 0), BUDGET, 0, show)
     if not (plan.errors <= DOUBTFUL + refinement.SHARE * np.abs(plan.values)).all():
         warn(refinement.advice(plan, label))
     return plan.groups(), plan.values

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._model.traced_model import Model
+from .._model.traced_model import TracedModel
 from .._support.numerics import full_precision
 from . import bridge
 from .steps import Label, Steps, chunks
-from .transition import euler, faults
+from .transition import domain_faults, euler
 
-LADDER = 1, 3, 9, 27
+SUBSTEPS = 1, 3, 9, 27
 # A step is cut where that changes its log-density by more than this, or by a share of it.
 TOLERANCE, SHARE = 1e-3, 1e-4
 # Steps are checked in batches of this size, the least Gaussian first, until a batch passes.
@@ -27,7 +27,7 @@ Indices = Int[np.ndarray, " some"]
 Densities = Callable[[Indices, int], Float[np.ndarray, " some"]]
 
 
-class Plan(NamedTuple):
+class Refinement(NamedTuple):
     """For each step: its substeps, its log-density, and that one's error (0 if not checked)."""
 
     substeps: Int[np.ndarray, " step"]
@@ -49,22 +49,22 @@ def chunk_size(substeps: int) -> int:
     return 256 if substeps <= 1 else max(1024 // cost(substeps), 2)
 
 
-def choose(
+def refine(
     densities: Densities,
     plain: Values,
     rough: Values,
     budget: float,
-    spare: float,
+    negligible: float,
     show: Callable[[str], None],
-) -> Plan:
+) -> Refinement:
     """Refine the steps, whose log-densities are `plain` when whole and `rough` by Euler's rule.
 
     The worst go first, for as long as one evaluation of the result costs less than `budget`.
-    Refinement ends once the errors of all steps that fail sum to no more than `spare`.
+    Refinement ends once the errors of all steps that fail sum to no more than `negligible`.
     """
     count = len(plain)
     values = plain.copy()
-    plan = Plan(np.ones(count, int), values, np.zeros(count))
+    plan = Refinement(np.ones(count, int), values, np.zeros(count))
     typical = np.median(np.nan_to_num(plain, posinf=0, neginf=0))
     allowed = TOLERANCE + SHARE * np.clip(np.nan_to_num(typical - plain), 0, 1_000)
     queue = np.argsort(-_gap(plain, rough), kind="stable")
@@ -72,12 +72,12 @@ def choose(
     sample = np.linspace(0, count - 1, BATCH // 4).astype(int)
     queue = np.concatenate([queue[: BATCH - len(sample)], sample, queue])
     queue = queue[np.sort(np.unique(queue, return_index=True)[1])]
-    for substeps in LADDER[1:]:
+    for substeps in SUBSTEPS[1:]:
         failed, finer = np.zeros(count, bool), values.copy()
         affordable = int(budget / cost(substeps))
         for start in range(0, len(queue), BATCH):
             if failed.sum() >= affordable:
-                if substeps == LADDER[1]:  # The rest is taken to be like the last batch.
+                if substeps == SUBSTEPS[1]:  # The rest is taken to be like the last batch.
                     plan.errors[queue[start:]] = np.median(plan.errors[queue[:start][-BATCH:]])
                 break
             show(f"Checking long steps with {substeps} substeps: {start:,} of {len(queue):,}")
@@ -85,27 +85,27 @@ def choose(
             finer[batch] = densities(batch, substeps)
             plan.errors[batch] = _gap(values[batch], finer[batch])
             failed[batch] = plan.errors[batch] > allowed[batch]
-            if substeps == LADDER[1] and (plan.errors[batch] <= allowed[batch] / 2).all():
+            if substeps == SUBSTEPS[1] and (plan.errors[batch] <= allowed[batch] / 2).all():
                 break
         # Where many fail, the rest pass by chance, and leaving them would bias a fit.
         if failed.sum() > len(queue) / 5 and len(queue) <= 2 * affordable:
             failed |= finer != values
-        queue = _beyond(np.flatnonzero(failed), plan.errors, spare)
+        queue = _beyond(np.flatnonzero(failed), plan.errors, negligible)
         finite = queue[np.isfinite(finer[queue])]
         plan.substeps[finite], values[finite] = substeps, finer[finite]
         # Three times the substeps gain a factor of 3 to 80, and much less at a domain's edge.
         errors = plan.errors[queue]
         plan.errors[queue] = errors / np.where(errors < 0.1, 6, 2)
-        spare *= 2.5  # Each level costs ten times the last, and a compilation.
-        queue = _beyond(queue[plan.errors[queue] > allowed[queue] / 3], plan.errors, spare)
+        negligible *= 2.5  # Each level costs ten times the last, and a compilation.
+        queue = _beyond(queue[plan.errors[queue] > allowed[queue] / 3], plan.errors, negligible)
     return plan
 
 
-def _beyond(which: Indices, errors: Values, spare: float) -> Indices:
+def _beyond(which: Indices, errors: Values, negligible: float) -> Indices:
     """These steps, the worst first, or none of them if their errors together can be spared."""
     return (
         which[np.argsort(-errors[which], kind="stable")]
-        if errors[which].sum() > spare
+        if errors[which].sum() > negligible
         else which[:0]
     )
 
@@ -115,7 +115,7 @@ def _gap(a: Values, b: Values) -> Values:
         return np.nan_to_num(np.abs(a - b), nan=np.inf, posinf=np.inf)
 
 
-def advice(plan: Plan, label: Label) -> str:
+def advice(plan: Refinement, label: Label) -> str:
     """Where the log-densities cannot be trusted, and what to do."""
     worst = int(np.argmax(plan.errors))
     return (
@@ -127,15 +127,15 @@ def advice(plan: Plan, label: Label) -> str:
     )
 
 
-def total_error(plan: Plan) -> float:
+def total_error(plan: Refinement) -> float:
     """Small errors have either sign, as both densities integrate to 1. Large ones may not."""
     large = plan.errors > 10 * TOLERANCE
     return float(np.sum(plan.errors[large]) + np.linalg.norm(plan.errors[~large]))
 
 
 def in_chunks(
-    function: Callable[[Model, Steps, int], Array],
-    model: Model,
+    function: Callable[[TracedModel, Steps, int], Array],
+    model: TracedModel,
     steps: Steps,
     which: Indices,
     substeps: int,
@@ -149,17 +149,17 @@ def in_chunks(
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 @full_precision
-def _each(function: Callable[..., Array], model: Model, steps: Steps, substeps: int) -> Array:
+def _each(function: Callable[..., Array], model: TracedModel, steps: Steps, substeps: int) -> Array:
     return jax.vmap(lambda step: function(model, step, substeps))(steps)
 
 
-def log_density(model: Model, step: Steps, substeps: int) -> Array:
+def log_density(model: TracedModel, step: Steps, substeps: int) -> Array:
     """One step's log-density, which is NaN outside the model's domain. 0 substeps is Euler's."""
     value = bridge.log_density(model, step, substeps) if substeps else euler(model, step)
-    return value * jnp.where(faults(model, step).any(), np.nan, 1).astype(value.dtype)
+    return value * jnp.where(domain_faults(model, step).any(), np.nan, 1).astype(value.dtype)
 
 
-def check_domain(model: Model, steps: Steps, label: Label) -> None:
+def check_domain(model: TracedModel, steps: Steps, label: Label) -> None:
     """Refuse data at which the model has no density."""
     found: Bool[np.ndarray, "step 2 3"] = in_chunks(
         _faults, model, steps, np.arange(len(steps.x)), 1
@@ -178,5 +178,5 @@ def check_domain(model: Model, steps: Steps, label: Label) -> None:
         )
 
 
-def _faults(model: Model, step: Steps, _: int) -> Array:
-    return faults(model, step)
+def _faults(model: TracedModel, step: Steps, _: int) -> Array:
+    return domain_faults(model, step)

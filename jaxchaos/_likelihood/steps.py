@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._model.problem import real
-from .._support.checks import concrete
+from .._model.problem import real_array
+from .._support.checks import is_concrete
 
 Column = Float[Array | np.ndarray, "*step"]
 # Names the observation at the start of a step, or at its end.
@@ -27,11 +27,11 @@ class Steps(NamedTuple):
         return Steps(*(column[which] for column in self))
 
 
-def checked(ts: Any, xs: Any, suffix: str = "") -> tuple[Any, Any]:
+def checked_series(ts: Any, xs: Any, suffix: str = "") -> tuple[Any, Any]:
     """One series as two arrays, checked as far as they are concrete."""
     if np.ma.is_masked(xs):
         xs = xs.astype(float).filled(np.nan)
-    ts, xs = real(f"ts{suffix} (dates as years, say)", ts), real(f"xs{suffix}", xs)
+    ts, xs = real_array(f"ts{suffix} (dates as years, say)", ts), real_array(f"xs{suffix}", xs)
     if xs.ndim != 1:
         raise ValueError(
             f"xs{suffix} must be a vector, one number for each time, but has shape {xs.shape}. "
@@ -44,13 +44,13 @@ def checked(ts: Any, xs: Any, suffix: str = "") -> tuple[Any, Any]:
             f"shapes are {ts.shape} and {xs.shape}. Give the time of each value."
         )
     for name, values in ("ts", ts), ("xs", xs):
-        if concrete(values) and not (finite := np.isfinite(np.asarray(values))).all():
+        if is_concrete(values) and not (finite := np.isfinite(np.asarray(values))).all():
             i = int(np.argmin(finite))
             raise ValueError(
                 f"{name}{suffix}[{i}] is {values[i]}. Drop missing values together with their "
                 "times: the steps need not be equal."
             )
-    if concrete(ts) and not (rising := np.diff(np.asarray(ts, float)) > 0).all():
+    if is_concrete(ts) and not (rising := np.diff(np.asarray(ts, float)) > 0).all():
         i = int(np.argmin(rising))
         cure = " or count from the first, which float32 can tell apart" * (ts.dtype == np.float32)
         raise ValueError(
@@ -60,15 +60,15 @@ def checked(ts: Any, xs: Any, suffix: str = "") -> tuple[Any, Any]:
     return ts, xs
 
 
-def between(ts: Any, xs: Any) -> Steps:
+def steps_of(ts: Any, xs: Any) -> Steps:
     """The steps of one checked series. Concrete ones are taken in float64, on the host."""
-    ts, xs = (np.asarray(a, float) if concrete(a) else a for a in (ts, xs))
+    ts, xs = (np.asarray(a, float) if is_concrete(a) else a for a in (ts, xs))
     return Steps(ts[:-1], ts[1:] - ts[:-1], xs[:-1], xs[1:])
 
 
-def split(ts: Any, xs: Any) -> tuple[Steps, Label]:
+def joined_steps(ts: Any, xs: Any) -> tuple[Steps, Label]:
     """The steps of one concrete series or of lists of several, and how to name their ends."""
-    if not concrete(ts, xs):
+    if not is_concrete(ts, xs):
         raise ValueError("A fit cannot run under jit, vmap or grad. Use log_likelihood there.")
     several = _nested(xs)
     if not several:
@@ -78,7 +78,7 @@ def split(ts: Any, xs: Any) -> tuple[Steps, Label]:
     if len(ts) != len(xs):
         raise ValueError(f"ts holds {len(ts)} series and xs {len(xs)}. Give the times of each.")
     suffixes = [f"[{i}]" * several for i in range(len(xs))]
-    parts = [between(*checked(*series)) for series in zip(ts, xs, suffixes, strict=True)]
+    parts = [steps_of(*checked_series(*series)) for series in zip(ts, xs, suffixes, strict=True)]
     starts = np.cumsum([0, *(len(part.t) for part in parts)])
 
     def label(step: int, end: bool) -> str:

@@ -19,13 +19,13 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial.hermite_e import hermeder, hermegauss, hermevander
 
 from .._expansion import quadrature
-from .._model.traced_model import Model, Time
+from .._model.traced_model import Time, TracedModel
 from .._restart.segment import SHARES, TIMES
-from .._support.numerics import einsum, length, ratio, root
+from .._support.numerics import einsum, safe_divide, safe_norm, safe_sqrt
 from .steps import Steps
 
-LINES = 5
-# A line is followed over this share of the way to where it turns, and to REACH at most.
+CONDITIONALS = 5
+# A quartic is followed over this share of the way to where it turns, and to REACH at most.
 MARGIN, REACH = 0.85, 40.0
 FLAT = 0.05
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -34,59 +34,59 @@ Scalar = Float[Array, ""]
 Points = Float[Array, " points"]
 
 
-def drift(model: Model, t: Time, x: Scalar) -> Scalar:
+def drift(model: TracedModel, t: Time, x: Scalar) -> Scalar:
     return model.drift(t, x[None])[0]
 
 
-def noise(model: Model, t: Time, x: Scalar) -> Scalar:
+def diffusion(model: TracedModel, t: Time, x: Scalar) -> Scalar:
     """σ. Several noises move a scalar state as one does whose σ is the length of theirs."""
     sigma = model.diffusion(t, x[None])[0]
-    return sigma[0] if len(sigma) == 1 else length(sigma, 0)
+    return sigma[0] if len(sigma) == 1 else safe_norm(sigma, 0)
 
 
-def distance(model: Model, t: Time, x: Scalar, y: Scalar) -> Scalar:
+def lamperti_distance(model: TracedModel, t: Time, x: Scalar, y: Scalar) -> Scalar:
     """∫ dx/σ from x to y: how far W must move to carry the state there."""
     nodes, weights = (jnp.asarray(a, x.dtype) for a in np.polynomial.legendre.leggauss(6))
-    sigma = jax.vmap(functools.partial(noise, model, t))(x + (y - x) * (nodes + 1) / 2)
-    return jnp.sum(ratio((y - x) * weights / 2, sigma))
+    sigma = jax.vmap(functools.partial(diffusion, model, t))(x + (y - x) * (nodes + 1) / 2)
+    return jnp.sum(safe_divide((y - x) * weights / 2, sigma))
 
 
-def faults(model: Model, step: Steps) -> Bool[Array, "2 3"]:
+def domain_faults(model: TracedModel, step: Steps) -> Bool[Array, "2 3"]:
     """At each end of a step: whether the model is undefined, has no noise, or σ changed sign."""
     t, ends = jnp.asarray(step.t + step.dt / 2), jnp.stack([step.x, step.y])
     defined = jax.vmap(lambda x: model.defined(t, x[None]))(ends)
-    signs = jnp.sign(jax.vmap(functools.partial(noise, model, t))(ends))
+    signs = jnp.sign(jax.vmap(functools.partial(diffusion, model, t))(ends))
     return jnp.stack([~defined, signs == 0, signs * signs[0] < 0], axis=1)
 
 
-def euler(model: Model, step: Steps) -> Scalar:
+def euler(model: TracedModel, step: Steps) -> Scalar:
     """The log-density of Euler's Gaussian, which is cheap and gives a fit its start."""
     t, x = jnp.asarray(step.t + step.dt / 2), jnp.asarray(step.x)
-    spread = jnp.abs(noise(model, t, x)) * jnp.sqrt(step.dt)
+    spread = jnp.abs(diffusion(model, t, x)) * jnp.sqrt(step.dt)
     z = (step.y - x - drift(model, t, x) * step.dt) / spread
     return -jnp.square(z) / 2 - jnp.log(spread) - LOG_ROOT_TWO_PI
 
 
-def shift_towards(model: Model, t: Time, dt: Time, x: Scalar, y: Scalar) -> Scalar:
+def shift_towards(model: TracedModel, t: Time, dt: Time, x: Scalar, y: Scalar) -> Scalar:
     """Roughly the value of the first Gaussian that takes x to y."""
     t = t + dt / 2
-    return distance(model, t, x, y) / jnp.sqrt(dt) - jnp.sqrt(dt) * ratio(
-        2 * drift(model, t, (x + y) / 2), noise(model, t, x) + noise(model, t, y)
+    return lamperti_distance(model, t, x, y) / jnp.sqrt(dt) - jnp.sqrt(dt) * safe_divide(
+        2 * drift(model, t, (x + y) / 2), diffusion(model, t, x) + diffusion(model, t, y)
     )
 
 
 def transition(
-    model: Model, t: Time, dt: Time, x: Scalar, shift: Scalar, ys: Points, width: float = 1.0
+    model: TracedModel, t: Time, dt: Time, x: Scalar, shift: Scalar, ys: Points, width: float = 1.0
 ) -> tuple[Points, Points]:
     """The log-density and the cdf at `ys` of X(t + dt), expanded about ξ₀ = `shift`.
 
     The points in ξ₀ are Gauss–Hermite's times `width`. Narrow ones stay inside the domain and
     serve a `y` near the centre best, but magnify any kink for those further out.
     """
-    _, weights, to_lines = _tables(width)
-    weights, to_lines = jnp.asarray(weights, x.dtype), jnp.asarray(to_lines, x.dtype)
-    # With ξ₁ held at a point of a Gauss rule, X is a quartic in ξ₀: a line.
-    c = einsum("nlq,q->nl", to_lines, _expand(model, t, dt, x, shift, width))[:, None]
+    _, weights, to_quartics = _tables(width)
+    weights, to_quartics = jnp.asarray(weights, x.dtype), jnp.asarray(to_quartics, x.dtype)
+    # With ξ₁ held at a point of a Gauss rule, X is a quartic in ξ₀.
+    c = einsum("nlq,q->nl", to_quartics, _expand(model, t, dt, x, shift, width))[:, None]
     z, slope = _invert(c[2] / c[1], c[3] / c[1], c[4] / c[1], ((ys - x)[:, None] - c[0]) / c[1])
     z = (z + shift) * jnp.sign(c[1])
     logs = logsumexp(jnp.log(weights[None] / (slope * jnp.abs(c[1]))) - z * z / 2, axis=1)
@@ -96,7 +96,7 @@ def transition(
 
 def _invert(a: Array, b: Array, c: Array, target: Array) -> tuple[Array, Array]:
     """The root of z + az² + bz³ + cz⁴ = target and its slope, continued straight before a turn."""
-    turn = root(a * a - 3 * b)
+    turn = safe_sqrt(a * a - 3 * b)
 
     def end(side: int) -> Array:
         # The inverse distances at which the cubic turns, and at which the last term would.
@@ -113,14 +113,16 @@ def _invert(a: Array, b: Array, c: Array, target: Array) -> tuple[Array, Array]:
     return jax.lax.scan(newton, (target, jnp.ones_like(target)), length=6)[0]
 
 
-def _expand(model: Model, t: Time, dt: Time, x: Scalar, shift: Scalar, width: float) -> Points:
+def _expand(
+    model: TracedModel, t: Time, dt: Time, x: Scalar, shift: Scalar, width: float
+) -> Points:
     """X(t + dt) − x at the points. The stages share one loop, which keeps compilation short."""
 
     def stage(ahead: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
-        u, leftover, raising, shares = inputs
-        b, sigma = (jax.vmap(functools.partial(f, model, t + u * dt)) for f in (drift, noise))
+        u, tail_std, raising, shares = inputs
+        b, sigma = (jax.vmap(functools.partial(f, model, t + u * dt)) for f in (drift, diffusion))
         states = x + ahead[0]
-        tail = sigma(states) * jnp.sqrt(dt) * leftover
+        tail = sigma(states) * jnp.sqrt(dt) * tail_std
         sides = jnp.concatenate([states - tail, states + tail])
         b, sigma = ((v[: len(states)] + v[len(states) :]) / 2 for v in (b(sides), sigma(sides)))
         slope = dt * b + jnp.sqrt(dt) * (shift * sigma + einsum("pq,q->p", raising, sigma))
@@ -133,7 +135,7 @@ def _expand(model: Model, t: Time, dt: Time, x: Scalar, shift: Scalar, width: fl
 
 @functools.cache
 def _tables(width: float) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
-    """The stages, the lines' weights, and the map from values at the points to the lines' powers.
+    """The stages, the quartics' weights, and the map from values at the points to their powers.
 
     A stage has its time, √v, the matrix of Σ e_j (ξ_j − ∂_j), and its slope's shares. That matrix
     is the propagator's Σ √α_j e_j σ_{α⁻(j)}, acting on values in place of coefficients.
@@ -148,10 +150,10 @@ def _tables(width: float) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarra
     constant = np.kron(raising(first, to_first), np.eye(len(second)))
     linear = np.kron(np.eye(len(first)), raising(second, to_second))
     matrices = constant + np.sqrt(3) * (2 * u - 1)[:, None, None] * linear
-    leftover = np.sqrt(u - u**2 - 3 * (u**2 - u) ** 2)
+    tail_std = np.sqrt(u - u**2 - 3 * (u**2 - u) ** 2)
     shares = [[SHARES[min(i + j, count - 1)][i] for j in range(count)] for i in range(count)]
-    rule = quadrature.gauss([LINES])
+    rule = quadrature.gauss([CONDITIONALS])
     rows = hermevander(rule.points[0], len(second) - 1) @ to_second
     to_powers = np.linalg.inv(np.vander(first, increasing=True))
-    to_lines = np.stack([np.kron(to_powers, row) for row in rows], axis=1)
-    return (u, leftover, matrices, np.array(shares)), rule.weights, to_lines
+    to_quartics = np.stack([np.kron(to_powers, row) for row in rows], axis=1)
+    return (u, tail_std, matrices, np.array(shares)), rule.weights, to_quartics

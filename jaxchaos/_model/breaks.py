@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._jaxprs.switches import evaluate
 from .._support.compilation import compiled
-from .._support.numerics import ratio
+from .._support.numerics import safe_divide
 from .pulses import Times, find_pulses
-from .traced_model import Model, Time
+from .traced_model import Time, TracedModel
 
 CELLS = 1021  # Also the most jumps. No period fits a prime.
 BLOCK, FEW = 32, 4
@@ -25,7 +25,7 @@ BLOCK, FEW = 32, 4
 # a jump, steps must stop at a switch in it, and they must stop in it even without one.
 SUSPECT, KINKED, ROUGH = 1e-4, 5e-4, 3e-3
 # Stops are whole multiples of so many roundings, so that no two are next to each other.
-QUANTUM = 64
+STOP_ULPS = 64
 
 
 class Jumps(NamedTuple):
@@ -72,9 +72,9 @@ class _Brackets(NamedTuple):
 
 
 @compiled
-def find_breaks(model: Model, t0: Time, elapsed: Times) -> Breaks:
+def find_breaks(model: TracedModel, t0: Time, elapsed: Times) -> Breaks:
     """The breaks from `t0` to the last output."""
-    switches = model.equations.switches
+    switches = model.structure.switches
     values, start, length = jax.lax.stop_gradient((model.values, t0, elapsed[-1]))
     eps = jnp.finfo(length.dtype).eps
     # A jump at either end is none.
@@ -82,7 +82,7 @@ def find_breaks(model: Model, t0: Time, elapsed: Times) -> Breaks:
     grid = start + edge + (length - 2 * edge) * jnp.linspace(0, 1, CELLS + 1, dtype=length.dtype)
 
     def fraction(t: Times) -> Times:
-        u = jnp.round(ratio(t - start, length) / (QUANTUM * eps)) * (QUANTUM * eps)
+        u = jnp.round(safe_divide(t - start, length) / (STOP_ULPS * eps)) * (STOP_ULPS * eps)
         return jnp.where((u > 0) & (u < 1), u, jnp.inf)
 
     def signals(t: Times) -> Float[Array, "n signals"]:
@@ -95,7 +95,7 @@ def find_breaks(model: Model, t0: Time, elapsed: Times) -> Breaks:
     unit = jnp.where(unit > 0, unit, 1)[None]
     bends = (jnp.abs(jnp.diff(sampled, 4, axis=0)) / unit).max(axis=1, initial=0)
     bends = jnp.pad(bends, 2, "edge")
-    noise = 64 * eps * ratio(jnp.abs(start), length)
+    noise = 64 * eps * safe_divide(jnp.abs(start), length)
 
     def scaled(t: Times) -> Float[Array, "n signals"]:
         return signals(t) / unit
@@ -138,7 +138,7 @@ def find_breaks(model: Model, t0: Time, elapsed: Times) -> Breaks:
 def _pieces(u: Times, found: _Brackets, grid: Times) -> tuple[Jumps, Bool[Array, " n"]]:
     """The pieces between jumps at `u`, and where each begins. Neighbouring jumps count as one."""
     before = jnp.pad(jax.lax.cummax(jnp.where(u < 1, u, 0))[:-1], (1, 0))
-    new = (u < 1) & ((u > before + 1.5 * QUANTUM * jnp.finfo(u.dtype).eps) | (before == 0))
+    new = (u < 1) & ((u > before + 1.5 * STOP_ULPS * jnp.finfo(u.dtype).eps) | (before == 0))
     slot, empty = jnp.where(u < 1, jnp.cumsum(new) - 1, CELLS), jnp.full(CELLS, jnp.inf, u.dtype)
     u, low, high = (empty.at[slot].min(a.ravel()) for a in (u, found.low, -found.high))
     low, high = (jnp.where(u < 1, a, grid[-1]) for a in (low, -high))

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._jaxprs.switches import Switches, crossing
-from .._support.derivatives import change, unknown, zero_valued
-from .._support.numerics import ratio
-from .breaks import QUANTUM, Breaks, Jumps
-from .traced_model import Model, Time
+from .._support.derivatives import nan_derivative, tangent_only, zero_valued
+from .._support.numerics import safe_divide
+from .breaks import STOP_ULPS, Breaks, Jumps
+from .traced_model import Time, TracedModel
 
 
 class Clock(NamedTuple):
@@ -26,7 +26,7 @@ class Clock(NamedTuple):
     horizon: Time
     breaks: Breaks | None = None
     moves: Float[Array, " pieces+1"] | None = None  # 0, with the derivatives of each end's time.
-    doubt: Time | None = None  # 0, with NaN for the derivatives that would miss a jump.
+    nans: Time | None = None  # 0, with NaN for the derivatives that would miss a jump.
     # Whether dt/du is continuous. A step in it is one in the noise, which suits only a basis or a
     # grid that has steps itself.
     smooth: Bool[Array, ""] | None = None
@@ -36,22 +36,22 @@ class Clock(NamedTuple):
         return self.breaks and self.breaks.jumps
 
     def following(
-        self, model: Model, smooth: bool, unsure: Bool[Array, ""] | bool = False
+        self, model: TracedModel, smooth: bool, unsure: Bool[Array, ""] | bool = False
     ) -> "Clock":
         """The clock for derivatives. Where `unsure`, those that would move a jump are NaN."""
         if self.breaks is None:
             return self
-        switches, jumps = model.equations.switches, self.jumps
-        doubt = unknown(jnp.stack([self.t0, self.horizon]), switches.hidden).sum()
+        switches, jumps = model.structure.switches, self.jumps
+        nans = nan_derivative(jnp.stack([self.t0, self.horizon]), switches.hidden).sum()
         if jumps is None:
-            return self._replace(horizon=self.horizon + doubt, doubt=doubt)
+            return self._replace(horizon=self.horizon + nans, nans=nans)
         u, brackets = jumps.ends[1:-1], (jumps.last[:-1], jumps.first[1:])
         values = switches.relevant(model.values)
         moves = zero_valued(functools.partial(_moves, switches), u, *brackets, *values)
-        moves = jnp.concatenate([change(self.t0)[None], moves, moves[:1]])
-        moves = jnp.where(jumps.ends < 1, moves, change(self.t0) + change(self.horizon))
-        doubt += unknown(moves, jumps.incomplete | unsure).sum()
-        return self._replace(moves=moves.at[1:].add(doubt), doubt=doubt, smooth=jnp.asarray(smooth))
+        moves = jnp.concatenate([tangent_only(self.t0)[None], moves, moves[:1]])
+        moves = jnp.where(jumps.ends < 1, moves, tangent_only(self.t0) + tangent_only(self.horizon))
+        nans += nan_derivative(moves, jumps.incomplete | unsure).sum()
+        return self._replace(moves=moves.at[1:].add(nans), nans=nans, smooth=jnp.asarray(smooth))
 
     def piece(self, u: Time) -> Array:
         """How many jumps come up to `u`."""
@@ -65,7 +65,7 @@ class Clock(NamedTuple):
             jax.lax.dynamic_slice_in_dim(a, piece, 2) for a in (self.jumps.ends, self.moves)
         )
         # What each end moves beyond an even stretch of the whole.
-        first, last = moves - change(self.t0) - ends * change(self.horizon)
+        first, last = moves - tangent_only(self.t0) - ends * tangent_only(self.horizon)
         width, smooth = ends[1] - ends[0], jnp.asarray(self.smooth)
         s, rise = (u - ends[0]) / width, last - first
         blend = first + rise * jnp.where(smooth, s * s * (3 - 2 * s), s)
@@ -80,7 +80,7 @@ class Clock(NamedTuple):
         if self.jumps is None:
             return t, rate
         kept = jnp.clip(t, self.jumps.first[piece], self.jumps.last[piece])
-        return jax.lax.stop_gradient(kept) + change(t), rate
+        return jax.lax.stop_gradient(kept) + tangent_only(t), rate
 
     def on_grid(self, u: Time, pinned: Bool[Array, ""] | bool) -> Time:
         """t − t0 at a point of a fixed grid. If `pinned` it keeps its t, unless it is at a jump."""
@@ -88,10 +88,10 @@ class Clock(NamedTuple):
         stretched, _ = self.elapsed(u, piece)
         if self.breaks is None:
             return stretched
-        move = jnp.where(u == 0, change(self.t0), 0)
+        move = jnp.where(u == 0, tangent_only(self.t0), 0)
         if self.jumps is not None and self.moves is not None:
             move = jnp.where(u == self.jumps.ends[piece], self.moves[piece], 0)
-        kept = u * jax.lax.stop_gradient(self.horizon) + move - change(self.t0)
+        kept = u * jax.lax.stop_gradient(self.horizon) + move - tangent_only(self.t0)
         return jnp.where(pinned, kept, stretched)
 
     def inside(self, elapsed: Time, duration: Time, share: Time) -> Time:
@@ -99,7 +99,7 @@ class Clock(NamedTuple):
         t = self.t0 + (elapsed + share * duration)
         if self.breaks is None:
             return t
-        margin = jnp.finfo(t.dtype).eps * (2 * QUANTUM * self.horizon + 8 * jnp.abs(self.t0))
+        margin = jnp.finfo(t.dtype).eps * (2 * STOP_ULPS * self.horizon + 8 * jnp.abs(self.t0))
         margin = jnp.minimum(margin, duration / 4) * ((share == 0) * 1 - (share == 1))
         return t + jax.lax.stop_gradient(margin)
 
@@ -107,10 +107,10 @@ class Clock(NamedTuple):
         """The u of each output. The last is a constant."""
 
         def inverse(elapsed: Time) -> Time:
-            u = start = jax.lax.stop_gradient(ratio(elapsed, self.horizon))
+            u = start = jax.lax.stop_gradient(safe_divide(elapsed, self.horizon))
             for _ in range(1 if self.moves is None else 2):  # Newton's steps, for the derivatives.
                 reached, rate = self.elapsed(u, self.piece(start))
-                u += change(ratio(elapsed - reached, rate))
+                u += tangent_only(safe_divide(elapsed - reached, rate))
             return u
 
         last = jnp.ones(1, elapsed.dtype)

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._support.checks import concrete
-from .._support.derivatives import change
+from .._support.checks import is_concrete
+from .._support.derivatives import tangent_only
 from .._support.numerics import cast
 from .._support.pytrees import is_array
 from .breaks import Breaks, find_breaks
 from .clock import Clock
 from .sde import SDE
-from .traced_model import Model
+from .traced_model import TracedModel
 from .tracing import trace
 
 
@@ -32,16 +32,16 @@ class Status(enum.IntEnum):
     BAD_INPUT = 4
 
 
-class Problem(eqx.Module):
-    """A model, its start and the output times."""
+class InitialValueProblem(eqx.Module):
+    """A traced model, its start and the output times."""
 
-    model: Model
+    model: TracedModel
     x0: Float[Array | np.ndarray, " d"]
     t0: Float[Array | np.ndarray, ""]
     ts: Float[Array | np.ndarray, " time"]
     elapsed: Float[Array | np.ndarray, " time"]  # ts − t0, taken before either was rounded.
     # Whether a derivative may be taken in the output times, or in the time of a jump.
-    moving: bool = eqx.field(static=True)
+    times_vary: bool = eqx.field(static=True)
     breaks: Breaks | None = None
 
     @property
@@ -52,33 +52,33 @@ class Problem(eqx.Module):
     def clock(self) -> Clock:
         return Clock(jnp.asarray(self.t0), self.horizon, self.breaks)
 
-    def scanned(self) -> "Problem":
+    def scanned(self) -> "InitialValueProblem":
         """With the model's breaks in time, which every method needs."""
-        if self.breaks is not None or not self.model.equations.reads_time:
+        if self.breaks is not None or not self.model.structure.reads_time:
             return self
         breaks = find_breaks(self.model, self.t0, self.elapsed)
         return dataclasses.replace(
-            self, breaks=breaks.trimmed() if concrete(self, breaks) else breaks
+            self, breaks=breaks.trimmed() if is_concrete(self, breaks) else breaks
         )
 
-    def for_check(self) -> "Problem":
+    def for_check(self) -> "InitialValueProblem":
         """Without derivatives, and one rounding later, so that a check sees what that changes."""
-        fixed = self if concrete(self) else jax.lax.stop_gradient(self)
-        if not self.model.equations.reads_time:
+        fixed = self if is_concrete(self) else jax.lax.stop_gradient(self)
+        if not self.model.structure.reads_time:
             return fixed
         eps = np.finfo(self.t0.dtype).eps
         return dataclasses.replace(fixed, t0=cast(fixed.t0 + eps * abs(fixed.t0), self.t0.dtype))
 
     def valid(self) -> Bool[Array, ""]:
-        """What `pose` checks on concrete inputs, for traced ones."""
+        """What `make_problem` checks on concrete inputs, for traced ones."""
         gaps = jnp.diff(jnp.pad(self.elapsed, (1, 0)))
         ordered = (gaps >= 0).all() & jnp.isfinite(gaps).all() & jnp.isfinite(self.x0).all()
         return ordered & self.model.defined(jnp.asarray(self.t0), jnp.asarray(self.x0))
 
 
-def pose(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any) -> Problem:
+def make_problem(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any) -> InitialValueProblem:
     """Check the inputs as far as they are concrete, and trace the model."""
-    x0, ts, t0 = real("x0", x0), real("ts", ts), real("t0", t0)
+    x0, ts, t0 = real_array("x0", x0), real_array("ts", ts), real_array("t0", t0)
     if x0.ndim > 1 or x0.size == 0:
         raise ValueError(
             f"x0 must be a number or a vector, but has shape {x0.shape}. Flatten the state, or "
@@ -90,22 +90,22 @@ def pose(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any) -> Problem:
             f"{ts.shape} and {t0.shape}."
         )
     ts = ts.reshape(-1)
-    if concrete(x0) and not np.isfinite(np.asarray(x0)).all():
+    if is_concrete(x0) and not np.isfinite(np.asarray(x0)).all():
         raise ValueError(f"x0 must be finite, but is {x0}.")
-    if concrete(ts, t0):
+    if is_concrete(ts, t0):
         _check_times(np.asarray(ts), np.asarray(t0))
-    model = model_of(sde, args, x0.shape, [x0, ts, t0])
-    dtype = model.equations.dtype
+    model = traced_model(sde, args, x0.shape, [x0, ts, t0])
+    dtype = model.structure.dtype
     elapsed = cast(_elapsed(ts, t0, dtype), dtype)
-    moving = not concrete(ts, t0) or may_move_jumps(model, model)
+    times_vary = not is_concrete(ts, t0) or may_move_jumps(model, model)
     x0, t0, ts = (cast(a, dtype) for a in (x0.reshape(-1), t0, ts))
-    return Problem(model, x0, t0, ts, elapsed, moving)
+    return InitialValueProblem(model, x0, t0, ts, elapsed, times_vary)
 
 
-def may_move_jumps(model: Model, parameters: Any) -> bool:
+def may_move_jumps(model: TracedModel, parameters: Any) -> bool:
     """Whether the model can jump in time, and a derivative in these parameters may be taken."""
-    equations = model.equations
-    return equations.reads_time and not concrete(parameters) and equations.switches.may_jump
+    structure = model.structure
+    return structure.reads_time and not is_concrete(parameters) and structure.switches.may_jump
 
 
 def _elapsed(ts: Any, t0: Any, dtype: Any) -> Any:
@@ -113,13 +113,13 @@ def _elapsed(ts: Any, t0: Any, dtype: Any) -> Any:
     floats = [np.finfo(a.dtype).eps for a in (ts, t0) if a.dtype.kind == "f"]
     rounding = max(4 * np.finfo(float).eps, float(max(floats, default=0)) / 2)
     elapsed: Any
-    if concrete(ts, t0):
+    if is_concrete(ts, t0):
         xp, elapsed = np, np.asarray(ts, float) - np.asarray(t0, float)
     else:
-        coarse = jnp.result_type(*(a for a in (ts, t0) if not concrete(a)))
-        high = [np.asarray(a).astype(coarse) if concrete(a) else a for a in (ts, t0)]
+        coarse = jnp.result_type(*(a for a in (ts, t0) if not is_concrete(a)))
+        high = [np.asarray(a).astype(coarse) if is_concrete(a) else a for a in (ts, t0)]
         low = [
-            np.asarray(a, float) - b if concrete(a) else 0
+            np.asarray(a, float) - b if is_concrete(a) else 0
             for a, b in zip((ts, t0), high, strict=True)
         ]
         # XLA would add the two constants first.
@@ -128,10 +128,12 @@ def _elapsed(ts: Any, t0: Any, dtype: Any) -> Any:
     # An output that is t0 but for its rounding is t0.
     start = xp.abs(xp.asarray(t0, elapsed.dtype))
     same = (xp.abs(elapsed) < rounding * start) & (elapsed < 1e-3 * xp.abs(elapsed[-1]))
-    return xp.where(same, 0 if xp is np else change(elapsed), elapsed)
+    return xp.where(same, 0 if xp is np else tangent_only(elapsed), elapsed)
 
 
-def model_of(sde: SDE, args: Any, state_shape: tuple[int, ...], others: list[Any]) -> Model:
+def traced_model(
+    sde: SDE, args: Any, state_shape: tuple[int, ...], others: list[Any]
+) -> TracedModel:
     """The model in the precision that its arrays and the `others` ask for."""
     if not isinstance(sde, SDE):
         raise ValueError(f"sde must be a jaxchaos.SDE(drift, diffusion), but got {sde!r}.")
@@ -150,14 +152,14 @@ def model_of(sde: SDE, args: Any, state_shape: tuple[int, ...], others: list[Any
     return trace(sde, jax.tree.map(typed, args), state_shape, dtype)
 
 
-def real(name: str, value: Any) -> Any:
+def real_array(name: str, value: Any) -> Any:
     """An array of real numbers. It stays on the host if it came from there, which is quicker."""
     if isinstance(value, float | int):
         return np.asarray(value, float).view(_Weak)
     given = value
     try:
         if not isinstance(value, jax.Array):
-            value = np.asarray(value) if concrete(value) else jnp.asarray(value)
+            value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
         if value.dtype.kind not in "fiubV":
             raise TypeError
     except (TypeError, ValueError):
@@ -193,7 +195,7 @@ class _Weak(np.ndarray):
 def _parameter(leaf: Any) -> Any:
     """Python numbers, whole ones too, become floats that are traced."""
     if isinstance(leaf, float | int):
-        return leaf if isinstance(leaf, bool) else real("args", leaf)
+        return leaf if isinstance(leaf, bool) else real_array("args", leaf)
     if getattr(leaf, "weak_type", False) and leaf.dtype.kind == "i":
         return leaf * 1.0
     return leaf
@@ -201,7 +203,7 @@ def _parameter(leaf: Any) -> Any:
 
 def _holds_nan(leaf: Any) -> bool:
     floating = getattr(getattr(leaf, "dtype", None), "kind", None) == "f"
-    return floating and concrete(leaf) and bool(np.isnan(np.asarray(leaf)).any())
+    return floating and is_concrete(leaf) and bool(np.isnan(np.asarray(leaf)).any())
 
 
 def _precision(arrays: list[Any]) -> np.dtype:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._support.numerics import ratio
+from .._support.numerics import safe_divide
 
 Times = Float[Array, " n"]
 
@@ -31,7 +31,7 @@ def find_pulses(
         crosses = jnp.sign(before) != jnp.sign(after)
         steepest = jnp.argmax(jnp.where(crosses, jnp.abs(after - before), -1), 1, keepdims=True)
         zero = jnp.take_along_axis(
-            jnp.where(crosses, ratio(before, before - after), 0), steepest, 1
+            jnp.where(crosses, safe_divide(before, before - after), 0), steepest, 1
         )
         shares = jnp.concatenate([shares, jnp.nan_to_num(zero)], axis=1)
     if not shares.size:

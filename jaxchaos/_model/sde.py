@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 
-from .._support.pytrees import Packed
+from .._support.pytrees import Partitioned
 from .formulas import Formula
 
 Coefficient = Callable[[Any, Any, Any], Any]
@@ -26,7 +26,7 @@ class SDE(eqx.Module):
         -3.0
     """
 
-    _functions: Packed
+    _functions: Partitioned
     stratonovich: bool = eqx.field(static=True)
 
     def __init__(self, drift: Coefficient, diffusion: Coefficient, *, stratonovich: bool = False):
@@ -36,7 +36,7 @@ class SDE(eqx.Module):
                     f"The {name} must be a function of (t, x, args), but got {function!r}. Write "
                     "lambda t, x, args: ..., or give text to SDE.from_formulas."
                 )
-        self._functions = Packed((drift, diffusion))
+        self._functions = Partitioned((drift, diffusion))
         self.stratonovich = bool(stratonovich)
 
     @classmethod
@@ -57,15 +57,15 @@ class SDE(eqx.Module):
     @property
     def drift(self) -> Coefficient:
         """The drift, as it was given."""
-        return self._functions.unpack()[0]
+        return self._functions.combine()[0]
 
     @property
     def diffusion(self) -> Coefficient:
         """The diffusion, as it was given."""
-        return self._functions.unpack()[1]
+        return self._functions.combine()[1]
 
     def __repr__(self) -> str:
-        drift, diffusion = self._functions.unpack()
+        drift, diffusion = self._functions.combine()
         end = ", stratonovich=True)" if self.stratonovich else ")"
         if isinstance(drift, Formula) and isinstance(diffusion, Formula):
             return f"SDE.from_formulas({drift.text!r}, {diffusion.text!r}{end}"

@@ -8,20 +8,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.compilation import compiled
-from .problem import Problem
-from .traced_model import Model, State, Time
+from .problem import InitialValueProblem
+from .traced_model import State, Time, TracedModel
 
 STIFF = 300  # The `stiffness` from which it is what limits one expansion.
 TIMES = 9
 MAX_SIZE = 256  # Of a Jacobian whose eigenvalues are computed.
 
 
-def rate(problem: Problem) -> float:
+def rate(problem: InitialValueProblem) -> float:
     """|∂b/∂x| of a scalar model at its start, at its largest finite value over the horizon."""
     return float(np.abs(_finite_jacobians(problem, problem.x0)).max())
 
 
-def stiffness(problem: Problem, x: Float[Array | np.ndarray, " d"]) -> float:
+def stiffness(problem: InitialValueProblem, x: Float[Array | np.ndarray, " d"]) -> float:
     """How many of its shortest relaxation times at `x` the horizon holds."""
     found = _finite_jacobians(problem, x)
     if len(x) > MAX_SIZE:
@@ -31,7 +31,7 @@ def stiffness(problem: Problem, x: Float[Array | np.ndarray, " d"]) -> float:
     return max(float(fastest), 0) * float(problem.elapsed[-1])
 
 
-def jacobian(model: Model, t: Time, x: State) -> Float[Array, "d d"]:
+def jacobian(model: TracedModel, t: Time, x: State) -> Float[Array, "d d"]:
     """Of the drift, transposed. By differences, as a model need not have a derivative."""
     steps = jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.where(x == 0, 1, jnp.abs(x))
     drift = jax.vmap(model.drift, (None, 0))
@@ -40,12 +40,12 @@ def jacobian(model: Model, t: Time, x: State) -> Float[Array, "d d"]:
 
 
 @compiled
-def jacobians(problem: Problem, x: State) -> Float[Array, "times d d"]:
+def jacobians(problem: InitialValueProblem, x: State) -> Float[Array, "times d d"]:
     """At some times across the horizon."""
-    count = TIMES if problem.model.equations.reads_time else 1
+    count = TIMES if problem.model.structure.reads_time else 1
     ts = problem.horizon * (jnp.arange(count, dtype=x.dtype) + 0.5) / count + problem.t0
     return jax.vmap(jacobian, (None, 0, None))(problem.model, ts, x)
 
 
-def _finite_jacobians(problem: Problem, x: Any) -> Float[np.ndarray, "times d d"]:
+def _finite_jacobians(problem: InitialValueProblem, x: Any) -> Float[np.ndarray, "times d d"]:
     return np.nan_to_num(jacobians(problem, x), posinf=0, neginf=0)

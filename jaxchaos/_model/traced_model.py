@@ -1,4 +1,4 @@
-"""The equation as the solvers see it: traced, in Itô's form, on a state of shape (d,)."""
+"""An `SDE` and its `args` as the solvers see them: traced, in Itô's form, on a flat state."""
 
 import functools
 import math
@@ -16,15 +16,18 @@ from .._jaxprs.degree import degree
 from .._jaxprs.domain import run_guarded
 from .._jaxprs.interpreter import run
 from .._jaxprs.switches import Switches, find_switches
-from .._support.numerics import cast, root
+from .._support.numerics import cast, safe_sqrt
 
 Time = Float[Array, ""]
 State = Float[Array, " d"]
 Name = Literal["drift", "diffusion"]
 
 
-class Equations:
-    """The static half of a model: jaxprs of `(*values, t, x)`. It compares by identity."""
+class Structure:
+    """What selects a model's compiled code: its jaxprs of `(*values, t, x)`, shapes and degrees.
+
+    It holds none of the model's numbers, and compares by identity.
+    """
 
     def __init__(self, drift: ClosedJaxpr, diffusion: ClosedJaxpr, stratonovich: bool):
         self.jaxprs = {"drift": drift, "diffusion": diffusion}
@@ -44,7 +47,9 @@ class Equations:
             *values, t, _ = self.inputs
 
             def function(values: Any, t: Time, v: Array, x: State) -> Array:
-                return Model(tuple(values), (), self).coefficient(name, t, v if tail else None)(x)
+                return TracedModel(tuple(values), (), self).coefficient(
+                    name, t, v if tail else None
+                )(x)
 
             v, x = (jax.ShapeDtypeStruct((n,), self.dtype) for n in (self.noises, self.size))
             self._degrees[name, tail] = degree(jax.make_jaxpr(function)(values, t, v, x))
@@ -69,32 +74,32 @@ class Equations:
         return max(self.degree("drift"), self.degree("diffusion"))
 
 
-class Model(eqx.Module):
-    """Drift and diffusion, with every array that they depend on among the leaves."""
+class TracedModel(eqx.Module):
+    """Drift and diffusion: a `Structure`, and every array that it reads."""
 
     constants: tuple[Array, ...]  # All that the functions read, apart from `args`.
     args: tuple[Array | None, ...]  # For each leaf of `args`, its value if that is an array.
-    equations: Equations = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
 
     @property
     def values(self) -> list[Array]:
         return [*self.constants, *(leaf for leaf in self.args if leaf is not None)]
 
-    def with_args(self, leaves: Sequence[Any]) -> "Model":
+    def with_args(self, leaves: Sequence[Any]) -> "TracedModel":
         """The same model for other values of the leaves of `args`. None keeps a leaf as it is."""
         args = (
             old if old is None or new is None else cast(new, old.dtype)
             for old, new in zip(self.args, leaves, strict=True)
         )
-        return Model(self.constants, tuple(args), self.equations)
+        return TracedModel(self.constants, tuple(args), self.structure)
 
     def drift(self, t: Time, x: State) -> State:
         drift = self._run(run_guarded, "drift", t, x)
-        if not self.equations.stratonovich:
+        if not self.structure.stratonovich:
             return drift
         columns = self.diffusion(t, x)
         slopes = jax.vmap(_derivative(lambda y: self.diffusion(t, y)), (None, 1))(x, columns)
-        own = np.eye(self.equations.noises, dtype=bool)[:, None, :]
+        own = np.eye(self.structure.noises, dtype=bool)[:, None, :]
         return drift + jnp.where(own, slopes, 0).sum((0, 2)) / 2
 
     def diffusion(self, t: Time, x: State) -> Float[Array, "d noises"]:
@@ -106,14 +111,14 @@ class Model(eqx.Module):
         return finite[0] & finite[1]
 
     def coefficient(
-        self, name: Name, t: Time, leftover: Float[Array, " noises"] | None
+        self, name: Name, t: Time, tail_variance: Float[Array, " noises"] | None
     ) -> Callable[[State], Array]:
         """The drift or diffusion as a function of x, averaged over the dropped modes.
 
-        Those modes of each W have the variance `leftover`, and move X by σ√leftover to first order.
+        With the variance v in each W, those modes move X by σ√v to first order.
         """
         function = functools.partial(getattr(self, name), t)
-        if leftover is None or self.equations.degree(name) <= 1:
+        if tail_variance is None or self.structure.degree(name) <= 1:
             return function
 
         def by_derivative(x: State) -> Array:
@@ -123,21 +128,21 @@ class Model(eqx.Module):
 
             return (
                 function(x)
-                + _sum_columns(curvature, self.diffusion(t, x) * root(leftover)[None]) / 2
+                + _sum_columns(curvature, self.diffusion(t, x) * safe_sqrt(tail_variance)[None]) / 2
             )
 
         def by_difference(x: State) -> Array:
             # Stays bounded at kinks and at the edge of the domain, where f″ does not.
-            noises = self.equations.noises
-            steps = self.diffusion(t, x) * root(leftover * noises)[None]
+            noises = self.structure.noises
+            steps = self.diffusion(t, x) * safe_sqrt(tail_variance * noises)[None]
             total = _sum_columns(lambda step: function(x + step) + function(x - step), steps)
             return total / (2 * noises)
 
-        return by_derivative if self.equations.degree(name) < math.inf else by_difference
+        return by_derivative if self.structure.degree(name) < math.inf else by_difference
 
     def _run(self, runner: Callable[..., Array], name: str, t: Time, x: State) -> Array:
-        state = x.reshape(self.equations.state_shape)
-        value = runner(self.equations.jaxprs[name], [*self.values, t, state])
+        state = x.reshape(self.structure.state_shape)
+        value = runner(self.structure.jaxprs[name], [*self.values, t, state])
         return jnp.asarray(value, x.dtype).reshape(-1)
 
 

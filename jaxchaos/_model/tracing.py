@@ -1,4 +1,4 @@
-"""From the user's functions to a `Model`.
+"""From the user's functions to a `TracedModel`.
 
 They are traced at every call, as nothing else shows all that they read. The operations select the
 compiled code, and every number among them becomes one of its inputs.
@@ -19,7 +19,7 @@ from .._jaxprs.switches import find_switches
 from .._support.numerics import full_precision
 from .._support.pytrees import is_array
 from .sde import SDE
-from .traced_model import Equations, Model, Name, Time
+from .traced_model import Name, Structure, Time, TracedModel
 
 T = TypeVar("T")
 
@@ -29,29 +29,29 @@ _BUILT: dict[Hashable, Any] = {}
 
 
 @full_precision
-def trace(sde: SDE, args: PyTree, state_shape: tuple[int, ...], dtype: Any) -> Model:
-    """The model as it is now. Functions that differ only in numbers share their `Equations`."""
-    own, sde_structure = jax.tree.flatten(sde)
-    leaves, structure = jax.tree.flatten(args)
+def trace(sde: SDE, args: PyTree, state_shape: tuple[int, ...], dtype: Any) -> TracedModel:
+    """The model as it is now. Functions that differ only in numbers share their `Structure`."""
+    own, sde_treedef = jax.tree.flatten(sde)
+    leaves, treedef = jax.tree.flatten(args)
     own, arrays = tuple(map(_kept, own)), tuple(_kept(a) if is_array(a) else None for a in leaves)
 
     def both(own: Any, arrays: Any, t: Time, x: Array) -> list[Array]:
         given = [leaf if a is None else a for leaf, a in zip(leaves, arrays, strict=True)]
-        functions = sde_structure.unflatten(own) if own else sde
+        functions = sde_treedef.unflatten(own) if own else sde
         return [
-            _call(name, getattr(functions, name), t, x, structure.unflatten(given))
+            _call(name, getattr(functions, name), t, x, treedef.unflatten(given))
             for name in ("drift", "diffusion")
         ]
 
     point = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct(state_shape, dtype)
 
-    def equations(closed: ClosedJaxpr) -> Equations:
+    def structure(closed: ClosedJaxpr) -> Structure:
         drift, diffusion = (pruned(closed, [result]) for result in closed.jaxpr.outvars)
-        return Equations(drift, diffusion, sde.stratonovich)
+        return Structure(drift, diffusion, sde.stratonovich)
 
     inputs = *jax.tree.map(_abstract, (own, arrays)), *point
-    found, constants = _split(jax.make_jaxpr(both)(*inputs), equations, sde.stratonovich)
-    return Model((*constants, *own), arrays, found)
+    found, constants = _split(jax.make_jaxpr(both)(*inputs), structure, sde.stratonovich)
+    return TracedModel((*constants, *own), arrays, found)
 
 
 class Function:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._expansion.hermite import rows
-from .._support.derivatives import change, unknown, zero_valued
-from .._support.numerics import einsum, ratio, root
+from .._support.derivatives import nan_derivative, tangent_only, zero_valued
+from .._support.numerics import einsum, safe_divide, safe_sqrt
 
 # A point's significance is its share of the mass or of the variance. Cells span the points
 # above the first figure; nodes below the second are dropped, before they stray to where a fixed
@@ -36,7 +36,7 @@ def compress(
     x, fixed, variance = x / unit, fixed / unit, variance / unit**2
 
     def significance(x: Array, weights: Array) -> Array:
-        return weights + weights * x * x * ratio(1, variance)
+        return weights + weights * x * x * safe_divide(1, variance)
 
     spanned = jnp.where(significance(fixed, masses) > SPANNED, fixed, 0)
     share = _share(fixed, spanned.min(), spanned.max(), lambda y: noise(unit * y))
@@ -48,15 +48,15 @@ def compress(
     mass, first = totals(weights, weights * x)
     # Dividing by the fixed mass first keeps the slope of a ratio of tiny numbers finite.
     scale = jax.lax.stop_gradient(jnp.where(mass > 1e3 * jnp.finfo(x.dtype).tiny, 1 / mass, 0))
-    centre = ratio(first * scale, mass * scale)
+    centre = safe_divide(first * scale, mass * scale)
     gap = x - rows(centre, cell)
     second, third = (
-        ratio(a * scale, mass * scale) for a in totals(weights * gap**2, weights * gap**3)
+        safe_divide(a * scale, mass * scale) for a in totals(weights * gap**2, weights * gap**3)
     )
     wide = second > jnp.finfo(x.dtype).eps * (1 + centre**2)
     nodes, shares = _two_points(second, third, wide)
     lost = jnp.where(wide, 0, mass * second).sum()
-    nodes = _with_parting((centre[:, None] + nodes).ravel(), lost, x, masses)
+    nodes = _with_splitting((centre[:, None] + nodes).ravel(), lost, x, masses)
     weights = (mass[:, None] * shares).ravel()
     dropped = significance(*jax.lax.stop_gradient((nodes, weights))) < KEPT
     safe = jax.lax.stop_gradient(nodes)[jnp.argmax(weights)]
@@ -79,16 +79,16 @@ def _share(x: Points, low: Array, high: Array, noise: Callable[[Array], Array]) 
         jnp.append(BULK * jnp.sign(middles) * ((1 - jnp.abs(middles)) ** -4 - 1), 0)
     )
     sizes = jax.lax.stop_gradient(sizes)
-    density = jnp.clip(jnp.nan_to_num(ratio(sizes[-1], sizes[:-1])), 1, FINEST)
+    density = jnp.clip(jnp.nan_to_num(safe_divide(sizes[-1], sizes[:-1])), 1, FINEST)
     before = einsum("ij,j->i", np.tri(BINS, k=-1, dtype=x.dtype), density)
-    bins = jnp.clip(jnp.nan_to_num(ratio(place(x) - first, width)), 0, BINS)
+    bins = jnp.clip(jnp.nan_to_num(safe_divide(place(x) - first, width)), 0, BINS)
     whole = jnp.minimum(bins, BINS - 1).astype(jnp.int32)
     return (rows(before, whole) + (bins - whole) * rows(density, whole)) / (
         before[-1] + density[-1]
     )
 
 
-def _with_parting(nodes: Points, lost: Float[Array, ""], x: Points, masses: Points) -> Points:
+def _with_splitting(nodes: Points, lost: Float[Array, ""], x: Points, masses: Points) -> Points:
     """The same nodes. Points that coincide, as a Brownian motion's do, may part as inputs move.
 
     Their cell has one node, so the variance that they gain, of second order, widens the whole law.
@@ -99,7 +99,10 @@ def _with_parting(nodes: Points, lost: Float[Array, ""], x: Points, masses: Poin
         gaps = jnp.where(masses > 0, x - x[jnp.argmax(masses)], 0)
         point = (gaps == 0).all()
         variance = jnp.where(point, 0, einsum("q,q->", x * x, masses))
-        return nodes * ratio(change(lost), 2 * variance) + unknown(gaps, point, order=2).sum()
+        return (
+            nodes * safe_divide(tangent_only(lost), 2 * variance)
+            + nan_derivative(gaps, point, order=2).sum()
+        )
 
     return nodes + zero_valued(widening, nodes, nodes, lost, x, masses)
 
@@ -108,7 +111,7 @@ def _two_points(second: Array, third: Array, wide: Array) -> tuple[Array, Array]
     """The Gauss rule of two points with mean 0 and these moments, of shape (cells, 2)."""
     second = jnp.where(wide, second, 1)
     middle = jnp.where(wide, third, 0) / (2 * second)
-    half = root(middle * middle + second)
+    half = safe_sqrt(middle * middle + second)
     side = jnp.where(middle < 0, -1, 1).astype(middle.dtype)
     far = middle + side * half
     near = -second / far

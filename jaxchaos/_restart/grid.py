@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._model.breaks import QUANTUM, Breaks
-from .._support.numerics import ratio
+from .._model.breaks import STOP_ULPS, Breaks
+from .._support.numerics import safe_divide
 
 Fraction = Float[Array, ""]
 
@@ -31,9 +31,9 @@ class Grid(NamedTuple):
 
         That step is a half to one and a half segments long, but passes no knot.
         """
-        i = jnp.sum(self.knots[1:-1] < u - QUANTUM * jnp.finfo(u.dtype).eps)
+        i = jnp.sum(self.knots[1:-1] < u - STOP_ULPS * jnp.finfo(u.dtype).eps)
         # The slight shift keeps round output times away from a tie.
-        whole = jnp.floor(ratio(u - self.knots[i], self._width(i)) - 0.499).astype(jnp.int32)
+        whole = jnp.floor(safe_divide(u - self.knots[i], self._width(i)) - 0.499).astype(jnp.int32)
         return jnp.clip(self.numbers[i] + whole, self.numbers[i], self.numbers[i + 1] - 1)
 
     def _width(self, i: Array) -> Fraction:

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._law.error import blur, relative, stray_mass, with_rounding
+from .._law.error import mass_outside_domain, relative_error, variance_rounding, with_rounding
 from .._law.law import Law
 from .._law.method import AbstractMethod, Attempt
-from .._law.outcome import Outcome, conclude, has_failed
-from .._model.problem import Problem, Status
-from .._support.checks import concrete, whole
+from .._law.outcome import Outcome, checked_outcome, has_failed
+from .._model.problem import InitialValueProblem, Status
+from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
-from .._support.derivatives import isolated, unknown
-from .._support.numerics import add_carried, einsum, length, ratio
+from .._support.derivatives import isolate_failure, nan_derivative
+from .._support.numerics import einsum, kahan_add, safe_divide, safe_norm
 from .compression import compress
 from .grid import grid_of
 from .segment import Segment, Values, rule, segment
@@ -29,7 +29,7 @@ MAX_CELLS = 2_000
 MAX_ENTRIES = 250_000_000  # times × nodes × coefficients
 CELLS = (4, 21), (16, 41), (64, 101), (400, 201), (math.inf, 401)  # by the most segments
 TIMED_SEGMENTS = 101
-LIGHT, WILD = 1e-4, 4.0
+TAMED_WEIGHT, TAMED_GROWTH = 1e-4, 4.0
 
 
 class Restarted(AbstractMethod):
@@ -54,9 +54,9 @@ class Restarted(AbstractMethod):
     """
 
     def __init__(self, segments: int, *, order: int = 4, cells: int | None = None):
-        self.segments = whole("segments", segments, 1)
-        self.order = whole("order", order, 2)
-        self.cells = _cells(self.segments) if cells is None else whole("cells", cells, 2)
+        self.segments = whole_number("segments", segments, 1)
+        self.order = whole_number("order", order, 2)
+        self.cells = _cells(self.segments) if cells is None else whole_number("cells", cells, 2)
         if self.segments > MAX_SEGMENTS or self.order > MAX_ORDER or self.cells > MAX_CELLS:
             raise ValueError(
                 f"{self!r} is too large: the limits are {MAX_SEGMENTS:,} segments, order "
@@ -69,14 +69,14 @@ class Restarted(AbstractMethod):
             name: getattr(self, name) for name in defaults if getattr(self, name) != defaults[name]
         }
 
-    def _advice(self, problem: Problem) -> str:
+    def _advice(self, problem: InitialValueProblem) -> str:
         return "Use more segments, or pass method=jaxchaos.Auto()."
 
-    def _footprint(self, problem: Problem) -> int:
+    def _footprint(self, problem: InitialValueProblem) -> int:
         return 2 * self.cells * 3 * self.order * (len(problem.ts) + 20)
 
-    def _solve(self, problem: Problem, max_error: float | None) -> Attempt:
-        if problem.model.equations.size > 1:
+    def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
+        if problem.model.structure.size > 1:
             raise ValueError(
                 f"Restarted needs a scalar state, but x0 has {len(problem.x0)} components. Use "
                 "Chaos or Auto."
@@ -88,16 +88,16 @@ class Restarted(AbstractMethod):
                 f"{MAX_ENTRIES // (2 * self.cells * len(step.indices)):,}. Ask for fewer times."
             )
         # A plain call passes the count as data, so that one compilation serves every count.
-        march = _march if concrete(problem) else _reversible_march
+        march = _march if is_concrete(problem) else _reversible_march
         probe, problem = None if max_error is None else 1 / self.segments, problem.scanned()
         outcome, early = march(step, problem, self.segments, self.cells, self.cells, probe, False)
-        if not concrete(problem):
+        if not is_concrete(problem):
             outcome = with_checked_derivatives(outcome, problem, self.segments, max_error)
         if max_error is None:
             return Attempt(outcome, None, self)
         problem = problem.for_check()
         # Where the model reads t, the check must neither share its grid nor step over a pulse.
-        timed = problem.model.equations.reads_time
+        timed = problem.model.structure.reads_time
         segments = max(2 * self.segments + 1, TIMED_SEGMENTS) if timed else 2 * self.segments
         active = self.cells - 2 if segments > 3 * self.segments else (4 * self.cells // 5) | 1
         other = _march(step, problem, segments, self.cells, max(active, 1), probe, True)
@@ -110,7 +110,13 @@ def _cells(segments: int) -> int:
 
 
 def _run(
-    step: Segment, problem: Problem, segments: Any, cells: int, active: Any, probe: Any, check: Any
+    step: Segment,
+    problem: InitialValueProblem,
+    segments: Any,
+    cells: int,
+    active: Any,
+    probe: Any,
+    check: Any,
 ) -> tuple[Outcome, Outcome | None]:
     """The outcome at the output times, and at the fraction `probe` of the horizon."""
     dtype, indices, model = problem.x0.dtype, step.indices, problem.model
@@ -120,8 +126,8 @@ def _run(
     clock = problem.clock.following(model, smooth=False, unsure=grid.straddles)
     ends = jnp.asarray(problem.elapsed)
     ends = ends if probe is None else jnp.append(ends, (probe * problem.horizon).astype(dtype))
-    ends += 0 if clock.doubt is None else clock.doubt + unknown(ends, grid.straddles)
-    branch = jax.vmap(grid.branch)(jax.lax.stop_gradient(ratio(ends, problem.horizon)))
+    ends += 0 if clock.nans is None else clock.nans + nan_derivative(ends, grid.straddles)
+    branch = jax.vmap(grid.branch)(jax.lax.stop_gradient(safe_divide(ends, problem.horizon)))
     queue = jnp.argsort(branch) if probe is not None else jnp.arange(len(ends))
 
     def advance(_: Any, state: tuple) -> tuple:
@@ -134,11 +140,13 @@ def _run(
         y = _tamed(step.values(model, time, duration, mean + (carry + nodes)), nodes, weights)
         shift = jnp.sum(weights * (nodes + y[0])) / jnp.sum(weights)
         y = y.at[0].add(nodes).at[0].add(-shift)
-        centre, lost = add_carried(mean, shift, carry)
+        centre, lost = kahan_add(mean, shift, carry)
         laws = jax.tree.map(lambda a, b: a.at[slot].set(b), laws, (centre, weights, y))
 
         def noise(x: Array) -> Array:
-            return length(model.diffusion(time(jnp.ones_like(duration)), (centre + x)[None])[0], 0)
+            return safe_norm(
+                model.diffusion(time(jnp.ones_like(duration)), (centre + x)[None])[0], 0
+            )
 
         x, w = (y[:1] + y[1:]).ravel(), (masses[:, None] * weights[None]).ravel()
         after = centre, lost, *compress(x, w, noise, cells, jnp.asarray(active, dtype))
@@ -163,7 +171,7 @@ def _run(
     def outcome(part: slice) -> Outcome:
         times = dataclasses.replace(problem, ts=(problem.t0 + ends)[part], elapsed=ends[part])
         status, steps = jnp.asarray(Status.OK), jnp.asarray(segments, jnp.int32)
-        return conclude(
+        return checked_outcome(
             times, jax.tree.map(lambda a: a[part], law), status, steps, problem.t0 + reached
         )
 
@@ -171,27 +179,31 @@ def _run(
 
 
 def _tamed(y: Values, nodes: Array, weights: Array) -> Values:
-    """Hold still the light nodes whose step is wild.
+    """Hold still the light nodes whose step is unstable.
 
     Where σ or the drift grows faster than x, no fixed step is stable far enough out. Shorter
     segments hold fewer nodes, so the error estimate sees what this leaves out.
     """
     size = jnp.abs(jax.lax.stop_gradient(y)).max(axis=0)
-    calm = size <= WILD * (jnp.abs(nodes) + size[jnp.argmax(weights)])
-    return jnp.where((calm | (weights > LIGHT))[None], y, 0)
+    stable = size <= TAMED_GROWTH * (jnp.abs(nodes) + size[jnp.argmax(weights)])
+    return jnp.where((stable | (weights > TAMED_WEIGHT))[None], y, 0)
 
 
 _march = compiled(_run, (3,))
 
 
 @functools.partial(compiled, static=(2, 3, 4, 5, 6))
-def _reversible_march(step: Segment, problem: Problem, *options: Any) -> Any:
-    run = isolated(lambda *inputs: _run(*inputs, *options), lambda found: has_failed(found[0]))
+def _reversible_march(step: Segment, problem: InitialValueProblem, *options: Any) -> Any:
+    run = isolate_failure(
+        lambda *inputs: _run(*inputs, *options), lambda found: has_failed(found[0])
+    )
     return run(step, problem)
 
 
 @compiled
-def _error(problem: Problem, own: Any, other: Any, probe: Array) -> Float[Array, " time"]:
+def _error(
+    problem: InitialValueProblem, own: Any, other: Any, probe: Array
+) -> Float[Array, " time"]:
     """The distance to a solve with twice the segments and other cells, with a margin.
 
     Early outputs are the same single step in both, so they take their share of the distance at
@@ -199,12 +211,14 @@ def _error(problem: Problem, own: Any, other: Any, probe: Array) -> Float[Array,
     """
     own, other = jax.lax.stop_gradient((own, other))
     late, early = (_distance(a, b) for a, b in zip(own, other, strict=True))
-    share = ratio(problem.elapsed, probe * problem.horizon)
+    share = safe_divide(problem.elapsed, probe * problem.horizon)
     error = 1.6 * jnp.maximum(late, jnp.where((share > 0) & (share < 1), early * share, 0))
     law = own[0].law
-    error += relative(own[0], 0 * law.mean, blur(own[0]))
-    if problem.model.equations.highest_degree == math.inf:
-        error += stray_mass(problem.model, jnp.asarray(problem.ts), law, rule(law.indices.order))
+    error += relative_error(own[0], 0 * law.mean, variance_rounding(own[0]))
+    if problem.model.structure.highest_degree == math.inf:
+        error += mass_outside_domain(
+            problem.model, jnp.asarray(problem.ts), law, rule(law.indices.order)
+        )
     return with_rounding(error, problem, own[0])
 
 
@@ -218,9 +232,9 @@ def _distance(own: Outcome, other: Outcome) -> Float[Array, " time"]:
 
     def skewness(law: Law, variance: Array) -> Array:
         x = law.at(jnp.asarray(points.points))
-        bounded = x * x * ratio(x, jnp.sqrt(x * x + 16 * variance[None, None]))
+        bounded = x * x * safe_divide(x, jnp.sqrt(x * x + 16 * variance[None, None]))
         return 4 * einsum("j,q,jqd->d", law.weights, masses, bounded)
 
     skew = jnp.subtract(*(jax.vmap(skewness)(a.law, own.variance) for a in (own, other)))
     variance = jnp.maximum(jnp.abs(own.variance - other.variance), jnp.abs(skew) / 2)
-    return relative(own, jnp.abs(own.law.mean - other.law.mean), variance)
+    return relative_error(own, jnp.abs(own.law.mean - other.law.mean), variance)

@@ -14,9 +14,9 @@ from .._chaos.projections.general import general
 from .._expansion import quadrature
 from .._expansion.index_set import IndexSet
 from .._model.sde import SDE
-from .._model.traced_model import Model, Name, Time
+from .._model.traced_model import Name, Time, TracedModel
 from .._model.tracing import trace
-from .._support.numerics import einsum, length, on_device, root
+from .._support.numerics import einsum, on_device, safe_norm, safe_sqrt
 
 # Butcher's fifth-order method: the stages' times, then the shares of earlier slopes in each
 # later stage and in the result. One of fourth order would miss the tail's variance, a quartic in
@@ -43,19 +43,23 @@ class Segment(eqx.Module):
     """
 
     times: Float[Array | np.ndarray, "steps stages"]
-    leftovers: Float[Array | np.ndarray, "steps stages"]
+    tail_variances: Float[Array | np.ndarray, "steps stages"]
     matrices: Float[Array | np.ndarray, "steps stages 2 points+1 points+1"]  # for b and σ
     to_coefficients: Float[Array | np.ndarray, "alpha points+1"]
     indices: IndexSet = eqx.field(static=True)
 
     def values(
-        self, model: Model, time: Callable[[Time], Time], duration: Time, x: Float[Array, "*starts"]
+        self,
+        model: TracedModel,
+        time: Callable[[Time], Time],
+        duration: Time,
+        x: Float[Array, "*starts"],
     ) -> Values:
         """The expansion of X's move from x, on the points of `rule`. `time` maps [0, 1] to t."""
         model = _with_one_noise(model)
 
-        def slope(y: Values, u: Time, leftover: Time, matrix: Array) -> Values:
-            at = model, time(u), (leftover * duration)[None], x + y[0], y
+        def slope(y: Values, u: Time, tail_variance: Time, matrix: Array) -> Values:
+            at = model, time(u), (tail_variance * duration)[None], x + y[0], y
             b, sigma = _spread("drift", *at), _spread("diffusion", *at)
             return einsum("pq,q...->p...", matrix[0], b) + einsum("pq,q...->p...", matrix[1], sigma)
 
@@ -66,14 +70,16 @@ class Segment(eqx.Module):
                 stage = y + sum(a * k for a, k in zip(shares, slopes, strict=True) if a)
             return stage, None
 
-        scales = jnp.stack([duration, root(duration)]).reshape(1, 1, 2, 1, 1)
+        scales = jnp.stack([duration, safe_sqrt(duration)]).reshape(1, 1, 2, 1, 1)
         zero = jnp.zeros((self.matrices.shape[-1], *x.shape), x.dtype)
-        return jax.lax.scan(step, zero, (self.times, self.leftovers, self.matrices * scales))[0]
+        return jax.lax.scan(step, zero, (self.times, self.tail_variances, self.matrices * scales))[
+            0
+        ]
 
 
-def segment(model: Model, order: int, steps: int) -> Segment:
+def segment(model: TracedModel, order: int, steps: int) -> Segment:
     """The tables for a scalar model."""
-    return _segment(order, steps, model.equations.dtype)
+    return _segment(order, steps, model.structure.dtype)
 
 
 def rule(order: int) -> quadrature.Rule:
@@ -81,16 +87,18 @@ def rule(order: int) -> quadrature.Rule:
     return quadrature.gauss([order + 1, 3])
 
 
-def _spread(name: Name, model: Model, t: Time, leftover: Array, mean: Array, y: Values) -> Values:
+def _spread(
+    name: Name, model: TracedModel, t: Time, tail_variance: Array, mean: Array, y: Values
+) -> Values:
     """A coefficient at the mean, then its change from there to each point."""
 
     def function(x: Array) -> Array:
-        return model.coefficient(name, t, leftover)(x[None]).reshape(())
+        return model.coefficient(name, t, tail_variance)(x[None]).reshape(())
 
     for _ in range(y.ndim):
         function = jax.vmap(function)
     is_mean = (np.arange(len(y)) == 0).reshape(-1, *[1] * mean.ndim)
-    if model.equations.degree(name) <= 1:  # Exact, however small the noise is beside the state.
+    if model.structure.degree(name) <= 1:  # Exact, however small the noise is beside the state.
         centre, slope = jax.jvp(function, (mean[None],), (jnp.ones_like(mean[None]),))
         return jnp.where(is_mean, centre, slope * y)
     values = function(mean[None] + jnp.where(is_mean, 0, y))
@@ -110,19 +118,19 @@ def _segment(order: int, steps: int, dtype: Any) -> Segment:
     noise = raising[0] + np.sqrt(3) * (2 * u - 1)[..., None, None] * raising[1]
     drift = np.broadcast_to(project, (*u.shape, *project.shape))
     matrices = evaluate @ np.stack([drift, noise @ project], axis=2) / steps
-    leftovers = u - u**2 - 3 * (u**2 - u) ** 2
+    tail_variances = u - u**2 - 3 * (u**2 - u) ** 2
     project[0, 1:] = 0  # The deviations have mean 0.
-    return on_device(Segment(u, leftovers, matrices, project, indices), dtype)
+    return on_device(Segment(u, tail_variances, matrices, project, indices), dtype)
 
 
-def _with_one_noise(model: Model) -> Model:
+def _with_one_noise(model: TracedModel) -> TracedModel:
     """Several noises move a scalar state as one does whose σ is the length of theirs."""
-    if model.equations.noises == 1:
+    if model.structure.noises == 1:
         return model
-    return trace(_MERGED, model, (1,), model.equations.dtype)
+    return trace(_MERGED, model, (1,), model.structure.dtype)
 
 
 _MERGED = SDE(
     lambda t, x, model: model.drift(t, x),
-    lambda t, x, model: length(model.diffusion(t, x), 1)[:, None],
+    lambda t, x, model: safe_norm(model.diffusion(t, x), 1)[:, None],
 )

@@ -16,11 +16,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from .._law.outcome import Outcome
-from .._model.problem import Problem
+from .._model.problem import InitialValueProblem
 from .._model.stiffness import jacobian, jacobians
 from .._support.compilation import compiled
-from .._support.derivatives import FEW_INPUTS, unknown, zero_valued
-from .._support.numerics import einsum, ratio
+from .._support.derivatives import FEW_INPUTS, nan_derivative, zero_valued
+from .._support.numerics import einsum, safe_divide
 from .grid import grid_of
 from .segment import SHARES, TIMES
 
@@ -33,43 +33,50 @@ FINE_STEPS = 341  # Over the horizon, each of three Gauss points.
 
 @functools.partial(compiled, static=(2,))
 def with_checked_derivatives(
-    outcome: Outcome, problem: Problem, segments: int, max_error: float | None
+    outcome: Outcome, problem: InitialValueProblem, segments: int, max_error: float | None
 ) -> Outcome:
     """The same values. Without a `max_error`, only the stability of a step is checked."""
     parts = outcome.law, outcome.variance
     fixed = jax.lax.stop_gradient(parts)
-    zeros = zero_valued(functools.partial(_doubt, segments), parts, problem, fixed, max_error)
+    zeros = zero_valued(
+        functools.partial(_nan_where_unresolved, segments), parts, problem, fixed, max_error
+    )
     law, variance = jax.tree.map(jnp.add, parts, zeros)
     return outcome._replace(law=law, variance=variance)
 
 
-def _doubt(segments: int, probe: tuple, problem: Problem, parts: Any, max_error: Any) -> Any:
+def _nan_where_unresolved(
+    segments: int, probe: tuple, problem: InitialValueProblem, parts: Any, max_error: Any
+) -> Any:
     """Zeros like `parts`, with NaN as their derivative in each input that is not served."""
-    leaves, structure = jax.tree.flatten(problem)
-    sizes = {i: a for i, a in enumerate(structure.flatten_up_to(probe[0])) if a is not None}
+    leaves, treedef = jax.tree.flatten(problem)
+    sizes = {i: a for i, a in enumerate(treedef.flatten_up_to(probe[0])) if a is not None}
     inputs, unravel = ravel_pytree({i: leaves[i] for i in sizes})
     fixed, leaves = jax.lax.stop_gradient((problem, leaves))
     mean, std = parts[0].mean[-1], jnp.sqrt(parts[1][-1])
     # Without noise a solution may rest, and then its estimate is 0 whatever the segments are.
     rests = (jnp.sqrt(parts[1]) <= 8 * jnp.finfo(std.dtype).eps * jnp.abs(fixed.x0[0])).all()
     slopes = jacobians(fixed, mean)
-    unserved = rests & (jnp.abs(slopes).max() * fixed.horizon > MAX_DECAY * segments)
-    if max_error is not None and problem.model.equations.reads_time:
-        decay = jnp.clip(-slopes.mean(), 0, ratio(MAX_DECAY * segments, fixed.horizon))
+    unresolved = rests & (jnp.abs(slopes).max() * fixed.horizon > MAX_DECAY * segments)
+    if max_error is not None and problem.model.structure.reads_time:
+        decay = jnp.clip(-slopes.mean(), 0, safe_divide(MAX_DECAY * segments, fixed.horizon))
 
         def integrals(inputs: Array) -> tuple[Array, Array]:
             moved = unravel(inputs)
-            own = structure.unflatten(moved.get(i, a) for i, a in enumerate(leaves))
+            own = treedef.unflatten(moved.get(i, a) for i, a in enumerate(leaves))
             return _integrals(own, segments, jnp.stack([mean - std, mean + std]), decay)
 
         tolerance = jnp.maximum(TOLERANCE, 2 * max_error)
         least = NEGLIGIBLE * jnp.stack([std, std**2])
         at = jax.lax.stop_gradient(inputs), ravel_pytree(sizes)[0]
         wrong, growth = _compare(integrals, *at, least, tolerance)
-        unserved |= wrong | (rests & (growth > tolerance))
-    total = unknown(jnp.where(unserved, inputs, 0), unserved).sum()
+        unresolved |= wrong | (rests & (growth > tolerance))
+    total = nan_derivative(jnp.where(unresolved, inputs, 0), unresolved).sum()
     return jax.tree.map(
-        lambda a: unknown(jnp.broadcast_to(total, a.shape).astype(a.dtype), unserved.any()), parts
+        lambda a: nan_derivative(
+            jnp.broadcast_to(total, a.shape).astype(a.dtype), unresolved.any()
+        ),
+        parts,
     )
 
 
@@ -95,7 +102,7 @@ def _compare(
 
 
 def _integrals(
-    problem: Problem, segments: int, points: Float[Array, "2 1"], decay: Array
+    problem: InitialValueProblem, segments: int, points: Float[Array, "2 1"], decay: Array
 ) -> tuple[Float[Array, "rules times moments points"], Float[Array, ""]]:
     """The damped integrals of b and σ² up to each segment's end and each output, by both rules.
 
@@ -104,7 +111,9 @@ def _integrals(
     model, clock, dtype = problem.model, problem.clock, points.dtype
     fixed, grid = jax.lax.stop_gradient(model), grid_of(problem.breaks, segments, False, dtype)
     knots = jax.vmap(lambda n: clock.on_grid(grid.start(n), grid.pinned))(jnp.arange(segments + 1))
-    branch = jax.vmap(grid.branch)(jax.lax.stop_gradient(ratio(problem.elapsed, problem.horizon)))
+    branch = jax.vmap(grid.branch)(
+        jax.lax.stop_gradient(safe_divide(problem.elapsed, problem.horizon))
+    )
     starts = jnp.concatenate([knots[:-1], knots[branch]])
     durations = jnp.concatenate([knots[1:], problem.elapsed]) - starts
     shares, weights = (jnp.asarray(a, dtype) for a in _rules(segments))

@@ -44,7 +44,7 @@ def wide_steps(objective: Objective, point: Point, hessian: Matrix) -> Vector:
         return np.minimum(0.1 * sizes(objective, point, hessian), 0.3 * widths)
 
 
-def measure(objective: Objective, point: Point, earlier: Matrix | None) -> Matrix:
+def hessian_at(objective: Objective, point: Point, earlier: Matrix | None) -> Matrix:
     """The Hessian, with steps that suit its own scale. One-sided beside a bound or a failure."""
 
     def steps_for(hessian: Matrix | None) -> Vector:
@@ -71,7 +71,7 @@ def measure(objective: Objective, point: Point, earlier: Matrix | None) -> Matri
     return hessian
 
 
-class Bowl(NamedTuple):
+class QuadraticModel(NamedTuple):
     """The quadratic model of the loss, along the parameters that no bound holds."""
 
     held: Mask
@@ -91,7 +91,9 @@ class Bowl(NamedTuple):
         return bool((self.eigenvalues > -WEAK).all())
 
 
-def bowl(objective: Objective, point: Point, hessian: Matrix, slack: float) -> Bowl:
+def quadratic_model(
+    objective: Objective, point: Point, hessian: Matrix, slack: float
+) -> QuadraticModel:
     """The model at a point. A bound holds what presses on it, or would gain only `slack` there."""
     vector, gradient, diagonal = point.vector, point.gradient, np.diag(hessian)
     room = np.where(gradient > 0, vector - objective.low, objective.high - vector)
@@ -105,12 +107,12 @@ def bowl(objective: Objective, point: Point, hessian: Matrix, slack: float) -> B
     scale = np.nan_to_num(np.where(diagonal == 0, straight, np.abs(diagonal) ** -0.5))
     scaled = np.nan_to_num(scale[:, None] * hessian * scale[None]).clip(-1e100, 1e100)
     eigenvalues, axes = np.linalg.eigh(scaled[np.ix_(~held, ~held)])
-    model = Bowl(held, size, np.diag(scale)[:, ~held] @ axes, eigenvalues, vector, 0.0)
+    model = QuadraticModel(held, size, np.diag(scale)[:, ~held] @ axes, eigenvalues, vector, 0.0)
     slopes = gradient @ model.whitening
     return model._replace(step=-model.whitening @ slopes, gain=float(slopes @ slopes) / 2)
 
 
-def uncertainty(objective: Objective, point: Point, model: Bowl) -> tuple[Matrix, Mask]:
+def covariance_at(objective: Objective, point: Point, model: QuadraticModel) -> tuple[Matrix, Mask]:
     """The inverse Hessian in the loss's unit, and the parameters that the loss does not pin."""
     unit, flat = objective.unit(point.loss), model.eigenvalues < FLAT
     for i in np.flatnonzero(~flat):
@@ -126,5 +128,5 @@ def uncertainty(objective: Objective, point: Point, model: Bowl) -> tuple[Matrix
     # A parameter is lost where the flat directions would add much to its variance.
     known, lost = model.whitening[:, ~flat], model.whitening[:, flat]
     variance = np.sum(known**2, axis=1)
-    unknown = (np.sum(lost**2, axis=1) > variance) & ~model.held
-    return unit * known @ known.T, unknown
+    unidentified = (np.sum(lost**2, axis=1) > variance) & ~model.held
+    return unit * known @ known.T, unidentified

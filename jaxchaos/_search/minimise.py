@@ -11,14 +11,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import optimisers
-from .curvature import MAX_PARAMETERS, Bowl, Mask, Matrix, bowl, measure, sizes, uncertainty
+from .curvature import (
+    MAX_PARAMETERS,
+    Mask,
+    Matrix,
+    QuadraticModel,
+    covariance_at,
+    hessian_at,
+    quadratic_model,
+    sizes,
+)
 from .objective import Objective, Point
 from .parameters import Vector
 
 ROUNDS = 40
 # What is left to gain, in the loss's unit: where the search stops, and what counts as an optimum.
 # The second is a seventieth of a standard error.
-POLISHED, OPTIMAL = 1e-8, 1e-4
+TOLERANCE, OPTIMAL = 1e-8, 1e-4
 # Among kinks, a tenth of a standard error is as near as the gradient can tell.
 KINKED = 5e-3
 
@@ -31,7 +40,7 @@ class Optimum(NamedTuple):
     hessian: Matrix | None
     covariance: Matrix | None
     on_bound: Mask
-    unknown: Mask
+    unidentified: Mask
 
 
 def minimise(
@@ -47,9 +56,11 @@ def minimise(
     with np.errstate(all="ignore"):
         if optimiser is not None:
             end = optimisers.run(optimiser, objective, point, steps, tree)
-            return _judge(objective, end, point.loss, hessian, measured=False)
+            return _assess(objective, end, point.loss, hessian, measured=False)
         if len(point.vector) > MAX_PARAMETERS:
-            return _judge(objective, _many(objective, point, steps), point.loss, None, False)
+            return _assess(
+                objective, _descend_large(objective, point, steps), point.loss, None, False
+            )
         if earlier is not None:
             return _descend(objective, point, hessian, steps)
         found = _descend(objective, _rescale(objective, point), None, steps)
@@ -57,7 +68,7 @@ def minimise(
             other = _descend(objective, start, None, steps // 2)
             if other.point.loss < found.point.loss - OPTIMAL * objective.unit(found.point.loss):
                 found = other
-            if found.converged and not found.unknown.any():
+            if found.converged and not found.unidentified.any():
                 break
         return _restore_signs(objective, found)
 
@@ -66,14 +77,14 @@ def _other_starts(
     objective: Objective, start: Point, found: Optimum, steps: int
 ) -> Iterator[Point]:
     """Ways out of a trap. One parameter can switch another off, as κ = 0 does θ in κ(θ − x)."""
-    if found.converged and not found.unknown.any():
+    if found.converged and not found.unidentified.any():
         return
-    suspects = found.on_bound | found.unknown | (not found.converged)
+    suspects = found.on_bound | found.unidentified | (not found.converged)
     for i in np.flatnonzero(suspects)[:4]:
         held = objective.holding(np.arange(len(suspects)) == i, start.vector)
         yield _descend(held, _rescale(held, start), None, steps // 4).point
-    if found.on_bound.any() and found.unknown.any():
-        far = 1e3 * found.unknown * sizes(objective, found.point, None)
+    if found.on_bound.any() and found.unidentified.any():
+        far = 1e3 * found.unidentified * sizes(objective, found.point, None)
         trials = (objective(found.point.vector + side * far) for side in (-1, 1))
         yield from (trial for trial in trials if trial.loss < math.inf)
 
@@ -94,29 +105,29 @@ def _descend(objective: Objective, point: Point, hessian: Matrix | None, steps: 
     first, measured = point.loss, False
     for turn in range(min(ROUNDS, 1 + steps // 25)):
         if turn or hessian is None:
-            hessian, measured = measure(objective, point, hessian), True
+            hessian, measured = hessian_at(objective, point, hessian), True
         unit = _unit(objective, point, first)
-        model = bowl(objective, point, hessian, 0)
+        model = quadratic_model(objective, point, hessian, 0)
         # Only very near a ridge does its Hessian show that it is one.
-        enough = unit * POLISHED * (1e-8 if (model.eigenvalues < 1e-4).any() else 1)
+        enough = unit * TOLERANCE * (1e-8 if (model.eigenvalues < 1e-4).any() else 1)
         enough = OPTIMAL if objective.kinked else enough
-        if measured and model.convex and (model.gain <= enough or _still(model, 1e-10)):
+        if measured and model.convex and (model.gain <= enough or _negligible_step(model, 1e-10)):
             break
         end = _newton(objective, point, model, unit)
-        model = bowl(objective, end, hessian, 0)
+        model = quadratic_model(objective, end, hessian, 0)
         if model.gain > (10 * KINKED if objective.kinked else enough):
             count = min(steps, 8 if objective.kinked else 20 + 5 * len(point.vector))
             end = optimisers.quasi_newton(objective, end, model.whitening, enough / 10, count)
-        least = KINKED if objective.kinked else unit * POLISHED / 100
+        least = KINKED if objective.kinked else unit * TOLERANCE / 100
         stalled = measured and point.loss - end.loss <= least
         # Where gradients are dear, so short a move leaves the Hessian as it is.
         point, measured = end, measured and (end is point or (stalled and objective.kinked))
         if stalled:
             break
-    return _judge(objective, point, first, hessian, measured)
+    return _assess(objective, point, first, hessian, measured)
 
 
-def _newton(objective: Objective, point: Point, model: Bowl, unit: float) -> Point:
+def _newton(objective: Objective, point: Point, model: QuadraticModel, unit: float) -> Point:
     """The best point along Newton's step, or down a negative curvature, cut off at the bounds."""
     close = KINKED if objective.kinked else OPTIMAL * unit
     if model.convex and model.gain < close:
@@ -129,10 +140,12 @@ def _newton(objective: Objective, point: Point, model: Bowl, unit: float) -> Poi
     if not model.convex:
         down = model.axes[:, 0] / np.max(np.abs(model.axes[:, 0]) / model.sizes)
         directions += [down, -down]
-    return min((_along(objective, point, step, model) for step in directions), key=lambda p: p.loss)
+    return min(
+        (_line_search(objective, point, step, model) for step in directions), key=lambda p: p.loss
+    )
 
 
-def _along(objective: Objective, point: Point, step: Vector, model: Bowl) -> Point:
+def _line_search(objective: Objective, point: Point, step: Vector, model: QuadraticModel) -> Point:
     length, best = 1.0, objective(point.vector + step)
     if abs(point.loss - best.loss - model.gain) < 0.1 * model.gain:
         return best
@@ -150,7 +163,7 @@ def _along(objective: Objective, point: Point, step: Vector, model: Bowl) -> Poi
     return best
 
 
-def _many(objective: Objective, point: Point, steps: int) -> Point:
+def _descend_large(objective: Objective, point: Point, steps: int) -> Point:
     scale = np.full(len(point.vector), 1 / math.sqrt(objective.terms or abs(point.loss) or 1))
     return optimisers.quasi_newton(objective, point, scale, 1e-20, steps)
 
@@ -162,11 +175,11 @@ def _unit(objective: Objective, point: Point, first: float) -> float:
     return min(abs(point.loss), max(first - point.loss, 1e-9 * abs(point.loss))) / 100
 
 
-def _still(model: Bowl, share: float) -> bool:
+def _negligible_step(model: QuadraticModel, share: float) -> bool:
     return bool((np.abs(model.step) <= share * model.sizes).all())
 
 
-def _judge(
+def _assess(
     objective: Objective, point: Point, first: float, hessian: Matrix | None, measured: bool
 ) -> Optimum:
     on_bound = (point.vector == objective.low) | (point.vector == objective.high)
@@ -184,17 +197,17 @@ def _judge(
             point, bool(level and point.loss < first), None, None, on_bound, on_bound & False
         )
     if hessian is None or not measured:
-        hessian = measure(objective, point, hessian)
-    model = bowl(objective, point, hessian, OPTIMAL * unit)
+        hessian = hessian_at(objective, point, hessian)
+    model = quadratic_model(objective, point, hessian, OPTIMAL * unit)
     # Where the loss reaches 0 it has no unit, and the size of Newton's step decides.
-    exact = not objective.terms and _still(model, 1e-6)
+    exact = not objective.terms and _negligible_step(model, 1e-6)
     converged = (
         model.convex
         and (model.gain <= (KINKED if objective.kinked else OPTIMAL * unit) or exact)
         and bool(hessian.any() or model.held.any())
     )
-    covariance, unknown = uncertainty(objective, point, model)
-    return Optimum(point, converged, hessian, covariance, on_bound | model.held, unknown)
+    covariance, unidentified = covariance_at(objective, point, model)
+    return Optimum(point, converged, hessian, covariance, on_bound | model.held, unidentified)
 
 
 def _restore_signs(objective: Objective, found: Optimum) -> Optimum:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._support.checks import concrete
-from .._support.pytrees import Packed
+from .._support.checks import is_concrete
+from .._support.pytrees import Partitioned
 
 Vector = Float[np.ndarray, " free"]
 Entries = Float[np.ndarray, " entries"]
@@ -21,19 +21,19 @@ Entries = Float[np.ndarray, " entries"]
 class Template(eqx.Module):
     """Builds the tree from the free entries. Its values are data, so fits share compiled code."""
 
-    tree: Packed
+    tree: Partitioned
     entries: Float[Array | np.ndarray, " entries"]
     free: Array | np.ndarray
 
     def __call__(self, vector: Float[Array | np.ndarray, " free"]) -> PyTree:
-        return _fill(self.tree.unpack(), jnp.asarray(self.entries).at[self.free].set(vector))
+        return _fill(self.tree.combine(), jnp.asarray(self.entries).at[self.free].set(vector))
 
 
 class Parameters:
     """The floats of a PyTree, in float64. Python's whole numbers count, integer arrays do not."""
 
     def __init__(self, params: PyTree, bounds: Any, fixed: Iterable[str] | str):
-        if not concrete(params):
+        if not is_concrete(params):
             raise ValueError("A fit cannot run under jit, vmap or grad. Call it from plain Python.")
         self.given, self.names, self.constants, parts = params, [], [], []
         for path, leaf in jax.tree.leaves_with_path(params):
@@ -52,7 +52,7 @@ class Parameters:
         self.low, self.high, self.start = low[self.free], high[self.free], self.entries[self.free]
         self.limits = low, high
         self.template = Template(
-            Packed(_fill(params, self.entries)), self.entries, np.flatnonzero(self.free)
+            Partitioned(_fill(params, self.entries)), self.entries, np.flatnonzero(self.free)
         )
 
     def spread(self, vector: Vector, rest: Entries | float) -> Entries:
@@ -126,13 +126,13 @@ def _is_parameter(leaf: Any) -> bool:
 
 
 def _fill(tree: PyTree, entries: Any) -> PyTree:
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, treedef = jax.tree.flatten(tree)
     start = 0
     for i, leaf in enumerate(leaves):
         if _is_parameter(leaf):
             leaves[i] = entries[start : start + np.size(leaf)].reshape(np.shape(leaf))
             start += np.size(leaf)
-    return structure.unflatten(leaves)
+    return treedef.unflatten(leaves)
 
 
 def _flat(bounds: Any, name: str | None) -> Iterable[tuple[str | None, Any]]:

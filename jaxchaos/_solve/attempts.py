@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._law.error import rounding
+from .._law.error import mean_rounding
 from .._law.method import Attempt
 from .._law.outcome import has_failed
-from .._model.problem import Problem
+from .._model.problem import InitialValueProblem
 from .._model.stiffness import stiffness
-from .._support.checks import known
+from .._support.checks import concrete_value
 
 TRACED = (
     "Auto needs concrete inputs, and cannot run under jit, vmap or grad. Solve once with a plain "
@@ -16,7 +16,7 @@ TRACED = (
 
 
 def worst_error(attempt: Attempt) -> float:
-    error = known(attempt.error)
+    error = concrete_value(attempt.error)
     if error is None:
         raise ValueError(TRACED)
     return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf).max())
@@ -27,7 +27,7 @@ def failed(attempt: Attempt) -> bool:
 
 
 def worst_rounding(attempt: Attempt) -> float:
-    return float(np.nan_to_num(rounding(attempt.outcome)).max())
+    return float(np.nan_to_num(mean_rounding(attempt.outcome)).max())
 
 
 def is_rounding(attempt: Attempt) -> bool:
@@ -35,7 +35,7 @@ def is_rounding(attempt: Attempt) -> bool:
     return worst_error(attempt) < 4 * worst_rounding(attempt)
 
 
-def stiffness_seen(problem: Problem, attempts: list[Attempt]) -> float:
+def stiffness_seen(problem: InitialValueProblem, attempts: list[Attempt]) -> float:
     """At the start, and where the last attempt ends if it is any good."""
     ends = [np.asarray(a.outcome.law.mean)[-1] for a in attempts[-1:] if worst_error(a) < 1]
     return max(stiffness(problem, x) for x in [np.asarray(problem.x0), *ends])

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._chaos.chaos import Chaos, default
+from .._chaos.chaos import Chaos, default_method
 from .._law.method import AbstractMethod, Attempt
-from .._model.problem import Problem, Status
+from .._model.problem import InitialValueProblem, Status
 from .._model.stiffness import STIFF
 from .._restart.restarted import Restarted
-from .._support.checks import concrete
+from .._support.checks import is_concrete
 from .._support.progress import activity
 from .attempts import TRACED, failed, is_rounding, stiffness_seen, worst_error
 from .auto_chaos import (
@@ -34,7 +34,7 @@ from .auto_restarted import (
 # The estimate must be this far within `max_error`, as it is only an estimate.
 SAFETY = 0.8
 
-Search = Callable[[Problem, float, list[Attempt]], Iterator[AbstractMethod]]
+Search = Callable[[InitialValueProblem, float, list[Attempt]], Iterator[AbstractMethod]]
 
 
 class Auto(AbstractMethod):
@@ -72,21 +72,21 @@ class Auto(AbstractMethod):
     def _arguments(self) -> dict[str, Any]:
         return {} if self.restart else {"restart": False}
 
-    def _advice(self, problem: Problem) -> str:
-        single = problem.model.equations.dtype == np.float32
+    def _advice(self, problem: InitialValueProblem) -> str:
+        single = problem.model.structure.dtype == np.float32
         method = "Restarted with more segments" if self._restarts(problem) else "a larger Chaos"
         return (
             f"Raise max_error, shorten the horizon, {'enable float64, ' if single else ''}or pass "
             f"{method}."
         )
 
-    def _restarts(self, problem: Problem) -> bool:
-        return self.restart and problem.model.equations.size == 1
+    def _restarts(self, problem: InitialValueProblem) -> bool:
+        return self.restart and problem.model.structure.size == 1
 
-    def _solve(self, problem: Problem, max_error: float | None) -> Attempt:
+    def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         if max_error is None:
             raise ValueError("Auto refines until max_error holds. Give a number, not None.")
-        if not concrete(problem):
+        if not is_concrete(problem):
             raise ValueError(TRACED)
         problem, target = problem.scanned(), SAFETY * max_error
         attempts: list[Attempt] = []
@@ -104,11 +104,11 @@ class Auto(AbstractMethod):
                         return attempt
                     attempts.append(attempt)
         best = min(reversed(attempts), key=lambda a: (failed(a), worst_error(a)))
-        return best._replace(finding=_finding(problem, attempts))
+        return best._replace(why_stopped=_why_stopped(problem, attempts))
 
-    def _searches(self, problem: Problem, attempts: list[Attempt]) -> Iterator[Search]:
+    def _searches(self, problem: InitialValueProblem, attempts: list[Attempt]) -> Iterator[Search]:
         """Each follows if the `attempts` of those before it fell short."""
-        affine = problem.model.equations.highest_degree <= 1
+        affine = problem.model.structure.highest_degree <= 1
         if self._restarts(problem):
             yield functools.partial(restarts, self._least_cells)
         # Affine expansions keep small noise on a large state, which restarts round away.
@@ -122,14 +122,16 @@ class Auto(AbstractMethod):
         if not affine and not self._restarts(problem) and stiffness < MANY_STEPS:
             yield functools.partial(expansions, math.inf)
 
-    def _first(self, problem: Problem) -> AbstractMethod:
+    def _first(self, problem: InitialValueProblem) -> AbstractMethod:
         return (
             Restarted(FIRST_SEGMENTS)
             if self._restarts(problem)
-            else default(problem.model.equations)
+            else default_method(problem.model.structure)
         )
 
-    def _choice(self, problem: Problem, max_error: Any, so_far: AbstractMethod) -> AbstractMethod:
+    def _choice(
+        self, problem: InitialValueProblem, max_error: Any, so_far: AbstractMethod
+    ) -> AbstractMethod:
         """The larger of `so_far` and the method for one member of a batch, unless it fails."""
         attempt = self._solve(problem, max_error)
         if failed(attempt):
@@ -149,7 +151,7 @@ def _for_stiffness(method: AbstractMethod) -> tuple[bool, bool]:
     return method.tail == "moments", method.solver is not None
 
 
-def _finding(problem: Problem, attempts: list[Attempt]) -> str:
+def _why_stopped(problem: InitialValueProblem, attempts: list[Attempt]) -> str:
     """Why the search ended."""
     errors, segments = list(map(worst_error, attempts)), max(map(segments_of, attempts))
     if used_up_segments(attempts):

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._chaos.chaos import MAX_COVARIANCE_WORK, MAX_STEPS, Chaos, default, default_tolerance
+from .._chaos.chaos import MAX_COVARIANCE_WORK, MAX_STEPS, Chaos, default_method, default_tolerance
 from .._expansion.basis import Legendre
 from .._expansion.derived_sets import interior
 from .._expansion.index_set import MAX_ORDER, IndexSet
 from .._law.method import AbstractMethod, Attempt
-from .._model.problem import Problem, Status
+from .._model.problem import InitialValueProblem, Status
 from .attempts import failed, is_rounding, stiffness_seen, worst_error
 
 MAX_EXPANSIONS = 8
@@ -26,16 +26,16 @@ IMPLICIT, MAX_IMPLICIT_UNKNOWNS = 20_000, 600
 
 
 def expansions(
-    stiff: float, problem: Problem, target: float, attempts: list[Attempt]
+    stiff: float, problem: InitialValueProblem, target: float, attempts: list[Attempt]
 ) -> Iterator[AbstractMethod]:
     """More order or more modes, by which of the two limits the error, unless it is `stiff`."""
-    equations, limit = problem.model.equations, most_coefficients(problem)
-    gaussian = equations.highest_degree <= 1 and equations.degree("diffusion") == 0
-    start = default(equations).indices
+    structure, limit = problem.model.structure, most_coefficients(problem)
+    gaussian = structure.highest_degree <= 1 and structure.degree("diffusion") == 0
+    start = default_method(structure).indices
     order, modes, tried = start.order, start.modes, []
     began, steps = time.monotonic(), MAX_STEPS
     for _ in range(MAX_EXPANSIONS):
-        indices = _within(order, modes, equations.noises, limit)
+        indices = _within(order, modes, structure.noises, limit)
         if indices is None or indices in tried or time.monotonic() - began > MAX_SECONDS:
             return
         tried.append(indices)
@@ -61,14 +61,14 @@ def expansions(
 
 
 def completed_expansions(
-    problem: Problem, target: float, attempts: list[Attempt]
+    problem: InitialValueProblem, target: float, attempts: list[Attempt]
 ) -> Iterator[AbstractMethod]:
     """Few modes, and a Gaussian for all that they leave out. Where it pays, steps are implicit."""
-    equations = problem.model.equations
-    size, noises = equations.size, equations.noises
+    structure = problem.model.structure
+    size, noises = structure.size, structure.noises
     if (size * noises) ** 2 > MAX_COVARIANCE_WORK:
         return
-    shaped = equations.highest_degree <= 1 and equations.degree("diffusion") > 0
+    shaped = structure.highest_degree <= 1 and structure.degree("diffusion") > 0
     for order in (3, 5, 7) if shaped else (1,):
         indices = (
             IndexSet.weighted(order, 4, noises=noises) if shaped else IndexSet.full(1, 4, noises)
@@ -99,12 +99,13 @@ def _within(order: int, modes: int, noises: int, limit: int) -> IndexSet | None:
     return best
 
 
-def most_coefficients(problem: Problem) -> int:
-    equations = problem.model.equations
-    stored = 50_000_000 // (equations.size * (1 + equations.noises) * (len(problem.ts) + 10))
-    limit = MAX_AFFINE if equations.highest_degree <= 1 else MAX_NONLINEAR
+def most_coefficients(problem: InitialValueProblem) -> int:
+    structure = problem.model.structure
+    stored = 50_000_000 // (structure.size * (1 + structure.noises) * (len(problem.ts) + 10))
+    limit = MAX_AFFINE if structure.highest_degree <= 1 else MAX_NONLINEAR
     return max(
-        min(int(limit / max(1, equations.size / 8) ** 0.5), stored), len(default(equations).indices)
+        min(int(limit / max(1, structure.size / 8) ** 0.5), stored),
+        len(default_method(structure).indices),
     )
 
 

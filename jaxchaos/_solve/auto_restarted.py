@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._law.method import AbstractMethod, Attempt
-from .._model.problem import Problem
+from .._model.problem import InitialValueProblem
 from .._model.stiffness import STIFF, rate
 from .._restart.restarted import Restarted
 from .attempts import failed, is_rounding, stiffness_seen, worst_error, worst_rounding
@@ -18,7 +18,7 @@ MAX_FOLLOWED_STOPS = 256
 
 
 def restarts(
-    cells: int, problem: Problem, target: float, attempts: list[Attempt]
+    cells: int, problem: InitialValueProblem, target: float, attempts: list[Attempt]
 ) -> Iterator[AbstractMethod]:
     """Ever more segments, as many as an error of second or third order would need."""
     segments = max(FIRST_SEGMENTS, _least_segments(problem, False))
@@ -53,7 +53,7 @@ def used_up_segments(attempts: list[Attempt]) -> bool:
     return MAX_SEGMENTS in map(segments_of, attempts)
 
 
-def too_few_segments(problem: Problem, attempt: Attempt) -> bool:
+def too_few_segments(problem: InitialValueProblem, attempt: Attempt) -> bool:
     """Whether segments give the value, but would not give its derivatives."""
     if not segments_of(attempt):
         return False
@@ -61,14 +61,14 @@ def too_few_segments(problem: Problem, attempt: Attempt) -> bool:
     return segments_of(attempt) < min(_least_segments(problem, noiseless), MAX_SEGMENTS)
 
 
-def _too_stiff(problem: Problem, least: int) -> bool:
+def _too_stiff(problem: InitialValueProblem, least: int) -> bool:
     """An affine model has a cheaper way, and no count of segments is stable for the others."""
-    affine = problem.model.equations.highest_degree <= 1
+    affine = problem.model.structure.highest_degree <= 1
     most = MAX_AFFINE_SEGMENTS if affine else 2 * MAX_SEGMENTS
     return least > most and stiffness_seen(problem, []) >= STIFF
 
 
-def _stalled(problem: Problem, attempts: list[Attempt]) -> bool:
+def _stalled(problem: InitialValueProblem, attempts: list[Attempt]) -> bool:
     """More segments only add to rounding, and do not help where the variance is infinite."""
     errors, segments = list(map(worst_error, attempts)), segments_of(attempts[-1])
     floor = max(1e3 * np.finfo(problem.x0.dtype).eps, 10 * worst_rounding(attempts[-1]))
@@ -78,14 +78,14 @@ def _stalled(problem: Problem, attempts: list[Attempt]) -> bool:
     return rising or heavy_tail or is_rounding(attempts[-1])
 
 
-def _explodes(problem: Problem, attempts: list[Attempt]) -> bool:
+def _explodes(problem: InitialValueProblem, attempts: list[Attempt]) -> bool:
     """An unstable step fails after a few segments; a true explosion, at the same time again."""
     ends = [float(a.outcome.reached) - float(problem.t0) for a in attempts[-2:] if failed(a)]
     segment = float(problem.elapsed[-1]) / segments_of(attempts[-1])
     return len(ends) == 2 and ends[1] > max(0.7 * ends[0], 100 * segment)
 
 
-def _least_segments(problem: Problem, relaxing: bool) -> int:
+def _least_segments(problem: InitialValueProblem, relaxing: bool) -> int:
     """Enough to end at each break in time, and if asked for, one for each relaxation time."""
     least = math.ceil(rate(problem) * float(problem.elapsed[-1])) if relaxing else 1
     if problem.breaks is None:

@@ -14,15 +14,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._law.method import AbstractMethod
-from .._model.problem import Problem, may_move_jumps, pose, real
+from .._model.problem import InitialValueProblem, make_problem, may_move_jumps, real_array
 from .._model.sde import SDE
-from .._support.checks import concrete, known, warn, whole
+from .._support.checks import concrete_value, is_concrete, warn, whole_number
 from .._support.compilation import compiled
 from .._support.numerics import cast
 from .._support.progress import bar
 from .auto import Auto
 from .solution import Solution
-from .solve import checked_options, finish
+from .solve import checked_options, to_solution
 
 # Numbers in one device's chunk.
 CHUNK_ENTRIES = {"cpu": 2**23, "other": 2**26}
@@ -92,7 +92,7 @@ def solve_batch(
         most = (
             max(1, budget // method._footprint(problem))
             if chunk_size is None
-            else whole("chunk_size", chunk_size, 1)
+            else whole_number("chunk_size", chunk_size, 1)
         )
         return _in_chunks(_Job(method, max_error, mesh), batch, keep, most, progress)
 
@@ -103,7 +103,7 @@ def solve_batch(
         if isinstance(chosen, Auto)
         else run(chosen)
     )
-    seen = known(errors)
+    seen = concrete_value(errors)
     if max_error is not None and seen is not None and (seen > max_error).any():
         warn(
             f"The estimated error of {np.sum(seen > max_error):,} of {len(seen):,} "
@@ -118,13 +118,13 @@ class _Batch(eqx.Module):
     """A problem, and what each member has in place of its start and of its leaves of `args`."""
 
     own: tuple[Any, list[Any]]  # These lead with the batch axis, or are None where shared.
-    shared: Problem
+    shared: InitialValueProblem
 
     @property
     def size(self) -> int:
         return len(jax.tree.leaves(self.own)[0])
 
-    def problem(self, own: Any) -> Problem:
+    def problem(self, own: Any) -> InitialValueProblem:
         (x0, leaves), shared = own, self.shared
         x0 = shared.x0 if x0 is None else cast(x0.reshape(-1), shared.x0.dtype)
         return dataclasses.replace(shared, model=shared.model.with_args(leaves), x0=x0)
@@ -141,7 +141,8 @@ class _Job(NamedTuple):
 
 def _batch(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any, in_axes: Any) -> _Batch:
     x0, ts = (
-        a if isinstance(a, float | int) else real(name, a) for name, a in (("x0", x0), ("ts", ts))
+        a if isinstance(a, float | int) else real_array(name, a)
+        for name, a in (("x0", x0), ("ts", ts))
     )
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
 
@@ -158,7 +159,7 @@ def _batch(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any, in_axes: Any) -> _Bat
             )
         return (
             np.moveaxis(np.asarray(leaf), axis, 0)
-            if concrete(leaf)
+            if is_concrete(leaf)
             else jnp.moveaxis(leaf, axis, 0)
         )
 
@@ -190,9 +191,9 @@ def _batch(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any, in_axes: Any) -> _Bat
         own,
     )
     leaves = jax.tree.structure(args).flatten_up_to(own[1])
-    problem = pose(sde, start, ts, values, t0)
-    moving = problem.moving or may_move_jumps(problem.model, leaves)
-    return _Batch((own[0], leaves), dataclasses.replace(problem, moving=moving))
+    problem = make_problem(sde, start, ts, values, t0)
+    times_vary = problem.times_vary or may_move_jumps(problem.model, leaves)
+    return _Batch((own[0], leaves), dataclasses.replace(problem, times_vary=times_vary))
 
 
 def _in_chunks(job: _Job, batch: _Batch, keep: Any, most: int, progress: bool) -> tuple[Any, Array]:
@@ -212,12 +213,12 @@ def _in_chunks(job: _Job, batch: _Batch, keep: Any, most: int, progress: bool) -
     def rows(i: Any) -> Any:
         return np.minimum(np.add.outer(i * width, np.arange(width)), size - 1)
 
-    with bar("Solving", size, progress and concrete(batch)) as advance:
+    with bar("Solving", size, progress and is_concrete(batch)) as advance:
         first = chunk(batch.own if width == size else batch.member(rows(0)))
         advance(min(width, size))
         if count == 1:
             return first if width == size else jax.tree.map(lambda a: a[:size], first)
-        if not concrete(first):
+        if not is_concrete(first):
             body = jax.checkpoint(chunk)  # pyright: ignore[reportPrivateImportUsage]
             parts = jax.lax.map(body, batch.member(rows(np.arange(1, count))))
             return jax.tree.map(
@@ -234,9 +235,9 @@ def _in_chunks(job: _Job, batch: _Batch, keep: Any, most: int, progress: bool) -
 
 @functools.partial(compiled, static=(0, 1))
 def _solve_chunk(job: _Job, gather: bool, batch: _Batch) -> tuple[Solution, Array]:
-    def member(own: Any, shared: Problem) -> tuple[Solution, Array]:
+    def member(own: Any, shared: InitialValueProblem) -> tuple[Solution, Array]:
         problem = _Batch(own, shared).problem(own)
-        solution = finish(problem, job.method._solve(problem, job.max_error), job.max_error)
+        solution = to_solution(problem, job.method._solve(problem, job.max_error), job.max_error)
         return solution, solution.error.max()
 
     solutions, errors = _over_members(job.mesh, member, False)(batch.own, batch.shared)

@@ -6,34 +6,36 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._law.error import rounding
+from .._law.error import mean_rounding
 from .._law.method import AbstractMethod, Attempt
-from .._model.problem import Problem, Status
+from .._model.problem import InitialValueProblem, Status
 from .._model.stiffness import STIFF, stiffness
 from .._restart.restarted import Restarted
 from .._restart.sensitivity import MAX_DECAY
-from .._support.checks import known
+from .._support.checks import concrete_value
 from .auto import Auto
 
 
-def inaccuracy(problem: Problem, attempt: Attempt, asked: AbstractMethod, max_error: float) -> str:
+def inaccuracy(
+    problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod, max_error: float
+) -> str:
     """For an estimate above `max_error`."""
     outcome, error = _plain((attempt.outcome, attempt.error))
-    worst, times = int(np.argmax(error)), known(problem.ts)
+    worst, times = int(np.argmax(error)), concrete_value(problem.ts)
     where = "" if times is None else f" at t = {times[worst]:g}"
     head = f"The estimated error is {error[worst]:.2g}{where}, above max_error = {max_error:g}."
     single = error.dtype == np.float32
-    if 4 * rounding(outcome)[worst] > max(max_error, error[worst] / 8):
+    if 4 * mean_rounding(outcome)[worst] > max(max_error, error[worst] / 8):
         return (
             f"{head} The noise is too small beside the state for {error.dtype}. Use "
             f"{'float64, or ' * single}the distance from the state's usual level as the state."
         )
     cause = _coarse_time(problem, max_error) or _stiff(problem, attempt, asked)
-    return f"{head} {cause or ' '.join([attempt.finding, asked._advice(problem)]).strip()}"
+    return f"{head} {cause or ' '.join([attempt.why_stopped, asked._advice(problem)]).strip()}"
 
 
-def bad_start(problem: Problem) -> str:
-    x0 = known(problem.x0)
+def bad_start(problem: InitialValueProblem) -> str:
+    x0 = concrete_value(problem.x0)
     start = "x0" if x0 is None else f"x0 = {x0[0]:g}" if len(x0) == 1 else f"x0 = {x0}"
     return (
         f"The drift or the diffusion is not finite at {start}: the start lies outside the model's "
@@ -42,9 +44,12 @@ def bad_start(problem: Problem) -> str:
     )
 
 
-def failure(problem: Problem, attempt: Attempt, asked: AbstractMethod) -> str:
+def failure(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod) -> str:
     """For an integration that did not succeed."""
-    status, reached = known(attempt.outcome.status), known(attempt.outcome.reached)
+    status, reached = (
+        concrete_value(attempt.outcome.status),
+        concrete_value(attempt.outcome.reached),
+    )
     near = f" near t = {reached:.4g}" if reached is not None and np.isfinite(reached) else ""
     stiff = _stiff(problem, attempt, asked)
     if status == Status.STEPS_EXHAUSTED:
@@ -70,7 +75,7 @@ def failure(problem: Problem, attempt: Attempt, asked: AbstractMethod) -> str:
     )
 
 
-def _stiff(problem: Problem, attempt: Attempt, asked: AbstractMethod) -> str:
+def _stiff(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod) -> str:
     """The cause and the cure, if the model relaxes too fast for the method."""
     problem, method = _plain(problem), attempt.method
     if problem is None:
@@ -81,7 +86,7 @@ def _stiff(problem: Problem, attempt: Attempt, asked: AbstractMethod) -> str:
         return ""
     cause = f"The model is stiff: the horizon holds {ratio:,.0f} of its shortest relaxation times"
     if isinstance(asked, Auto):
-        if problem.model.equations.highest_degree <= 1:
+        if problem.model.structure.highest_degree <= 1:
             return ""
         return (
             f"{cause}. Auto solves such a model only where it is nearly affine across its law. "
@@ -95,10 +100,10 @@ def _stiff(problem: Problem, attempt: Attempt, asked: AbstractMethod) -> str:
     )
 
 
-def _coarse_time(problem: Problem, least: float) -> str:
+def _coarse_time(problem: InitialValueProblem, least: float) -> str:
     """The cause and the cure, if the model reads a t that has lost its digits."""
-    t0, elapsed = known(problem.t0), known(problem.elapsed)
-    if t0 is None or elapsed is None or not problem.model.equations.reads_time:
+    t0, elapsed = concrete_value(problem.t0), concrete_value(problem.elapsed)
+    if t0 is None or elapsed is None or not problem.model.structure.reads_time:
         return ""
     digit = np.finfo(t0.dtype).eps * np.abs(t0)
     if digit <= least * elapsed[-1] / 10:
@@ -111,6 +116,6 @@ def _coarse_time(problem: Problem, least: float) -> str:
 
 def _plain(tree: Any) -> Any:
     """The tree with its values, or None if Python cannot read one."""
-    leaves, structure = jax.tree.flatten(tree)
-    values = list(map(known, leaves))
-    return None if any(value is None for value in values) else structure.unflatten(values)
+    leaves, treedef = jax.tree.flatten(tree)
+    values = list(map(concrete_value, leaves))
+    return None if any(value is None for value in values) else treedef.unflatten(values)

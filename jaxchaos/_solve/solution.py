@@ -16,11 +16,11 @@ from .._law import expectation, marginals, moments
 from .._law.law import Law
 from .._law.method import AbstractMethod
 from .._law.stacked import each_time
-from .._model.problem import Problem, real
-from .._support.checks import concrete, known, warn, whole
+from .._model.problem import InitialValueProblem, real_array
+from .._support.checks import concrete_value, is_concrete, warn, whole_number
 from .._support.compilation import compiled
-from .._support.derivatives import change, spoil, stand_in, unknown
-from .._support.numerics import root
+from .._support.derivatives import nan_derivative, nan_where, replace_where, tangent_only
+from .._support.numerics import safe_sqrt
 
 # How far the mean and variance of a density may be from the law's own before it earns a warning,
 # and before it is refused.
@@ -62,7 +62,7 @@ class Solution(eqx.Module):
     stats: dict[str, Array]
     method: AbstractMethod
     _law: Law
-    _problem: Problem
+    _problem: InitialValueProblem
 
     @property
     def std(self) -> Float[Array, "..."]:
@@ -76,7 +76,7 @@ class Solution(eqx.Module):
 
     def moment(self, n: int) -> Float[Array, "..."]:
         """The raw moment E Xⁿ of each component."""
-        if whole("n", n, 0) > MAX_MOMENT:
+        if whole_number("n", n, 0) > MAX_MOMENT:
             raise ValueError(f"n may be at most {MAX_MOMENT}, but got {n}.")
         return self._shaped(each_time(_moment(int(n)), 8, self._law), self._state)
 
@@ -92,9 +92,9 @@ class Solution(eqx.Module):
 
         laws = jax.tree.map(lambda a: a.reshape(self.ts.size, *a.shape[self.ts.ndim :]), self._law)
         values, distortion = expectation.expect(lambda x: f(x.reshape(self._state)), laws)
-        trust = self._trust(distortion)
+        factors = self._nan_if_distorted(distortion)
         return jax.tree.map(
-            lambda a: self._shaped(jax.vmap(jnp.multiply)(a, trust), a.shape[1:]), values
+            lambda a: self._shaped(jax.vmap(jnp.multiply)(a, factors), a.shape[1:]), values
         )
 
     def pdf(self, x: ArrayLike) -> Float[Array, "..."]:
@@ -107,14 +107,14 @@ class Solution(eqx.Module):
 
     def quantile(self, q: ArrayLike) -> Float[Array, "..."]:
         """The x with P(X ≤ x) = `q`, for each component."""
-        levels = known(q := self._query("q", q))
+        levels = concrete_value(q := self._query("q", q))
         if levels is not None and not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q must lie between 0 and 1, such as 0.95, but got {levels}.")
         return self._marginal(marginals.quantile, q)
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "..."]:
         """`n` independent draws from the law at each time. For paths, see `paths`."""
-        if whole("n", n, 1) * self.mean.size > MAX_SAMPLED:
+        if whole_number("n", n, 1) * self.mean.size > MAX_SAMPLED:
             raise ValueError(
                 f"{n:,} samples at every time are too large for memory: the limit is "
                 f"{MAX_SAMPLED // self.mean.size:,}. Draw them in parts."
@@ -129,7 +129,9 @@ class Solution(eqx.Module):
         """x_α, of shape `(time, α, ...)`, in the order of the index set's rows."""
         shape = len(self._chaos("coefficients").indices), *self._state
         own = self._law.coefficients
-        return self._shaped(self._along(paths.coefficients) if self._problem.moving else own, shape)
+        return self._shaped(
+            self._of_members(paths.coefficients) if self._problem.times_vary else own, shape
+        )
 
     def paths(self, xi: ArrayLike) -> Float[Array, "..."]:
         """X for standard Gaussians `xi`, whose last axis has the index set's columns."""
@@ -142,36 +144,38 @@ class Solution(eqx.Module):
     def autocovariance(self) -> Float[Array, "..."]:
         """Cov(X_s, X_t) for all pairs of output times: `(time, time)` or `(time, time, d, d)`."""
         return self._shaped(
-            self._along(paths.autocovariance), (self.ts.shape[-1], *self._state * 2)
+            self._of_members(paths.autocovariance), (self.ts.shape[-1], *self._state * 2)
         )
 
     def malliavin(self, s: ArrayLike) -> Float[Array, "..."]:
         """The coefficients of D_s X_t, shaped `(time, α)` and then like σ. It is 0 for s > t."""
         s = self._query("s", s)
-        if concrete(s, self._problem.t0) and not np.all(np.asarray(s) >= np.min(self._problem.t0)):
+        if is_concrete(s, self._problem.t0) and not np.all(
+            np.asarray(s) >= np.min(self._problem.t0)
+        ):
             raise ValueError(f"s must be a time from t0 on, but got {s}.")
-        result = self._along(paths.malliavin, s.ravel())
+        result = self._of_members(paths.malliavin, s.ravel())
         return self._shaped(result, (*s.shape, len(self._law.indices), *self._state, *self._noise))
 
     @property
     def variance_by_order(self) -> Float[Array, "..."]:
         """The variance in each order from 1 up, of shape `(time, order, ...)`."""
         return self._shaped(
-            self._along(paths.variance_by_order), (self._law.indices.order, *self._state)
+            self._of_members(paths.variance_by_order), (self._law.indices.order, *self._state)
         )
 
     @property
     def variance_by_mode(self) -> Float[Array, "..."]:
         """The variance in each mode, of shape `(time, mode, ...)`. An α shares by α_j / |α|."""
         return self._shaped(
-            self._along(paths.variance_by_mode), (self._law.indices.modes, *self._state)
+            self._of_members(paths.variance_by_mode), (self._law.indices.modes, *self._state)
         )
 
     def __repr__(self) -> str:
         *batch, times = self.ts.shape
         head = f"Solution at {times} time(s)" + (f", batch {tuple(batch)}" if batch else "")
         lines = [f"{head}, by {self.method!r:.160}"]
-        if concrete(self.ts, self.mean, self.variance, self.error, self.ok):
+        if is_concrete(self.ts, self.mean, self.variance, self.error, self.ok):
             with np.printoptions(precision=6, threshold=6):
                 if not batch:
                     mean, std = np.asarray(self.mean)[-1], np.sqrt(np.asarray(self.variance)[-1])
@@ -190,11 +194,11 @@ class Solution(eqx.Module):
 
     @property
     def _state(self) -> tuple[int, ...]:
-        return self._problem.model.equations.state_shape
+        return self._problem.model.structure.state_shape
 
     @property
     def _noise(self) -> tuple[int, ...]:
-        return self._problem.model.equations.diffusion_shape[len(self._state) :]
+        return self._problem.model.structure.diffusion_shape[len(self._state) :]
 
     def _at(self, rows: np.ndarray) -> "Solution":
         """The law at some of the times, without paths."""
@@ -206,17 +210,17 @@ class Solution(eqx.Module):
         return result.reshape(*self.ts.shape, *shape)
 
     def _query(self, name: str, value: Any) -> Array:
-        return jnp.asarray(real(name, value), self.mean.dtype)
+        return jnp.asarray(real_array(name, value), self.mean.dtype)
 
     def _marginal(self, function: Callable[..., Any], query: Array) -> Array:
         result, distortion = each_time(function, 1, self._law, query.ravel())
         return self._shaped(
-            result * self._trust(distortion)[..., None, :], (*query.shape, *self._state)
+            result * self._nan_if_distorted(distortion)[..., None, :], (*query.shape, *self._state)
         )
 
-    def _trust(self, distortion: Array) -> Array:
+    def _nan_if_distorted(self, distortion: Array) -> Array:
         """1, or NaN where a density is far off. Where that can be seen from Python, it warns."""
-        seen = known(distortion)
+        seen = concrete_value(distortion)
         if seen is not None and (seen > DISTORTED).any():
             warn(
                 f"The density misses the mean or variance by up to {np.nanmax(seen):.0%}, as X "
@@ -233,10 +237,10 @@ class Solution(eqx.Module):
             )
         return self.method
 
-    def _along(self, function: Any, *query: Array) -> Array:
+    def _of_members(self, function: Any, *query: Array) -> Array:
         method = self._chaos(function.__name__)
 
-        def member(problem: Problem, law: Law) -> Array:
+        def member(problem: InitialValueProblem, law: Law) -> Array:
             return _of_expansion(function, method, problem, law, *query)
 
         for _ in self.ts.shape[:-1]:
@@ -252,31 +256,37 @@ class Solution(eqx.Module):
                 f"shape {xi.shape}."
             )
         return self._shaped(
-            self._along(function, xi.reshape(-1, columns)), (*xi.shape[:-1], *shape)
+            self._of_members(function, xi.reshape(-1, columns)), (*xi.shape[:-1], *shape)
         )
 
 
 @functools.partial(compiled, static=(0,))
 def _of_expansion(
-    function: Callable[..., Array], method: Chaos, problem: Problem, law: Law, *query: Array
+    function: Callable[..., Array],
+    method: Chaos,
+    problem: InitialValueProblem,
+    law: Law,
+    *query: Array,
 ) -> Array:
     """The basis is stretched along with a jump in time, so derivatives that move one are NaN."""
     law, failed = jax.vmap(Law.finite)(law)
     result = function(method, problem, law, *query)
-    if problem.moving and problem.model.equations.reads_time:
+    if problem.times_vary and problem.model.structure.reads_time:
         clock = problem.scanned().clock.following(problem.model, smooth=True)
         if clock.jumps is not None and clock.moves is not None:
-            result += unknown(clock.moves, clock.jumps.ends[1] < 1).sum()
-    return spoil(result, failed.any())
+            result += nan_derivative(clock.moves, clock.jumps.ends[1] < 1).sum()
+    return nan_where(result, failed.any())
 
 
 @compiled
 def _std(variance: Array) -> Array:
     """The slope at 0 is infinite. It is given as merely huge, so that its product with 0 is 0."""
     failed = jnp.isnan(variance)
-    variance = stand_in(variance, failed, jnp.ones_like(variance))
+    variance = replace_where(variance, failed, jnp.ones_like(variance))
     huge = jnp.finfo(variance.dtype).tiny ** -0.5
-    return spoil(root(variance) + jnp.where(variance == 0, huge * change(variance), 0), failed)
+    return nan_where(
+        safe_sqrt(variance) + jnp.where(variance == 0, huge * tangent_only(variance), 0), failed
+    )
 
 
 @functools.cache

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._chaos.chaos import default
+from .._chaos.chaos import default_method
 from .._law.method import AbstractMethod, Attempt
-from .._model.problem import Problem, Status, pose
+from .._model.problem import InitialValueProblem, Status, make_problem
 from .._model.sde import SDE
-from .._support.checks import known, positive, warn
+from .._support.checks import concrete_value, positive_number, warn
 from .._support.compilation import compiled
 from . import diagnosis
 from .solution import Solution
@@ -54,25 +54,25 @@ def solve(
         >>> print(f"{sol.mean[0]:.3f} ± {sol.std[0]:.3f}")
         0.719 ± 0.161
     """
-    problem = pose(sde, x0, ts, args, t0)
+    problem = make_problem(sde, x0, ts, args, t0)
     chosen, max_error = checked_options(problem, method, max_error)
     attempt = chosen._solve(problem, max_error)
-    solution = finish(problem, attempt, max_error)
-    status = known(attempt.outcome.status)
+    solution = to_solution(problem, attempt, max_error)
+    status = concrete_value(attempt.outcome.status)
     if status is None:
         return solution
     if status == Status.BAD_INPUT:
         raise ValueError(diagnosis.bad_start(problem))
     if status != Status.OK and throw:
         raise RuntimeError(diagnosis.failure(problem, attempt, chosen))
-    error = None if attempt.error is None else known(attempt.error)
+    error = None if attempt.error is None else concrete_value(attempt.error)
     if status == Status.OK and error is not None and not (error <= max_error).all():
         warn(diagnosis.inaccuracy(problem, attempt, chosen, max_error))  # pyright: ignore[reportArgumentType]
     return solution
 
 
 def checked_options(
-    problem: Problem, method: Any, max_error: Any
+    problem: InitialValueProblem, method: Any, max_error: Any
 ) -> tuple[AbstractMethod, float | None]:
     """The method, with None as the default one, and `max_error`."""
     if method is not None and not isinstance(method, AbstractMethod):
@@ -80,11 +80,13 @@ def checked_options(
             "method must be such as Auto(), Restarted(32) or Chaos(IndexSet.full(3, 8)), but "
             f"got {method!r}."
         )
-    limit = None if max_error is None else positive("max_error", max_error)
-    return default(problem.model.equations) if method is None else method, limit
+    limit = None if max_error is None else positive_number("max_error", max_error)
+    return default_method(problem.model.structure) if method is None else method, limit
 
 
-def finish(problem: Problem, attempt: Attempt, max_error: float | None) -> Solution:
+def to_solution(
+    problem: InitialValueProblem, attempt: Attempt, max_error: float | None
+) -> Solution:
     """The attempt as users see it."""
     outcome = attempt.outcome
     # The coefficients stay out of the compiled call, which would copy them.
@@ -97,10 +99,10 @@ def finish(problem: Problem, attempt: Attempt, max_error: float | None) -> Solut
 
 @compiled
 def _summary(
-    problem: Problem, outcome: Any, error: Array | None, max_error: Any, size: Any
+    problem: InitialValueProblem, outcome: Any, error: Array | None, max_error: Any, size: Any
 ) -> tuple:
     ts = jnp.asarray(problem.ts)
-    shape = len(ts), *problem.model.equations.state_shape
+    shape = len(ts), *problem.model.structure.state_shape
     ok = jnp.broadcast_to(outcome.status == Status.OK, ts.shape)
     ok = ok if error is None else ok & (error <= max_error)
     error = jnp.full_like(ts, jnp.nan) if error is None else error

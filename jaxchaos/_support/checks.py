@@ -9,26 +9,26 @@ import jax
 import numpy as np
 
 
-def whole(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: Any, least: int) -> int:
     """Return `value` as an int, or say why it is not one of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
     return int(value)
 
 
-def concrete(*trees: Any) -> bool:
+def is_concrete(*trees: Any) -> bool:
     """Whether no JAX transformation is tracing any leaf."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def known(value: Any) -> np.ndarray | None:
+def concrete_value(value: Any) -> np.ndarray | None:
     """The value, if Python can read it: in a plain call, or under `grad` without `jit`."""
-    if not concrete(value):
+    if not is_concrete(value):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive_number(name: str, value: Any) -> float:
     """Return `value` as a float, or say why it is not one above 0."""
     try:
         if not isinstance(value, bool | str) and float(value) > 0:

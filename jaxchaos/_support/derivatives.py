@@ -19,25 +19,25 @@ FEW_INPUTS = 12
 MAX_JACOBIAN_ENTRIES = 50_000_000
 
 
-class Moving:
+class Perturbation:
     """The leaves of a function's inputs that a derivative is taken in, and their tangents."""
 
     def __init__(self, inputs: tuple, tangents: tuple):
-        self.leaves, self.structure = jax.tree.flatten(inputs)
+        self.leaves, self.treedef = jax.tree.flatten(inputs)
         self.tangents = {
             i: tangent
-            for i, tangent in enumerate(self.structure.flatten_up_to(tangents))
+            for i, tangent in enumerate(self.treedef.flatten_up_to(tangents))
             if not isinstance(tangent, SymbolicZero) and _is_float(self.leaves[i])
         }
         self.values = {i: self.leaves[i] for i in self.tangents}
 
     def inputs(self, values: dict[int, Array], leaves: Any = None) -> tuple:
-        """All inputs, with other values for those that move."""
+        """All inputs, with other values for those that are perturbed."""
         leaves = self.leaves if leaves is None else leaves
-        return self.structure.unflatten(values.get(i, a) for i, a in enumerate(leaves))
+        return self.treedef.unflatten(values.get(i, a) for i, a in enumerate(leaves))
 
     def probe(self, leaves: Any = None) -> tuple:
-        """One direction that has a part in every moving input, and None for the other leaves.
+        """One direction that has a part in every perturbed input, and None for the other leaves.
 
         What goes wrong in any derivative goes wrong in this one, short of a coincidence.
         """
@@ -52,21 +52,23 @@ class Moving:
         return self.inputs({i: direction(leaves[i]) for i in self.values}, [None] * len(leaves))
 
 
-def along(function: Callable[..., T], inputs: tuple, probe: tuple) -> tuple[T, T]:
-    """The function's value, and its derivative along a `Moving.probe`."""
-    leaves, structure = jax.tree.flatten(inputs)
-    directions = {i: a for i, a in enumerate(structure.flatten_up_to(probe)) if a is not None}
+def along_probe(function: Callable[..., T], inputs: tuple, probe: tuple) -> tuple[T, T]:
+    """The function's value, and its derivative along a `Perturbation.probe`."""
+    leaves, treedef = jax.tree.flatten(inputs)
+    directions = {i: a for i, a in enumerate(treedef.flatten_up_to(probe)) if a is not None}
 
     def call(values: dict[int, Array]) -> T:
-        return function(*structure.unflatten(values.get(i, a) for i, a in enumerate(leaves)))
+        return function(*treedef.unflatten(values.get(i, a) for i, a in enumerate(leaves)))
 
     return jax.jvp(call, ({i: leaves[i] for i in directions},), (directions,))
 
 
-def with_rule(function: Callable[..., T], rule: Callable[[Moving], Any]) -> Callable[..., T]:
-    """`jax.custom_jvp` in terms of `Moving`. Neither may close over a traced value."""
+def with_jvp(function: Callable[..., T], rule: Callable[[Perturbation], Any]) -> Callable[..., T]:
+    """`jax.custom_jvp` in terms of `Perturbation`. Neither may close over a traced value."""
     wrapped = jax.custom_jvp(lambda *inputs: function(*inputs))
-    wrapped.defjvp(lambda inputs, tangents: rule(Moving(inputs, tangents)), symbolic_zeros=True)
+    wrapped.defjvp(
+        lambda inputs, tangents: rule(Perturbation(inputs, tangents)), symbolic_zeros=True
+    )
     return wrapped
 
 
@@ -80,66 +82,66 @@ def differentiable(
     even to a gradient, and multiplying by it can be transposed.
 
     `plain` runs where no derivative is taken, `forward` must allow forward mode, and `reversible`
-    both modes. These two take a `Moving.probe` before the inputs.
+    both modes. These two take a `Perturbation.probe` before the inputs.
     """
 
-    def rule(moving: Moving) -> Any:
-        def of_moving(function: Callable[..., Any], leaves: Any) -> Callable[..., Any]:
-            probe = moving.probe(leaves)
-            return lambda values: function(probe, *moving.inputs(values, leaves))
+    def rule(perturbed: Perturbation) -> Any:
+        def of_perturbed(function: Callable[..., Any], leaves: Any) -> Callable[..., Any]:
+            probe = perturbed.probe(leaves)
+            return lambda values: function(probe, *perturbed.inputs(values, leaves))
 
-        inputs = sum(tangent.size for tangent in moving.tangents.values())
-        shapes = jax.eval_shape(plain, *moving.inputs({}))
+        inputs = sum(tangent.size for tangent in perturbed.tangents.values())
+        shapes = jax.eval_shape(plain, *perturbed.inputs({}))
         outputs = sum(a.size for a in jax.tree.leaves(shapes))
         if not 0 < inputs <= FEW_INPUTS or inputs * outputs > MAX_JACOBIAN_ENTRIES:
-            function = of_moving(reversible, moving.leaves)
-            return jax.jvp(function, (moving.values,), (moving.tangents,))
+            function = of_perturbed(reversible, perturbed.leaves)
+            return jax.jvp(function, (perturbed.values,), (perturbed.tangents,))
 
         def jacobian_of(function: Callable[..., Any]) -> Callable[..., Any]:
             return lambda _, *leaves: _jacobian(
-                of_moving(function, leaves), {i: leaves[i] for i in moving.values}
+                of_perturbed(function, leaves), {i: leaves[i] for i in perturbed.values}
             )
 
         both = jacobian_of(forward)
         again = differentiable(lambda *leaves: both(None, *leaves), both, jacobian_of(reversible))
-        value, jacobian = again(*moving.leaves)
-        direction = jnp.concatenate([tangent.ravel() for tangent in moving.tangents.values()])
+        value, jacobian = again(*perturbed.leaves)
+        direction = jnp.concatenate([tangent.ravel() for tangent in perturbed.tangents.values()])
         slopes = iter(_product(direction.astype(j.dtype), j) for j in jacobian)
         return value, jax.tree.map(
             lambda a: next(slopes) if _is_float(a) else zero_from_primal(a), value
         )
 
-    return with_rule(plain, rule)
+    return with_jvp(plain, rule)
 
 
 def zero_valued(function: Callable[..., T], like: PyTree, *inputs: Any) -> T:
     """A term that is 0 and matters only by its derivatives, so that a value never computes it.
 
-    `function` takes a `Moving.probe` before the inputs, and gives arrays shaped as in `like`.
+    `function` takes a `Perturbation.probe` before the inputs, and gives arrays shaped as in `like`.
     """
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
 
-    def rule(moving: Moving) -> Any:
+    def rule(perturbed: Perturbation) -> Any:
         def call(values: dict[int, Array]) -> T:
-            return function(moving.probe(), *moving.inputs(values))
+            return function(perturbed.probe(), *perturbed.inputs(values))
 
-        return jax.jvp(call, (moving.values,), (moving.tangents,))
+        return jax.jvp(call, (perturbed.values,), (perturbed.tangents,))
 
-    return with_rule(functools.partial(_zeros, shapes), rule)(*inputs)
+    return with_jvp(functools.partial(_zeros, shapes), rule)(*inputs)
 
 
-def times_slope(slope: Callable[..., Array], shape: tuple[int, ...], u: Array, *rest: Any) -> Array:
+def with_slope(slope: Callable[..., Array], shape: tuple[int, ...], u: Array, *rest: Any) -> Array:
     """0, whose derivative in `u` is `slope(u, *rest)`. No other derivative computes that."""
 
     zeros = functools.partial(_zeros, jax.ShapeDtypeStruct(shape, u.dtype))
 
-    def rule(moving: Moving) -> tuple[Array, Array]:
-        zero, tangent = zeros(*moving.leaves), moving.tangents.get(0)
+    def rule(perturbed: Perturbation) -> tuple[Array, Array]:
+        zero, tangent = zeros(*perturbed.leaves), perturbed.tangents.get(0)
         return zero, jnp.zeros_like(zero) if tangent is None else slope(
-            *moving.inputs({})
+            *perturbed.inputs({})
         ) * tangent
 
-    return with_rule(zeros, rule)(u, *rest)
+    return with_jvp(zeros, rule)(u, *rest)
 
 
 def _zeros(shapes: PyTree, *inputs: Any) -> PyTree:
@@ -151,31 +153,31 @@ def _zeros(shapes: PyTree, *inputs: Any) -> PyTree:
     return jax.tree.map(lambda a: jnp.full(a.shape, never, a.dtype), shapes)
 
 
-def change(x: Array) -> Array:
+def tangent_only(x: Array) -> Array:
     """0, with the derivatives of `x`."""
     return x - jax.lax.stop_gradient(x)
 
 
-def unknown(x: Array, where: Bool[Array, "..."] | bool = True, order: int = 1) -> Array:
+def nan_derivative(x: Array, where: Bool[Array, "..."] | bool = True, order: int = 1) -> Array:
     """0, with derivatives in `x` that are NaN from this order on, and 0 below it."""
     return _unknown(order)(x, jnp.broadcast_to(where, x.shape))
 
 
 def _unknown(order: int) -> Callable[[Array, Array], Array]:
-    def rule(moving: Moving) -> tuple[Array, Array]:
-        (x, where), tangent = moving.leaves, moving.tangents[0]
+    def rule(perturbed: Perturbation) -> tuple[Array, Array]:
+        (x, where), tangent = perturbed.leaves, perturbed.tangents[0]
         if order > 2:
-            return function(x, where), tangent * unknown(x, where, order - 1)
+            return function(x, where), tangent * nan_derivative(x, where, order - 1)
         # A loop's own derivative drops the custom rules inside, but keeps a linear solve.
-        higher = tangent * _nan_unless_zero(change(x), where & jnp.isfinite(x))
+        higher = tangent * _nan_unless_zero(tangent_only(x), where & jnp.isfinite(x))
         return function(x, where), higher + (_nan_unless_zero(tangent, where) if order == 1 else 0)
 
-    function = with_rule(lambda x, where: _zeros(x, x, where), rule)
+    function = with_jvp(lambda x, where: _zeros(x, x, where), rule)
     return function
 
 
 def _nan_unless_zero(tangent: Array, where: Array) -> Array:
-    """A product with NaN in which 0 stays 0, so that a masked result spoils no gradient.
+    """A product with NaN in which 0 stays 0, so that a masked result leaves gradients finite.
 
     A linear solve is the one public way to give JAX a linear map together with its transpose.
     """
@@ -187,35 +189,35 @@ def _nan_unless_zero(tangent: Array, where: Array) -> Array:
     return jax.lax.custom_linear_solve(lambda x: x, masked, product, symmetric=True)
 
 
-def spoil(tree: T, failed: Bool[Array, ""]) -> T:
+def nan_where(tree: T, failed: Bool[Array, ""]) -> T:
     """Turn floats into NaN where `failed`, and with them each derivative that is asked for."""
 
     def leaf(x: Array) -> Array:
-        return jnp.where(failed, jnp.nan, x) + unknown(x, failed) if _is_float(x) else x
+        return jnp.where(failed, jnp.nan, x) + nan_derivative(x, failed) if _is_float(x) else x
 
     return jax.tree.map(leaf, tree)
 
 
 @jax.custom_jvp
-def stand_in(x: Array, failed: Bool[Array, ""], value: Array) -> Array:
-    """`value` where `failed`, with the derivatives of `x`: a finite input for what is spoiled."""
+def replace_where(x: Array, failed: Bool[Array, ""], value: Array) -> Array:
+    """`value` where `failed`, with the derivatives of `x`: a finite input for `nan_where`."""
     return jnp.where(failed, value, x)
 
 
-stand_in.defjvp(lambda inputs, tangents: (stand_in(*inputs), tangents[0]))
+replace_where.defjvp(lambda inputs, tangents: (replace_where(*inputs), tangents[0]))
 
 
-def isolated(function: Callable[..., T], failed: Callable[[T], Array]) -> Callable[..., T]:
+def isolate_failure(function: Callable[..., T], failed: Callable[[T], Array]) -> Callable[..., T]:
     """The function, such that where it fails only a derivative that is asked for is NaN.
 
     Otherwise a result that a loss masks would still put 0 · NaN into the gradient.
     """
 
-    def rule(moving: Moving) -> Any:
-        result, linear = jax.linearize(lambda a: function(*moving.inputs(a)), moving.values)
+    def rule(perturbed: Perturbation) -> Any:
+        result, linear = jax.linearize(lambda a: function(*perturbed.inputs(a)), perturbed.values)
         bad = failed(result)
-        slopes = linear({i: jnp.where(bad, 0, a) for i, a in moving.tangents.items()})
-        total = sum(_nan_unless_zero(a, bad).sum() for a in moving.tangents.values())
+        slopes = linear({i: jnp.where(bad, 0, a) for i, a in perturbed.tangents.items()})
+        total = sum(_nan_unless_zero(a, bad).sum() for a in perturbed.tangents.values())
 
         def slope(a: Array) -> Array:
             if not _is_float(a):
@@ -225,7 +227,7 @@ def isolated(function: Callable[..., T], failed: Callable[[T], Array]) -> Callab
 
         return result, jax.tree.map(slope, slopes)
 
-    return with_rule(function, rule)
+    return with_jvp(function, rule)
 
 
 def _is_float(array: Array) -> bool:
@@ -233,10 +235,10 @@ def _is_float(array: Array) -> bool:
 
 
 def _product(direction: Array, jacobian: Array) -> Array:
-    """A derivative that is NaN spoils only those directions that have a part in it."""
+    """A derivative that is NaN reaches only those directions that have a part in it."""
     missing = jnp.isnan(jacobian)
-    doubt = _nan_unless_zero(direction, missing.reshape(len(direction), -1).any(axis=1)).sum()
-    return einsum("i,i...->...", direction, jnp.where(missing, 0, jacobian)) + doubt
+    nans = _nan_unless_zero(direction, missing.reshape(len(direction), -1).any(axis=1)).sum()
+    return einsum("i,i...->...", direction, jnp.where(missing, 0, jacobian)) + nans
 
 
 def _jacobian(function: Callable[..., Any], at: dict[int, Array]) -> tuple[Any, list[Array]]:

@@ -26,24 +26,24 @@ def full_precision(function: Callable[..., T]) -> Callable[..., T]:
     return traced
 
 
-def root(x: ArrayLike) -> Array:
+def safe_sqrt(x: ArrayLike) -> Array:
     """The square root, with value and slope 0 from 0 down. NaN stays NaN."""
     flat = jnp.less_equal(x, 0)
     return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, x)))
 
 
-def ratio(top: ArrayLike, bottom: ArrayLike) -> Array:
+def safe_divide(top: ArrayLike, bottom: ArrayLike) -> Array:
     """`top / bottom`, with value and slope 0 where `bottom` is 0."""
     zero = jnp.equal(bottom, 0)
     return jnp.where(zero, 0, jnp.divide(top, jnp.where(zero, 1, bottom)))
 
 
-def length(x: Array, axis: int) -> Array:
+def safe_norm(x: Array, axis: int) -> Array:
     """The Euclidean length along an axis, with a finite slope at 0."""
-    return root(jnp.sum(x * x, axis))
+    return safe_sqrt(jnp.sum(x * x, axis))
 
 
-def add_carried(total: Array, term: Array, carry: Array) -> tuple[Array, Array]:
+def kahan_add(total: Array, term: Array, carry: Array) -> tuple[Array, Array]:
     """Kahan's sum: the new total, and what rounding left out of it."""
     term = term + carry
     new = total + term
@@ -56,7 +56,7 @@ def cholesky(matrix: Float[Array, "d d"], least: Float[Array, " d"]) -> Float[Ar
     def row(rest: Array, i: Array) -> tuple[Array, Array]:
         pivot = jnp.where(rest[i, i] > least[i], rest[i, i], 0)
         # Errors in the matrix may not take more from the diagonal than it has.
-        found, most = ratio(rest[i], root(pivot)), root(jnp.diagonal(rest))
+        found, most = safe_divide(rest[i], safe_sqrt(pivot)), safe_sqrt(jnp.diagonal(rest))
         found = jnp.where(jnp.abs(found) > 1.0001 * most, jnp.sign(found) * most, found)
         return rest - found[:, None] * found[None], found
 

@@ -12,7 +12,7 @@ def is_array(leaf: Any) -> bool:
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class Packed:
+class Partitioned:
     """Any PyTree, with all but its arrays made static so that it passes through `jax.jit`.
 
     It refers to the tree and holds no copy, so a later change to the tree shows.
@@ -22,14 +22,14 @@ class Packed:
         self._tree = tree
         self._parts: tuple[tuple[Any, ...], Any] | None = None
 
-    def unpack(self) -> Any:
+    def combine(self) -> Any:
         if self._parts is None:
             return self._tree
-        arrays, (structure, rest) = iter(self._parts[0]), self._parts[1]
-        return structure.unflatten(next(arrays) if leaf is None else leaf.value for leaf in rest)
+        arrays, (treedef, rest) = iter(self._parts[0]), self._parts[1]
+        return treedef.unflatten(next(arrays) if leaf is None else leaf.value for leaf in rest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Packed) and bool(eqx.tree_equal(self, other))
+        return isinstance(other, Partitioned) and bool(eqx.tree_equal(self, other))
 
     def __hash__(self) -> int:
         return hash(self._parts or self._split())
@@ -39,15 +39,15 @@ class Packed:
         return [(jax.tree_util.GetAttrKey("arrays"), arrays)], static
 
     @classmethod
-    def tree_unflatten(cls, static: Any, children: Any) -> "Packed":
-        packed = cls(None)
-        packed._parts = children[0], static
-        return packed
+    def tree_unflatten(cls, static: Any, children: Any) -> "Partitioned":
+        partitioned = cls(None)
+        partitioned._parts = children[0], static
+        return partitioned
 
     def _split(self) -> tuple[tuple[Any, ...], Any]:
-        leaves, structure = jax.tree.flatten(self._tree)
+        leaves, treedef = jax.tree.flatten(self._tree)
         rest = tuple(None if is_array(leaf) else _Static(leaf) for leaf in leaves)
-        return tuple(filter(is_array, leaves)), (structure, rest)
+        return tuple(filter(is_array, leaves)), (treedef, rest)
 
 
 class _Static:

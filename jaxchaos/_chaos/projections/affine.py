@@ -24,12 +24,12 @@ def affine_map(function: Callable[..., list[Array]], xs: Sequence[Array]) -> lis
         lambda *rows: jax.jvp(function, zeros, list(rows)), out_axes=(None, 0)
     )(*xs)
     return [
-        slope + lift(constant, len(slope))
+        slope + constant_expansion(constant, len(slope))
         for constant, slope in zip(constants, slopes, strict=True)
     ]
 
 
-def lift(constant: Array, size: int) -> Array:
+def constant_expansion(constant: Array, size: int) -> Array:
     """The `size` coefficients of a value that is not random."""
     is_mean = (jnp.arange(size) == 0).reshape(-1, *[1] * constant.ndim)
     return jnp.where(is_mean, constant[None], 0)

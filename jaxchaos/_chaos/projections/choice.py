@@ -25,7 +25,9 @@ EXACTNESS_WORTH = 4
 
 
 @functools.lru_cache(maxsize=32)
-def choose(indices: IndexSet, degree: float, kind: str | None, dtype: Any) -> AbstractProjection:
+def choose_projection(
+    indices: IndexSet, degree: float, kind: str | None, dtype: Any
+) -> AbstractProjection:
     """The projection for a function of this degree; `kind` overrides the choice."""
     least = KINDS[(degree > 1) + (degree == math.inf)]
     if kind is not None and KINDS.index(kind) < KINDS.index(least):
@@ -42,7 +44,7 @@ def choose(indices: IndexSet, degree: float, kind: str | None, dtype: Any) -> Ab
     counts, size = next((c for c in candidates if c[1] <= 2 * sobol), (None, sobol))
     if degree < math.inf and kind != "general":
         cost = size * len(indices) // PRODUCT_COST * (1 if counts else EXACTNESS_WORTH)
-        # Rounded points would blur small noise on a large state in float32.
+        # Rounded points would lose small noise on a large state in float32.
         cost = max(cost, 1_000_000) if dtype == np.float32 else cost
         forced = kind == "polynomial" or (degree == 2 and not counts)
         limit = MAX_PRODUCT_ENTRIES if forced else min(cost, MAX_PRODUCT_ENTRIES)

@@ -10,7 +10,7 @@ from ..._expansion.hermite import psi
 from ..._expansion.index_set import IndexSet
 from ..._expansion.quadrature import Rule
 from ..._support.numerics import einsum
-from .affine import lift
+from .affine import constant_expansion
 from .base import AbstractProjection, Coefficients, Function
 
 
@@ -27,7 +27,7 @@ class General(AbstractProjection):
         centre = function(x[0])
         points = x[:1] + einsum("qa,ad->qd", self.values, x[1:])
         change = jax.vmap(function)(points) - centre[None]
-        return einsum("aq,q...->a...", self.fit, change) + lift(centre, len(x))
+        return einsum("aq,q...->a...", self.fit, change) + constant_expansion(centre, len(x))
 
 
 def general(indices: IndexSet, rule: Rule) -> General:

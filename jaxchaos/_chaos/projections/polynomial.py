@@ -14,7 +14,7 @@ from ..._expansion.hermite import Product, product, rows, sums
 from ..._expansion.index_set import IndexSet
 from ..._jaxprs.degree import BILINEAR, Varying, degree_after, degree_of, exponent
 from ..._jaxprs.interpreter import apply, walk
-from .affine import affine_map, lift
+from .affine import affine_map, constant_expansion
 from .base import AbstractProjection, Coefficients, Function
 
 
@@ -32,7 +32,11 @@ class Polynomial(AbstractProjection):
 
     def __call__(self, function: Function, x: Coefficients) -> Float[Array, "alpha ..."]:
         result = walk(jax.make_jaxpr(function)(x[0]), [Varying(1, x)], self._rule)[0]
-        return self._move(result, self.degree) if degree_of(result) else lift(result, len(x))
+        return (
+            self._move(result, self.degree)
+            if degree_of(result)
+            else constant_expansion(result, len(x))
+        )
 
     def _rule(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         varying = [i for i, operand in enumerate(operands) if isinstance(operand, Varying)]
@@ -86,7 +90,7 @@ def polynomial(indices: IndexSet, degree: int, limit: int) -> Polynomial | None:
             if products[i, j] is None:
                 return None
     moves = {
-        (i, j): mi.finder(sets[i]._words)(mi.keys(sets[j]._words))
+        (i, j): mi.finder(sets[i]._factors)(mi.keys(sets[j]._factors))
         for i in sets
         for j in sets
         if i < j and sets[i] != sets[j]
