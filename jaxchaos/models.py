@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ._likelihood.steps import Steps, joined_steps
-from ._model.formulas import Formula
+from ._model.formulas import parameters_of
 from ._model.sde import SDE
 
 _ANY, _POSITIVE, _UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
@@ -70,8 +70,7 @@ class NamedModel:
     @property
     def parameters(self) -> tuple[str, ...]:
         """The keys of `args`, in the order of their first use."""
-        used = Formula(self.drift).parameters + Formula(self.diffusion).parameters
-        return tuple(dict.fromkeys(used))
+        return parameters_of(self.drift, self.diffusion)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:

@@ -102,12 +102,7 @@ class Chaos(AbstractMethod):
         return footprint(self.indices, problem, self.tail)
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
-        from . import (
-            coefficients,
-            estimate,
-            moment_ode,  # diffrax takes a second to import.
-            tail,
-        )
+        from . import coefficients, estimate, moment_ode, tail
 
         structure = problem.model.structure
         if self.indices.noises != structure.noises:
@@ -140,6 +135,7 @@ class Chaos(AbstractMethod):
     @functools.lru_cache(maxsize=32)  # noqa: B019 (equal methods share an entry)
     def _plan(self, structure: Structure) -> "Plan":
         from .coefficients import make_plan
+        from .user_options import Options
 
         return make_plan(
             self.indices,
@@ -149,9 +145,7 @@ class Chaos(AbstractMethod):
             projection=self.projection,
             tolerance=self.tolerance or default_tolerance(self.indices),
             max_steps=self.max_steps,
-            options={
-                name: getattr(self, name) for name in ("solver", "stepsize_controller", "adjoint")
-            },
+            options=Options(self.solver, self.stepsize_controller, self.adjoint),
         )
 
     @functools.lru_cache(maxsize=32)  # noqa: B019

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,13 @@ from .._model.traced_model import Structure
 from .._support.compilation import compiled
 from .._support.derivatives import isolate_failure
 from .._support.pytrees import Partitioned
-from .integration import integrate, integrate_with
+from .error_ratios import error_ratio, pointwise_error_ratio
+from .integration import integrate
+from .ode import Field, Settings, Trajectory
 from .projections.choice import choose_projection
 from .propagator import Propagator
-from .step_control import error_ratio, pointwise_error_ratio
-from .stepping import Settings, Trajectory
 from .tail import law_at, tangent_in_time, unresolved_moves
+from .user_options import Options
 
 MAX_ENTRIES = 500_000_000  # numbers in the result and the stepper's work space
 TIMED_STEPS = 61
@@ -47,7 +48,7 @@ def make_plan(
     projection: str | None,
     tolerance: float,
     max_steps: int,
-    options: dict[str, Any],
+    options: Options,
 ) -> Plan:
     """Build the tables for a model, or find them built."""
     dtype = structure.dtype
@@ -60,7 +61,7 @@ def make_plan(
     # No step may pass over a whole wave of the last mode, or over a pulse in the model.
     least = max(4, indices.modes / 2, TIMED_STEPS * structure.reads_time)
     settings = Settings(len(indices), tolerance, 1 / least, max_steps, jumps, measure)
-    given = any(value is not None for value in options.values())
+    given = any(value is not None for value in options)
     return Plan(propagator, Partitioned(options) if given else None, indices, settings)
 
 
@@ -83,17 +84,13 @@ def check_memory(indices: IndexSet, problem: InitialValueProblem, tail: bool | s
 
 
 def integrate_plan(
-    plan: Plan, field: Any, problem: InitialValueProblem, y0: Array, start: Array, outputs: Array
+    plan: Plan, field: Field, problem: InitialValueProblem, y0: Array, start: Array, outputs: Array
 ) -> Trajectory:
     """Integrate `field` from the fraction `start` of the horizon on."""
     args = problem.model, problem.clock
-    run = (
-        integrate
-        if plan.options is None
-        else functools.partial(integrate_with, plan.options.combine())
-    )
     # Under a caller's jit the tables are constants, which XLA would spend seconds folding.
-    return run(jax.lax.optimization_barrier(field), y0, args, start, outputs, plan.settings)
+    field = jax.lax.optimization_barrier(field)
+    return integrate(field, y0, args, start, outputs, plan.settings, plan.options)
 
 
 @compiled

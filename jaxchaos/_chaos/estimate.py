@@ -14,9 +14,9 @@ from .._law.error import mass_outside_domain, relative_error, variance_rounding,
 from .._law.law import Law
 from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem, Status
-from .._model.traced_model import Time
 from .._support.compilation import compiled
 from .._support.numerics import einsum, safe_divide, safe_sqrt
+from .._support.types import Time
 from .coefficients import Plan
 from .moment_ode import moments
 

@@ -12,14 +12,14 @@ from jaxtyping import Array, Float
 from .._law.law import Law
 from .._law.outcome import Outcome, checked_outcome, has_failed
 from .._model.problem import InitialValueProblem, Status
-from .._model.traced_model import Time, TracedModel
+from .._model.traced_model import TracedModel
 from .._support.compilation import compiled
 from .._support.derivatives import isolate_failure
 from .._support.numerics import cholesky, einsum, safe_divide, safe_sqrt
+from .._support.types import Time
 from .coefficients import Plan, integrate_plan
-from .integration import Args
-from .step_control import moment_error_ratio
-from .stepping import Trajectory
+from .error_ratios import moment_error_ratio
+from .ode import FieldArgs, Trajectory
 
 Moments = Float[Array, "d+1 d"]  # The mean, and the covariance below it.
 
@@ -63,7 +63,7 @@ def _completed(plan: Plan, problem: InitialValueProblem, outcome: Outcome) -> Ou
 class _Field(eqx.Module):
     averaged: bool = eqx.field(static=True)
 
-    def __call__(self, u: Time, y: Moments, args: Args) -> Moments:
+    def __call__(self, u: Time, y: Moments, args: FieldArgs) -> Moments:
         t, rate = args[1].at(u)
         if not self.averaged:
             return rate * _slope(args[0], t, y[0], y[1:])
@@ -72,7 +72,7 @@ class _Field(eqx.Module):
         points = y[:1] + jnp.concatenate([steps, -steps])
         return rate * jax.vmap(lambda x: _slope(args[0], t, x, y[1:]))(points).mean(axis=0)
 
-    def at_mean(self, u: Time, x: Array, args: Args) -> Array:
+    def at_mean(self, u: Time, x: Array, args: FieldArgs) -> Array:
         """A covariance relaxes twice as fast as the mean."""
         t, rate = args[1].at(u)
         return 2 * rate * args[0].drift(t, x)

@@ -12,10 +12,11 @@ from .._expansion.hermite import psi
 from .._law.law import Law
 from .._model.problem import InitialValueProblem, Status
 from .._model.sde import SDE
-from .._model.traced_model import State, Time, TracedModel
+from .._model.traced_model import TracedModel
 from .._model.tracing import trace
 from .._support.derivatives import nan_where
 from .._support.numerics import einsum, safe_divide, safe_sqrt
+from .._support.types import State, Time
 from .chaos import Chaos
 
 Gaussians = Float[Array, "points columns"]

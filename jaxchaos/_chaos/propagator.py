@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 from .._expansion.basis import AbstractBasis, tail_variance
 from .._expansion.index_set import IndexSet
 from .._model.clock import Clock
-from .._model.traced_model import Name, State, Structure, Time, TracedModel
+from .._model.traced_model import Name, Structure, TracedModel
 from .._support.numerics import on_device, safe_sqrt
+from .._support.types import State, Time
 from .parents import DenseParents, Parents, parents
 from .projections.base import AbstractProjection, Coefficients, Function
 

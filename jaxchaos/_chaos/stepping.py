@@ -1,78 +1,45 @@
-"""A lean loop around diffrax's Tsit5 tableau, its interpolant and its step-size controller.
+"""The default call of `diffeqsolve`, which needs no host callback.
 
-`diffeqsolve` checks its output times with a host callback, which keeps a program out of the
-persistent cache and from being lowered for another platform. It also cannot let a member of a
-batch leave the others' common step. This loop does both.
+`SaveAt(ts=...)` checks its times with a callback, which keeps a program out of the persistent
+cache and from being lowered for another platform. So the controller, which knows when a step is
+accepted, also interpolates the outputs within it.
 """
 
-import dataclasses
+# diffrax declares wider types for a controller than those that it passes here.
+# pyright: reportIncompatibleMethodOverride=false
+
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
-import equinox.internal as eqxi
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from diffrax import RESULTS
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._model.breaks import STOP_ULPS, Breaks
 from .._model.problem import Status
-from .._support.numerics import einsum, kahan_add
-from .step_control import Controller
+from .._support.types import Time
+from .error_ratios import step_size_rule
+from .ode import Settings, Trajectory, join_complex, split_complex
+from .tsit5 import LeanTsit5, Rows, Stages, interpolate
 
-Field = Callable[[Any, Array, Any], Array]
+Outputs = Float[Array, "time rows d *members"]
+Curve = Callable[[Time], Rows]
 
 # A member leaves a common step that is rejected for it alone, if its error is this many times
 # the typical one: it would want steps some ten times shorter.
-STRAGGLER = 1e5
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    rows: int
-    tolerance: float
-    largest_step: float
-    max_steps: int
-    jumps: tuple[float, ...]
-    error_ratio: Callable[..., Array]
-
-    def stops(self, breaks: Breaks | None, dtype: Any) -> Array | np.ndarray:
-        """Where the basis jumps or the model is not smooth."""
-        own = np.asarray(self.jumps, dtype)
-        if breaks is None:
-            return own
-        return jnp.concatenate([own, breaks.stops]) if len(own) else breaks.stops
-
-
-class Trajectory(NamedTuple):
-    ys: Float[Array, "time alpha d ..."]
-    status: Int[Array, "..."]
-    steps: Int[Array, "..."]
-    reached: Float[Array, "..."]
-
-
-class _State(NamedTuple):
-    begin: Array
-    end: Array
-    y: Array
-    carry: Array | None  # What rounding has left out of y.
-    slope: Array
-    controller: Any
-    jumped: Array  # Whether the step begins at a stop,
-    stopping: Array  # and whether it ends at one.
-    steps: Array
-    live: Array
-    ys: Array
-    saved: Array
+OUTLIER = 1e5
 
 
 def step_through(
-    field: Field,
-    y0: Array,
-    args: Any,
-    start: Array,
+    field: Callable[[Time, Rows, PyTree], Rows],
+    y0: Rows,
+    args: PyTree,
+    start: Time,
     outputs: Float[Array, " time"],
     breaks: Breaks | None,
     settings: Settings,
@@ -80,138 +47,102 @@ def step_through(
 ) -> Trajectory:
     """Integrate from `start` to 1. Any third axis of `y0` is a batch that shares its steps.
 
-    Only a `reversible` loop can be differentiated in reverse mode; it is slower.
+    `field` is a PyTree. Reverse mode needs a `reversible` solve, which is slower.
     """
-    dtype, eps = y0.dtype, jnp.finfo(y0.dtype).eps
-    one = jnp.ones((), dtype)
-    term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
-    order = solver.error_order(term)
-    controller = Controller(settings.tolerance, settings.largest_step, lambda *given: given[2])
-    stops = settings.stops(breaks, dtype)
-    margin = 0 if breaks is None else STOP_ULPS * eps
-    save = _save_masked if reversible else _save_in_turn
+    stops = settings.stops(breaks, y0.dtype)
+    margin = 0.0 if breaks is None else STOP_ULPS * float(jnp.finfo(y0.dtype).eps)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(_slope),
+        LeanTsit5(stops, margin, reversible),
+        start,
+        1.0,
+        None,
+        y0,
+        split_complex((field, args)),
+        saveat=diffrax.SaveAt(t1=True, controller_state=True),
+        stepsize_controller=_Recorder(stops, outputs, settings, reversible),
+        adjoint=diffrax.DirectAdjoint() if reversible else diffrax.ForwardMode(),
+        max_steps=settings.max_steps,
+        made_jump=jnp.asarray(True),
+        throw=False,
+    )
+    assert solution.ts is not None and solution.controller_state is not None
+    record, steps = solution.controller_state, solution.stats["num_steps"].astype(jnp.int32)
+    reached = jax.lax.stop_gradient(solution.ts[0])
+    failure = jnp.where(steps >= settings.max_steps, Status.STEPS_EXHAUSTED, Status.NOT_FINITE)
+    status = jnp.where((reached >= 1) & record.live, Status.OK, failure).astype(jnp.int32)
+    return Trajectory(record.ys, *jnp.broadcast_arrays(status, steps, reached))
 
-    def clipped(begin: Array, end: Array, stretch: Any) -> tuple[Array, Array]:
-        """The step's end, and whether it is at a stop or at 1."""
-        stop = jnp.min(jnp.where(stops > begin, stops, one), initial=1) if len(stops) else one
-        reaches = end >= stop - jnp.where(stretch, 16 * eps, 0)
-        return jnp.where(reaches, stop, end), reaches
 
-    def unfinished(s: _State) -> Array:
-        # A step that ends at a stop may be as short as it likes.
-        times_vary = (s.end - s.begin > 2 * eps * s.begin + eps**2) | s.stopping
-        return (s.begin < 1) & times_vary & (s.steps < settings.max_steps)
+@jax.jit  # diffrax traces a step several times, and then finds this traced already.
+def _slope(u: Time, y: Rows, inputs: PyTree) -> Rows:
+    field, args = join_complex(inputs)
+    return field(u, y, args)
 
-    def step(s: _State) -> _State:
-        def slope_at(u: Array, y: Array) -> Array:
-            if len(stops):  # Each side of a jump keeps its own values.
-                near = jnp.minimum(margin, (s.end - s.begin) / 2) + eps * s.begin
-                u = jnp.clip(u, s.begin + near * s.jumped, s.end - near * s.stopping)
-            return term.vf(u, y, args)
 
-        # The last slope of a step is the first of the next, except at the start and after a stop.
-        fresh = True if reversible else s.jumped
-        y, error, slopes = _tsit5(slope_at, s.begin, s.end, s.y, s.slope, fresh)
-        carry = s.carry
-        if carry is not None:
-            shares = jnp.asarray(solver.tableau.b_sol, dtype)
-            rise = (s.end - s.begin) * einsum("s,s...->...", shares, slopes)
-            y, carry = kahan_add(s.y, rise, carry)
-        worst, live = _common_error(settings.error_ratio(s.y, y, error, settings.tolerance), s.live)  # pyright: ignore[reportArgumentType]
-        keep, begin, end, _, controller_state, _ = controller.adapt_step_size(
-            s.begin, s.end, s.y, y, args, worst, order, s.controller
-        )
+class _Record(NamedTuple):
+    pid: PyTree
+    stopping: Bool[Array, ""]  # Whether the next step ends at a stop, or at 1.
+    live: Bool[Array, "*members"]  # Which members still follow the common step.
+    ys: Outputs
+    saved: Int[Array, ""]
 
-        def curve(u: Array) -> Array:
-            # The interpolant is linear in the slopes, so their factor h can wait.
-            rise = solver.interpolation_cls(t0=s.begin, t1=s.end, y0=0 * y, y1=y, k=slopes)
-            inside = jnp.where(u < s.begin, s.begin, u)
-            return s.y + (s.end - s.begin) * rise.evaluate(inside)
 
+class _Recorder(diffrax.AbstractStepSizeController):
+    """diffrax's step-size rule, which here ends a step at each stop and records the outputs."""
+
+    stops: Float[Array, " stops"]
+    outputs: Float[Array, " time"]
+    settings: Settings
+    reversible: bool = eqx.field(static=True)
+
+    def wrap(self, direction: ArrayLike) -> "_Recorder":
+        return self
+
+    def init(
+        self, terms: PyTree, t0: Time, t1: Time, y0: Rows, *rest: PyTree
+    ) -> tuple[Time, _Record]:
+        largest = self.settings.largest_step
+        end, pid = step_size_rule(largest).init(terms, t0, t1, t0, largest / 8, *rest[1:])
+        end, stopping = self._clipped(t0, jnp.asarray(end), True)
+        ys = jnp.broadcast_to(y0, (len(self.outputs), *y0.shape))
+        return end, _Record(pid, stopping, jnp.ones(y0.shape[2:], bool), ys, jnp.int32(0))
+
+    def adapt_step_size(
+        self,
+        t0: Time,
+        t1: Time,
+        y0: Rows,
+        y1: Rows,
+        args: PyTree,
+        stages: Stages,
+        order: int,
+        record: _Record,
+    ) -> tuple[Array, Time, Time, Array, _Record, RESULTS]:
+        settings, eps, zero = self.settings, jnp.finfo(t0.dtype).eps, jnp.zeros_like(t0)
+        ratios = settings.error_ratio(y0, y1, stages.error, settings.tolerance)
+        worst, live = _common_error(ratios, record.live)
+        rule = step_size_rule(settings.largest_step)
+        *step, _, pid, _ = rule.adapt_step_size(t0, t1, zero, zero, args, worst, order, record.pid)
+        keep, begin, end = map(jnp.asarray, step)
         # An output at a jump belongs to the step after it, as the slope there does.
-        due = jnp.where(s.stopping & (s.end < 1), s.end * (1 - eps), s.end)
-        ys, saved = save(curve, outputs, jnp.where(keep, due, -1), s.ys, s.saved)
-        y, carry, slope, jumped = jax.tree.map(
-            lambda new, old: jnp.where(keep, new, old),
-            (y, carry, slopes[-1], s.stopping),
-            (s.y, s.carry, s.slope, s.jumped),
-        )
-        end, stopping = clipped(begin, end, keep)
-        return _State(
-            begin,
-            end,
-            y,
-            carry,
-            slope,
-            controller_state,
-            jumped,
-            stopping,
-            s.steps + 1,
-            live,
-            ys,
-            saved,
-        )
+        due = jnp.where(record.stopping & (t1 < 1), t1 * (1 - eps), t1)
+        curve = functools.partial(interpolate, t0, t1, y0, stages.slopes)
+        save = _save_masked if self.reversible else _save_in_turn
+        ys, saved = save(curve, self.outputs, jnp.where(keep, due, -1), record.ys, record.saved)
+        end, stopping = self._clipped(begin, end, keep)
+        # A step that ends at a stop may be as short as it likes.
+        advances = (end - begin > 2 * eps * begin + eps**2) | stopping
+        result = RESULTS.where(advances, RESULTS.successful, RESULTS.dt_min_reached)
+        return keep, begin, end, record.stopping, _Record(pid, stopping, live, ys, saved), result
 
-    end, controller_state = controller.init(term, start, one, y0, None, args, solver.func, order)
-    end, stopping = clipped(start, end, True)
-    zero = jnp.zeros((), jnp.int32)
-    state = _State(
-        begin=start,
-        end=end,
-        y=y0,
-        carry=jnp.zeros_like(y0) if dtype == np.float32 else None,
-        slope=jnp.zeros_like(y0),
-        controller=controller_state,
-        jumped=jnp.asarray(True),
-        stopping=stopping,
-        steps=zero,
-        live=jnp.ones(y0.shape[2:], bool),
-        ys=jnp.broadcast_to(y0, (len(outputs), *y0.shape)),
-        saved=zero,
-    )
-    if reversible:
-        s = eqxi.while_loop(unfinished, step, state, max_steps=settings.max_steps, kind="bounded")
-    else:
-        s = jax.lax.while_loop(unfinished, step, state)
-    failure = jnp.where(s.steps >= settings.max_steps, Status.STEPS_EXHAUSTED, Status.NOT_FINITE)
-    status = jnp.where((s.begin >= 1) & s.live, Status.OK, failure).astype(jnp.int32)
-    return Trajectory(s.ys, *jnp.broadcast_arrays(status, s.steps, s.begin))
-
-
-def _tsit5(
-    field: Callable[[Array, Array], Array],
-    begin: Array,
-    end: Array,
-    y0: Array,
-    first: Array,
-    fresh: Any,
-) -> tuple:
-    """A step by diffrax's tableau: the result, its error and the slopes.
-
-    `Tsit5.step` also serves implicit and stochastic stages, at twice the kernels for each.
-    """
-    tableau, h = diffrax.Tsit5.tableau, end - begin
-
-    def combined(shares: Any, slopes: Array) -> Array:
-        # XLA would split a written-out sum between threads, at a loss.
-        flat = einsum("s,sn->n", jnp.asarray(shares, y0.dtype), slopes.reshape(7, -1))
-        return h * flat.reshape(y0.shape)
-
-    shares = jnp.asarray(
-        [np.pad(row, (0, 7 - len(row))) for row in ([], *tableau.a_lower)], y0.dtype
-    )
-    times = jnp.asarray([0, *tableau.c], y0.dtype)
-
-    def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        y = y0 + combined(shares[i], carry[1])
-        slope = field(jnp.where(times[i] == 1, end, begin + times[i] * h), y)
-        return y, jax.lax.dynamic_update_index_in_dim(
-            carry[1], slope, i, 0, allow_negative_indices=False
-        )
-
-    start = y0, jnp.broadcast_to(first, (7, *y0.shape))
-    y, slopes = jax.lax.fori_loop(0 if fresh is True else 1 - fresh.astype(int), 7, stage, start)
-    return y, combined(tableau.b_error.tolist(), slopes), slopes
+    def _clipped(
+        self, begin: Time, end: Time, stretch: Bool[Array, ""] | bool
+    ) -> tuple[Time, Bool[Array, ""]]:
+        """The step's end, and whether it is at a stop or at 1."""
+        stop = jnp.min(jnp.where(self.stops > begin, self.stops, 1), initial=1)
+        reaches = end >= stop - jnp.where(stretch, 16 * jnp.finfo(end.dtype).eps, 0)
+        return jnp.where(reaches, stop, end), reaches
 
 
 def _common_error(errors: Array, live: Array) -> tuple[Array, Array]:
@@ -220,11 +151,13 @@ def _common_error(errors: Array, live: Array) -> tuple[Array, Array]:
         return errors, live
     logs = jnp.log(jnp.clip(errors, 1e-10, 1e20))
     typical = jnp.sum(logs, where=live) / jnp.sum(live, dtype=logs.dtype)
-    live &= (errors <= 1) | (logs <= typical + np.log(STRAGGLER).item())
+    live &= (errors <= 1) | (logs <= typical + np.log(OUTLIER).item())
     return jnp.max(errors, where=live, initial=0), live
 
 
-def _save_in_turn(curve: Any, outputs: Array, end: Array, ys: Array, saved: Array) -> Any:
+def _save_in_turn(
+    curve: Curve, outputs: Array, end: Time, ys: Outputs, saved: Array
+) -> tuple[Outputs, Array]:
     def due(carry: tuple[Array, Array]) -> Array:
         return (carry[1] < len(outputs)) & (outputs[carry[1]] <= end)
 
@@ -235,7 +168,9 @@ def _save_in_turn(curve: Any, outputs: Array, end: Array, ys: Array, saved: Arra
     return jax.lax.while_loop(due, write, (ys, saved))
 
 
-def _save_masked(curve: Any, outputs: Array, end: Array, ys: Array, saved: Array) -> Any:
+def _save_masked(
+    curve: Curve, outputs: Array, end: Time, ys: Outputs, saved: Array
+) -> tuple[Outputs, Array]:
     due = (jnp.arange(len(outputs)) >= saved) & (outputs <= end)
     values = jax.vmap(curve)(jnp.where(due, outputs, -1))
     mask = due.reshape(-1, *[1] * (ys.ndim - 1))

@@ -13,10 +13,11 @@ from .._law.law import Law
 from .._law.outcome import Outcome, has_failed
 from .._model.clock import Clock
 from .._model.problem import InitialValueProblem
-from .._model.traced_model import State, Time, TracedModel
+from .._model.traced_model import TracedModel
 from .._support.compilation import compiled
 from .._support.derivatives import (
     along_probe,
+    checkpoint,
     isolate_failure,
     nan_derivative,
     tangent_only,
@@ -24,13 +25,14 @@ from .._support.derivatives import (
     zero_valued,
 )
 from .._support.numerics import einsum, safe_divide, safe_sqrt
-from .integration import Args
+from .._support.types import State, Time
+from .ode import FieldArgs
 from .propagator import Propagator
 
 POINTS = 1021  # In time, up to each output.
 
 
-def law_at(propagator: Propagator, indices: IndexSet, u: Time, x: Array, args: Args) -> Law:
+def law_at(propagator: Propagator, indices: IndexSet, u: Time, x: Array, args: FieldArgs) -> Law:
     """The law that some coefficients and their tail stand for."""
     tail = None
     if propagator.tail:
@@ -58,7 +60,7 @@ def unresolved_moves(modes: int, x: Array, model: TracedModel, clock: Clock) -> 
 
 
 def tangent_in_time(
-    propagator: Propagator, indices: IndexSet, u: Time, x: Array, args: Args
+    propagator: Propagator, indices: IndexSet, u: Time, x: Array, args: FieldArgs
 ) -> Float[Array, "d d"]:
     """0, with what the covariance at an inner output lacks in its derivatives in times."""
     clock, shape = args[1], (x.shape[1], x.shape[1])
@@ -70,7 +72,7 @@ def tangent_in_time(
 
 
 def _missed_slope(
-    indices: IndexSet, u: Time, propagator: Propagator, x: Array, args: Args
+    indices: IndexSet, u: Time, propagator: Propagator, x: Array, args: FieldArgs
 ) -> Float[Array, "d d"]:
     """The covariance's slope in u by Itô's formula, less that of the expansion.
 
@@ -98,7 +100,7 @@ def _missed_slope(
 
 
 def _excess(
-    propagator: Propagator, u: Time, x: State, args: Args, rate: Time
+    propagator: Propagator, u: Time, x: State, args: FieldArgs, rate: Time
 ) -> tuple[Float[Array, " m"], Float[Array, "d m"], Float[Array, "d m"]]:
     """The variance of each W that the tail adds too much, as it is not damped; σ; and −b′σ."""
     model, (t, _) = args[0], args[1].at(u)
@@ -110,7 +112,7 @@ def _excess(
 
 
 def _excess_slope(
-    _: Time, propagator: Propagator, u: Time, x: State, args: Args
+    _: Time, propagator: Propagator, u: Time, x: State, args: FieldArgs
 ) -> Float[Array, "d d"]:
     """How the tail's own error grows where the clock is stretched to follow a jump."""
     _, rate = args[1].at(u)
@@ -158,7 +160,7 @@ def _recent_changes(
         worse = jnp.abs(jnp.diag(slope)) > 10 * jnp.abs(jnp.diag(value)) + 1e-4 * row[2]
         return jnp.where(worse.any(), tangent_only(gap(model)), 0)
 
-    return jax.lax.map(jax.checkpoint(at), rows)  # pyright: ignore[reportPrivateImportUsage]
+    return jax.lax.map(checkpoint(at), rows)
 
 
 def _tail_gap(

@@ -11,7 +11,9 @@ from .._chaos.chaos import Chaos
 from .._expansion import basis as bases
 from .._expansion.index_set import IndexSet
 from .._law.method import AbstractMethod
-from .._model.formulas import Formula
+from .._model.formulas import parameters_of
+from .._model.problem import traced_model
+from .._model.sde import SDE
 from .._restart.restarted import Restarted
 from .._solve.auto import Auto
 
@@ -37,13 +39,13 @@ class Equation(NamedTuple):
 
     def check_names(self, given: Iterable[str]) -> None:
         """A value that no formula reads is most likely a slip."""
-        names = [*Formula(self.drift).parameters, *Formula(self.diffusion).parameters]
+        names = parameters_of(self.drift, self.diffusion)
         for name in given:
             if name not in names and not (name == "e" and "e" in self.drift + self.diffusion):
                 close = difflib.get_close_matches(name, names, 1)
                 raise ValueError(
                     f"The formulas have no parameter {name!r}; they have "
-                    f"{', '.join(dict.fromkeys(names)) or 'none'}. "
+                    f"{', '.join(names) or 'none'}. "
                     + (f"Did you mean {close[0]!r}?" if close else "Leave it out.")
                 )
 
@@ -56,20 +58,17 @@ def equation(
         from .._files.saved_fit import read_fit
 
         fit = read_fit(params)
-        if model is not None and (models.get(model).drift, models.get(model).diffusion) != (
-            fit.drift,
-            fit.diffusion,
-        ):
+        named = fit if model is None else models.get(model)
+        if (named.drift, named.diffusion) != (fit.drift, fit.diffusion):
             raise ValueError(f"{params} holds another model than {model}. Leave out --model.")
         if not fit.converged:
             warnings.warn(
                 f"The fit in {params} did not converge, so its forecast may mislead.", stacklevel=2
             )
         # The clock goes on from the series only where the model reads it.
-        timed = Formula(fit.drift).reads_time or Formula(fit.diffusion).reads_time
-        return Equation(
-            fit.drift, fit.diffusion, dict(fit.params), fit.last_value, fit.last_time * timed
-        )
+        sde = SDE.from_formulas(fit.drift, fit.diffusion)
+        t0 = fit.last_time * traced_model(sde, fit.params, (), []).structure.reads_time
+        return Equation(fit.drift, fit.diffusion, dict(fit.params), fit.last_value, t0)
     if model is not None and drift is None and diffusion is None:
         return Equation(models.get(model).drift, models.get(model).diffusion, {})
     if drift is None or diffusion is None or model is not None or params is not None:

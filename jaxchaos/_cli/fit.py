@@ -14,7 +14,7 @@ from .._files.saved_fit import FORMAT_VERSION
 from .._fit.fit_series import fit_steps
 from .._fit.result import Fit
 from .._likelihood.steps import Label, Steps, joined_steps
-from .._model.formulas import Formula
+from .._model.formulas import parameters_of
 from .._model.sde import SDE
 from .._search.parameters import Parameters
 from .._support.checks import AccuracyWarning
@@ -31,9 +31,7 @@ class Candidate(NamedTuple):
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return tuple(
-            dict.fromkeys(Formula(self.drift).parameters + Formula(self.diffusion).parameters)
-        )
+        return parameters_of(self.drift, self.diffusion)
 
     @property
     def title(self) -> str:

@@ -6,7 +6,7 @@ import os
 import sys
 from typing import Any
 
-from .._model.formulas import Formula
+from .._model.formulas import parameters_of
 
 FORMAT_VERSION = 1
 MAX_BYTES = 200_000_000
@@ -60,7 +60,7 @@ def _checked(saved: Any) -> SavedFit:
     for key, kind in ("drift", str), ("diffusion", str), ("params", dict):
         if not isinstance(saved.get(key), kind):
             raise ValueError(f"Its {key!r} is missing or damaged. {_CURE}")
-    used = Formula(saved["drift"]).parameters + Formula(saved["diffusion"]).parameters
+    used = parameters_of(saved["drift"], saved["diffusion"])
     params = {name: _number(saved["params"], name) for name in (*used, *saved["params"])}
     last = _number(saved, "last_time"), _number(saved, "last_value")
     converged = saved.get("converged") is not False

@@ -13,12 +13,13 @@ from jaxtyping import Array, Bool, Float
 from .._likelihood import bridge, refinement
 from .._likelihood.log_likelihood import densities, scalar_model
 from .._likelihood.refinement import Indices, Refinement, Values, chunk_size, in_chunks
-from .._likelihood.steps import Column, Steps, chunks
+from .._likelihood.steps import Column, Steps
 from .._likelihood.transition import domain_faults, euler
 from .._model.sde import SDE
 from .._model.traced_model import TracedModel
 from .._search.objective import Objective
 from .._search.parameters import Parameters, Template, Vector
+from .._support.chunks import chunks_of
 from .._support.numerics import full_precision
 
 # The work of one evaluation, in single expansions, that each level of refinement may add.
@@ -55,7 +56,7 @@ class SeriesLikelihood:
             (self.steps.take(i), real, n)
             for n, which in groups
             if n <= 1 or spans is None
-            for i, real in chunks(which, _size(n))
+            for i, real in chunks_of(which, _size(n))
         ]
 
         def of_cut(vector: Vector) -> float:
@@ -113,7 +114,7 @@ class SeriesLikelihood:
     def _beside_gradient(self, vector: Vector, steps: Steps, which: Indices, substeps: int) -> Any:
         """Log-densities and cdfs. The gradient's program is slower, but it is compiled already."""
         parts, model = [], self.model(vector)
-        for i, real in chunks(which, _size(substeps)):
+        for i, real in chunks_of(which, _size(substeps)):
             (_, both), _ = _chunk(
                 vector, model, self.parameters.template, steps.take(i), real, substeps
             )

@@ -12,14 +12,14 @@ from jaxtyping import Array, Bool, Float
 from .._expansion import quadrature
 from .._model.tracing import split_function
 from .._support.checks import is_concrete
+from .._support.chunks import map_chunks
 from .._support.compilation import compiled
-from .._support.derivatives import nan_where
+from .._support.derivatives import checkpoint, nan_where
 from .._support.numerics import einsum, safe_divide
 from .boundaries import boundary_terms
 from .conditionals import Conditionals, normal_cdf
 from .law import Law
 from .marginals import each_component
-from .stacked import in_blocks
 
 KNOTS = 128
 CELLS_PER_KNOT = 256
@@ -58,13 +58,13 @@ def expect(f: Callable[[Array], Any], laws: Law) -> tuple[Any, Float[Array, " ti
 
     entries = size + sum(a.size for a in traced.out_avals)  # pyright: ignore[reportAttributeAccessIssue]
     # Without a loop nothing is compiled for `f`, which is new at almost every call.
-    return in_blocks(average, max(1, MAX_HELD // (entries * POINTS)), laws)
+    return map_chunks(average, laws, max(1, MAX_HELD // (entries * POINTS)))
 
 
 @compiled
 def _cubatures(laws: Law) -> tuple[Law, Bool[Array, " time"], Cubature]:
     laws, failed = jax.vmap(Law.finite)(laws)
-    return laws, failed, in_blocks(jax.vmap(_cubature), 32 if laws.mean.shape[1] > 1 else 1, laws)
+    return laws, failed, map_chunks(jax.vmap(_cubature), laws, 32 if laws.mean.shape[1] > 1 else 1)
 
 
 def _cubature(law: Law) -> Cubature:
@@ -169,7 +169,7 @@ def _on_sobol_points(law: Law) -> Cubature:
     blocks = jnp.asarray(
         rule.points.reshape(len(rule.points), -1, BLOCK).swapaxes(0, 1), law.mean.dtype
     )
-    x = jax.lax.map(jax.checkpoint(lambda xi: law.at(xi)[0]), blocks).reshape(-1, len(law.mean))  # pyright: ignore[reportPrivateImportUsage]
+    x = jax.lax.map(checkpoint(lambda xi: law.at(xi)[0]), blocks).reshape(-1, len(law.mean))
     masses = jnp.asarray(rule.weights, x.dtype)
     x = x - einsum("q,qd->d", masses, x)[None]
     return Cubature(law.mean[None] + x, masses, law.mean, jnp.zeros_like(masses[:1]))

@@ -8,18 +8,19 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from .._support.chunks import map_chunks
 from .conditionals import Conditionals, Points, conditionals
 from .law import Law
 
 Query = Float[Array, " points"]
 # Each answer comes with its `_distortion`.
 Answer = tuple[Float[Array, "points d"], Float[Array, " d"]]
-BLOCK = 256
+CHUNK = 256
 
 
 def pdf(law: Law, x: Query) -> Answer:
     def of(mixture: Conditionals, mean: Array, unit: Array, random: Array) -> Points:
-        density = _in_blocks(lambda y: mixture.tails(y)[2], _standardised(x, mean, unit))
+        density = map_chunks(lambda y: mixture.tails(y)[2], _standardised(x, mean, unit), CHUNK)
         return density / unit * random
 
     return each_component(of, law)
@@ -27,7 +28,7 @@ def pdf(law: Law, x: Query) -> Answer:
 
 def cdf(law: Law, x: Query) -> Answer:
     def of(mixture: Conditionals, mean: Array, unit: Array, random: Array) -> Points:
-        below = _in_blocks(lambda y: mixture.tails(y)[0], _standardised(x, mean, unit))
+        below = map_chunks(lambda y: mixture.tails(y)[0], _standardised(x, mean, unit), CHUNK)
         return jnp.where(random, jnp.minimum(below, 1), x >= mean)
 
     return each_component(of, law)
@@ -36,7 +37,7 @@ def cdf(law: Law, x: Query) -> Answer:
 def quantile(law: Law, q: Query) -> Answer:
     def of(mixture: Conditionals, mean: Array, unit: Array, random: Array) -> Points:
         inner = (q > 0) & (q < 1)
-        x = _in_blocks(mixture.quantile, ndtri(jnp.where(inner, q, 0.5)))
+        x = map_chunks(mixture.quantile, ndtri(jnp.where(inner, q, 0.5)), CHUNK)
         return mean + jnp.where(
             random, unit * x + jnp.where(inner, 0, ndtri(jax.lax.stop_gradient(q))), 0
         )
@@ -68,10 +69,3 @@ def _distortion(mixture: Conditionals) -> Array:
 def _standardised(x: Query, mean: Array, unit: Array) -> Points:
     far = jnp.finfo(x.dtype).max ** 0.25
     return jnp.clip((x - mean) / unit, -far, far)
-
-
-def _in_blocks(function: Callable[[Points], Points], x: Points) -> Points:
-    if len(x) <= BLOCK:
-        return function(x)
-    blocks = jnp.pad(x, (0, -len(x) % BLOCK), mode="edge").reshape(-1, BLOCK)
-    return jax.lax.map(function, blocks).ravel()[: len(x)]

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import Array
 
+from .._support.chunks import map_chunks
 from .._support.compilation import compiled
 from .._support.derivatives import nan_where
 from .law import Law
@@ -24,16 +24,5 @@ def each_time(function: Callable[..., Any], width: int, law: Law, *query: Array)
         law, failed = law.finite()
         return nan_where(function(law, *query), failed)
 
-    results = in_blocks(jax.vmap(one), width, laws)
+    results = map_chunks(jax.vmap(one), laws, width)
     return jax.tree.map(lambda a: a.reshape(*axes, *a.shape[1:]), results)
-
-
-def in_blocks(function: Callable[[Law], Any], width: int, laws: Law) -> Any:
-    """A function of stacked laws, on `width` of them at a time so that memory stays bounded."""
-    count = len(laws.mean)
-    blocks = -(-count // width)
-    if blocks == 1:
-        return function(laws)
-    rows = np.minimum(np.arange(blocks * -(-count // blocks)), count - 1).reshape(blocks, -1)
-    results = jax.lax.map(jax.checkpoint(function), jax.tree.map(lambda a: a[rows], laws))  # pyright: ignore[reportPrivateImportUsage]
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)

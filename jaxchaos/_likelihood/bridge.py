@@ -16,8 +16,10 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from .._model.traced_model import Time, TracedModel
+from .._model.traced_model import TracedModel
+from .._support.derivatives import checkpoint
 from .._support.numerics import safe_divide
+from .._support.types import Time
 from .steps import Steps
 from .transition import (
     Points,
@@ -83,7 +85,7 @@ def log_density_and_cdf(
         return reached, jnp.sum(jax.nn.softmax(masses) * below[:, 0])
 
     masses = jnp.full(count, LOG_ZERO, dt.dtype).at[count // 2].set(0)
-    advance = jax.checkpoint(advance, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    advance = checkpoint(advance, prevent_cse=False)
     logs, below = jax.lax.scan(advance, masses, (times, grids[:-1], grids[1:], widths))
     return logs[0], below[-1]
 

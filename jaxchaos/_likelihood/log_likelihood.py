@@ -12,6 +12,7 @@ from .._model.problem import traced_model
 from .._model.sde import SDE
 from .._model.traced_model import TracedModel
 from .._support.checks import concrete_value, is_concrete, warn, whole_number
+from .._support.chunks import map_chunks
 from .._support.numerics import cast, full_precision
 from .._support.progress import activity
 from . import refinement
@@ -88,12 +89,8 @@ def scalar_model(sde: SDE, args: PyTree, others: list[Any]) -> TracedModel:
 @full_precision
 def densities(model: TracedModel, steps: Steps, substeps: int) -> Float[Array, " step"]:
     """Every step's log-density. Memory is that of one chunk, in the gradient too."""
-    count = len(steps.x)
-    pieces = -(-count // chunk_size(substeps))
-    padded = steps.take(np.resize(np.arange(count), (pieces, -(-count // pieces))))
     each = jax.vmap(lambda step: log_density(model, step, substeps))
-    values = jax.lax.map(jax.checkpoint(each) if pieces > 1 else each, padded)  # pyright: ignore[reportPrivateImportUsage]
-    return values.reshape(-1)[:count]
+    return map_chunks(each, steps, chunk_size(substeps))
 
 
 def _resolve(

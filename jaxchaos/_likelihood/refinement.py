@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._model.traced_model import TracedModel
+from .._support.chunks import chunks_of
 from .._support.numerics import full_precision
 from . import bridge
-from .steps import Label, Steps, chunks
+from .steps import Label, Steps
 from .transition import domain_faults, euler
 
 SUBSTEPS = 1, 3, 9, 27
@@ -141,7 +142,7 @@ def in_chunks(
     substeps: int,
 ) -> Values:
     """`function` of some concrete steps. One compilation serves every number of them."""
-    pieces = chunks(which, chunk_size(substeps))
+    pieces = chunks_of(which, chunk_size(substeps))
     return np.concatenate(
         [np.asarray(_each(function, model, steps.take(i), substeps))[real] for i, real in pieces]
     )

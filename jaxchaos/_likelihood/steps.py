@@ -1,11 +1,11 @@
 """A series as the likelihood sees it: steps from one observation to the next, checked."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from .._model.problem import real_array
 from .._support.checks import is_concrete
@@ -90,12 +90,3 @@ def joined_steps(ts: Any, xs: Any) -> tuple[Steps, Label]:
 
 def _nested(values: Any) -> bool:
     return isinstance(values, list | tuple) and len(values) > 0 and np.ndim(values[0]) > 0
-
-
-def chunks(
-    which: Int[np.ndarray, " step"], size: int
-) -> Iterator[tuple[Int[np.ndarray, " size"], Bool[np.ndarray, " size"]]]:
-    """Indices in pieces of one size, which share a compilation, and which are not padding."""
-    for start in range(0, len(which), size):
-        piece = which[start : start + size]
-        yield np.resize(piece, size), np.arange(size) < len(piece)

@@ -19,9 +19,10 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial.hermite_e import hermeder, hermegauss, hermevander
 
 from .._expansion import quadrature
-from .._model.traced_model import Time, TracedModel
+from .._model.traced_model import TracedModel
 from .._restart.segment import SHARES, TIMES
 from .._support.numerics import einsum, safe_divide, safe_norm, safe_sqrt
+from .._support.types import Time
 from .steps import Steps
 
 CONDITIONALS = 5

@@ -16,8 +16,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jaxprs.switches import evaluate
 from .._support.compilation import compiled
 from .._support.numerics import safe_divide
+from .._support.types import Time
 from .pulses import Times, find_pulses
-from .traced_model import Time, TracedModel
+from .traced_model import TracedModel
 
 CELLS = 1021  # Also the most jumps. No period fits a prime.
 BLOCK, FEW = 32, 4

@@ -15,8 +15,9 @@ from jaxtyping import Array, Bool, Float
 from .._jaxprs.switches import Switches, crossing
 from .._support.derivatives import nan_derivative, tangent_only, zero_valued
 from .._support.numerics import safe_divide
+from .._support.types import Time
 from .breaks import STOP_ULPS, Breaks, Jumps
-from .traced_model import Time, TracedModel
+from .traced_model import TracedModel
 
 
 class Clock(NamedTuple):

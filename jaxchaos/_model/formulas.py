@@ -55,10 +55,6 @@ class Formula:
         """The keys that `args` must hold, in the order of their first use."""
         return tuple(n for n in _parse(self.text)[1] if n not in ("t", "x", *_CONSTANTS))
 
-    @property
-    def reads_time(self) -> bool:
-        return "t" in _parse(self.text)[1]
-
     def __call__(self, t: Array, x: Array, args: Any) -> Array:
         given = {} if args is None else args
         if not isinstance(given, Mapping):
@@ -76,6 +72,11 @@ class Formula:
                 )
         function, names = _parse(self.text)
         return function({**{n: given[n] for n in names if n in given}, "t": t, "x": x})
+
+
+def parameters_of(*texts: str) -> tuple[str, ...]:
+    """Those of several formulas, each once, in the order of their first use."""
+    return tuple(dict.fromkeys(name for text in texts for name in Formula(text).parameters))
 
 
 @functools.lru_cache(maxsize=1024)

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.compilation import compiled
+from .._support.types import State, Time
 from .problem import InitialValueProblem
-from .traced_model import State, Time, TracedModel
+from .traced_model import TracedModel
 
 STIFF = 300  # The `stiffness` from which it is what limits one expansion.
 TIMES = 9

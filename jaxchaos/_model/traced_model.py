@@ -17,9 +17,8 @@ from .._jaxprs.domain import run_guarded
 from .._jaxprs.interpreter import run
 from .._jaxprs.switches import Switches, find_switches
 from .._support.numerics import cast, safe_sqrt
+from .._support.types import State, Time
 
-Time = Float[Array, ""]
-State = Float[Array, " d"]
 Name = Literal["drift", "diffusion"]
 
 

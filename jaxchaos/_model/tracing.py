@@ -18,8 +18,9 @@ from .._jaxprs.interpreter import pruned
 from .._jaxprs.switches import find_switches
 from .._support.numerics import full_precision
 from .._support.pytrees import is_array
+from .._support.types import Time
 from .sde import SDE
-from .traced_model import Name, Structure, Time, TracedModel
+from .traced_model import Name, Structure, TracedModel
 
 T = TypeVar("T")
 

@@ -16,7 +16,7 @@ from .._law.outcome import Outcome, checked_outcome, has_failed
 from .._model.problem import InitialValueProblem, Status
 from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
-from .._support.derivatives import isolate_failure, nan_derivative
+from .._support.derivatives import checkpoint, isolate_failure, nan_derivative
 from .._support.numerics import einsum, kahan_add, safe_divide, safe_norm
 from .compression import compress
 from .grid import grid_of
@@ -163,8 +163,8 @@ def _run(
     count = grid.count - 1 + len(ends)
     state = zero, zero, jnp.zeros((), dtype), start, laws
     _, _, reached, _, (mean, weights, y) = jax.lax.fori_loop(
-        0, count, jax.checkpoint(advance, prevent_cse=False), state
-    )  # pyright: ignore[reportPrivateImportUsage]
+        0, count, checkpoint(advance, prevent_cse=False), state
+    )
     c = einsum("aq,tqj->tja", step.to_coefficients, y)[..., None]
     law = Law(mean[:, None], weights, c[:, :, 0], c, None, indices)
 

@@ -14,9 +14,10 @@ from .._chaos.projections.general import general
 from .._expansion import quadrature
 from .._expansion.index_set import IndexSet
 from .._model.sde import SDE
-from .._model.traced_model import Name, Time, TracedModel
+from .._model.traced_model import Name, TracedModel
 from .._model.tracing import trace
 from .._support.numerics import einsum, on_device, safe_norm, safe_sqrt
+from .._support.types import Time
 
 # Butcher's fifth-order method: the stages' times, then the shares of earlier slopes in each
 # later stage and in the result. One of fourth order would miss the tail's variance, a quartic in

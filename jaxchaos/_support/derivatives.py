@@ -15,8 +15,13 @@ from .numerics import einsum
 
 T = TypeVar("T")
 
+# A direction for each input of a function, with None for the leaves that are not perturbed.
+Probe = tuple[PyTree, ...]
+
 FEW_INPUTS = 12
 MAX_JACOBIAN_ENTRIES = 50_000_000
+
+checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
 
 class Perturbation:

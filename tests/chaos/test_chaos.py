@@ -1,5 +1,6 @@
 """Nonlinear and vector models against outside answers, in every projection."""
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -183,3 +184,21 @@ def test_a_changed_outside_value_is_noticed():
         outside["rate"] = rate
         sol = jc.solve(sde, 1.0, 1.0, method=jc.Chaos(jc.IndexSet.full(1, 1)), max_error=None)
         assert sol.mean[0] == pytest.approx(np.exp(-rate), rel=1e-5)
+
+
+@pytest.mark.parametrize("solver", [None, diffrax.Dopri5()], ids=["default", "given"])
+def test_diffrax_integrates_a_model_with_complex_constants_in_silence(monkeypatch, solver):
+    calls, diffeqsolve = [], diffrax.diffeqsolve
+    monkeypatch.setattr(
+        diffrax, "diffeqsolve", lambda *a, **k: calls.append(1) or diffeqsolve(*a, **k)
+    )
+    rates = -1 + 2j * np.fft.fftfreq(5)
+    sde = jc.SDE(
+        lambda t, x, a: jnp.fft.ifft(rates * jnp.fft.fft(x)).real, lambda t, x, a: jnp.ones((5, 1))
+    )
+    x0, method = np.arange(5.0), jc.Chaos(jc.IndexSet.full(1, 2), solver=solver)
+    sol = jc.solve(sde, x0, 1.0, method=method, max_error=None)
+    assert calls
+    np.testing.assert_allclose(
+        sol.mean[0], np.fft.ifft(np.exp(rates) * np.fft.fft(x0)).real, atol=1e-6
+    )

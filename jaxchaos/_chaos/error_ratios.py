@@ -2,15 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support.numerics import einsum
+
+# Of the start, the end and the error of a step, and the tolerance. Above 1 the step is rejected.
+ErrorRatio = Callable[[Array, Array, Array, float], Array]
 
 # A derivative is held to this many tolerances, so that it seldom changes a solve's steps.
 PROBE_SLACK = 30
@@ -71,7 +72,7 @@ def moment_error_ratio(y0: Array, y1: Array, error: Array, tolerance: float) -> 
 
 
 def probed_error_ratio(
-    measure: Callable[..., Array], timed: bool, y0: Array, y1: Array, error: Array, tolerance: float
+    measure: ErrorRatio, timed: bool, y0: Array, y1: Array, error: Array, tolerance: float
 ) -> Array:
     """`measure` of all rows but the last, or the error of the derivative in that one if larger."""
     y0, y1, error = jax.lax.stop_gradient((y0, y1, error))
@@ -83,44 +84,6 @@ def probed_error_ratio(
     return jnp.maximum(measure(y0[:-1], y1[:-1], error[:-1], tolerance), worst)
 
 
-class Controller(diffrax.AbstractAdaptiveStepSizeController[Any, Any]):
-    """diffrax's step-size rule, fed with the error as `measure` sees it."""
-
-    rtol: float = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
-    largest: Any
-    measure: Callable[..., Array] = eqx.field(static=True)
-    atol: Any  # pyright: ignore[reportIncompatibleVariableOverride]
-
-    def __init__(self, rtol: float, largest: Any, measure: Callable[..., Array], atol: Any = 0.0):
-        self.rtol, self.atol = rtol, atol  # pyright: ignore[reportIncompatibleVariableOverride]
-        self.largest, self.measure = largest, measure
-
-    @property
-    def norm(self) -> Callable[[Any], Array]:  # pyright: ignore[reportIncompatibleMethodOverride]
-        """With `rtol` and `atol`, this is what an implicit solver's root finder asks for."""
-        return lambda tree: jnp.max(jnp.stack([jnp.abs(a).max() for a in jax.tree.leaves(tree)]))
-
-    def wrap(self, direction: Any) -> "Controller":
-        return self
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *rest: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return self._rule().init(terms, t0, t1, t0, self.largest / 8, *rest[1:])
-
-    def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *rest: Any
-    ) -> Any:
-        measured = self.measure(y0, y1, error, self.rtol)
-        zero = jnp.zeros_like(measured)
-        return self._rule().adapt_step_size(t0, t1, zero, zero, args, measured, *rest)
-
-    def _rule(self) -> diffrax.PIDController:
-        return diffrax.PIDController(rtol=0, atol=1, norm=jnp.abs, dtmax=self.largest)
-
-
-def with_jumps(controller: Any, jumps: Array, outputs: Array | None = None) -> Any:
-    """The controller, starting afresh beyond each jump, and ending a step at any `outputs`."""
-    if not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-        return controller
-    if not len(jumps) and outputs is None:
-        return controller
-    return diffrax.ClipStepSizeController(controller, outputs, jumps if len(jumps) else None)
+def step_size_rule(largest: Float[Array, ""] | float) -> diffrax.PIDController:
+    """diffrax's rule, to be fed with an error ratio in place of an error."""
+    return diffrax.PIDController(rtol=0, atol=1, norm=jnp.abs, dtmax=largest)

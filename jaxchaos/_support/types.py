@@ -1,0 +1,20 @@
+"""Names for the types that recur."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+# Concrete values stay in NumPy where that is quicker, and are JAX's arrays once they are traced.
+AnyArray: TypeAlias = Array | np.ndarray
+
+Time = Float[Array, ""]
+State = Float[Array, " d"]
+
+# What the user's drift and diffusion get as their third argument.
+Args: TypeAlias = PyTree
+# The `args` of a fit, whose floats are fitted.
+Params: TypeAlias = PyTree
+# A drift or a diffusion, of `(t, x, args)`.
+Coefficient: TypeAlias = Callable[[Array, Array, Args], ArrayLike]
