@@ -12,13 +12,14 @@ import dataclasses
 import math
 import unicodedata
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
-from ._likelihood.steps import Steps, joined_steps
+from ._likelihood.steps import SeriesLike, Steps, joined_steps
 from ._model.formulas import parameters_of
 from ._model.sde import SDE
+from ._support.types import AnyArray
 
 _ANY, _POSITIVE, _UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 
@@ -33,11 +34,11 @@ class _Data:
         # How fast the series returns to its mean, were it stationary.
         self.rate = max(self.noise(1) ** 2 / (2 * self.spread**2), 1 / np.sum(self.dt))
 
-    def noise(self, shape: Any) -> float:
+    def noise(self, shape: AnyArray | float) -> float:
         """σ, for the diffusion σ·shape."""
         return np.sqrt(np.mean((self.dx / shape) ** 2 / self.dt))
 
-    def trend(self, shape: Any) -> float:
+    def trend(self, shape: AnyArray | float) -> float:
         """μ, for the drift μ·shape."""
         return np.sum(self.dx / shape) / np.sum(self.dt)
 
@@ -59,7 +60,9 @@ class NamedModel:
     diffusion: str
     domain: tuple[float, float]
     _positive: str = dataclasses.field(repr=False)
-    _guess: Callable[[_Data], tuple[Any, ...]] = dataclasses.field(repr=False)
+    _guess: Callable[[_Data], tuple[float | np.floating | Array, ...]] = dataclasses.field(
+        repr=False
+    )
     aliases: tuple[str, ...] = ()
 
     @property
@@ -78,7 +81,7 @@ class NamedModel:
         bounds = dict.fromkeys(self._positive.split(), _POSITIVE)
         return bounds | {"theta": _UNIT} if self.domain == _UNIT else bounds
 
-    def guess(self, ts: Any, xs: Any) -> dict[str, float]:
+    def guess(self, ts: SeriesLike, xs: SeriesLike) -> dict[str, float]:
         """Starting parameters in the units of a series, or of lists of several."""
         return self._start(*joined_steps(ts, xs))
 

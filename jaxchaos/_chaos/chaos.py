@@ -2,9 +2,11 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal, TypeVar
 
 import jax
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array
 
 from .._expansion.basis import AbstractBasis, Cosine, Legendre, check_basis
 from .._expansion.derived_sets import comparison_set
@@ -17,7 +19,11 @@ from .._support.checks import is_concrete, positive_number, whole_number
 from .projections.choice import KINDS
 
 if TYPE_CHECKING:
+    import diffrax
+
     from .coefficients import Plan
+
+T = TypeVar("T")
 
 MAX_STEPS = 4096
 # The covariance of a larger affine model costs more than a second expansion.
@@ -56,9 +62,9 @@ class Chaos(AbstractMethod):
         tail: bool | Literal["moments"] = True,
         projection: str | None = None,
         tolerance: float | None = None,
-        solver: Any = None,
-        stepsize_controller: Any = None,
-        adjoint: Any = None,
+        solver: "diffrax.AbstractSolver | None" = None,
+        stepsize_controller: "diffrax.AbstractStepSizeController | None" = None,
+        adjoint: "diffrax.AbstractAdjoint | None" = None,
         max_steps: int = MAX_STEPS,
     ):
         if not isinstance(indices, IndexSet):
@@ -83,7 +89,7 @@ class Chaos(AbstractMethod):
             "stepsize_controller", stepsize_controller, "AbstractStepSizeController"
         )
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         defaults = Chaos.__init__.__kwdefaults__ or {}
         changed = [name for name, value in defaults.items() if _differs(getattr(self, name), value)]
         return {name: getattr(self, name) for name in ("indices", "basis", *changed)}
@@ -185,7 +191,7 @@ def _check_slopes(structure: Structure) -> None:
     """The estimate differentiates the model. Where it cannot, say so before the solve."""
     for closed in structure.jaxprs.values():
 
-        def slope(*inputs: Any, closed: Any = closed) -> Any:
+        def slope(*inputs: Array, closed: ClosedJaxpr = closed) -> tuple[Array, Array]:
             return jax.jvp(lambda x: run(closed, [*inputs[:-1], x]), inputs[-1:], inputs[-1:])
 
         jax.eval_shape(slope, *structure.inputs)
@@ -201,11 +207,11 @@ def default_tolerance(indices: IndexSet) -> float:
     return 8e-6 * min(1, len(indices) / 1000) ** 0.35
 
 
-def _differs(value: Any, default: Any) -> bool:
+def _differs(value: object, default: object) -> bool:
     return value is not None if default is None else value != default
 
 
-def _from_diffrax(name: str, value: Any, kind: str) -> Any:
+def _from_diffrax(name: str, value: T, kind: str) -> T:
     if value is not None:
         import diffrax
 

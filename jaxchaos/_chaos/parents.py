@@ -1,7 +1,6 @@
 """The propagator's sum over parents, Σ_j √α_j e_j σ_{α⁻(j)}, compiled into gather arrays."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -56,7 +55,7 @@ class DenseParents(eqx.Module):
 
 
 @functools.lru_cache(maxsize=32)
-def parents(indices: IndexSet, dtype: Any, scalar: bool) -> Parents | DenseParents:
+def parents(indices: IndexSet, dtype: np.dtype, scalar: bool) -> Parents | DenseParents:
     """An index set's gather arrays. A vector state gathers whole rows, which is quick as it is."""
     column, power, parent = indices._parents()
     mode, noise = np.divmod(column, indices.noises)

@@ -16,6 +16,7 @@ from .._model.problem import InitialValueProblem
 from .._model.traced_model import TracedModel
 from .._support.compilation import compiled
 from .._support.derivatives import (
+    Probe,
     along_probe,
     checkpoint,
     isolate_failure,
@@ -152,7 +153,7 @@ def with_timed_diffusion(
 
 
 def _recent_changes(
-    probe: tuple, model: TracedModel, propagator: Propagator, clock: Clock, rows: tuple[Array, ...]
+    probe: Probe, model: TracedModel, propagator: Propagator, clock: Clock, rows: tuple[Array, ...]
 ) -> Float[Array, "time d d"]:
     def at(row: tuple[Array, ...]) -> Array:
         gap = functools.partial(_tail_gap, propagator, clock, *row[:2])

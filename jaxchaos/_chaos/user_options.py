@@ -91,7 +91,7 @@ def check_size(options: Options, unknowns: int) -> None:
         )
 
 
-def _slope(t: Time, y: Array, inputs: PyTree) -> Array:
+def _slope(t: ArrayLike, y: Array, inputs: PyTree) -> Array:
     field, args, t0, span = join_complex(inputs)
     return field((t - t0) / span, y, args) / span
 

@@ -4,7 +4,7 @@ import atexit
 import gc
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import typer
@@ -59,5 +59,5 @@ def main(arguments: list[str] | None = None) -> None:
             sys.exit(1)
 
 
-def _show_warning(message: Any, *where: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
     print(f"Warning: {message}", file=sys.stderr)

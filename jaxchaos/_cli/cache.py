@@ -19,7 +19,7 @@ def enabled() -> Iterator[None]:
     """Use the cache, and drop any program in it that cannot be read, so that it is stored anew."""
     folder, show = _enable(), warnings.showwarning
 
-    def showwarning(message: Any, *where: Any, **more: Any) -> None:
+    def showwarning(message: Warning | str, *where: Any, **more: Any) -> None:
         found = re.match(
             r"Error (read|writ)ing persistent compilation cache entry for '(\w+)'", str(message)
         )
@@ -36,7 +36,7 @@ def enabled() -> Iterator[None]:
 
 def _enable() -> Path | None:
     """The folder in the user's cache, unless JAX's own cache is already set up."""
-    if jax.config.jax_compilation_cache_dir is not None:  # pyright: ignore[reportAttributeAccessIssue]
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return None
     try:
         folder = Path(os.environ.get("JAXCHAOS_CACHE") or platformdirs.user_cache_dir("jaxchaos"))

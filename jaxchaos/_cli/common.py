@@ -4,12 +4,15 @@ import fractions
 import json
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from rich.console import Console
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PICTURES = ".png", ".svg", ".pdf", ".jpg", ".jpeg"
 
@@ -41,7 +44,7 @@ def assignments(texts: Iterable[str] | None) -> dict[str, float]:
     return values
 
 
-def print_json(fields: dict[str, Any]) -> None:
+def print_json(fields: Mapping[str, object]) -> None:
     """One object on standard output. What is not finite becomes null."""
     print(json.dumps(_plain(fields), allow_nan=False))
 
@@ -62,7 +65,7 @@ def check_output(path: Path | None, flag: str, *others: Path | None) -> None:
         raise ValueError(f"--plot needs a name that ends in {', '.join(PICTURES)}, but got {path}.")
 
 
-def write(path: Path, writer: Callable[[Path], Any]) -> None:
+def write(path: Path, writer: Callable[[Path], object]) -> None:
     """Write beside the file and then move, so that a failure leaves an older one whole."""
     if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
         writer(path)
@@ -76,12 +79,12 @@ def write(path: Path, writer: Callable[[Path], Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     """Write a Matplotlib figure."""
     write(path, lambda draft: figure.savefig(draft, dpi=130))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if hasattr(value, "shape"):

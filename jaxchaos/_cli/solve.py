@@ -4,10 +4,12 @@ import csv
 import math
 import re
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import IO, Annotated, Any, TypeVar
 
 import numpy as np
+from jaxtyping import Array
 from rich import box
 from rich.table import Table
 from typer import Option
@@ -20,6 +22,8 @@ from .._solve.solve import solve as solve_sde
 from .._support.checks import AccuracyWarning
 from .common import assignments, check_output, console, number, print_json, save_figure, write
 from .equation import equation, method
+
+T = TypeVar("T")
 
 MAX_POINTS = 10_000
 MAX_SWEEP_ROWS = 20_000_000
@@ -87,7 +91,7 @@ def solve(
         raise ValueError("--plot draws one solution. Leave it out, and write the sweep with --csv.")
     chosen = method(order, modes, basis, tail, segments)
     default = 1e-3 if isinstance(chosen, Auto) else 1e-2
-    options = {
+    options: dict[str, Any] = {
         "t0": begin,
         "method": chosen,
         "max_error": default if max_error is None else max_error,
@@ -112,11 +116,13 @@ def solve(
         _print_table(sde, ts, columns, repr(sol.method))
 
 
-def _in_flags(run: Any) -> Any:
+def _in_flags(run: Callable[[], T]) -> T:
     """Run a solve, with its advice put in the command's terms."""
     show = warnings.showwarning
 
-    def showwarning(message: Any, category: Any, *where: Any, **more: Any) -> None:
+    def showwarning(
+        message: Warning | str, category: type[Warning], *where: Any, **more: Any
+    ) -> None:
         if category is AccuracyWarning:
             finding = re.split(r"(?<=\.) (?=Raise|Use)", str(message))[0]
             message = finding.replace("max_error =", "--max-error") + (
@@ -173,10 +179,10 @@ def _axes(texts: list[str] | None) -> dict[str, tuple[float, float, int]]:
 
 def _sweep(
     sde: SDE,
-    x0: Any,
+    x0: float | None,
     ts: np.ndarray,
-    args: dict[str, Any],
-    axes: dict[str, Any],
+    args: dict[str, float],
+    axes: dict[str, tuple[float, float, int]],
     options: dict[str, Any],
 ) -> dict[str, np.ndarray]:
     """A row for each point of the grid and each time."""
@@ -187,15 +193,17 @@ def _sweep(
         )
     mesh = np.meshgrid(*(np.linspace(*axis) for axis in axes.values()), indexing="ij")
     grid = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
-    args, x0 = args | grid, ({"x0": x0} | grid)["x0"]
-    in_axes = 0 if "x0" in grid else None, {name: 0 if name in grid else None for name in args}
+    values, start = args | grid, grid["x0"] if x0 is None or "x0" in grid else x0
+    in_axes = 0 if "x0" in grid else None, {name: 0 if name in grid else None for name in values}
 
-    def keep(sol: Solution) -> list[Any]:
+    def keep(sol: Solution) -> list[Array]:
         return [getattr(sol, name) for name in STATISTICS]
 
     slow = console.is_terminal or rows > 100_000
     kept = _in_flags(
-        lambda: solve_batch(sde, x0, ts, args, in_axes=in_axes, keep=keep, progress=slow, **options)
+        lambda: solve_batch(
+            sde, start, ts, values, in_axes=in_axes, keep=keep, progress=slow, **options
+        )
     )
     # A parameter may share its name with a column.
     table = {
@@ -231,7 +239,7 @@ def _write_csv(path: Path, columns: dict[str, np.ndarray]) -> None:
         _write_rows(file, columns)
 
 
-def _write_rows(file: Any, columns: dict[str, np.ndarray]) -> None:
+def _write_rows(file: IO[str], columns: dict[str, np.ndarray]) -> None:
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(columns)
     for first in range(0, len(columns["t"]), 10_000):

@@ -1,6 +1,7 @@
 """The polynomials Ψ^α: their values, and the rule for their products."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -8,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._support.types import AnyArray
 from . import multi_indices as mi
 from .index_set import IndexSet
 
+A = TypeVar("A", Array, np.ndarray)
 
-def hermite(x: Any, order: int) -> list[Any]:
+
+def hermite(x: A, order: int) -> list[A]:
     """The normalised Hermite polynomials H_0 to H_order at `x`, a NumPy or a JAX array."""
     values = [x * 0 + 1, x]
     for n in range(1, order):
@@ -40,7 +44,7 @@ class Product(eqx.Module):
     weight: Float[Array | np.ndarray, " entries"]
     size: int = eqx.field(static=True)
 
-    def __call__(self, multiply: Any, a: Array, b: Array) -> Array:
+    def __call__(self, multiply: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
         """The coefficients of `multiply(A, B)`, for any bilinear `multiply`."""
         terms = jax.vmap(multiply)(rows(a, self.left), rows(b, self.right))
         terms = terms * self.weight.reshape(-1, *[1] * (terms.ndim - 1)).astype(terms.dtype)
@@ -49,7 +53,7 @@ class Product(eqx.Module):
         )
 
 
-def rows(array: Array, index: Any) -> Array:
+def rows(array: Array, index: AnyArray) -> Array:
     """`array[index]` without the checks of bounds, which cost as much as the gather."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

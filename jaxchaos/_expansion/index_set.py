@@ -4,11 +4,11 @@ import functools
 import hashlib
 import math
 import numbers
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Float, Int
 
 from .._support.checks import whole_number
@@ -47,7 +47,7 @@ class IndexSet:
     _code: str | None
     _identity: tuple[bytes, int, int]
 
-    def __init__(self, rows: Any, noises: int = 1):
+    def __init__(self, rows: npt.ArrayLike, noises: int = 1):
         noises = whole_number("noises", noises, 1)
         rows = _checked_rows(rows, noises)
         factors = mi.from_rows(rows[np.argsort(rows.any(axis=1), kind="stable")])
@@ -71,7 +71,7 @@ class IndexSet:
         return cls._of(factors, modes, noises, code)
 
     @classmethod
-    def sparse(cls, caps: Sequence[Any], noises: int = 1) -> "IndexSet":
+    def sparse(cls, caps: npt.ArrayLike, noises: int = 1) -> "IndexSet":
         """The paper's sparse sets, where α_j may not pass the cap of its mode.
 
         Args:
@@ -211,7 +211,7 @@ class IndexSet:
             )
 
 
-def _checked_size(order: Any, modes: Any, noises: Any) -> tuple[int, int, int]:
+def _checked_size(order: int, modes: int, noises: int) -> tuple[int, int, int]:
     order = whole_number("order", order, 0)
     modes, noises = whole_number("modes", modes, 1), whole_number("noises", noises, 1)
     if order > MAX_ORDER or modes * noises > MAX_COLUMNS:
@@ -234,7 +234,7 @@ def _refuse_beyond_memory(size: int, order: int, about: str = "") -> None:
         )
 
 
-def _whole_array(values: Any, ranks: tuple[int, ...], expected: str) -> np.ndarray:
+def _whole_array(values: npt.ArrayLike, ranks: tuple[int, ...], expected: str) -> np.ndarray:
     try:
         array = np.asarray(values, float)
     except (TypeError, ValueError):
@@ -245,12 +245,12 @@ def _whole_array(values: Any, ranks: tuple[int, ...], expected: str) -> np.ndarr
     return array.astype(int)
 
 
-def _checked_caps(caps: Any) -> np.ndarray:
+def _checked_caps(caps: npt.ArrayLike) -> np.ndarray:
     expected = "caps must be a list with a cap per mode, or one such list per order, equally long"
     return _whole_array(caps, (1, 2), expected)
 
 
-def _checked_rows(rows: Any, noises: int) -> np.ndarray:
+def _checked_rows(rows: npt.ArrayLike, noises: int) -> np.ndarray:
     rows = _whole_array(rows, (2,), "rows must be a table with one multi-index per row")
     if rows.shape[1] % noises:
         raise ValueError(

@@ -40,6 +40,7 @@ def overview(result: Fit, title: str, name: str) -> Figure:
 
 
 def _draw(figure: Figure, result: Fit, level: float, name: str) -> Figure:
+    assert result._series is not None
     likelihood, vector, plan = result._series
     steps, residuals = likelihood.steps, np.asarray(result.residuals, float)
     layout: Any = LAYOUT

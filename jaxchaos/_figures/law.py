@@ -1,10 +1,12 @@
 """Pictures of a solution."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -17,7 +19,12 @@ BANDS = 0.98, 0.8, 0.5
 
 
 def fan(
-    sol: Solution, *, paths: int = 6, component: int = 0, key: Any = None, ax: Axes | None = None
+    sol: Solution,
+    *,
+    paths: int = 6,
+    component: int = 0,
+    key: PRNGKeyArray | None = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """Bands of quantiles over time, with the mean and, after `Chaos`, a few paths.
 
@@ -55,7 +62,11 @@ def fan(
 
 
 def density(
-    sol: Solution, times: Any = None, *, component: int = 0, ax: Axes | None = None
+    sol: Solution,
+    times: ArrayLike | Sequence[float] | None = None,
+    *,
+    component: int = 0,
+    ax: Axes | None = None,
 ) -> Figure:
     """The density at a few times.
 
@@ -123,7 +134,7 @@ def _axes(count: int) -> list[Axes]:
     return list(plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0])
 
 
-def _picker(sol: Solution, component: int) -> Any:
+def _picker(sol: Solution, component: int) -> Callable[[ArrayLike], np.ndarray]:
     if sol.ts.ndim > 1:
         raise ValueError("Draw one member of a batch: jax.tree.map(lambda a: a[i], sol).")
     size = sol.mean.size // len(sol.ts)

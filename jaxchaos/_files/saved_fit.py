@@ -33,7 +33,7 @@ def read_fit(path: str | os.PathLike[str]) -> SavedFit:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
 
-def _load(path: str | os.PathLike[str]) -> Any:
+def _load(path: str | os.PathLike[str]) -> object:
     try:
         with open(path, "rb") as file:
             content = file.read(MAX_BYTES + 1)
@@ -49,7 +49,7 @@ def _load(path: str | os.PathLike[str]) -> Any:
         raise ValueError(f"It is not JSON ({error}). {_CURE}") from None
 
 
-def _checked(saved: Any) -> SavedFit:
+def _checked(saved: object) -> SavedFit:
     if not isinstance(saved, dict) or "format_version" not in saved:
         raise ValueError(f"It is not a saved fit: it has no format_version. {_CURE}")
     if _number(saved, "format_version") != FORMAT_VERSION:

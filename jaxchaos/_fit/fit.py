@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +12,20 @@ from jaxtyping import Array, PyTree
 from .._search import optimisers
 from .._search.minimise import Optimum, minimise
 from .._search.objective import Objective, as_loss
-from .._search.parameters import Parameters, Vector
+from .._search.optimisers import Optimiser
+from .._search.parameters import Bounds, Parameters, Vector
 from .._support.checks import AccuracyWarning, warn, whole_number
 from .._support.progress import activity
+from .._support.types import AnyArray, Params
 from .result import NOT_CONVERGED, Fit, to_fit
 
 
 def fit(
-    loss: Callable[[PyTree], Any],
-    params: PyTree,
+    loss: Callable[[Params], PyTree],
+    params: Params,
     *,
-    bounds: Any = None,
-    optimiser: Any = None,
+    bounds: Bounds = None,
+    optimiser: Optimiser = None,
     fixed: Iterable[str] = (),
     max_steps: int = 1000,
 ) -> Fit:
@@ -79,7 +80,7 @@ def fit(
     return with_warnings(to_fit(parameters, found, notes, errors), notes, found, optimiser)
 
 
-def check_options(optimiser: Any, max_steps: int) -> None:
+def check_options(optimiser: Optimiser, max_steps: int) -> None:
     optimisers.check(optimiser)
     whole_number("max_steps", max_steps, 1)
 
@@ -88,12 +89,12 @@ def search(
     values: Callable[[PyTree], Array],
     parameters: Parameters,
     start: Vector,
-    optimiser: Any,
+    optimiser: Optimiser,
     steps: int,
 ) -> tuple[Optimum, int]:
     """Minimise a loss, or the squares of residuals. Also gives the number of those."""
 
-    def traced(vector: Any) -> Array:
+    def traced(vector: AnyArray) -> Array:
         return values(parameters.template(vector))
 
     def total(vector: Array) -> tuple[Array, Array]:
@@ -145,7 +146,7 @@ def progress(show: Callable[[str], None], name: str, sign: int = 1) -> Callable[
     return note
 
 
-def accuracy_warnings(call: Callable[[], Any]) -> list[str]:
+def accuracy_warnings(call: Callable[[], object]) -> list[str]:
     """The accuracy warnings that a call gives."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -154,7 +155,7 @@ def accuracy_warnings(call: Callable[[], Any]) -> list[str]:
     return [f"At the estimate, the loss is not accurate. {m}" for m in dict.fromkeys(messages)]
 
 
-def with_warnings(result: Fit, doubts: list[str], found: Optimum, optimiser: Any) -> Fit:
+def with_warnings(result: Fit, doubts: list[str], found: Optimum, optimiser: Optimiser) -> Fit:
     """Warn of a wrong estimate. Networks and the caller's own optimisers may stop short."""
     stopped = not found.converged and optimiser is None and found.hessian is not None
     for message in [NOT_CONVERGED] * stopped + doubts:

@@ -1,21 +1,22 @@
 """`fit_moments`: least squares on observed means and variances."""
 
 import functools
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
 from .._law.method import AbstractMethod
 from .._model.problem import real_array
 from .._model.sde import SDE
-from .._search.parameters import Parameters
+from .._search.optimisers import Optimiser
+from .._search.parameters import Bounds, Parameters
 from .._solve.auto import Auto
 from .._solve.solution import Solution
 from .._solve.solve import solve
+from .._support.types import Params
 from .fit import accuracy_warnings, check_options, search, with_warnings
 from .result import Fit, to_fit
 
@@ -28,16 +29,16 @@ def fit_moments(
     sde: SDE,
     x0: ArrayLike,
     ts: ArrayLike,
-    params: PyTree,
+    params: Params,
     *,
     mean: ArrayLike | None = None,
     variance: ArrayLike | None = None,
     t0: ArrayLike = 0.0,
     method: AbstractMethod | None = None,
     max_error: float | None = 1e-3,
-    bounds: Any = None,
+    bounds: Bounds = None,
     fixed: Iterable[str] = (),
-    optimiser: Any = None,
+    optimiser: Optimiser = None,
     max_steps: int = 1000,
 ) -> Fit:
     """Least squares on the mean, the variance or both, of a scalar or vector model, in float64.
@@ -93,7 +94,7 @@ def fit_moments(
     auto, used = method or Auto(), None if isinstance(method, Auto) else method
     scales = _scales(means, variances, x0)
 
-    def residuals(method: Any, args: PyTree) -> Float[Array, " observed"]:
+    def residuals(method: AbstractMethod | None, args: Params) -> Float[Array, " observed"]:
         return _residuals(solved(args, method=method, max_error=None), means, variances, scales)
 
     with jax.enable_x64(True):
@@ -117,14 +118,14 @@ def fit_moments(
     return with_warnings(to_fit(parameters, found, notes, errors), notes, found, optimiser)
 
 
-def _quietly(call: Any) -> AbstractMethod | None:
+def _quietly(call: Callable[[], Solution]) -> AbstractMethod | None:
     """The method that a solve settles on, unless it fails."""
     solutions: list[Solution] = []
     accuracy_warnings(lambda: solutions.append(call()))
     return solutions[0].method if np.isfinite(solutions[0].mean).all() else None
 
 
-def _observed(name: str, values: Any, shape: tuple[int, ...]) -> Observed:
+def _observed(name: str, values: ArrayLike | None, shape: tuple[int, ...]) -> Observed:
     if values is None:
         return np.full(shape, np.nan)
     values = np.array(real_array(name, values), float)

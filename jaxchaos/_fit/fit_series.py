@@ -3,22 +3,21 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from .._likelihood import refinement
 from .._likelihood.refinement import Refinement
-from .._likelihood.steps import Label, Steps, joined_steps
+from .._likelihood.steps import Label, SeriesLike, Steps, joined_steps
 from .._model.sde import SDE
 from .._search.curvature import MAX_PARAMETERS, wide_steps
 from .._search.minimise import Optimum, minimise
-from .._search.optimisers import takes_residuals
-from .._search.parameters import Parameters, Vector
+from .._search.optimisers import Optimiser, takes_residuals
+from .._search.parameters import Bounds, Parameters, Vector
 from .._support.progress import activity
+from .._support.types import Params
 from .fit import check_options, progress, with_warnings
 from .result import Fit, to_fit
 from .series_objective import NEGLIGIBLE, SeriesLikelihood
@@ -34,13 +33,13 @@ WORK = 1_500_000
 
 def fit_series(
     sde: SDE,
-    ts: Any,
-    xs: Any,
-    params: PyTree,
+    ts: SeriesLike,
+    xs: SeriesLike,
+    params: Params,
     *,
-    bounds: Any = None,
+    bounds: Bounds = None,
     fixed: Iterable[str] = (),
-    optimiser: Any = None,
+    optimiser: Optimiser = None,
     max_steps: int = 1000,
 ) -> Fit:
     """Fit a scalar model to one or more series by maximum likelihood, in float64.
@@ -81,7 +80,7 @@ def fit_steps(
     steps: Steps,
     label: Label,
     parameters: Parameters,
-    optimiser: Any = None,
+    optimiser: Optimiser = None,
     max_steps: int = 1000,
 ) -> Fit:
     """`fit_series`, with the caller's own names for the observations."""
@@ -122,7 +121,7 @@ def fit_steps(
 
 
 def _maximise(
-    likelihood: SeriesLikelihood, optimiser: Any, steps: int, show: Callable[[str], None]
+    likelihood: SeriesLikelihood, optimiser: Optimiser, steps: int, show: Callable[[str], None]
 ) -> tuple[Optimum, Refinement]:
     """Euler's optimum, then the accurate one, refined until its steps are short enough there."""
     parameters, every = likelihood.parameters, np.arange(len(likelihood.steps.x))

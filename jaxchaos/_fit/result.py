@@ -4,16 +4,18 @@ import dataclasses
 import math
 import statistics
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._likelihood.refinement import Refinement
 from .._search.curvature import MAX_PARAMETERS
 from .._search.minimise import Optimum
-from .._search.parameters import Entries, Parameters
+from .._search.parameters import Entries, Parameters, Vector
+from .._support.types import Params
+from .series_objective import SeriesLikelihood
 
 MAX_ROWS = 40
 NOT_CONVERGED = (
@@ -48,7 +50,7 @@ class Fit:
         (1.0, True, 'On a bound, so without a standard error: a.')
     """
 
-    params: PyTree
+    params: Params
     standard_errors: PyTree
     covariance: Float[Array, "entries entries"]
     names: tuple[str, ...]
@@ -63,7 +65,7 @@ class Fit:
     aic: float | None = None
     bic: float | None = None
     residuals: Float[Array, " step"] | None = None
-    _series: Any = None
+    _series: tuple[SeriesLikelihood, Vector, Refinement] | None = None
 
     def intervals(self, level: float = 0.95) -> PyTree:
         """The tree with `(low, high)` for each parameter: Wald's interval, cut at the bounds."""

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ from .._search.objective import Objective
 from .._search.parameters import Parameters, Template, Vector
 from .._support.chunks import chunks_of
 from .._support.numerics import full_precision
+from .._support.types import AnyArray
 
 # The work of one evaluation, in single expansions, that each level of refinement may add.
 BUDGET = 60_000
@@ -36,7 +36,7 @@ class SeriesLikelihood:
     steps: Steps
     parameters: Parameters
 
-    def model(self, vector: Vector) -> TracedModel:
+    def model(self, vector: AnyArray) -> TracedModel:
         return scalar_model(self.sde, self.parameters.template(vector), [])
 
     def objective(
@@ -62,7 +62,7 @@ class SeriesLikelihood:
         def of_cut(vector: Vector) -> float:
             return -sum(float(self.densities(vector, which, n).sum()) for n, which in cut)
 
-        def value_and_gradient(vector: Vector) -> tuple[Any, Any]:
+        def value_and_gradient(vector: Vector) -> tuple[float, Vector]:
             parts = [_chunk(vector, model, parameters.template, *piece) for piece in pieces]
             loss = np.sum([part[0][0] for part in parts]) + of_cut(vector)
             gradient = np.sum([0 * vector, *(part[1] for part in parts)], axis=0)
@@ -74,7 +74,7 @@ class SeriesLikelihood:
                     gradient[i] += (of_cut(right) - of_cut(left)) / (right[i] - left[i])
             return loss, gradient
 
-        def traced(vector: Any) -> Array:
+        def traced(vector: AnyArray) -> Array:
             model = self.model(vector)
             return -sum(
                 (densities(model, self.steps.take(i), n).sum() for n, i in groups), jnp.zeros(())
@@ -111,7 +111,9 @@ class SeriesLikelihood:
                 )
         return result
 
-    def _beside_gradient(self, vector: Vector, steps: Steps, which: Indices, substeps: int) -> Any:
+    def _beside_gradient(
+        self, vector: Vector, steps: Steps, which: Indices, substeps: int
+    ) -> Float[np.ndarray, "2 some"]:
         """Log-densities and cdfs. The gradient's program is slower, but it is compiled already."""
         parts, model = [], self.model(vector)
         for i, real in chunks_of(which, _size(substeps)):

@@ -1,14 +1,15 @@
 """Forward derivatives for operations that have none: `custom_vjp` functions and callbacks."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jaxtyping import Array
 
-from .interpreter import apply, walk
+from .interpreter import Value, apply, shape_of, walk
 
 _NO_DERIVATIVE = (
     "The drift or the diffusion calls jax.pure_callback, which has no derivative, and this solve "
@@ -17,7 +18,7 @@ _NO_DERIVATIVE = (
 )
 
 
-def apply_differentiably(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+def apply_differentiably(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Value]:
     """Run one operation, such that forward mode works on it or says what to do."""
     if eqn.primitive.name == "custom_vjp_call":
         return _by_transposition(lambda *values: apply(eqn, values))(*operands)
@@ -27,7 +28,7 @@ def apply_differentiably(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     function = jax.custom_jvp(lambda *values: apply(eqn.replace(params=params), values))
 
     @function.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
+    def refuse(primals: tuple, tangents: tuple) -> NoReturn:
         raise ValueError(_NO_DERIVATIVE)
 
     return function(*operands)
@@ -35,10 +36,10 @@ def apply_differentiably(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
 
 def derivative_of(eqn: JaxprEqn) -> ClosedJaxpr | None:
     """What the rule of a `custom_jvp` or `custom_vjp` function does today, if it can be traced."""
-    inputs = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in eqn.invars]  # pyright: ignore[reportAttributeAccessIssue]
+    inputs = list(map(shape_of, eqn.invars))
     perturbed = [i for i in range(eqn.params["num_consts"], len(inputs)) if _is_float(inputs[i])]
 
-    def pulled(*values: Any) -> Any:
+    def pulled(*values: Array) -> tuple[list[Array]]:
         function = _of_some(lambda *values: apply(eqn, values), values, perturbed)
         results, pull = jax.vjp(function, [values[i] for i in perturbed])
         return pull(results)
@@ -49,13 +50,13 @@ def derivative_of(eqn: JaxprEqn) -> ClosedJaxpr | None:
         return None
 
 
-def _by_transposition(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+def _by_transposition(function: Callable[..., list[Value]]) -> Callable[..., list[Value]]:
     """The function, with the transpose of its reverse rule as its forward rule."""
 
-    def rule(primals: Any, tangents: Any) -> Any:
+    def rule(primals: Sequence[Array], tangents: Sequence[Value]) -> tuple[list, list]:
         perturbed = [i for i, a in enumerate(tangents) if not isinstance(a, SymbolicZero)]
 
-        def pushed(values: Any, directions: Any) -> Any:
+        def pushed(values: Sequence[Array], directions: list[Array]) -> list[Array]:
             results, pull = jax.vjp(
                 _of_some(function, values, perturbed), [values[i] for i in perturbed]
             )
@@ -73,15 +74,17 @@ def _by_transposition(function: Callable[..., list[Any]]) -> Callable[..., list[
     return forward
 
 
-def _of_some(function: Callable[..., list[Any]], values: Any, which: list[int]) -> Any:
+def _of_some(
+    function: Callable[..., list[Value]], values: Sequence[Array], which: list[int]
+) -> Callable[[list[Array]], list[Array]]:
     """The float results, as a function of some of the arguments."""
 
-    def partial(some: list[Any]) -> list[Any]:
+    def partial(some: list[Value]) -> list[Value]:
         given = dict(zip(which, some, strict=True))
         return list(filter(_is_float, function(*(given.get(i, a) for i, a in enumerate(values)))))
 
     return partial
 
 
-def _is_float(array: Any) -> bool:
+def _is_float(array: Array | jax.ShapeDtypeStruct) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)

@@ -6,12 +6,11 @@ keeps its gradient. What is not proven polynomial has degree `math.inf`.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from .interpreter import walk
+from .interpreter import Value, walk
 
 # Linear in all their operands together. Integer operands (indices, predicates) that depend on
 # the state have passed through an operation that is in neither list.
@@ -27,19 +26,19 @@ BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
 class Varying:
     """Marks a value that depends on the state, with its degree in it."""
 
-    def __init__(self, degree: float, value: Any = None):
+    def __init__(self, degree: float, value: Value = None):
         self.degree, self.value = degree, value
 
 
-def degree_of(value: Any) -> float:
+def degree_of(value: Value) -> float:
     return value.degree if isinstance(value, Varying) else 0
 
 
-def value_of(value: Any) -> Any:
+def value_of(value: Value) -> Value:
     return value.value if isinstance(value, Varying) else value
 
 
-def degree_after(eqn: JaxprEqn, operands: Sequence[Any]) -> float:
+def degree_after(eqn: JaxprEqn, operands: Sequence[Value]) -> float:
     """The degree of an operation's results, given its operands."""
     name, degrees = eqn.primitive.name, [degree_of(operand) for operand in operands]
     if name in LINEAR or not any(degrees):
@@ -68,9 +67,9 @@ def exponent(eqn: JaxprEqn) -> int | None:
 def degree(closed: ClosedJaxpr, position: int = -1) -> float:
     """The degree of a jaxpr's result in one of its inputs."""
 
-    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Varying]:
+    def rule(eqn: JaxprEqn, operands: list[Value]) -> list[Varying]:
         return [Varying(degree_after(eqn, operands))] * len(eqn.outvars)
 
-    inputs: list[Any] = [None] * len(closed.jaxpr.invars)
+    inputs: list[Value] = [None] * len(closed.jaxpr.invars)
     inputs[position] = Varying(1)
     return degree_of(walk(closed, inputs, rule)[0])

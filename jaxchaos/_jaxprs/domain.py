@@ -7,9 +7,7 @@ function has a finite value all the same, as exp(log 0) has, that value holds.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
 from .degree import BILINEAR, LINEAR, Varying, degree_of, exponent, value_of
-from .interpreter import apply, walk
+from .interpreter import Value, apply, shape_of, walk
 
 # For each operation: where its value and slope are finite, and one point there.
 _DOMAINS: dict[str, tuple[Callable[[Array], Array], float]] = {
@@ -45,7 +43,7 @@ _ELEMENTWISE = _KEEP_NAN | frozenset(
 _FIXED, _FINITE, _NAN, _INFINITE = range(4)
 
 
-def run_guarded(closed: ClosedJaxpr, inputs: Sequence[Any]) -> Array:
+def run_guarded(closed: ClosedJaxpr, inputs: Sequence[Value]) -> Array:
     """The one result of a jaxpr whose last input is the state, finite outside its domain."""
     guarded = value_of(walk(closed, [*inputs[:-1], Varying(1, inputs[-1])], _guard)[0])
     if not _may_recover(closed):
@@ -54,7 +52,7 @@ def run_guarded(closed: ClosedJaxpr, inputs: Sequence[Any]) -> Array:
     return jnp.where(jnp.isfinite(own), own, guarded)
 
 
-def _guard(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _guard(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
     name, values = eqn.primitive.name, [value_of(operand) for operand in operands]
     if not any(isinstance(operand, Varying) for operand in operands):
         return apply(eqn, values)
@@ -78,7 +76,7 @@ def _guard(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     return [Varying(1, result) for result in results]
 
 
-def _branch(closed: ClosedJaxpr, operands: list[Any]) -> Callable[[], list[Any]]:
+def _branch(closed: ClosedJaxpr, operands: list[Value]) -> Callable[[], list[Value]]:
     return lambda: [value_of(result) for result in walk(closed, operands, _guard)]
 
 
@@ -97,7 +95,7 @@ def _may_recover(closed: ClosedJaxpr) -> bool:
     """Whether the result can be finite although a guarded operation on the way was not."""
     recovers = []
 
-    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Varying]:
+    def rule(eqn: JaxprEqn, operands: list[Value]) -> list[Varying]:
         name, kinds = eqn.primitive.name, list(map(degree_of, operands))
         worst = max(kinds, default=_FIXED)
         if name == "cond":
@@ -105,7 +103,7 @@ def _may_recover(closed: ClosedJaxpr) -> bool:
             return [
                 Varying(max(kinds[0], *map(degree_of, each))) for each in zip(*ends, strict=True)
             ]
-        power: Any = eqn.invars[1] if name == "pow" else None
+        power = eqn.invars[1] if name == "pow" else None
         root = name in _ROOTS or (isinstance(power, Literal) and power.val > 0)
         keeps = name in LINEAR or name in BILINEAR or root or exponent(eqn)
         keeps = keeps or (name == "div" and kinds[1] < _NAN)
@@ -119,7 +117,7 @@ def _may_recover(closed: ClosedJaxpr) -> bool:
     return any(recovers)
 
 
-def _with_finite_slopes(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _with_finite_slopes(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
     """An operation with its own values, and with slope 0 wherever that is not finite."""
     name = eqn.primitive.name
     if name == "cond":
@@ -134,7 +132,7 @@ def _with_finite_slopes(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         return apply(eqn, operands)
     function = jax.custom_jvp(lambda *values: apply(eqn, values)[0])
 
-    def rule(values: Any, tangents: Any) -> tuple[Array, Array]:
+    def rule(values: Sequence[Array], tangents: Sequence[Value]) -> tuple[Array, Array]:
         result = function(*values)
         total = jnp.zeros_like(result)
         for i, tangent in enumerate(tangents):
@@ -153,10 +151,10 @@ def _with_finite_slopes(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
 
 def _is_elementwise(eqn: JaxprEqn) -> bool:
     """A function with a custom derivative is known to be so only where it maps numbers."""
-    result: Any = eqn.outvars[0].aval
+    result = shape_of(eqn.outvars[0])
     if eqn.primitive.name not in _ELEMENTWISE or result.dtype.kind != "f" or len(eqn.outvars) > 1:
         return False
-    sizes = [math.prod(atom.aval.shape) for atom in (*eqn.invars, *eqn.outvars)]  # pyright: ignore[reportAttributeAccessIssue]
+    sizes = [shape_of(atom).size for atom in (*eqn.invars, *eqn.outvars)]
     return eqn.primitive.name != "custom_jvp_call" or max(sizes) == 1
 
 

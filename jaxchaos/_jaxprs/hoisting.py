@@ -4,15 +4,17 @@ import functools
 import itertools
 import os
 import weakref
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jaxtyping import ArrayLike
 
+from .._support.types import AnyArray
 from .custom_rules import apply_differentiably, derivative_of
-from .interpreter import CALLS
+from .interpreter import CALLS, Atom, Value
 
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
 
@@ -22,7 +24,7 @@ Place = tuple[int, int | None]
 
 class Hoisted(NamedTuple):
     key: Hashable
-    numbers: list[Any]
+    numbers: list[AnyArray]
 
 
 def hoist(closed: ClosedJaxpr | Jaxpr, rules: bool = True) -> Hoisted:
@@ -35,10 +37,10 @@ def hoist(closed: ClosedJaxpr | Jaxpr, rules: bool = True) -> Hoisted:
     jaxpr = closed.jaxpr
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     names = {var: i for i, var in enumerate(inputs)}
-    key: list[Any] = [tuple(map(_kind, inputs))]
+    key: list[Hashable] = [tuple(map(_kind, inputs))]
     numbers = list(map(_number, closed.consts, jaxpr.constvars))
 
-    def operand(atom: Any, fixed: bool = False) -> Hashable:
+    def operand(atom: Atom, fixed: bool = False) -> Hashable:
         if not isinstance(atom, Literal):
             return names[atom]
         if fixed:
@@ -61,18 +63,20 @@ def hoist(closed: ClosedJaxpr | Jaxpr, rules: bool = True) -> Hoisted:
     return Hoisted(tuple(key), numbers)
 
 
-def run_hoisted(closed: ClosedJaxpr, numbers: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+def run_hoisted(
+    closed: ClosedJaxpr, numbers: Sequence[Value], inputs: Sequence[Value]
+) -> list[Value]:
     """Run a jaxpr with other numbers in place of those that `hoist` finds."""
     jaxpr, remaining = closed.jaxpr, iter(numbers)
     values = {var: next(remaining) for var in jaxpr.constvars}
     values.update(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any, fixed: bool = False) -> Any:
+    def read(atom: Atom, fixed: bool = False) -> Value:
         if not isinstance(atom, Literal):
             return values[atom]
         return atom.val if fixed else next(remaining)
 
-    def callable_of(inner: ClosedJaxpr) -> Any:
+    def callable_of(inner: ClosedJaxpr) -> Callable[[Sequence[Value]], list[Value]]:
         own = [next(remaining) for _ in _remembered(inner).numbers]
         return functools.partial(run_hoisted, inner, own)
 
@@ -87,11 +91,11 @@ def run_hoisted(closed: ClosedJaxpr, numbers: Sequence[Any], inputs: Sequence[An
     return list(map(read, jaxpr.outvars))
 
 
-def pack(numbers: Sequence[Any]) -> tuple[list[Any], tuple[Place, ...]]:
+def pack(numbers: Sequence[Value]) -> tuple[list[Value], tuple[Place, ...]]:
     """Few arrays, as each costs time in a call: NumPy's scalars of one dtype share a vector."""
-    arrays: list[Any] = []
+    arrays: list[Value] = []
     places: list[Place] = []
-    vectors: dict[Any, int] = {}
+    vectors: dict[np.dtype, int] = {}
     for number in numbers:
         if isinstance(number, jax.Array) or number.ndim:
             places.append((len(arrays), None))
@@ -106,7 +110,7 @@ def pack(numbers: Sequence[Any]) -> tuple[list[Any], tuple[Place, ...]]:
     return [np.array(a) if isinstance(a, list) else a for a in arrays], tuple(places)
 
 
-def unpack(arrays: Sequence[Any], places: Sequence[Place]) -> list[Any]:
+def unpack(arrays: Sequence[Value], places: Sequence[Place]) -> list[Value]:
     return [arrays[i] if index is None else arrays[i][index] for i, index in places]
 
 
@@ -135,12 +139,13 @@ def _is_fixed(eqn: JaxprEqn, position: int) -> bool:
     """A whole exponent makes a polynomial, and a half one a root, which is quicker than a power."""
     if position != 1 or eqn.primitive.name != "pow":
         return False
-    power: Any = eqn.invars[1]
-    real = isinstance(power, Literal) and np.ndim(power.val) == 0 and np.isrealobj(power.val)
-    return real and float(power.val) % 0.5 == 0
+    power = eqn.invars[1]
+    if not isinstance(power, Literal):
+        return False
+    return np.ndim(power.val) == 0 and np.isrealobj(power.val) and float(power.val) % 0.5 == 0
 
 
-def _parameters(eqn: JaxprEqn) -> Iterable[tuple[str, Any]]:
+def _parameters(eqn: JaxprEqn) -> Iterable[tuple[str, object]]:
     """All but a custom derivative's rule, which is a new object at each trace."""
     if eqn.primitive.name in _CUSTOM:
         return [(name, eqn.params[name]) for name in ("call_jaxpr", "num_consts")]
@@ -155,15 +160,15 @@ def _has_own_rule(eqn: JaxprEqn) -> bool:
     return os.path.dirname(jax.__file__) + os.sep not in source
 
 
-def _kind(atom: Any) -> Hashable:
+def _kind(atom: Value) -> Hashable:
     return atom.aval.shape, atom.aval.dtype
 
 
-def _number(value: Any, atom: Any) -> Any:
+def _number(value: ArrayLike, atom: Value) -> AnyArray:
     return value if isinstance(value, jax.Array) else np.array(value, atom.aval.dtype)
 
 
-def _value(item: Any, rules: bool) -> Hashable:
+def _value(item: object, rules: bool) -> Hashable:
     """A key for an operation's parameter, numbers included."""
     if isinstance(item, ClosedJaxpr | Jaxpr):
         key, numbers = hoist(item, rules)

@@ -1,21 +1,26 @@
 """One walk over a jaxpr, with a rule in place of each operation."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+import jax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jaxtyping import Array
 
-Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+# An array, or whatever a rule puts in its place.
+Value: TypeAlias = Any
+Atom: TypeAlias = Var | Literal
+Rule = Callable[[JaxprEqn, list[Value]], Sequence[Value]]
 
 CALLS = frozenset({"jit", "pjit"})
 
 
-def walk(closed: ClosedJaxpr, inputs: Sequence[Any], rule: Rule) -> list[Any]:
+def walk(closed: ClosedJaxpr, inputs: Sequence[Value], rule: Rule) -> list[Value]:
     """Run a jaxpr with `rule` in place of each operation, inside nested `jit`s too."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Atom) -> Value:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for eqn in jaxpr.eqns:
@@ -28,19 +33,25 @@ def walk(closed: ClosedJaxpr, inputs: Sequence[Any], rule: Rule) -> list[Any]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def apply(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+def apply(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Value]:
     """Run one operation as it is."""
     primitive = eqn.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(eqn.params))
     return list(results) if primitive.multiple_results else [results]
 
 
-def run(closed: ClosedJaxpr, inputs: Sequence[Any]) -> Any:
+def run(closed: ClosedJaxpr, inputs: Sequence[Value]) -> Array:
     """The one result of a jaxpr, unchanged."""
     return jaxpr_as_fun(closed)(*inputs)[0]
 
 
-def pruned(closed: ClosedJaxpr, results: Sequence[Any]) -> ClosedJaxpr:
+def shape_of(item: Value) -> jax.ShapeDtypeStruct:
+    """The shape and the dtype of an array, an abstract value or an atom."""
+    item = item.aval if isinstance(item, Var | Literal) else item
+    return jax.ShapeDtypeStruct(item.shape, item.dtype)
+
+
+def pruned(closed: ClosedJaxpr, results: Sequence[Atom]) -> ClosedJaxpr:
     """The part of a jaxpr that computes these of its variables."""
     needed = {atom for atom in results if not isinstance(atom, Literal)}
     kept = []

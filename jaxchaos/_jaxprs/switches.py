@@ -6,8 +6,8 @@ misses what a moving switch adds to the derivative of an integral.
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, UInt32
 from .._support.derivatives import along_probe, nan_derivative, tangent_only
 from .._support.numerics import safe_divide
 from .degree import Varying, degree_of, value_of
-from .interpreter import apply, pruned, walk
+from .interpreter import Rule, Value, apply, pruned, shape_of, walk
 from .signals import table_length, turning_points, zeroed_signals
 
 MAX_UNROLLED = 64
@@ -32,7 +32,7 @@ _INNER = {"custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr", "checkpo
 # What a value depends on: the variable that is watched, or one whose value is not known.
 _WATCHED, _UNKNOWN = 1, 2
 
-Inputs = Sequence[Any]
+Inputs = Sequence[Value]
 
 
 class Switches(NamedTuple):
@@ -48,7 +48,7 @@ class Switches(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.levels.out_avals[0].size  # pyright: ignore[reportAttributeAccessIssue]
+        return shape_of(self.levels.out_avals[0]).size
 
     def piece(self, parameters: Inputs, variable: Array) -> UInt32[Array, ""]:
         """A number that differs between the pieces."""
@@ -56,7 +56,7 @@ class Switches(NamedTuple):
         levels = evaluate(self.levels, parameters, variable).astype(jnp.int32).astype(jnp.uint32)
         return jnp.sum(levels * weights, dtype=jnp.uint32)
 
-    def relevant(self, parameters: Inputs) -> list[Any]:
+    def relevant(self, parameters: Inputs) -> list[Value]:
         """The parameters, without derivatives in those that move no switch."""
         jaxpr = self.margins.jaxpr
         used = {id(atom) for eqn in jaxpr.eqns for atom in eqn.invars}
@@ -71,7 +71,7 @@ def evaluate(closed: ClosedJaxpr, parameters: Inputs, variable: Array) -> Float[
 
 
 def find_switches(
-    functions: Sequence[ClosedJaxpr], inputs: Inputs, dtype: Any, kinks: bool = False
+    functions: Sequence[ClosedJaxpr], inputs: Inputs, dtype: np.dtype, kinks: bool = False
 ) -> Switches:
     """The switches in the last of `inputs`. The functions' further inputs may be anything.
 
@@ -79,13 +79,13 @@ def find_switches(
     """
     kinds, names, hidden, tables = _JUMPS | _KINKS if kinks else _JUMPS, set(), [], [0]
 
-    def watch(*values: Any) -> list[Array]:
+    def watch(*values: Value) -> list[Array]:
         levels, margins, signals, turns = [], [], [], []
 
         def leave(operands: Inputs) -> None:
             signals.extend(a.value for a in operands if degree_of(a) == _WATCHED)
 
-        def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        def rule(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
             depends = set(map(degree_of, operands))
             if _WATCHED in depends and (results := _unfolded(eqn, operands, rule, leave)):
                 return results
@@ -154,12 +154,12 @@ def crossing(
 
 
 def _is_switch(eqn: JaxprEqn, kinds: frozenset[str]) -> bool:
-    if eqn.primitive.name not in kinds or eqn.invars[0].aval.dtype.kind != "f":  # pyright: ignore[reportAttributeAccessIssue]
+    if eqn.primitive.name not in kinds or shape_of(eqn.invars[0]).dtype.kind != "f":
         return False
     return eqn.primitive.name != "convert_element_type" or eqn.params["new_dtype"].kind in "iu"
 
 
-def _holds(items: Any, kinds: frozenset[str]) -> bool:
+def _holds(items: Iterable[object], kinds: frozenset[str]) -> bool:
     """Whether any jaxpr among an operation's parameters has a switch."""
     for item in items:
         if isinstance(item, tuple | list) and _holds(item, kinds):
@@ -199,12 +199,12 @@ def _switch(eqn: JaxprEqn, operands: list[Array], result: Array) -> tuple[Array,
 
 
 def _unfolded(
-    eqn: JaxprEqn, operands: list[Any], rule: Any, leave: Callable[[Inputs], None]
-) -> list[Any] | None:
+    eqn: JaxprEqn, operands: list[Value], rule: Rule, leave: Callable[[Inputs], None]
+) -> list[Value] | None:
     """The results of a call, a branch or a short loop, by `rule` on the operations inside."""
     name, params = eqn.primitive.name, eqn.params
 
-    def joined(function: Callable[..., Array], parts: Inputs) -> Any:
+    def joined(function: Callable[..., Array], parts: Inputs) -> Value:
         depends = max(map(degree_of, parts))
         if depends == _UNKNOWN:
             leave(parts)

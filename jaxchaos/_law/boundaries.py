@@ -6,18 +6,18 @@ between them move. The terms here are 0, and have the derivatives that are misse
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._jaxprs.interpreter import shape_of
 from .._jaxprs.switches import crossing, evaluate
 from .._model.tracing import Function
 from .._support.compilation import compiled
-from .._support.derivatives import nan_derivative, zero_valued
+from .._support.derivatives import Probe, nan_derivative, zero_valued
 from .._support.numerics import einsum
 from .law import Law
 from .marginals import pdf
@@ -35,7 +35,7 @@ def boundary_terms(
 ) -> list[Array]:
     """For each time and each of f's results."""
     term = _in_one_state if x.shape[-1] == 1 else _in_several_states
-    like = [jax.ShapeDtypeStruct(a.shape, x.dtype) for a in f.closed.out_avals]  # pyright: ignore[reportAttributeAccessIssue]
+    like = [jax.ShapeDtypeStruct(shape_of(a).shape, x.dtype) for a in f.closed.out_avals]
 
     def one(inputs: tuple[Law, Points]) -> list[Array]:
         terms = [jnp.zeros_like(a) for a in like]
@@ -50,7 +50,7 @@ def boundary_terms(
     return jax.vmap(one)((laws, x))
 
 
-def _in_one_state(f: Function, probe: Any, law: Law, x: Points, *constants: Array) -> list[Array]:
+def _in_one_state(f: Function, probe: Probe, law: Law, x: Points, *constants: Array) -> list[Array]:
     """∫ (f's left piece − its right piece) · density, over each boundary's move."""
     switches, x = f.switches, jax.lax.stop_gradient(x[:, 0])
     count = min(max(MIN_CROSSINGS, 2 * switches.size), MAX_CROSSINGS)
@@ -75,7 +75,7 @@ def _in_one_state(f: Function, probe: Any, law: Law, x: Points, *constants: Arra
 
 
 def _in_several_states(
-    f: Function, probe: Any, law: Law, x: Points, *constants: Array
+    f: Function, probe: Probe, law: Law, x: Points, *constants: Array
 ) -> list[Array]:
     """NaN from the order on that a boundary changes. Scattered points cannot integrate over it."""
     switches, fixed = f.switches, jax.lax.stop_gradient(constants)
@@ -84,7 +84,7 @@ def _in_several_states(
     ends = jax.lax.stop_gradient((start, end))
     chords, first = ends[1] - ends[0], pieces(ends[0])
 
-    def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
         same = (pieces(middle) == first)[:, None]
         return jnp.where(same, middle, bracket[0]), jnp.where(same, bracket[1], middle)
@@ -103,13 +103,15 @@ def _in_several_states(
         size = jnp.abs(after - before).max(axis=0, keepdims=True)
         jumps = jnp.abs(right - left) > 1e-3 * size + 16 * jnp.finfo(x.dtype).eps * jnp.abs(left)
         spread = jnp.broadcast_to(moves.reshape(-1, *[1] * (left.ndim - 2)), left[:, 0].shape)
-        return sum(nan_derivative(spread, jumps[:, n], n + 1).sum(axis=0) for n in range(TERMS))  # pyright: ignore[reportReturnType]
+        return functools.reduce(
+            jnp.add, (nan_derivative(spread, jumps[:, n], n + 1).sum(axis=0) for n in range(TERMS))
+        )
 
     return list(map(term, *(slopes(a, chords) for a in (*sides, *ends))))
 
 
 def _crossed(
-    f: Function, constants: Any, x: Array, count: int
+    f: Function, constants: Sequence[Array], x: Array, count: int
 ) -> tuple[Array, Array, Bool[Array, " count"], Bool[Array, ""]]:
     """Successive points on different pieces, which pairs are real, and whether there are more."""
     pieces = jax.vmap(f.switches.piece, (None, 0))(*jax.lax.stop_gradient((constants, x)))
@@ -118,16 +120,18 @@ def _crossed(
     return x[i], x[i + 1], jnp.arange(count) < crossed.sum(), crossed.sum() > count
 
 
-def _slopes(f: Function, constants: Any, x: Array, direction: Array, count: int) -> list[Array]:
+def _slopes(
+    f: Function, constants: Sequence[Array], x: Array, direction: Array, count: int
+) -> list[Array]:
     """Each result with its first derivatives along a direction, on a leading axis."""
 
     def values(x: Array) -> list[Array]:
         return [a.astype(x.dtype) for a in f(constants, x)]
 
-    def derived(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    def derived(function: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:
         return lambda x: jax.jvp(function, (x,), (direction,))[1]
 
-    orders: list[Callable[[Array], Any]] = [values]
+    orders: list[Callable[[Array], list[Array]]] = [values]
     for _ in range(count - 1):
         orders.append(derived(orders[-1]))
     stacks = map(jnp.stack, zip(*(order(x) for order in orders), strict=True))

@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._expansion import quadrature
+from .._jaxprs.interpreter import shape_of
 from .._model.tracing import split_function
 from .._support.checks import is_concrete
 from .._support.chunks import map_chunks
@@ -37,7 +38,7 @@ class Cubature(NamedTuple):
     distortion: Float[Array, " 1"]
 
 
-def expect(f: Callable[[Array], Any], laws: Law) -> tuple[Any, Float[Array, " time"]]:
+def expect(f: Callable[[Array], PyTree], laws: Law) -> tuple[PyTree, Float[Array, " time"]]:
     """E f(X) for stacked laws, and how far each one's density is distorted."""
     size = laws.mean.shape[1]
     state = jax.ShapeDtypeStruct((size,) if size > 1 else (), laws.mean.dtype)
@@ -46,7 +47,7 @@ def expect(f: Callable[[Array], Any], laws: Law) -> tuple[Any, Float[Array, " ti
     moving = not is_concrete(traced.consts, laws if size > 1 else None)
     function, constants = split_function(traced) if moving else (None, [])
 
-    def average(laws: Law) -> tuple[Any, Array]:
+    def average(laws: Law) -> tuple[PyTree, Array]:
         laws, failed, points = _cubatures(laws)
         values, treedef = jax.tree.flatten(jax.vmap(functools.partial(_average, f))(points))
         terms = [values]
@@ -56,7 +57,7 @@ def expect(f: Callable[[Array], Any], laws: Law) -> tuple[Any, Float[Array, " ti
             terms.append(jax.vmap(functools.partial(_from_a_point, f))(laws))
         return treedef.unflatten(_total(terms, failed)), points.distortion[:, 0]
 
-    entries = size + sum(a.size for a in traced.out_avals)  # pyright: ignore[reportAttributeAccessIssue]
+    entries = size + sum(shape_of(a).size for a in traced.out_avals)
     # Without a loop nothing is compiled for `f`, which is new at almost every call.
     return map_chunks(average, laws, max(1, MAX_HELD // (entries * POINTS)))
 
@@ -75,7 +76,7 @@ def _cubature(law: Law) -> Cubature:
     return Cubature(x, masses[:, 0], safe, distortion)
 
 
-def _average(function: Callable[[Array], Any], cubature: Cubature) -> Any:
+def _average(function: Callable[[Array], PyTree], cubature: Cubature) -> PyTree:
     """Σ mass · f(x), over the points where f is finite."""
     x, masses, safe, _ = cubature
     values = jax.tree.leaves(jax.vmap(function)(jax.lax.stop_gradient(x)))
@@ -84,7 +85,7 @@ def _average(function: Callable[[Array], Any], cubature: Cubature) -> Any:
     return jax.tree.map(functools.partial(_weighted, masses, good), values)
 
 
-def _from_a_point(function: Callable[[Array], Any], law: Law) -> list[Array]:
+def _from_a_point(function: Callable[[Array], PyTree], law: Law) -> list[Array]:
     """0, with the slope tr(C′ f″) / 2 that a law without any spread gains in time."""
     mean, tangent = jax.lax.stop_gradient(law.mean), jnp.asarray(law.covariance_tangent)
     steps = jnp.finfo(mean.dtype).eps ** (1 / 3) * jnp.where(mean == 0, 1, jnp.abs(mean))

@@ -1,12 +1,11 @@
 """The pdf, cdf and quantiles of each component."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._support.chunks import map_chunks
 from .conditionals import Conditionals, Points, conditionals
@@ -45,10 +44,12 @@ def quantile(law: Law, q: Query) -> Answer:
     return each_component(of, law)
 
 
-def each_component(function: Callable[[Conditionals, Array, Array, Array], Any], law: Law) -> Any:
+def each_component(
+    function: Callable[[Conditionals, Array, Array, Array], PyTree], law: Law
+) -> PyTree:
     """`function(mixture, mean, unit, random)`, where the mixture is that of (X − mean) / unit."""
 
-    def component(inputs: tuple[Array, Array, Array]) -> Any:
+    def component(inputs: tuple[Array, Array, Array]) -> PyTree:
         coefficients, mean, variance = inputs
         random = variance != 0
         unit = jax.lax.stop_gradient(jnp.sqrt(jnp.where(random, variance, 1)))

@@ -1,7 +1,8 @@
 """What every method does."""
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax
 from jaxtyping import Array, Float
@@ -30,7 +31,7 @@ class AbstractMethod(abc.ABC):
         """Solve, and estimate the error unless `max_error` is None."""
 
     @abc.abstractmethod
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         """The constructor's arguments that differ from its defaults."""
 
     def _footprint(self, problem: InitialValueProblem) -> int:
@@ -46,11 +47,13 @@ class AbstractMethod(abc.ABC):
         return f"{type(self).__name__}({arguments})"
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self._key() == other._key()  # pyright: ignore[reportAttributeAccessIssue]
+        if not isinstance(other, AbstractMethod):
+            return False
+        return type(other) is type(self) and self._key() == other._key()
 
     def __hash__(self) -> int:
         return hash(self._key()[1])
 
-    def _key(self) -> tuple[Any, Any]:
+    def _key(self) -> tuple[list[object], Hashable]:
         leaves, treedef = jax.tree.flatten(self._arguments())
         return [a.tolist() if hasattr(a, "tolist") else a for a in leaves], treedef

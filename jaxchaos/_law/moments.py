@@ -55,12 +55,9 @@ def _by_conditionals(law: Law, n: int, coefficients: Float[Array, " rows"]) -> F
 @functools.lru_cache(maxsize=4)
 def _products(indices: IndexSet, n: int) -> list[Product] | None:
     """X² on X's own set gives the third moment, and all of X² the fourth."""
-    targets = (
-        [indices, sums(indices, indices, 2 * indices.order, MAX_PRODUCT_ENTRIES)]
-        if n == 4
-        else [indices]
-    )
-    if any(target is None for target in targets):
+    whole = sums(indices, indices, 2 * indices.order, MAX_PRODUCT_ENTRIES) if n == 4 else indices
+    if whole is None:
         return None
-    tables = [product(indices, indices, target, MAX_PRODUCT_ENTRIES) for target in targets]  # pyright: ignore[reportArgumentType]
-    return None if any(table is None for table in tables) else tables  # pyright: ignore[reportReturnType]
+    targets = [indices, whole] if n == 4 else [indices]
+    tables = [product(indices, indices, target, MAX_PRODUCT_ENTRIES) for target in targets]
+    return [table for table in tables if table] if all(tables) else None

@@ -2,19 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._support.numerics import safe_divide
 
-Residual = Callable[[Any, Array], tuple[Array, Array]]
+Residual = Callable[[PyTree, Array], tuple[Array, Array]]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def find_root(residual: Residual, parts: Any, guess: Array, low: Array, high: Array) -> Array:
+def find_root(residual: Residual, parts: PyTree, guess: Array, low: Array, high: Array) -> Array:
     """Where `miss(parts, x)`, which gives a value and its slope, is 0 between `low` and `high`.
 
     It takes Newton's steps, and bisects where they leave the bracket or are slow.
@@ -33,7 +32,7 @@ def find_root(residual: Residual, parts: Any, guess: Array, low: Array, high: Ar
         x = jnp.where(trusted, newton, jnp.where(done, x, (low + high) / 2))
         return x, low, high, done.all(), count + 1
 
-    state: Any = *jnp.broadcast_arrays(jnp.clip(guess, low, high), low, high), False, 0
+    state: tuple = *jnp.broadcast_arrays(jnp.clip(guess, low, high), low, high), False, 0
     return jax.lax.while_loop(lambda s: ~s[3] & (s[4] < 100), improve, state)[0]
 
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jaxtyping import Array
@@ -13,14 +13,16 @@ from .._support.compilation import compiled
 from .._support.derivatives import nan_where
 from .law import Law
 
+T = TypeVar("T")
+
 
 @functools.partial(compiled, static=(0, 1))
-def each_time(function: Callable[..., Any], width: int, law: Law, *query: Array) -> Any:
+def each_time(function: Callable[..., T], width: int, law: Law, *query: Array) -> T:
     """The function over the leading axes, `width` laws at a time. It is NaN where one failed."""
     axes = law.mean.shape[:-1]
     laws = jax.tree.map(lambda a: a.reshape(math.prod(axes), *a.shape[len(axes) :]), law)
 
-    def one(law: Law) -> Any:
+    def one(law: Law) -> T:
         law, failed = law.finite()
         return nan_where(function(law, *query), failed)
 

@@ -122,7 +122,7 @@ def _grids(model: TracedModel, step: Any, times: Points, pinned: bool) -> tuple[
 def _walk(model: TracedModel, t: Time, x: Scalar, gap: Scalar, count: int) -> tuple[Points, Array]:
     """Points at equal gaps of ∫ dx/σ from x on, and whether each was reached."""
 
-    def move(state: tuple[Scalar, Array], _: None) -> Any:
+    def move(state: tuple[Scalar, Array], _: None) -> tuple:
         x, alive = state
         after, first = _runge_kutta(lambda _, x: gap * diffusion(model, t, x), x)
         change = safe_divide(gap * diffusion(model, t, after), first)
@@ -133,7 +133,7 @@ def _walk(model: TracedModel, t: Time, x: Scalar, gap: Scalar, count: int) -> tu
     return jax.lax.scan(move, (x, jnp.asarray(True)), length=count)[1]
 
 
-def _runge_kutta(slope: Callable[[Any, Scalar], Scalar], x: Scalar) -> tuple[Scalar, Scalar]:
+def _runge_kutta(slope: Callable[[Scalar, Scalar], Scalar], x: Scalar) -> tuple[Scalar, Scalar]:
     """One classical step of length 1, and its first slope."""
 
     def stage(k: Scalar, u: Scalar) -> tuple[Scalar, Scalar]:

@@ -1,12 +1,12 @@
 """`log_likelihood`: the transition densities of a series."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jax.core import eval_context
+from jaxtyping import Array, ArrayLike, Float
 
 from .._model.problem import traced_model
 from .._model.sde import SDE
@@ -15,6 +15,7 @@ from .._support.checks import concrete_value, is_concrete, warn, whole_number
 from .._support.chunks import map_chunks
 from .._support.numerics import cast, full_precision
 from .._support.progress import activity
+from .._support.types import AnyArray, Args
 from . import refinement
 from .refinement import Refinement, chunk_size, in_chunks, log_density
 from .steps import Steps, checked_series, steps_of
@@ -25,7 +26,7 @@ BUDGET, DOUBTFUL = 600_000, 0.05
 
 
 def log_likelihood(
-    sde: SDE, ts: ArrayLike, xs: ArrayLike, args: PyTree = None, *, substeps: int | None = None
+    sde: SDE, ts: ArrayLike, xs: ArrayLike, args: Args = None, *, substeps: int | None = None
 ) -> Float[Array, " step"]:
     """The log transition density of each step of a series, for a scalar model.
 
@@ -64,7 +65,7 @@ def log_likelihood(
     if any(leaf is None for leaf in plain):
         return densities(model, steps, substeps or 1)
     # A call on constants inside `jit` is checked too.
-    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    with eval_context():
         groups, result = _resolve(*treedef.unflatten(plain), substeps=substeps)
     if is_concrete(leaves):
         return jnp.asarray(result)
@@ -72,7 +73,7 @@ def log_likelihood(
     return jnp.concatenate(parts)[np.argsort(np.concatenate([which for _, which in groups]))]
 
 
-def scalar_model(sde: SDE, args: PyTree, others: list[Any]) -> TracedModel:
+def scalar_model(sde: SDE, args: Args, others: list[AnyArray]) -> TracedModel:
     """The model of a scalar state, or why the equation has none."""
     try:
         return traced_model(sde, args, (), others)
@@ -95,7 +96,7 @@ def densities(model: TracedModel, steps: Steps, substeps: int) -> Float[Array, "
 
 def _resolve(
     model: TracedModel, steps: Steps, substeps: int | None
-) -> tuple[list[Any], np.ndarray]:
+) -> tuple[list[tuple[int, refinement.Indices]], np.ndarray]:
     """The steps grouped by their substeps, and their log-densities."""
 
     def label(step: int, end: bool) -> str:

@@ -1,18 +1,22 @@
 """A series as the likelihood sees it: steps from one observation to the next, checked."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, Float
 
 from .._model.problem import real_array
 from .._support.checks import is_concrete
+from .._support.types import AnyArray
 
 Column = Float[Array | np.ndarray, "*step"]
 # Names the observation at the start of a step, or at its end.
-Label = Callable[[Any, Any], str]
+Label = Callable[[int, bool], str]
+# The times or the values of one series, or a list of those of several.
+SeriesLike: TypeAlias = npt.ArrayLike | Sequence[npt.ArrayLike]
 
 
 class Steps(NamedTuple):
@@ -23,11 +27,11 @@ class Steps(NamedTuple):
     x: Column
     y: Column
 
-    def take(self, which: Any) -> "Steps":
+    def take(self, which: np.ndarray) -> "Steps":
         return Steps(*(column[which] for column in self))
 
 
-def checked_series(ts: Any, xs: Any, suffix: str = "") -> tuple[Any, Any]:
+def checked_series(ts: Any, xs: Any, suffix: str = "") -> tuple[AnyArray, AnyArray]:
     """One series as two arrays, checked as far as they are concrete."""
     if np.ma.is_masked(xs):
         xs = xs.astype(float).filled(np.nan)
@@ -60,7 +64,7 @@ def checked_series(ts: Any, xs: Any, suffix: str = "") -> tuple[Any, Any]:
     return ts, xs
 
 
-def steps_of(ts: Any, xs: Any) -> Steps:
+def steps_of(ts: AnyArray, xs: AnyArray) -> Steps:
     """The steps of one checked series. Concrete ones are taken in float64, on the host."""
     ts, xs = (np.asarray(a, float) if is_concrete(a) else a for a in (ts, xs))
     return Steps(ts[:-1], ts[1:] - ts[:-1], xs[:-1], xs[1:])
@@ -88,5 +92,5 @@ def joined_steps(ts: Any, xs: Any) -> tuple[Steps, Label]:
     return jax.tree.map(lambda *columns: np.concatenate(columns), *parts), label
 
 
-def _nested(values: Any) -> bool:
+def _nested(values: object) -> bool:
     return isinstance(values, list | tuple) and len(values) > 0 and np.ndim(values[0]) > 0

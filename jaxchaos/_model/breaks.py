@@ -6,7 +6,7 @@ pulse is cut there, and cells in which a switch changes its level are then bisec
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -175,10 +175,10 @@ def _search(
     queue = jnp.nonzero(order, size=CELLS + BLOCK, fill_value=-1)[0]
     queue = jnp.where(queue < 0, CELLS, queue % CELLS)
 
-    def unfinished(state: tuple[Any, _Brackets]) -> Array:
+    def unfinished(state: tuple[Array | int, _Brackets]) -> Array:
         return state[0] < jnp.where(state[1].jumped.any(), switched, suspect).sum()
 
-    def block(state: tuple[Any, _Brackets]) -> tuple[Any, _Brackets]:
+    def block(state: tuple[Array | int, _Brackets]) -> tuple[Array | int, _Brackets]:
         cells = jax.lax.dynamic_slice_in_dim(queue, state[0], BLOCK)
         found = _within(pieces, signals, grid[cells], grid[cells + 1])
         return state[0] + BLOCK, jax.tree.map(lambda a, b: a.at[cells].set(b), state[1], found)
@@ -222,7 +222,7 @@ def _bisect(
 ) -> tuple[Times, Times]:
     """Halve cells down to the rounding of the horizon."""
 
-    def halve(_: Any, ends: tuple[Times, Times]) -> tuple[Times, Times]:
+    def halve(_: Array, ends: tuple[Times, Times]) -> tuple[Times, Times]:
         middle = (ends[0] + ends[1]) / 2
         lower = in_lower_half(jnp.stack([ends[0], middle, ends[1]]))
         return jnp.where(lower, ends[0], middle), jnp.where(lower, middle, ends[1])

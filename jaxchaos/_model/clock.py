@@ -6,14 +6,14 @@ time between two jumps is stretched.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._jaxprs.switches import Switches, crossing
-from .._support.derivatives import nan_derivative, tangent_only, zero_valued
+from .._support.derivatives import Probe, nan_derivative, tangent_only, zero_valued
 from .._support.numerics import safe_divide
 from .._support.types import Time
 from .breaks import STOP_ULPS, Breaks, Jumps
@@ -120,5 +120,5 @@ class Clock(NamedTuple):
         )
 
 
-def _moves(switches: Switches, probe: Any, low: Array, high: Array, *values: Array) -> Array:
+def _moves(switches: Switches, probe: Probe, low: Array, high: Array, *values: Array) -> Array:
     return jax.vmap(lambda a, b: crossing(switches, probe[2:], values, a, b)[1])(low, high)

@@ -7,18 +7,19 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
+
+from .._support.types import Args
 
 MAX_LENGTH = 2_000
 MAX_DEPTH = 100
 
 _UNARY = "sqrt cbrt exp expm1 log log1p log2 log10 sin cos tan sinh cosh tanh abs sign".split()
 _INVERSES = [arc + name for arc in ("a", "arc") for name in "sin cos tan sinh cosh tanh".split()]
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+_FUNCTIONS: dict[str, tuple[Callable[..., Array], int]] = {
     **{name: (getattr(jnp, name), 1) for name in _UNARY + _INVERSES},
     **{name: (jnp.minimum, 2) for name in ("min", "minimum")},
     **{name: (jnp.maximum, 2) for name in ("max", "maximum")},
@@ -26,7 +27,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "ln": (jnp.log, 1),
 }
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -38,7 +39,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 # The commonest name of a rate is a keyword in Python, so it is parsed under another.
 _LAMBDA = "lambda", "ʎambda"
 
-_Term = Callable[[Mapping[str, Any]], Any]
+_Term = Callable[[Mapping[str, ArrayLike]], Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Formula:
         """The keys that `args` must hold, in the order of their first use."""
         return tuple(n for n in _parse(self.text)[1] if n not in ("t", "x", *_CONSTANTS))
 
-    def __call__(self, t: Array, x: Array, args: Any) -> Array:
+    def __call__(self, t: Array, x: Array, args: Args) -> Array:
         given = {} if args is None else args
         if not isinstance(given, Mapping):
             raise ValueError(
@@ -96,14 +97,14 @@ def _parse(text: str) -> tuple[_Term, tuple[str, ...]]:
     term = _build(tree, text, names, 0)
 
     @jax.jit  # Every solve traces the model, and finds this traced already.
-    def function(values: Mapping[str, Any]) -> Array:
+    def function(values: Mapping[str, ArrayLike]) -> Array:
         return term({**_CONSTANTS, **values}) + jnp.zeros_like(values["x"])
 
     return function, tuple(names)
 
 
 def _build(node: ast.expr, text: str, names: dict[str, None], depth: int) -> _Term:
-    def apply(function: Callable[..., Any], *operands: ast.expr) -> _Term:
+    def apply(function: Callable[..., Array], *operands: ast.expr) -> _Term:
         terms = [_build(operand, text, names, depth + 1) for operand in operands]
         return lambda values: function(*(term(values) for term in terms))
 

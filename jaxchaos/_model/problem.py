@@ -9,12 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._support.checks import is_concrete
 from .._support.derivatives import tangent_only
 from .._support.numerics import cast
 from .._support.pytrees import is_array
+from .._support.types import AnyArray, Args
 from .breaks import Breaks, find_breaks
 from .clock import Clock
 from .sde import SDE
@@ -76,7 +78,9 @@ class InitialValueProblem(eqx.Module):
         return ordered & self.model.defined(jnp.asarray(self.t0), jnp.asarray(self.x0))
 
 
-def make_problem(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any) -> InitialValueProblem:
+def make_problem(
+    sde: SDE, x0: ArrayLike, ts: ArrayLike, args: Args, t0: ArrayLike
+) -> InitialValueProblem:
     """Check the inputs as far as they are concrete, and trace the model."""
     x0, ts, t0 = real_array("x0", x0), real_array("ts", ts), real_array("t0", t0)
     if x0.ndim > 1 or x0.size == 0:
@@ -98,17 +102,17 @@ def make_problem(sde: SDE, x0: Any, ts: Any, args: Any, t0: Any) -> InitialValue
     dtype = model.structure.dtype
     elapsed = cast(_elapsed(ts, t0, dtype), dtype)
     times_vary = not is_concrete(ts, t0) or may_move_jumps(model, model)
-    x0, t0, ts = (cast(a, dtype) for a in (x0.reshape(-1), t0, ts))
+    x0, t0, ts = cast(x0.reshape(-1), dtype), cast(t0, dtype), cast(ts, dtype)
     return InitialValueProblem(model, x0, t0, ts, elapsed, times_vary)
 
 
-def may_move_jumps(model: TracedModel, parameters: Any) -> bool:
+def may_move_jumps(model: TracedModel, parameters: PyTree) -> bool:
     """Whether the model can jump in time, and a derivative in these parameters may be taken."""
     structure = model.structure
     return structure.reads_time and not is_concrete(parameters) and structure.switches.may_jump
 
 
-def _elapsed(ts: Any, t0: Any, dtype: Any) -> Any:
+def _elapsed(ts: AnyArray, t0: AnyArray, dtype: DTypeLike) -> AnyArray:
     """ts − t0. A concrete time keeps all its digits, also where the other is traced."""
     floats = [np.finfo(a.dtype).eps for a in (ts, t0) if a.dtype.kind == "f"]
     rounding = max(4 * np.finfo(float).eps, float(max(floats, default=0)) / 2)
@@ -132,7 +136,7 @@ def _elapsed(ts: Any, t0: Any, dtype: Any) -> Any:
 
 
 def traced_model(
-    sde: SDE, args: Any, state_shape: tuple[int, ...], others: list[Any]
+    sde: SDE, args: Args, state_shape: tuple[int, ...], others: list[AnyArray]
 ) -> TracedModel:
     """The model in the precision that its arrays and the `others` ask for."""
     if not isinstance(sde, SDE):
@@ -145,14 +149,14 @@ def traced_model(
         raise ValueError(f"{', '.join(names) or 'The SDE'} holds NaN. Give finite parameters.")
     dtype = _precision([*others, *arrays])
 
-    def typed(leaf: Any) -> Any:
+    def typed(leaf: PyTree) -> PyTree:
         weak = is_array(leaf) and getattr(leaf, "weak_type", False) and leaf.dtype.kind == "f"
         return cast(leaf, dtype) if weak else leaf
 
     return trace(sde, jax.tree.map(typed, args), state_shape, dtype)
 
 
-def real_array(name: str, value: Any) -> Any:
+def real_array(name: str, value: Any) -> AnyArray:
     """An array of real numbers. It stays on the host if it came from there, which is quicker."""
     if isinstance(value, float | int):
         return np.asarray(value, float).view(_Weak)
@@ -169,7 +173,7 @@ def real_array(name: str, value: Any) -> Any:
     return value
 
 
-def _cure(name: str, value: Any) -> str:
+def _cure(name: str, value: object) -> str:
     """What to give in place of something that is no array."""
     if name != "x0":
         return " Give a number or an array."
@@ -192,7 +196,7 @@ class _Weak(np.ndarray):
     weak_type = True
 
 
-def _parameter(leaf: Any) -> Any:
+def _parameter(leaf: PyTree) -> PyTree:
     """Python numbers, whole ones too, become floats that are traced."""
     if isinstance(leaf, float | int):
         return leaf if isinstance(leaf, bool) else real_array("args", leaf)
@@ -201,12 +205,12 @@ def _parameter(leaf: Any) -> Any:
     return leaf
 
 
-def _holds_nan(leaf: Any) -> bool:
+def _holds_nan(leaf: PyTree) -> bool:
     floating = getattr(getattr(leaf, "dtype", None), "kind", None) == "f"
     return floating and is_concrete(leaf) and bool(np.isnan(np.asarray(leaf)).any())
 
 
-def _precision(arrays: list[Any]) -> np.dtype:
+def _precision(arrays: list[AnyArray]) -> np.dtype:
     """JAX's default, or float32 where every float array is that or less."""
     sizes = [
         a.dtype.itemsize

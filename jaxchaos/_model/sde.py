@@ -1,14 +1,10 @@
 """The equation as the user states it."""
 
-from collections.abc import Callable
-from typing import Any
-
 import equinox as eqx
 
 from .._support.pytrees import Partitioned
+from .._support.types import Coefficient
 from .formulas import Formula
-
-Coefficient = Callable[[Any, Any, Any], Any]
 
 
 class SDE(eqx.Module):

@@ -1,14 +1,12 @@
 """How fast a model relaxes, which limits the steps of an explicit method."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.compilation import compiled
-from .._support.types import State, Time
+from .._support.types import AnyArray, State, Time
 from .problem import InitialValueProblem
 from .traced_model import TracedModel
 
@@ -48,5 +46,5 @@ def jacobians(problem: InitialValueProblem, x: State) -> Float[Array, "times d d
     return jax.vmap(jacobian, (None, 0, None))(problem.model, ts, x)
 
 
-def _finite_jacobians(problem: InitialValueProblem, x: Any) -> Float[np.ndarray, "times d d"]:
+def _finite_jacobians(problem: InitialValueProblem, x: AnyArray) -> Float[np.ndarray, "times d d"]:
     return np.nan_to_num(jacobians(problem, x), posinf=0, neginf=0)

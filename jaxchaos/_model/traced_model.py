@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._jaxprs.degree import degree
 from .._jaxprs.domain import run_guarded
-from .._jaxprs.interpreter import run
+from .._jaxprs.interpreter import run, shape_of
 from .._jaxprs.switches import Switches, find_switches
 from .._support.numerics import cast, safe_sqrt
-from .._support.types import State, Time
+from .._support.types import AnyArray, State, Time
 
 Name = Literal["drift", "diffusion"]
 
@@ -31,12 +31,12 @@ class Structure:
     def __init__(self, drift: ClosedJaxpr, diffusion: ClosedJaxpr, stratonovich: bool):
         self.jaxprs = {"drift": drift, "diffusion": diffusion}
         self.stratonovich = stratonovich
-        self.inputs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in drift.in_avals]  # pyright: ignore[reportAttributeAccessIssue]
+        self.inputs = list(map(shape_of, drift.in_avals))
         state = self.inputs[-1]
         self.state_shape: tuple[int, ...] = state.shape
         self.dtype = state.dtype
         self.size = math.prod(self.state_shape)
-        self.diffusion_shape: tuple[int, ...] = diffusion.out_avals[0].shape  # pyright: ignore[reportAttributeAccessIssue]
+        self.diffusion_shape: tuple[int, ...] = shape_of(diffusion.out_avals[0]).shape
         self.noises = math.prod(self.diffusion_shape) // self.size
         self._degrees: dict[tuple[Name, bool], float] = {}
 
@@ -45,7 +45,7 @@ class Structure:
         if (name, tail) not in self._degrees:
             *values, t, _ = self.inputs
 
-            def function(values: Any, t: Time, v: Array, x: State) -> Array:
+            def function(values: Sequence[Array], t: Time, v: Array, x: State) -> Array:
                 return TracedModel(tuple(values), (), self).coefficient(
                     name, t, v if tail else None
                 )(x)
@@ -76,15 +76,15 @@ class Structure:
 class TracedModel(eqx.Module):
     """Drift and diffusion: a `Structure`, and every array that it reads."""
 
-    constants: tuple[Array, ...]  # All that the functions read, apart from `args`.
-    args: tuple[Array | None, ...]  # For each leaf of `args`, its value if that is an array.
+    constants: tuple[AnyArray, ...]  # All that the functions read, apart from `args`.
+    args: tuple[AnyArray | None, ...]  # For each leaf of `args`, its value if that is an array.
     structure: Structure = eqx.field(static=True)
 
     @property
-    def values(self) -> list[Array]:
+    def values(self) -> list[AnyArray]:
         return [*self.constants, *(leaf for leaf in self.args if leaf is not None)]
 
-    def with_args(self, leaves: Sequence[Any]) -> "TracedModel":
+    def with_args(self, leaves: Sequence[AnyArray | None]) -> "TracedModel":
         """The same model for other values of the leaves of `args`. None keeps a leaf as it is."""
         args = (
             old if old is None or new is None else cast(new, old.dtype)

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._jaxprs.hoisting import hoist, pack, run_hoisted, unpack
-from .._jaxprs.interpreter import pruned
+from .._jaxprs.interpreter import pruned, shape_of
 from .._jaxprs.switches import find_switches
 from .._support.numerics import full_precision
 from .._support.pytrees import is_array
-from .._support.types import Time
+from .._support.types import AnyArray, Args, Coefficient, Time
 from .sde import SDE
 from .traced_model import Name, Structure, TracedModel
 
@@ -30,13 +30,15 @@ _BUILT: dict[Hashable, Any] = {}
 
 
 @full_precision
-def trace(sde: SDE, args: PyTree, state_shape: tuple[int, ...], dtype: Any) -> TracedModel:
+def trace(sde: SDE, args: Args, state_shape: tuple[int, ...], dtype: np.dtype) -> TracedModel:
     """The model as it is now. Functions that differ only in numbers share their `Structure`."""
     own, sde_treedef = jax.tree.flatten(sde)
     leaves, treedef = jax.tree.flatten(args)
     own, arrays = tuple(map(_kept, own)), tuple(_kept(a) if is_array(a) else None for a in leaves)
 
-    def both(own: Any, arrays: Any, t: Time, x: Array) -> list[Array]:
+    def both(
+        own: Sequence[Array], arrays: Sequence[Array | None], t: Time, x: Array
+    ) -> list[Array]:
         given = [leaf if a is None else a for leaf, a in zip(leaves, arrays, strict=True)]
         functions = sde_treedef.unflatten(own) if own else sde
         return [
@@ -50,7 +52,7 @@ def trace(sde: SDE, args: PyTree, state_shape: tuple[int, ...], dtype: Any) -> T
         drift, diffusion = (pruned(closed, [result]) for result in closed.jaxpr.outvars)
         return Structure(drift, diffusion, sde.stratonovich)
 
-    inputs = *jax.tree.map(_abstract, (own, arrays)), *point
+    inputs = *jax.tree.map(shape_of, (own, arrays)), *point
     found, constants = _split(jax.make_jaxpr(both)(*inputs), structure, sde.stratonovich)
     return TracedModel((*constants, *own), arrays, found)
 
@@ -60,7 +62,7 @@ class Function:
 
     def __init__(self, closed: ClosedJaxpr):
         self.closed = closed
-        inputs = list(map(_abstract, closed.in_avals))
+        inputs = list(map(shape_of, closed.in_avals))
         self.switches = find_switches([closed], inputs, inputs[-1].dtype, kinks=True)
 
     def __call__(self, constants: Sequence[Array], x: Array) -> list[Array]:
@@ -79,13 +81,13 @@ def _split(
     operations, numbers = hoist(traced)
     constants, places = pack(numbers)
 
-    def rebuilt(constants: Any, *inputs: Any) -> list[Array]:
+    def rebuilt(constants: Sequence[Array], *inputs: Array) -> list[Array]:
         return run_hoisted(traced, unpack(constants, places), inputs)
 
-    key = operations, places, kind, jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+    key = operations, places, kind, jax.dtypes.canonicalize_dtype(float)
     built = _BUILT.pop(key, None)
     if built is None:
-        inputs = list(map(_abstract, constants)), *map(_abstract, traced.in_avals)
+        inputs = list(map(shape_of, constants)), *map(shape_of, traced.in_avals)
         built = build(jax.make_jaxpr(rebuilt)(*inputs))
     _BUILT[key] = built
     if len(_BUILT) > MAX_REMEMBERED:
@@ -93,18 +95,14 @@ def _split(
     return built, constants
 
 
-def _kept(array: Any) -> Any:
+def _kept(array: AnyArray) -> AnyArray:
     """A copy of a NumPy array, which the caller may change while a solution still refers to it."""
     if isinstance(array, jax.Array):
         return array
     return np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))
 
 
-def _abstract(array: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape, array.dtype)
-
-
-def _call(name: Name, function: Any, t: Time, x: Array, args: Any) -> Array:
+def _call(name: Name, function: Coefficient, t: Time, x: Array, args: Args) -> Array:
     try:
         value = jnp.asarray(function(t, x, args))
     except jax.errors.JAXTypeError as error:

@@ -1,20 +1,22 @@
 """Where the segments of a restart begin: evenly, but also at the model's breaks in time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._model.breaks import STOP_ULPS, Breaks
 from .._support.numerics import safe_divide
 
 Fraction = Float[Array, ""]
+Count = Int[Array, ""] | int
 
 
 class Grid(NamedTuple):
     """Segments that are even between some knots, of which the first is 0 and the last 1."""
 
-    count: Any
+    segments: Count
     knots: Float[Array, " knots"]
     numbers: Int[Array, " knots"]  # Of the segment that begins at each knot.
     straddles: Bool[Array, ""] | bool  # Whether a segment holds a jump.
@@ -41,7 +43,9 @@ class Grid(NamedTuple):
         return (self.knots[i + 1] - self.knots[i]) / count.astype(self.knots.dtype)
 
 
-def grid_of(breaks: Breaks | None, segments: Any, check: Any, dtype: Any) -> Grid:
+def grid_of(
+    breaks: Breaks | None, segments: Count, check: Bool[Array, ""] | bool, dtype: np.dtype
+) -> Grid:
     """So many segments, with a knot at each jump if they are enough, and at each kink if plenty.
 
     A `check` has a knot at every stop, and two segments more for each.

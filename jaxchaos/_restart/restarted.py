@@ -3,11 +3,10 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._law.error import mass_outside_domain, relative_error, variance_rounding, with_rounding
 from .._law.law import Law
@@ -19,7 +18,7 @@ from .._support.compilation import compiled
 from .._support.derivatives import checkpoint, isolate_failure, nan_derivative
 from .._support.numerics import einsum, kahan_add, safe_divide, safe_norm
 from .compression import compress
-from .grid import grid_of
+from .grid import Count, grid_of
 from .segment import Segment, Values, rule, segment
 from .sensitivity import with_checked_derivatives
 
@@ -30,6 +29,8 @@ MAX_ENTRIES = 250_000_000  # times × nodes × coefficients
 CELLS = (4, 21), (16, 41), (64, 101), (400, 201), (math.inf, 401)  # by the most segments
 TIMED_SEGMENTS = 101
 TAMED_WEIGHT, TAMED_GROWTH = 1e-4, 4.0
+
+Outcomes = tuple[Outcome, Outcome | None]
 
 
 class Restarted(AbstractMethod):
@@ -63,7 +64,7 @@ class Restarted(AbstractMethod):
                 f"{MAX_ORDER} and {MAX_CELLS:,} cells."
             )
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         defaults = {"segments": None, "order": 4, "cells": _cells(self.segments)}
         return {
             name: getattr(self, name) for name in defaults if getattr(self, name) != defaults[name]
@@ -112,12 +113,12 @@ def _cells(segments: int) -> int:
 def _run(
     step: Segment,
     problem: InitialValueProblem,
-    segments: Any,
+    segments: Count,
     cells: int,
-    active: Any,
-    probe: Any,
-    check: Any,
-) -> tuple[Outcome, Outcome | None]:
+    active: Count,
+    probe: Float[Array, ""] | float | None,
+    check: Bool[Array, ""] | bool,
+) -> Outcomes:
     """The outcome at the output times, and at the fraction `probe` of the horizon."""
     dtype, indices, model = problem.x0.dtype, step.indices, problem.model
     step = jax.lax.optimization_barrier(step)
@@ -130,7 +131,7 @@ def _run(
     branch = jax.vmap(grid.branch)(jax.lax.stop_gradient(safe_divide(ends, problem.horizon)))
     queue = jnp.argsort(branch) if probe is not None else jnp.arange(len(ends))
 
-    def advance(_: Any, state: tuple) -> tuple:
+    def advance(_: Array, state: tuple) -> tuple:
         done, written, reached, (mean, carry, nodes, weights), laws = state
         slot = queue[jnp.minimum(written, len(ends) - 1)]
         output = (branch[slot] <= done) & (written < len(ends))
@@ -160,7 +161,7 @@ def _run(
         jnp.zeros((len(ends), *shape), dtype)
         for shape in [(), empty.shape, (1 + len(masses), len(empty))]
     )
-    count = grid.count - 1 + len(ends)
+    count = grid.segments - 1 + len(ends)
     state = zero, zero, jnp.zeros((), dtype), start, laws
     _, _, reached, _, (mean, weights, y) = jax.lax.fori_loop(
         0, count, checkpoint(advance, prevent_cse=False), state
@@ -193,7 +194,7 @@ _march = compiled(_run, (3,))
 
 
 @functools.partial(compiled, static=(2, 3, 4, 5, 6))
-def _reversible_march(step: Segment, problem: InitialValueProblem, *options: Any) -> Any:
+def _reversible_march(step: Segment, problem: InitialValueProblem, *options: PyTree) -> Outcomes:
     run = isolate_failure(
         lambda *inputs: _run(*inputs, *options), lambda found: has_failed(found[0])
     )
@@ -202,7 +203,10 @@ def _reversible_march(step: Segment, problem: InitialValueProblem, *options: Any
 
 @compiled
 def _error(
-    problem: InitialValueProblem, own: Any, other: Any, probe: Array
+    problem: InitialValueProblem,
+    own: tuple[Outcome, Outcome],
+    other: tuple[Outcome, Outcome],
+    probe: Array,
 ) -> Float[Array, " time"]:
     """The distance to a solve with twice the segments and other cells, with a margin.
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,7 +16,7 @@ from .._model.sde import SDE
 from .._model.traced_model import Name, TracedModel
 from .._model.tracing import trace
 from .._support.numerics import einsum, on_device, safe_norm, safe_sqrt
-from .._support.types import Time
+from .._support.types import AnyArray, Time
 
 # Butcher's fifth-order method: the stages' times, then the shares of earlier slopes in each
 # later stage and in the result. One of fourth order would miss the tail's variance, a quartic in
@@ -64,7 +63,7 @@ class Segment(eqx.Module):
             b, sigma = _spread("drift", *at), _spread("diffusion", *at)
             return einsum("pq,q...->p...", matrix[0], b) + einsum("pq,q...->p...", matrix[1], sigma)
 
-        def step(y: Values, tables: Any) -> tuple[Values, None]:
+        def step(y: Values, tables: tuple[AnyArray, ...]) -> tuple[Values, None]:
             slopes, stage = [], y
             for i, shares in enumerate(SHARES):
                 slopes.append(slope(stage, *(table[i] for table in tables)))
@@ -107,7 +106,7 @@ def _spread(
 
 
 @functools.cache
-def _segment(order: int, steps: int, dtype: Any) -> Segment:
+def _segment(order: int, steps: int, dtype: np.dtype) -> Segment:
     indices = IndexSet.sparse([order, 2])
     projection, size = general(indices, rule(order)), len(indices)
     project = np.column_stack([np.eye(size)[0], projection.fit])

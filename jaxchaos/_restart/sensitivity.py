@@ -7,7 +7,7 @@ rule and by a finer one, and where the two differ the derivative is NaN.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from .._law.law import Law
 from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem
 from .._model.stiffness import jacobian, jacobians
 from .._support.compilation import compiled
-from .._support.derivatives import FEW_INPUTS, nan_derivative, zero_valued
+from .._support.derivatives import FEW_INPUTS, Probe, nan_derivative, zero_valued
 from .._support.numerics import einsum, safe_divide
 from .grid import grid_of
 from .segment import SHARES, TIMES
@@ -46,8 +47,12 @@ def with_checked_derivatives(
 
 
 def _nan_where_unresolved(
-    segments: int, probe: tuple, problem: InitialValueProblem, parts: Any, max_error: Any
-) -> Any:
+    segments: int,
+    probe: Probe,
+    problem: InitialValueProblem,
+    parts: tuple[Law, Array],
+    max_error: Array | None,
+) -> tuple[Law, Array]:
     """Zeros like `parts`, with NaN as their derivative in each input that is not served."""
     leaves, treedef = jax.tree.flatten(problem)
     sizes = {i: a for i, a in enumerate(treedef.flatten_up_to(probe[0])) if a is not None}
@@ -81,7 +86,11 @@ def _nan_where_unresolved(
 
 
 def _compare(
-    integrals: Any, inputs: Array, sizes: Array, least: Array, tolerance: Array
+    integrals: Callable[[Array], tuple[Array, Array]],
+    inputs: Array,
+    sizes: Array,
+    least: Array,
+    tolerance: Array,
 ) -> tuple[Bool[Array, " #inputs"], Float[Array, ""]]:
     """Which inputs the two rules disagree on, and their gap in the log of the growth.
 

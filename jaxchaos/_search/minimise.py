@@ -6,7 +6,7 @@ BFGS in the coordinates in which that Hessian is the identity.
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from .curvature import (
     sizes,
 )
 from .objective import Objective, Point
-from .parameters import Vector
+from .optimisers import Optimiser
+from .parameters import Template, Vector
 
 ROUNDS = 40
 # What is left to gain, in the loss's unit: where the search stops, and what counts as an optimum.
@@ -46,9 +47,9 @@ class Optimum(NamedTuple):
 def minimise(
     objective: Objective,
     point: Point,
-    optimiser: Any,
+    optimiser: Optimiser,
     steps: int,
-    tree: Any,
+    tree: Template,
     earlier: Optimum | None = None,
 ) -> Optimum:
     """Search from a point with a finite loss. `earlier` is the optimum of a loss much like it."""

@@ -3,11 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .parameters import Vector
 
@@ -24,7 +25,7 @@ class Point(NamedTuple):
 class Objective:
     """A loss of the free parameters, within their bounds."""
 
-    value_and_gradient: Callable[[Vector], tuple[Any, Any]]
+    value_and_gradient: Callable[[Vector], tuple[ArrayLike, ArrayLike]]
     # The same for JAX to trace: the loss, or residuals of which it is half the sum of squares.
     traced: Callable[[Float[Array, " free"]], Array]
     start: Vector
@@ -52,12 +53,12 @@ class Objective:
             return 1.0
         return 2 * abs(loss) / max(self.residuals - len(self.start), 1)
 
-    def holding(self, which: Any, vector: Vector) -> "Objective":
+    def holding(self, which: Bool[np.ndarray, " free"], vector: Vector) -> "Objective":
         """The same, with some entries held where they are."""
         low, high = np.where(which, vector, self.low), np.where(which, vector, self.high)
         return dataclasses.replace(self, low=low, high=high)
 
-    def unbounded(self, origin: Vector, xp: Any = np) -> tuple[Callable[..., Any], Vector]:
+    def unbounded(self, origin: Vector, xp: ModuleType = np) -> tuple[Callable[..., Any], Vector]:
         """A map from all of ℝⁿ into the bounds, with `origin` at 0, and its slopes there.
 
         It is the exponential beside one bound, and the logistic function between two.

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,8 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._support.types import AnyArray
 from .objective import Objective, Point, as_loss
-from .parameters import Vector
+from .parameters import Template, Vector
+
+# One of optax or optimistix, which are imported only if they are used. None is the default.
+Optimiser: TypeAlias = Any
 
 _SCALAR = jax.ShapeDtypeStruct((), np.float64)
 # optax stops once its best loss has stood for so many steps.
@@ -75,7 +79,7 @@ def _stepper(dense: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
     return eqx.filter_jit(start), eqx.filter_jit(advance)
 
 
-def check(optimiser: Any) -> None:
+def check(optimiser: Optimiser) -> None:
     """Refuse what is no optimiser."""
     if optimiser is not None and not _from_optax(optimiser):
         import optimistix
@@ -88,7 +92,7 @@ def check(optimiser: Any) -> None:
             )
 
 
-def takes_residuals(optimiser: Any) -> bool:
+def takes_residuals(optimiser: Optimiser) -> bool:
     """Whether it is one of optimistix's least-squares solvers."""
     if optimiser is None or _from_optax(optimiser):
         return False
@@ -97,7 +101,9 @@ def takes_residuals(optimiser: Any) -> bool:
     return isinstance(optimiser, optimistix.AbstractLeastSquaresSolver)
 
 
-def run(optimiser: Any, objective: Objective, point: Point, steps: int, tree: Any) -> Point:
+def run(
+    optimiser: Optimiser, objective: Objective, point: Point, steps: int, tree: Template
+) -> Point:
     """The best point that the caller's optimiser finds. `tree` builds the parameters."""
     if _from_optax(optimiser):
         return _optax(optimiser, objective, point, steps, tree)
@@ -122,17 +128,19 @@ def run(optimiser: Any, objective: Objective, point: Point, steps: int, tree: An
     return min(point, objective(np.asarray(place(scale * u))), key=lambda p: p.loss)
 
 
-def _from_optax(optimiser: Any) -> bool:
+def _from_optax(optimiser: Optimiser) -> bool:
     return isinstance(optimiser, tuple) and hasattr(optimiser, "update")
 
 
-def _optax(optimiser: Any, objective: Objective, point: Point, steps: int, tree: Any) -> Point:
+def _optax(
+    optimiser: Optimiser, objective: Objective, point: Point, steps: int, tree: Template
+) -> Point:
     """Steps on the caller's own tree, so that rates and masks mean what they do elsewhere."""
     import optax
 
     optimiser, count = optax.with_extra_args_support(optimiser), objective.terms or 1
 
-    def arrays(vector: Any) -> Any:
+    def arrays(vector: AnyArray) -> Any:
         return eqx.filter(tree(vector), eqx.is_inexact_array)
 
     def flat(leaves: Any) -> Array:

@@ -2,20 +2,23 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._support.checks import is_concrete
 from .._support.pytrees import Partitioned
+from .._support.types import AnyArray, Params
 
 Vector = Float[np.ndarray, " free"]
 Entries = Float[np.ndarray, " entries"]
+# `(low, high)` for all parameters, or by name and nested at will. None is an open end.
+Bounds: TypeAlias = Mapping[str, "Bounds"] | Sequence[ArrayLike | None] | None
 
 
 class Template(eqx.Module):
@@ -32,7 +35,7 @@ class Template(eqx.Module):
 class Parameters:
     """The floats of a PyTree, in float64. Python's whole numbers count, integer arrays do not."""
 
-    def __init__(self, params: PyTree, bounds: Any, fixed: Iterable[str] | str):
+    def __init__(self, params: Params, bounds: Bounds, fixed: Iterable[str] | str):
         if not is_concrete(params):
             raise ValueError("A fit cannot run under jit, vmap or grad. Call it from plain Python.")
         self.given, self.names, self.constants, parts = params, [], [], []
@@ -72,7 +75,7 @@ class Parameters:
 
         return jax.tree.map(leaf, self.given, _fill(self.given, entries))
 
-    def _named(self, name: Any, option: str) -> Bool[np.ndarray, " entries"]:
+    def _named(self, name: object, option: str) -> Bool[np.ndarray, " entries"]:
         """The entries that a name stands for: one, or all those of an array or a subtree."""
         starts = f"{name}.", f"{name}["
         found = np.array([n == str(name) or n.startswith(starts) for n in self.names], bool)
@@ -84,7 +87,7 @@ class Parameters:
             )
         return found
 
-    def _limits(self, bounds: Any) -> tuple[Entries, Entries]:
+    def _limits(self, bounds: Bounds) -> tuple[Entries, Entries]:
         low, high = np.full(len(self.names), -math.inf), np.full(len(self.names), math.inf)
         for name, pair in _flat({} if bounds is None else bounds, None):
             which = np.ones(len(low), bool) if name is None else self._named(name, "bounds")
@@ -119,13 +122,13 @@ class Parameters:
             )
 
 
-def _is_parameter(leaf: Any) -> bool:
+def _is_parameter(leaf: object) -> bool:
     if isinstance(leaf, jax.Array | np.ndarray | np.number):
         return jnp.issubdtype(leaf.dtype, jnp.floating)
     return isinstance(leaf, float | int) and not isinstance(leaf, bool)
 
 
-def _fill(tree: PyTree, entries: Any) -> PyTree:
+def _fill(tree: PyTree, entries: AnyArray) -> PyTree:
     leaves, treedef = jax.tree.flatten(tree)
     start = 0
     for i, leaf in enumerate(leaves):
@@ -135,7 +138,7 @@ def _fill(tree: PyTree, entries: Any) -> PyTree:
     return treedef.unflatten(leaves)
 
 
-def _flat(bounds: Any, name: str | None) -> Iterable[tuple[str | None, Any]]:
+def _flat(bounds: Bounds, name: str | None) -> Iterable[tuple[str | None, Any]]:
     """Nested bounds under dotted names. A bare pair has none, and holds for every entry."""
     if not isinstance(bounds, Mapping):
         yield name, bounds

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -69,7 +68,7 @@ class Auto(AbstractMethod):
         auto._least_cells = 101
         return auto
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {} if self.restart else {"restart": False}
 
     def _advice(self, problem: InitialValueProblem) -> str:
@@ -130,7 +129,7 @@ class Auto(AbstractMethod):
         )
 
     def _choice(
-        self, problem: InitialValueProblem, max_error: Any, so_far: AbstractMethod
+        self, problem: InitialValueProblem, max_error: float | None, so_far: AbstractMethod
     ) -> AbstractMethod:
         """The larger of `so_far` and the method for one member of a batch, unless it fails."""
         attempt = self._solve(problem, max_error)
@@ -141,8 +140,10 @@ class Auto(AbstractMethod):
         )
 
 
-def _effort(method: Any) -> int:
-    return method.segments if isinstance(method, Restarted) else len(method.indices)
+def _effort(method: AbstractMethod) -> int:
+    if isinstance(method, Restarted):
+        return method.segments
+    return len(method.indices) if isinstance(method, Chaos) else 0
 
 
 def _for_stiffness(method: AbstractMethod) -> tuple[bool, bool]:

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -73,14 +72,21 @@ def completed_expansions(
         indices = (
             IndexSet.weighted(order, 4, noises=noises) if shaped else IndexSet.full(1, 4, noises)
         )
-        stepping: dict[str, Any] = {"max_steps": MANY_STEPS}
+        solver = None
         small = size * max(len(indices), size + 1) <= MAX_IMPLICIT_UNKNOWNS
         if small and stiffness_seen(problem, attempts) > IMPLICIT:
             import diffrax
 
-            stepping["solver"] = diffrax.Kvaerno5()
+            solver = diffrax.Kvaerno5()
         tolerance = min(target / 100, default_tolerance(indices))
-        yield Chaos(indices, Legendre(), tail="moments", tolerance=tolerance, **stepping)
+        yield Chaos(
+            indices,
+            Legendre(),
+            tail="moments",
+            tolerance=tolerance,
+            solver=solver,
+            max_steps=MANY_STEPS,
+        )
         if failed(attempts[-1]):
             return
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from .._support.chunks import chunk_rows, even_width
 from .._support.compilation import compiled
 from .._support.derivatives import checkpoint
 from .._support.progress import bar
+from .._support.types import Args
 from .auto import Auto
 from .members import Batch, Members, make_batch
 from .solution import Solution
@@ -37,7 +38,7 @@ def solve_batch(
     sde: SDE,
     x0: ArrayLike,
     ts: ArrayLike,
-    args: PyTree = None,
+    args: Args = None,
     *,
     in_axes: tuple[PyTree, PyTree] = (None, 0),
     keep: Keep | None = None,
@@ -47,7 +48,7 @@ def solve_batch(
     method: AbstractMethod | None = None,
     max_error: float | None = 1e-2,
     chunk_size: int | None = None,
-) -> Any:
+) -> PyTree:
     """What a loop over `solve` gives, much faster. It is differentiable.
 
     A member that fails gets NaN and `ok=False`, and spoils no other. `sde`, `ts`, `t0`, `method`

@@ -1,10 +1,11 @@
 """What went wrong in a solve, in words: the cause, and the cure."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
+from jax.core import eval_context
+from jaxtyping import PyTree
 
 from .._law.error import mean_rounding
 from .._law.method import AbstractMethod, Attempt
@@ -80,7 +81,7 @@ def _stiff(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod
     problem, method = _plain(problem), attempt.method
     if problem is None:
         return ""
-    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    with eval_context():
         ratio = stiffness(problem, problem.x0)
     if ratio < (MAX_DECAY * method.segments if isinstance(method, Restarted) else STIFF):
         return ""
@@ -114,7 +115,7 @@ def _coarse_time(problem: InitialValueProblem, least: float) -> str:
     )
 
 
-def _plain(tree: Any) -> Any:
+def _plain(tree: PyTree) -> PyTree:
     """The tree with its values, or None if Python cannot read one."""
     leaves, treedef = jax.tree.flatten(tree)
     values = list(map(concrete_value, leaves))

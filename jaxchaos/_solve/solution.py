@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._chaos import paths
 from .._chaos.chaos import Chaos
@@ -80,7 +79,7 @@ class Solution(eqx.Module):
             raise ValueError(f"n may be at most {MAX_MOMENT}, but got {n}.")
         return self._shaped(each_time(_moment(int(n)), 8, self._law), self._state)
 
-    def expect(self, f: Callable[[Array], Any]) -> Any:
+    def expect(self, f: Callable[[Array], PyTree]) -> PyTree:
         """E f(X), where `f` takes one state and returns an array, or a PyTree of them.
 
         For a scalar state, derivatives are right at kinks and jumps of `f`, also in a strike that
@@ -209,10 +208,10 @@ class Solution(eqx.Module):
     def _shaped(self, result: Array, shape: tuple[int, ...]) -> Array:
         return result.reshape(*self.ts.shape, *shape)
 
-    def _query(self, name: str, value: Any) -> Array:
+    def _query(self, name: str, value: ArrayLike) -> Array:
         return jnp.asarray(real_array(name, value), self.mean.dtype)
 
-    def _marginal(self, function: Callable[..., Any], query: Array) -> Array:
+    def _marginal(self, function: Callable[[Law, Array], marginals.Answer], query: Array) -> Array:
         result, distortion = each_time(function, 1, self._law, query.ravel())
         return self._shaped(
             result * self._nan_if_distorted(distortion)[..., None, :], (*query.shape, *self._state)
@@ -237,7 +236,7 @@ class Solution(eqx.Module):
             )
         return self.method
 
-    def _of_members(self, function: Any, *query: Array) -> Array:
+    def _of_members(self, function: Callable[..., Array], *query: Array) -> Array:
         method = self._chaos(function.__name__)
 
         def member(problem: InitialValueProblem, law: Law) -> Array:
@@ -247,7 +246,9 @@ class Solution(eqx.Module):
             member = jax.vmap(member)
         return member(self._problem, self._law)
 
-    def _for_gaussians(self, function: Any, xi: Any, shape: tuple[int, ...]) -> Array:
+    def _for_gaussians(
+        self, function: Callable[..., Array], xi: ArrayLike, shape: tuple[int, ...]
+    ) -> Array:
         indices, xi = self._chaos(function.__name__).indices, self._query("xi", xi)
         columns = indices.modes * indices.noises
         if xi.shape[-1:] != (columns,):

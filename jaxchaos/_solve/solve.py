@@ -1,16 +1,16 @@
 """`solve`."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike
 
 from .._chaos.chaos import default_method
 from .._law.method import AbstractMethod, Attempt
+from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem, Status, make_problem
 from .._model.sde import SDE
 from .._support.checks import concrete_value, positive_number, warn
 from .._support.compilation import compiled
+from .._support.types import Args
 from . import diagnosis
 from .solution import Solution
 
@@ -19,7 +19,7 @@ def solve(
     sde: SDE,
     x0: ArrayLike,
     ts: ArrayLike,
-    args: PyTree = None,
+    args: Args = None,
     *,
     t0: ArrayLike = 0.0,
     method: AbstractMethod | None = None,
@@ -66,13 +66,15 @@ def solve(
     if status != Status.OK and throw:
         raise RuntimeError(diagnosis.failure(problem, attempt, chosen))
     error = None if attempt.error is None else concrete_value(attempt.error)
-    if status == Status.OK and error is not None and not (error <= max_error).all():
-        warn(diagnosis.inaccuracy(problem, attempt, chosen, max_error))  # pyright: ignore[reportArgumentType]
+    if status != Status.OK or error is None or max_error is None:
+        return solution
+    if not (error <= max_error).all():
+        warn(diagnosis.inaccuracy(problem, attempt, chosen, max_error))
     return solution
 
 
 def checked_options(
-    problem: InitialValueProblem, method: Any, max_error: Any
+    problem: InitialValueProblem, method: AbstractMethod | None, max_error: float | None
 ) -> tuple[AbstractMethod, float | None]:
     """The method, with None as the default one, and `max_error`."""
     if method is not None and not isinstance(method, AbstractMethod):
@@ -90,25 +92,30 @@ def to_solution(
     """The attempt as users see it."""
     outcome = attempt.outcome
     # The coefficients stay out of the compiled call, which would copy them.
-    small = outcome._replace(law=outcome.law.mean)
+    small = outcome._replace(law=None)
     ts, mean, variance, error, ok, stats = _summary(
-        problem, small, attempt.error, max_error, len(outcome.law.indices)
+        problem, outcome.law.mean, small, attempt.error, max_error, len(outcome.law.indices)
     )
     return Solution(ts, mean, variance, error, ok, stats, attempt.method, outcome.law, problem)
 
 
 @compiled
 def _summary(
-    problem: InitialValueProblem, outcome: Any, error: Array | None, max_error: Any, size: Any
+    problem: InitialValueProblem,
+    mean: Array,
+    outcome: Outcome,
+    error: Array | None,
+    max_error: float | None,
+    size: int,
 ) -> tuple:
     ts = jnp.asarray(problem.ts)
     shape = len(ts), *problem.model.structure.state_shape
     ok = jnp.broadcast_to(outcome.status == Status.OK, ts.shape)
-    ok = ok if error is None else ok & (error <= max_error)
+    ok = ok if error is None or max_error is None else ok & (error <= max_error)
     error = jnp.full_like(ts, jnp.nan) if error is None else error
     stats = {
         "num_steps": outcome.steps,
         "num_coefficients": jnp.int32(size),
         "status": outcome.status,
     }
-    return ts, outcome.law.reshape(shape), outcome.variance.reshape(shape), error, ok, stats
+    return ts, mean.reshape(shape), outcome.variance.reshape(shape), error, ok, stats

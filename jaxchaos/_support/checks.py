@@ -7,21 +7,23 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import Tracer
+from jaxtyping import PyTree
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
     """Return `value` as an int, or say why it is not one of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
     return int(value)
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: PyTree) -> bool:
     """Whether no JAX transformation is tracing any leaf."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
+    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def concrete_value(value: Any) -> np.ndarray | None:
+def concrete_value(value: PyTree) -> np.ndarray | None:
     """The value, if Python can read it: in a plain call, or under `grad` without `jit`."""
     if not is_concrete(value):
         value = value.to_concrete_value()

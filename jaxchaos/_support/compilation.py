@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax.extend.core import find_top_trace
+from jaxtyping import PyTree
 
 from .numerics import full_precision
 
@@ -23,7 +24,7 @@ def compiled(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callab
     outermost = jax.jit(traced, static_argnums=static, compiler_options=_OPTIONS)
 
     @functools.wraps(function)
-    def call(*args: Any) -> T:
+    def call(*args: PyTree) -> T:
         return (outermost if _outermost() and _accepted() else nested)(*args)
 
     return call

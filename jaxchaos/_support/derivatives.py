@@ -1,8 +1,8 @@
 """Rules of differentiation: for loops, for failed results, and where no derivative is known."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,12 +36,14 @@ class Perturbation:
         }
         self.values = {i: self.leaves[i] for i in self.tangents}
 
-    def inputs(self, values: dict[int, Array], leaves: Any = None) -> tuple:
+    def inputs(
+        self, values: dict[int, Array], leaves: Sequence[Array | None] | None = None
+    ) -> tuple:
         """All inputs, with other values for those that are perturbed."""
         leaves = self.leaves if leaves is None else leaves
         return self.treedef.unflatten(values.get(i, a) for i, a in enumerate(leaves))
 
-    def probe(self, leaves: Any = None) -> tuple:
+    def probe(self, leaves: Sequence[Array] | None = None) -> Probe:
         """One direction that has a part in every perturbed input, and None for the other leaves.
 
         What goes wrong in any derivative goes wrong in this one, short of a coincidence.
@@ -57,7 +59,7 @@ class Perturbation:
         return self.inputs({i: direction(leaves[i]) for i in self.values}, [None] * len(leaves))
 
 
-def along_probe(function: Callable[..., T], inputs: tuple, probe: tuple) -> tuple[T, T]:
+def along_probe(function: Callable[..., T], inputs: tuple, probe: Probe) -> tuple[T, T]:
     """The function's value, and its derivative along a `Perturbation.probe`."""
     leaves, treedef = jax.tree.flatten(inputs)
     directions = {i: a for i, a in enumerate(treedef.flatten_up_to(probe)) if a is not None}
@@ -68,7 +70,9 @@ def along_probe(function: Callable[..., T], inputs: tuple, probe: tuple) -> tupl
     return jax.jvp(call, ({i: leaves[i] for i in directions},), (directions,))
 
 
-def with_jvp(function: Callable[..., T], rule: Callable[[Perturbation], Any]) -> Callable[..., T]:
+def with_jvp(
+    function: Callable[..., T], rule: Callable[[Perturbation], tuple[T, PyTree]]
+) -> Callable[..., T]:
     """`jax.custom_jvp` in terms of `Perturbation`. Neither may close over a traced value."""
     wrapped = jax.custom_jvp(lambda *inputs: function(*inputs))
     wrapped.defjvp(
@@ -78,8 +82,8 @@ def with_jvp(function: Callable[..., T], rule: Callable[[Perturbation], Any]) ->
 
 
 def differentiable(
-    plain: Callable[..., Any], forward: Callable[..., Any], reversible: Callable[..., Any]
-) -> Callable[..., Any]:
+    plain: Callable[..., PyTree], forward: Callable[..., PyTree], reversible: Callable[..., PyTree]
+) -> Callable[..., PyTree]:
     """Derivatives of every mode and order for a function that runs a plain `while` loop.
 
     JAX differentiates such a loop in forward mode only, and a loop that can be reversed is slower
@@ -90,8 +94,10 @@ def differentiable(
     both modes. These two take a `Perturbation.probe` before the inputs.
     """
 
-    def rule(perturbed: Perturbation) -> Any:
-        def of_perturbed(function: Callable[..., Any], leaves: Any) -> Callable[..., Any]:
+    def rule(perturbed: Perturbation) -> tuple[PyTree, PyTree]:
+        def of_perturbed(
+            function: Callable[..., PyTree], leaves: Sequence[Array]
+        ) -> Callable[..., PyTree]:
             probe = perturbed.probe(leaves)
             return lambda values: function(probe, *perturbed.inputs(values, leaves))
 
@@ -102,7 +108,7 @@ def differentiable(
             function = of_perturbed(reversible, perturbed.leaves)
             return jax.jvp(function, (perturbed.values,), (perturbed.tangents,))
 
-        def jacobian_of(function: Callable[..., Any]) -> Callable[..., Any]:
+        def jacobian_of(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             return lambda _, *leaves: _jacobian(
                 of_perturbed(function, leaves), {i: leaves[i] for i in perturbed.values}
             )
@@ -119,14 +125,14 @@ def differentiable(
     return with_jvp(plain, rule)
 
 
-def zero_valued(function: Callable[..., T], like: PyTree, *inputs: Any) -> T:
+def zero_valued(function: Callable[..., T], like: PyTree, *inputs: PyTree) -> T:
     """A term that is 0 and matters only by its derivatives, so that a value never computes it.
 
     `function` takes a `Perturbation.probe` before the inputs, and gives arrays shaped as in `like`.
     """
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
 
-    def rule(perturbed: Perturbation) -> Any:
+    def rule(perturbed: Perturbation) -> tuple[PyTree, PyTree]:
         def call(values: dict[int, Array]) -> T:
             return function(perturbed.probe(), *perturbed.inputs(values))
 
@@ -135,7 +141,9 @@ def zero_valued(function: Callable[..., T], like: PyTree, *inputs: Any) -> T:
     return with_jvp(functools.partial(_zeros, shapes), rule)(*inputs)
 
 
-def with_slope(slope: Callable[..., Array], shape: tuple[int, ...], u: Array, *rest: Any) -> Array:
+def with_slope(
+    slope: Callable[..., Array], shape: tuple[int, ...], u: Array, *rest: PyTree
+) -> Array:
     """0, whose derivative in `u` is `slope(u, *rest)`. No other derivative computes that."""
 
     zeros = functools.partial(_zeros, jax.ShapeDtypeStruct(shape, u.dtype))
@@ -149,7 +157,7 @@ def with_slope(slope: Callable[..., Array], shape: tuple[int, ...], u: Array, *r
     return with_jvp(zeros, rule)(u, *rest)
 
 
-def _zeros(shapes: PyTree, *inputs: Any) -> PyTree:
+def _zeros(shapes: PyTree, *inputs: PyTree) -> PyTree:
     """Zeros that `vmap` maps along with any input: it must map a value if it maps its tangent."""
     arrays = [
         a for a in jax.tree.leaves(inputs) if jnp.issubdtype(a.dtype, jnp.number) or a.dtype == bool
@@ -187,7 +195,7 @@ def _nan_unless_zero(tangent: Array, where: Array) -> Array:
     A linear solve is the one public way to give JAX a linear map together with its transpose.
     """
 
-    def product(_: Any, x: Array) -> Array:
+    def product(_: object, x: Array) -> Array:
         return jnp.where(x != 0, jnp.nan, x)
 
     masked = jnp.where(where, tangent, 0)
@@ -218,7 +226,7 @@ def isolate_failure(function: Callable[..., T], failed: Callable[[T], Array]) ->
     Otherwise a result that a loss masks would still put 0 · NaN into the gradient.
     """
 
-    def rule(perturbed: Perturbation) -> Any:
+    def rule(perturbed: Perturbation) -> tuple[PyTree, PyTree]:
         result, linear = jax.linearize(lambda a: function(*perturbed.inputs(a)), perturbed.values)
         bad = failed(result)
         slopes = linear({i: jnp.where(bad, 0, a) for i, a in perturbed.tangents.items()})
@@ -246,11 +254,11 @@ def _product(direction: Array, jacobian: Array) -> Array:
     return einsum("i,i...->...", direction, jnp.where(missing, 0, jacobian)) + nans
 
 
-def _jacobian(function: Callable[..., Any], at: dict[int, Array]) -> tuple[Any, list[Array]]:
+def _jacobian(function: Callable[..., PyTree], at: dict[int, Array]) -> tuple[PyTree, list[Array]]:
     """The value, and for each of its float leaves the derivatives along every input."""
     flat, unravel = ravel_pytree(at)
 
-    def column(direction: Array) -> tuple[Any, list[Array]]:
+    def column(direction: Array) -> tuple[PyTree, list[Array]]:
         value, slope = jax.jvp(lambda x: function(unravel(x)), (flat,), (direction,))
         return value, [a for a in jax.tree.leaves(slope) if a.dtype != jax.dtypes.float0]
 

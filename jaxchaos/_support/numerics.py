@@ -2,24 +2,28 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .types import AnyArray
+
+P = ParamSpec("P")
 T = TypeVar("T")
 
 # A GPU's default for float32 products is TF32, which keeps three digits.
 einsum = functools.partial(jnp.einsum, precision="highest")
 
 
-def full_precision(function: Callable[..., T]) -> Callable[..., T]:
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Trace `function` with every matrix product, a library's too, at full precision."""
 
     @functools.wraps(function)
-    def traced(*args: Any, **kwargs: Any) -> T:
+    def traced(*args: P.args, **kwargs: P.kwargs) -> T:
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
@@ -63,14 +67,14 @@ def cholesky(matrix: Float[Array, "d d"], least: Float[Array, " d"]) -> Float[Ar
     return jax.lax.scan(row, matrix, jnp.arange(len(matrix)))[1]
 
 
-def cast(array: Any, dtype: Any) -> Any:
+def cast(array: Any, dtype: DTypeLike) -> AnyArray:
     """In exactly this dtype, so that neither integers nor weak types cause a compilation."""
     if isinstance(array, np.ndarray | np.generic):
         return np.asarray(array, dtype)
     return array if array.dtype == dtype and not array.weak_type else jnp.asarray(array, dtype)
 
 
-def on_device(tree: Any, dtype: Any) -> Any:
+def on_device(tree: PyTree, dtype: np.dtype) -> PyTree:
     """Move NumPy tables to the device, as concrete arrays even while something is traced."""
 
     def leaf(x: np.ndarray) -> Array:

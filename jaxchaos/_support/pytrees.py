@@ -1,13 +1,19 @@
 """PyTrees whose leaves are not all arrays, made fit to pass through `jax.jit`."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
+
+from .types import AnyArray
+
+# The shape of the tree, and each leaf that is no array.
+_Rest = tuple[PyTree, tuple["_Static | None", ...]]
 
 
-def is_array(leaf: Any) -> bool:
+def is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.number)
 
 
@@ -18,11 +24,11 @@ class Partitioned:
     It refers to the tree and holds no copy, so a later change to the tree shows.
     """
 
-    def __init__(self, tree: Any):
+    def __init__(self, tree: PyTree):
         self._tree = tree
-        self._parts: tuple[tuple[Any, ...], Any] | None = None
+        self._parts: tuple[tuple[AnyArray, ...], _Rest] | None = None
 
-    def combine(self) -> Any:
+    def combine(self) -> PyTree:
         if self._parts is None:
             return self._tree
         arrays, (treedef, rest) = iter(self._parts[0]), self._parts[1]
@@ -34,17 +40,19 @@ class Partitioned:
     def __hash__(self) -> int:
         return hash(self._parts or self._split())
 
-    def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple], _Rest]:
         arrays, static = self._parts or self._split()
         return [(jax.tree_util.GetAttrKey("arrays"), arrays)], static
 
     @classmethod
-    def tree_unflatten(cls, static: Any, children: Any) -> "Partitioned":
+    def tree_unflatten(
+        cls, static: _Rest, children: Sequence[tuple[AnyArray, ...]]
+    ) -> "Partitioned":
         partitioned = cls(None)
         partitioned._parts = children[0], static
         return partitioned
 
-    def _split(self) -> tuple[tuple[Any, ...], Any]:
+    def _split(self) -> tuple[tuple[AnyArray, ...], _Rest]:
         leaves, treedef = jax.tree.flatten(self._tree)
         rest = tuple(None if is_array(leaf) else _Static(leaf) for leaf in leaves)
         return tuple(filter(is_array, leaves)), (treedef, rest)
@@ -53,7 +61,7 @@ class Partitioned:
 class _Static:
     """A leaf that compares by value where it can be hashed, and by identity otherwise."""
 
-    def __init__(self, value: Any):
+    def __init__(self, value: object):
         self.value = value
         try:
             self.key = type(value), hash(value), value

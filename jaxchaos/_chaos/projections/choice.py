@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ EXACTNESS_WORTH = 4
 
 @functools.lru_cache(maxsize=32)
 def choose_projection(
-    indices: IndexSet, degree: float, kind: str | None, dtype: Any
+    indices: IndexSet, degree: float, kind: str | None, dtype: np.dtype
 ) -> AbstractProjection:
     """The projection for a function of this degree; `kind` overrides the choice."""
     least = KINDS[(degree > 1) + (degree == math.inf)]

@@ -1,7 +1,7 @@
 """The exact projection of a polynomial, by sparse Hermite products."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax
@@ -13,7 +13,8 @@ from ..._expansion import multi_indices as mi
 from ..._expansion.hermite import Product, product, rows, sums
 from ..._expansion.index_set import IndexSet
 from ..._jaxprs.degree import BILINEAR, Varying, degree_after, degree_of, exponent
-from ..._jaxprs.interpreter import apply, walk
+from ..._jaxprs.interpreter import Value, apply, walk
+from ..._support.types import AnyArray
 from .affine import affine_map, constant_expansion
 from .base import AbstractProjection, Coefficients, Function
 
@@ -27,7 +28,7 @@ class Polynomial(AbstractProjection):
 
     products: dict[tuple[int, int], Product]
     # (i, j): where each row of degree j's set is in degree i's, or -1.
-    moves: dict[tuple[int, int], Any]
+    moves: Mapping[tuple[int, int], AnyArray]
     degree: int = eqx.field(static=True)
 
     def __call__(self, function: Function, x: Coefficients) -> Float[Array, "alpha ..."]:
@@ -38,7 +39,7 @@ class Polynomial(AbstractProjection):
             else constant_expansion(result, len(x))
         )
 
-    def _rule(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def _rule(self, eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
         varying = [i for i, operand in enumerate(operands) if isinstance(operand, Varying)]
         if not varying:
             return apply(eqn, operands)
@@ -61,7 +62,7 @@ class Polynomial(AbstractProjection):
         results = affine_map(operation, [self._move(operands[i], int(degree)) for i in varying])
         return [Varying(degree, result) for result in results]
 
-    def _times(self, multiply: Any, a: Varying, b: Varying) -> Varying:
+    def _times(self, multiply: Callable[[Array, Array], Array], a: Varying, b: Varying) -> Varying:
         if a.degree < b.degree:
             return self._times(lambda y, x: multiply(x, y), b, a)
         table = self.products[int(a.degree), int(b.degree)]
