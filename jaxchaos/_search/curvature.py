@@ -119,7 +119,9 @@ def covariance_at(objective: Objective, point: Point, model: QuadraticModel) -> 
         # A curved ridge has a small eigenvalue of either sign, and rounding can fake a wide one.
         # Neither rises as the Hessian says.
         step = 0.1 * math.sqrt(unit) * model.whitening[:, i]
-        doubtful = model.eigenvalues[i] < WEAK or (np.abs(step) > 1e3 * model.sizes).any()
+        # A bare loss may hold a constant, which makes its unit, and so this step, far too large.
+        far = (np.abs(step) > (1 if objective.terms else 1e3) * model.sizes).any()
+        doubtful = model.eigenvalues[i] < WEAK or far
         if doubtful and (np.abs(step) > 1e-6 * model.sizes).any():
             ends = [point.vector + side * step for side in (-1, 1)]
             ends = [end for end in ends if ((end >= objective.low) & (end <= objective.high)).all()]

@@ -1,7 +1,7 @@
 """Finding an optimum from a poor start, in any units, and telling whether it is one.
 
-Each round measures the Hessian, takes one Newton step that may reach or leave a bound, and runs
-BFGS in the coordinates in which that Hessian is the identity.
+Each round measures the Hessian, and runs BFGS within the bounds in the coordinates in which that
+Hessian is the identity.
 """
 
 import math
@@ -23,7 +23,8 @@ from .curvature import (
 )
 from .objective import Objective, Point
 from .optimisers import Optimiser
-from .parameters import Template, Vector
+from .parameters import Template
+from .quasi_newton import lbfgs, sqp
 
 ROUNDS = 40
 # What is left to gain, in the loss's unit: where the search stops, and what counts as an optimum.
@@ -59,9 +60,7 @@ def minimise(
             end = optimisers.run(optimiser, objective, point, steps, tree)
             return _assess(objective, end, point.loss, hessian, measured=False)
         if len(point.vector) > MAX_PARAMETERS:
-            return _assess(
-                objective, _descend_large(objective, point, steps), point.loss, None, False
-            )
+            return _assess(objective, lbfgs(objective, point, steps), point.loss, None, False)
         if earlier is not None:
             return _descend(objective, point, hessian, steps)
         found = _descend(objective, _rescale(objective, point), None, steps)
@@ -114,11 +113,9 @@ def _descend(objective: Objective, point: Point, hessian: Matrix | None, steps: 
         enough = OPTIMAL if objective.kinked else enough
         if measured and model.convex and (model.gain <= enough or _negligible_step(model, 1e-10)):
             break
-        end = _newton(objective, point, model, unit)
-        model = quadratic_model(objective, end, hessian, 0)
-        if model.gain > (10 * KINKED if objective.kinked else enough):
-            count = min(steps, 8 if objective.kinked else 20 + 5 * len(point.vector))
-            end = optimisers.quasi_newton(objective, end, model.whitening, enough / 10, count)
+        count = min(steps, 8 if objective.kinked else 20 + 5 * len(point.vector))
+        start = point if model.convex else _off_saddle(objective, point, model)
+        end = sqp(objective, start, model.whitening, enough / 10, count)
         least = KINKED if objective.kinked else unit * TOLERANCE / 100
         stalled = measured and point.loss - end.loss <= least
         # Where gradients are dear, so short a move leaves the Hessian as it is.
@@ -128,45 +125,11 @@ def _descend(objective: Objective, point: Point, hessian: Matrix | None, steps: 
     return _assess(objective, point, first, hessian, measured)
 
 
-def _newton(objective: Objective, point: Point, model: QuadraticModel, unit: float) -> Point:
-    """The best point along Newton's step, or down a negative curvature, cut off at the bounds."""
-    close = KINKED if objective.kinked else OPTIMAL * unit
-    if model.convex and model.gain < close:
-        # This close, the gradient still sees what rounding hides in the loss.
-        trial = objective(point.vector + model.step)
-        nearer = np.sum((trial.gradient @ model.whitening) ** 2) / 2 < model.gain / 4
-        if nearer and trial.loss <= point.loss + close / 10:
-            return trial
-    directions = [model.step]
-    if not model.convex:
-        down = model.axes[:, 0] / np.max(np.abs(model.axes[:, 0]) / model.sizes)
-        directions += [down, -down]
-    return min(
-        (_line_search(objective, point, step, model) for step in directions), key=lambda p: p.loss
-    )
-
-
-def _line_search(objective: Objective, point: Point, step: Vector, model: QuadraticModel) -> Point:
-    length, best = 1.0, objective(point.vector + step)
-    if abs(point.loss - best.loss - model.gain) < 0.1 * model.gain:
-        return best
-    while best.loss < point.loss and length < 1e12:
-        trial = objective(point.vector + (length := 3 * length) * step)
-        if not trial.loss < best.loss:
-            break
-        best = trial
-    longest = np.max(np.abs(step) / model.sizes)
-    while not best.loss < point.loss:
-        length = min(length / 4, 100 / longest) if length * longest > 1e4 else length / 4
-        if not length * longest > (1e-3 if objective.kinked else 1e-9):
-            return point
-        best = objective(point.vector + length * step)
-    return best
-
-
-def _descend_large(objective: Objective, point: Point, steps: int) -> Point:
-    scale = np.full(len(point.vector), 1 / math.sqrt(objective.terms or abs(point.loss) or 1))
-    return optimisers.quasi_newton(objective, point, scale, 1e-20, steps)
+def _off_saddle(objective: Objective, point: Point, model: QuadraticModel) -> Point:
+    """The best of a few points along the most negative curvature, which BFGS would not see."""
+    down = model.axes[:, 0] / np.max(np.abs(model.axes[:, 0]) / model.sizes)
+    trials = (objective(point.vector + length * down) for length in (1, -1, 0.1, -0.1, 1e-3, -1e-3))
+    return min(point, *trials, key=lambda p: p.loss)
 
 
 def _unit(objective: Objective, point: Point, first: float) -> float:

@@ -3,8 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -57,25 +56,6 @@ class Objective:
         """The same, with some entries held where they are."""
         low, high = np.where(which, vector, self.low), np.where(which, vector, self.high)
         return dataclasses.replace(self, low=low, high=high)
-
-    def unbounded(self, origin: Vector, xp: ModuleType = np) -> tuple[Callable[..., Any], Vector]:
-        """A map from all of ℝⁿ into the bounds, with `origin` at 0, and its slopes there.
-
-        It is the exponential beside one bound, and the logistic function between two.
-        """
-        below, above = origin - self.low, self.high - origin
-        lower, upper = np.isfinite(below), np.isfinite(above)
-        below, above = np.where(lower, below, 1), np.where(upper, above, 1)
-        width = np.maximum(below + above, np.finfo(float).tiny)
-
-        def place(u: Any) -> Any:
-            grown = xp.exp(xp.clip(xp.where(lower | upper, u, 0), -300, 300))
-            both = width * below * grown / xp.maximum(below * grown + above, 1e-300)
-            from_low = np.where(lower, self.low, 0) + xp.where(upper, both, below * grown)
-            from_high = np.where(upper, self.high, 0) - above / grown
-            return xp.where(lower, from_low, xp.where(upper, from_high, origin + u))
-
-        return place, below * above / np.where(lower & upper, width, 1)
 
 
 def as_loss(value: Array) -> Float[Array, ""]:

@@ -1,6 +1,5 @@
-"""Running an optimiser of optimistix or optax on an objective."""
+"""Running the user's optimiser, of optimistix or optax, on an objective."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -9,74 +8,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, PyTree
 
-from .._support.types import AnyArray
+from .._support.types import AnyArray, Params
 from .objective import Objective, Point, as_loss
 from .parameters import Template, Vector
 
 # One of optax or optimistix, which are imported only if they are used. None is the default.
 Optimiser: TypeAlias = Any
 
-_SCALAR = jax.ShapeDtypeStruct((), np.float64)
 # optax stops once its best loss has stood for so many steps.
 PATIENCE = 250
-
-
-def quasi_newton(
-    objective: Objective, point: Point, basis: Float[np.ndarray, "..."], enough: float, steps: int
-) -> Point:
-    """optimistix's BFGS along the columns of `basis`, or its L-BFGS on a vector of scales.
-
-    The basis is where the Hessian is about the identity. The search ends once the gradient there
-    promises less than `enough`.
-    """
-    place, slopes = objective.unbounded(point.vector)
-    inside = np.where(slopes > 0, 1 / slopes, 0)
-    dense = basis.ndim == 2
-    # A trial that multiplies a parameter by more than e² is seldom worth its cost.
-    bounded = np.isfinite(objective.low) | np.isfinite(objective.high)
-    if dense:
-        basis = inside[:, None] * basis
-        first = np.abs(basis @ ((slopes * point.gradient) @ basis))
-        basis = basis / math.sqrt(max(1, np.max(first[bounded], initial=0) / 2))
-    else:
-        basis = np.where(bounded, np.minimum(inside * basis, basis / np.abs(point.vector)), basis)
-
-    def pull(at: Point) -> Vector:
-        gradient = objective.unbounded(at.vector)[1] * at.gradient
-        return gradient @ basis if dense else gradient * basis
-
-    start, advance = _stepper(dense)
-    y = np.zeros(basis.shape[-1])
-    state, trial, best, idle = start(y), point, point, 0
-    for _ in range(steps):
-        y, state = advance(y, state, np.asarray(trial.loss - point.loss), pull(trial))
-        u = np.asarray(state.y_eval)
-        trial = objective(place(basis @ u if dense else basis * u))
-        best, idle = (trial, 0) if trial.loss < best.loss else (best, idle + 1)
-        if np.sum(pull(best) ** 2) / 2 <= enough or idle > (8 if dense else 40):
-            break
-    return best
-
-
-@functools.cache
-def _stepper(dense: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """The solver, fed one value and gradient at a time, so that the loss is compiled only once."""
-    import optimistix
-
-    solver: Any = (optimistix.BFGS if dense else optimistix.LBFGS)(rtol=0, atol=0)
-
-    def start(y: Array) -> Any:
-        return solver.init(None, y, None, {}, _SCALAR, None, frozenset())
-
-    def advance(y: Array, state: Any, loss: Array, gradient: Array) -> Any:
-        def tangent(point: Array, _: None) -> tuple[Array, None]:
-            return loss + jnp.sum(gradient * (point - state.y_eval)), None
-
-        return solver.step(tangent, y, None, {}, state, frozenset())[:2]
-
-    return eqx.filter_jit(start), eqx.filter_jit(advance)
 
 
 def check(optimiser: Optimiser) -> None:
@@ -112,8 +54,8 @@ def run(
     # A start on a bound is moved inside, where the map into the bounds can leave it.
     size = np.where(point.vector == 0, 1, np.abs(point.vector))
     gap = 1e-3 * np.minimum(size, objective.high - objective.low)
-    place, _ = objective.unbounded(
-        np.clip(point.vector, objective.low + gap, objective.high - gap), jnp
+    place = _into_bounds(
+        objective, np.clip(point.vector, objective.low + gap, objective.high - gap)
     )
     scale = np.where(np.isfinite(objective.low) | np.isfinite(objective.high), 1, size)
     squares = takes_residuals(optimiser)
@@ -128,6 +70,26 @@ def run(
     return min(point, objective(np.asarray(place(scale * u))), key=lambda p: p.loss)
 
 
+def _into_bounds(objective: Objective, origin: Vector) -> Callable[[AnyArray], Array]:
+    """A map from all of ℝⁿ into the bounds, with `origin` at 0.
+
+    It is the exponential beside one bound, and the logistic function between two.
+    """
+    below, above = origin - objective.low, objective.high - origin
+    lower, upper = np.isfinite(below), np.isfinite(above)
+    below, above = np.where(lower, below, 1), np.where(upper, above, 1)
+    width = np.maximum(below + above, np.finfo(float).tiny)
+
+    def place(u: AnyArray) -> Array:
+        grown = jnp.exp(jnp.clip(jnp.where(lower | upper, u, 0), -300, 300))
+        both = width * below * grown / jnp.maximum(below * grown + above, 1e-300)
+        from_low = np.where(lower, objective.low, 0) + jnp.where(upper, both, below * grown)
+        from_high = np.where(upper, objective.high, 0) - above / grown
+        return jnp.where(lower, from_low, jnp.where(upper, from_high, origin + u))
+
+    return place
+
+
 def _from_optax(optimiser: Optimiser) -> bool:
     return isinstance(optimiser, tuple) and hasattr(optimiser, "update")
 
@@ -140,16 +102,16 @@ def _optax(
 
     optimiser, count = optax.with_extra_args_support(optimiser), objective.terms or 1
 
-    def arrays(vector: AnyArray) -> Any:
+    def arrays(vector: AnyArray) -> Params:
         return eqx.filter(tree(vector), eqx.is_inexact_array)
 
-    def flat(leaves: Any) -> Array:
+    def flat(leaves: Params) -> Array:
         return jax.vjp(arrays, jnp.asarray(point.vector))[1](leaves)[0]
 
     @jax.jit
-    def update(vector: Array, loss: Array, gradient: Array, state: Any) -> Any:
+    def update(vector: Array, loss: Array, gradient: Array, state: PyTree) -> tuple[Array, PyTree]:
         params, gradient = jax.jvp(arrays, (vector,), (gradient / count,))
-        extras: dict[str, Any] = {"value": loss / count, "grad": gradient}
+        extras: dict[str, object] = {"value": loss / count, "grad": gradient}
         extras["value_fn"] = lambda params: as_loss(objective.traced(flat(params))) / count
         change, state = optimiser.update(gradient, state, params, **extras)
         return flat(change), state
