@@ -1,10 +1,12 @@
 import gc
 
 import jax
+import jaxtyping
 import matplotlib
 import pytest
 
 gc.set_threshold(200_000, 20, 100)  # Tracing makes many objects, and few of them are garbage.
+jaxtyping.install_import_hook("jaxchaos", "shapes.checked")
 matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

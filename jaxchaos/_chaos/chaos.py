@@ -1,6 +1,7 @@
 """One expansion over the whole horizon: the paper's method."""
 
 import functools
+import inspect
 import math
 from typing import TYPE_CHECKING, Literal, TypeVar
 
@@ -90,8 +91,7 @@ class Chaos(AbstractMethod):
         )
 
     def _arguments(self) -> dict[str, object]:
-        defaults = Chaos.__init__.__kwdefaults__ or {}
-        changed = [name for name, value in defaults.items() if _differs(getattr(self, name), value)]
+        changed = [name for name, value in _OPTIONS if _differs(getattr(self, name), value)]
         return {name: getattr(self, name) for name in ("indices", "basis", *changed)}
 
     def _advice(self, problem: InitialValueProblem) -> str:
@@ -168,6 +168,14 @@ class Chaos(AbstractMethod):
             max(self.max_steps, MAX_STEPS),
         )
         return Chaos(indices, self.basis, tolerance=tolerance, solver=solver, max_steps=max_steps)
+
+
+# The keyword arguments of `Chaos`, with their defaults.
+_OPTIONS = [
+    (name, parameter.default)
+    for name, parameter in inspect.signature(Chaos).parameters.items()
+    if parameter.kind is parameter.KEYWORD_ONLY
+]
 
 
 @functools.lru_cache(maxsize=64)

@@ -21,7 +21,7 @@ from .coefficients import Plan, integrate_plan
 from .error_ratios import moment_error_ratio
 from .ode import FieldArgs, Trajectory
 
-Moments = Float[Array, "d+1 d"]  # The mean, and the covariance below it.
+Moments = Float[Array, "rows d"]  # The mean, and the d rows of the covariance below it.
 
 
 def moments(

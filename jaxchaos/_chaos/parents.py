@@ -11,15 +11,16 @@ from .._expansion import multi_indices as mi
 from .._expansion.hermite import rows
 from .._expansion.index_set import IndexSet
 from .._support.numerics import einsum, on_device
+from .._support.types import AnyArray
 from .projections.base import Coefficients
 
 
 class Parents(eqx.Module):
     """For each α, a slot for each j with α_j > 0. Spare slots have weight 0."""
 
-    weight: tuple[Float[Array | np.ndarray, " alpha"], ...]  # √α_j
-    mode: tuple[Int[Array | np.ndarray, " alpha"], ...]
-    source: tuple[Int[Array | np.ndarray, " alpha"], ...]  # row of α⁻(j) * noises + noise
+    weight: tuple[Float[AnyArray, " alpha"], ...]  # √α_j
+    mode: tuple[Int[AnyArray, " alpha"], ...]
+    source: tuple[Int[AnyArray, " alpha"], ...]  # row of α⁻(j) * noises + noise
 
     def __call__(self, e: Float[Array, " modes"], sigma: Float[Array, "alpha d m"]) -> Coefficients:
         """Σ_j √α_j e_j σ_{α⁻(j)} for every α."""
@@ -39,9 +40,9 @@ class DenseParents(eqx.Module):
     Scaled by √α!, the terms need no weights, and all are entries of one outer product.
     """
 
-    scale: Float[Array | np.ndarray, " alpha"]  # √α!
-    unscale: Float[Array | np.ndarray, " parents"]
-    source: tuple[Int[Array | np.ndarray, " alpha"], ...]  # Spare slots point at a row of zeros.
+    scale: Float[AnyArray, " alpha"]  # √α!
+    unscale: Float[AnyArray, " parents"]
+    source: tuple[Int[AnyArray, " alpha"], ...]  # Spare slots point at a row of zeros.
 
     def __call__(self, e: Float[Array, " modes"], sigma: Float[Array, "alpha d m"]) -> Coefficients:
         scaled = (sigma[: len(self.unscale)] * self.unscale[:, None, None]).swapaxes(1, 2)
@@ -68,7 +69,7 @@ def parents(indices: IndexSet, dtype: np.dtype, scalar: bool) -> Parents | Dense
     return on_device(Parents(*(tuple(a.T) for a in (np.sqrt(power), mode, source))), dtype)
 
 
-def _materialise(e: Float[Array, " modes"]) -> Float[Array, " modes"]:
+def _materialise(e: Float[Array, " modes"]) -> Float[Array, " padded"]:
     """Stop XLA from fusing the basis into the gather, where it would run once for every entry.
 
     A matrix product is a barrier that survives optimisation and `vmap`, and costs no branch.

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._support.numerics import einsum, kahan_add
-from .._support.types import Time
+from .._support.types import AnyArray, Time
 
 Rows = Float[Array, "rows d *members"]
 Slopes = Float[Array, "7 rows d *members"]
@@ -116,7 +116,7 @@ def _stages(
     return jax.lax.fori_loop(first, 7, stage, (y0, jnp.broadcast_to(slope, (7, *y0.shape))))
 
 
-def _combined(shares: Float[Array | np.ndarray, "7"], slopes: Slopes) -> Rows:
+def _combined(shares: Float[AnyArray, "7"], slopes: Slopes) -> Rows:
     # XLA would split a written-out sum between threads, at a loss.
     flat = einsum("s,sn->n", jnp.asarray(shares, slopes.dtype), slopes.reshape(7, -1))
     return flat.reshape(slopes.shape[1:])

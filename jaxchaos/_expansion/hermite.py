@@ -38,10 +38,10 @@ def psi(indices: IndexSet, xi: Any) -> Any:
 class Product(eqx.Module):
     """The non-zero ⟨Ψ^a Ψ^b Ψ^c⟩, sorted by c, which take two expansions to their product."""
 
-    left: Int[Array | np.ndarray, " entries"]
-    right: Int[Array | np.ndarray, " entries"]
-    out: Int[Array | np.ndarray, " entries"]
-    weight: Float[Array | np.ndarray, " entries"]
+    left: Int[AnyArray, " entries"]
+    right: Int[AnyArray, " entries"]
+    out: Int[AnyArray, " entries"]
+    weight: Float[AnyArray, " entries"]
     size: int = eqx.field(static=True)
 
     def __call__(self, multiply: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:

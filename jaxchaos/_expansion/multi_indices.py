@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Int, UInt64
 
-MultiIndices = Int[np.ndarray, "size width"]
+MultiIndices = Int[np.ndarray, "_size _width"]
 Keys = UInt64[np.ndarray, "..."]
 
 

@@ -33,7 +33,7 @@ class Conditionals(NamedTuple):
     """Rising polynomials in a standard Gaussian z, continued straight outside [low, high]."""
 
     weights: Float[Array, " parts"]
-    powers: Float[Array, "degree+1 parts"]
+    powers: Float[Array, "powers parts"]
     low: Float[Array, " parts"]
     high: Float[Array, " parts"]
 

@@ -8,6 +8,7 @@ from .._expansion.quadrature import Rule
 from .._model.problem import InitialValueProblem, Status
 from .._model.traced_model import TracedModel
 from .._support.numerics import safe_divide, safe_sqrt
+from .._support.types import AnyArray
 from .law import Law
 from .outcome import Outcome
 
@@ -52,7 +53,7 @@ def with_rounding(
     )
 
 
-def _noise_floor(variance: Float[Array, "time d"]) -> Float[Array, "time 1"]:
+def _noise_floor(variance: Float[AnyArray, "time d"]) -> Float[Array, "time 1"]:
     return 64 * jnp.finfo(variance.dtype).eps * safe_sqrt(variance.max(axis=1, keepdims=True))
 
 

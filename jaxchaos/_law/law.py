@@ -20,15 +20,16 @@ class Law(eqx.Module):
     noise on a large state is not rounded away. A `Solution` stacks laws along leading axes.
     """
 
-    mean: Float[Array, " d"]
-    weights: Float[Array, " nodes"]
-    offsets: Float[Array, "nodes d"]
-    coefficients: Float[Array, "nodes alpha d"]
-    tail: Float[Array, "nodes alpha*noises d"] | None  # √v σ_α, the tail correction
+    mean: Float[Array, "*stack d"]
+    weights: Float[Array, "*stack nodes"]
+    offsets: Float[Array, "*stack nodes d"]
+    coefficients: Float[Array, "*stack nodes alpha d"]
+    tail: Float[Array, "*stack nodes tail d"] | None  # The tail correction: √v σ_α for each noise.
     indices: IndexSet = eqx.field(static=True)
-    remainder: Float[Array, "d d"] | None = None  # In its place: the rows of d further Gaussians.
+    # In place of the tail: the rows of d further Gaussians.
+    remainder: Float[Array, "*stack d d"] | None = None
     # 0, with what the covariance's derivative in time has beyond that of the coefficients.
-    covariance_tangent: Float[Array, "d d"] | None = None
+    covariance_tangent: Float[Array, "*stack d d"] | None = None
 
     @property
     def all_indices(self) -> IndexSet:

@@ -28,7 +28,7 @@ def moment(law: Law, n: int) -> Float[Array, " d"]:
     )
 
 
-def central_moments(law: Law, n: int) -> Float[Array, "n-2 d"]:
+def central_moments(law: Law, n: int) -> Float[Array, "{n}-2 d"]:
     """E (X − mean)ⁱ for i from 3 to n."""
     indices = law.all_indices
     counts, size = quadrature.exact_counts(n * indices._degrees)
@@ -44,7 +44,9 @@ def central_moments(law: Law, n: int) -> Float[Array, "n-2 d"]:
     return jnp.stack([third, *(jnp.sum(t(jnp.multiply, c, c) ** 2, axis=0) for t in tables[1:])])
 
 
-def _by_conditionals(law: Law, n: int, coefficients: Float[Array, " rows"]) -> Float[Array, " n-2"]:
+def _by_conditionals(
+    law: Law, n: int, coefficients: Float[Array, " rows"]
+) -> Float[Array, " {n}-2"]:
     mixture = raw_conditionals(law.all_indices, law.weights, coefficients[None])
     rule = quadrature.gauss([min(n * law.all_indices.order // 2 + 1, 60)])
     z, masses = (jnp.asarray(a, coefficients.dtype) for a in (rule.points[0], rule.weights))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._model.traced_model import TracedModel
 from .._support.chunks import chunks_of
@@ -140,7 +140,7 @@ def in_chunks(
     steps: Steps,
     which: Indices,
     substeps: int,
-) -> Values:
+) -> Shaped[np.ndarray, "some ..."]:
     """`function` of some concrete steps. One compilation serves every number of them."""
     pieces = chunks_of(which, chunk_size(substeps))
     return np.concatenate(

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 import numpy.typing as npt
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._model.problem import real_array
 from .._support.checks import is_concrete
 from .._support.types import AnyArray
 
-Column = Float[Array | np.ndarray, "*step"]
+Column = Float[AnyArray, "*step"]
 # Names the observation at the start of a step, or at its end.
 Label = Callable[[int, bool], str]
 # The times or the values of one series, or a list of those of several.

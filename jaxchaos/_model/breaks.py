@@ -17,7 +17,7 @@ from .._jaxprs.switches import evaluate
 from .._support.compilation import compiled
 from .._support.numerics import safe_divide
 from .._support.types import Time
-from .pulses import Times, find_pulses
+from .pulses import Grid, Times, find_pulses
 from .traced_model import TracedModel
 
 CELLS = 1021  # Also the most jumps. No period fits a prime.
@@ -82,7 +82,7 @@ def find_breaks(model: TracedModel, t0: Time, elapsed: Times) -> Breaks:
     edge = jnp.minimum(4 * eps * length + 2 * eps * jnp.abs(start), length / 2)
     grid = start + edge + (length - 2 * edge) * jnp.linspace(0, 1, CELLS + 1, dtype=length.dtype)
 
-    def fraction(t: Times) -> Times:
+    def fraction(t: Float[Array, "*times"]) -> Float[Array, "*times"]:
         u = jnp.round(safe_divide(t - start, length) / (STOP_ULPS * eps)) * (STOP_ULPS * eps)
         return jnp.where((u > 0) & (u < 1), u, jnp.inf)
 
@@ -136,7 +136,7 @@ def find_breaks(model: TracedModel, t0: Time, elapsed: Times) -> Breaks:
     )
 
 
-def _pieces(u: Times, found: _Brackets, grid: Times) -> tuple[Jumps, Bool[Array, " n"]]:
+def _pieces(u: Times, found: _Brackets, grid: Grid) -> tuple[Jumps, Bool[Array, " n"]]:
     """The pieces between jumps at `u`, and where each begins. Neighbouring jumps count as one."""
     before = jnp.pad(jax.lax.cummax(jnp.where(u < 1, u, 0))[:-1], (1, 0))
     new = (u < 1) & ((u > before + 1.5 * STOP_ULPS * jnp.finfo(u.dtype).eps) | (before == 0))
@@ -155,7 +155,7 @@ def _pieces(u: Times, found: _Brackets, grid: Times) -> tuple[Jumps, Bool[Array,
     return jumps, new
 
 
-def _listed(u: Float[Array, "cells n"], wanted: Bool[Array, "cells n"]) -> Times:
+def _listed(u: Float[Array, "cells n"], wanted: Bool[Array, "cells n"]) -> Float[Array, " slots"]:
     """The wanted ones of rising fractions, each once, moved to the front."""
     u = jnp.where(wanted & (u < 1), u, 0).ravel()
     new = u > jnp.pad(jax.lax.cummax(u)[:-1], (1, 0))
@@ -166,7 +166,7 @@ def _listed(u: Float[Array, "cells n"], wanted: Bool[Array, "cells n"]) -> Times
 def _search(
     pieces: Callable[[Times], Array],
     signals: Callable[[Times], Array],
-    grid: Times,
+    grid: Grid,
     switched: Bool[Array, " cells"],
     suspect: Bool[Array, " cells"],
 ) -> _Brackets:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Real
 
 from .._support.checks import is_concrete
 from .._support.derivatives import tangent_only
@@ -38,10 +38,10 @@ class InitialValueProblem(eqx.Module):
     """A traced model, its start and the output times."""
 
     model: TracedModel
-    x0: Float[Array | np.ndarray, " d"]
-    t0: Float[Array | np.ndarray, ""]
-    ts: Float[Array | np.ndarray, " time"]
-    elapsed: Float[Array | np.ndarray, " time"]  # ts − t0, taken before either was rounded.
+    x0: Float[AnyArray, " d"]
+    t0: Float[AnyArray, ""]
+    ts: Float[AnyArray, " time"]
+    elapsed: Float[AnyArray, " time"]  # ts − t0, taken before either was rounded.
     # Whether a derivative may be taken in the output times, or in the time of a jump.
     times_vary: bool = eqx.field(static=True)
     breaks: Breaks | None = None
@@ -220,7 +220,7 @@ def _precision(arrays: list[AnyArray]) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)
 
 
-def _check_times(ts: Float[np.ndarray, " time"], t0: Float[np.ndarray, ""]) -> None:
+def _check_times(ts: Real[np.ndarray, " time"], t0: Real[np.ndarray, ""]) -> None:
     if not np.isfinite(ts).all() or not np.isfinite(t0):
         raise ValueError(f"The times must be finite, but t0 is {t0} and ts is {ts}.")
     if (ts[1:] < ts[:-1]).any():

@@ -12,16 +12,17 @@ from jaxtyping import Array, Bool, Float
 from .._support.numerics import safe_divide
 
 Times = Float[Array, " n"]
+Grid = Float[Array, " edges"]  # The ends of the cells.
 
 
 def find_pulses(
     signals: Callable[[Times], Float[Array, "n signals"]],
-    grid: Float[Array, " cells+1"],
-    sampled: Float[Array, "cells+1 signals"],
-    turns: Float[Array, "cells+1 turns"],
+    grid: Grid,
+    sampled: Float[Array, "edges signals"],
+    turns: Float[Array, "edges turns"],
     entries: int,
     least: Float[Array, ""],
-) -> tuple[Float[Array, " cells"], Bool[Array, " cells"]]:
+) -> tuple[Float[Array, " edges-1"], Bool[Array, " edges-1"]]:
     """For each cell a time, and whether a signal there is `least` higher than the grid shows."""
     cells = len(grid) - 1
     parts = -(-2 * entries // cells)

@@ -20,7 +20,7 @@ def rate(problem: InitialValueProblem) -> float:
     return float(np.abs(_finite_jacobians(problem, problem.x0)).max())
 
 
-def stiffness(problem: InitialValueProblem, x: Float[Array | np.ndarray, " d"]) -> float:
+def stiffness(problem: InitialValueProblem, x: Float[AnyArray, " d"]) -> float:
     """How many of its shortest relaxation times at `x` the horizon holds."""
     found = _finite_jacobians(problem, x)
     if len(x) > MAX_SIZE:

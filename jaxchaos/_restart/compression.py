@@ -21,11 +21,12 @@ BINS = 64
 FINEST = 12.0
 
 Points = Float[Array, " points"]
+Nodes = Float[Array, " nodes"]
 
 
 def compress(
     x: Points, weights: Points, noise: Callable[[Array], Array], cells: int, active: Array
-) -> tuple[Points, Points]:
+) -> tuple[Nodes, Nodes]:
     """`2 * cells` nodes and weights for points of mean 0, using the first `active` cells.
 
     `noise(x)` is the size of the diffusion.
@@ -88,14 +89,14 @@ def _share(x: Points, low: Array, high: Array, noise: Callable[[Array], Array]) 
     )
 
 
-def _with_splitting(nodes: Points, lost: Float[Array, ""], x: Points, masses: Points) -> Points:
+def _with_splitting(nodes: Nodes, lost: Float[Array, ""], x: Points, masses: Points) -> Nodes:
     """The same nodes. Points that coincide, as a Brownian motion's do, may part as inputs move.
 
     Their cell has one node, so the variance that they gain, of second order, widens the whole law.
     A point mass cannot be widened, and its second derivatives in what gives it noise are NaN.
     """
 
-    def widening(_: tuple, nodes: Points, lost: Array, x: Points, masses: Points) -> Points:
+    def widening(_: tuple, nodes: Nodes, lost: Array, x: Points, masses: Points) -> Nodes:
         gaps = jnp.where(masses > 0, x - x[jnp.argmax(masses)], 0)
         point = (gaps == 0).all()
         variance = jnp.where(point, 0, einsum("q,q->", x * x, masses))

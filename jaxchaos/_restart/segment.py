@@ -32,7 +32,7 @@ SHARES = (
 )
 
 # The mean's move, and then the deviation from the mean at each point of the rule.
-Values = Float[Array, "points+1 *starts"]
+Values = Float[Array, "rows *starts"]
 
 
 class Segment(eqx.Module):
@@ -42,10 +42,10 @@ class Segment(eqx.Module):
     each stage, which is several times quicker than `Propagator`.
     """
 
-    times: Float[Array | np.ndarray, "steps stages"]
-    tail_variances: Float[Array | np.ndarray, "steps stages"]
-    matrices: Float[Array | np.ndarray, "steps stages 2 points+1 points+1"]  # for b and σ
-    to_coefficients: Float[Array | np.ndarray, "alpha points+1"]
+    times: Float[AnyArray, "steps stages"]
+    tail_variances: Float[AnyArray, "steps stages"]
+    matrices: Float[AnyArray, "steps stages 2 rows rows"]  # for b and σ
+    to_coefficients: Float[AnyArray, "alpha rows"]
     indices: IndexSet = eqx.field(static=True)
 
     def values(

@@ -25,10 +25,10 @@ class Template(eqx.Module):
     """Builds the tree from the free entries. Its values are data, so fits share compiled code."""
 
     tree: Partitioned
-    entries: Float[Array | np.ndarray, " entries"]
+    entries: Float[AnyArray, " entries"]
     free: Array | np.ndarray
 
-    def __call__(self, vector: Float[Array | np.ndarray, " free"]) -> PyTree:
+    def __call__(self, vector: Float[AnyArray, " free"]) -> PyTree:
         return _fill(self.tree.combine(), jnp.asarray(self.entries).at[self.free].set(vector))
 
 

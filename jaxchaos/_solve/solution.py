@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree, Shaped
 
 from .._chaos import paths
 from .._chaos.chaos import Chaos
@@ -20,6 +20,7 @@ from .._support.checks import concrete_value, is_concrete, warn, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import nan_derivative, nan_where, replace_where, tangent_only
 from .._support.numerics import safe_sqrt
+from .._support.types import AnyArray
 
 # How far the mean and variance of a density may be from the law's own before it earns a warning,
 # and before it is refused.
@@ -53,7 +54,7 @@ class Solution(eqx.Module):
         7.966
     """
 
-    ts: Float[Array, "*batch time"]
+    ts: Float[AnyArray, "*batch time"]
     mean: Float[Array, "..."]
     variance: Float[Array, "..."]
     error: Float[Array, "*batch time"]
@@ -295,5 +296,5 @@ def _moment(n: int) -> Callable[[Law], Array]:
     return functools.partial(moments.moment, n=n)
 
 
-def _sample(law: Law, keys: PRNGKeyArray) -> Float[Array, "n d"]:
+def _sample(law: Law, keys: Shaped[PRNGKeyArray, " n"]) -> Float[Array, "n d"]:
     return jax.lax.map(law.draw, keys, batch_size=max(1, 2**20 // len(law.all_indices)))

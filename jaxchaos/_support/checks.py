@@ -52,4 +52,4 @@ def warn(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
-_LIBRARIES = "jaxchaos.", "jax.", "equinox."
+_LIBRARIES = "jaxchaos.", "jax.", "jaxtyping.", "equinox."

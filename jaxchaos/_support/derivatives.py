@@ -202,7 +202,7 @@ def _nan_unless_zero(tangent: Array, where: Array) -> Array:
     return jax.lax.custom_linear_solve(lambda x: x, masked, product, symmetric=True)
 
 
-def nan_where(tree: T, failed: Bool[Array, ""]) -> T:
+def nan_where(tree: T, failed: Bool[Array, "..."]) -> T:
     """Turn floats into NaN where `failed`, and with them each derivative that is asked for."""
 
     def leaf(x: Array) -> Array:
@@ -212,7 +212,7 @@ def nan_where(tree: T, failed: Bool[Array, ""]) -> T:
 
 
 @jax.custom_jvp
-def replace_where(x: Array, failed: Bool[Array, ""], value: Array) -> Array:
+def replace_where(x: Array, failed: Bool[Array, "..."], value: Array) -> Array:
     """`value` where `failed`, with the derivatives of `x`: a finite input for `nan_where`."""
     return jnp.where(failed, value, x)
 

@@ -10,6 +10,7 @@ from ..._expansion.hermite import psi
 from ..._expansion.index_set import IndexSet
 from ..._expansion.quadrature import Rule
 from ..._support.numerics import einsum
+from ..._support.types import AnyArray
 from .affine import constant_expansion
 from .base import AbstractProjection, Coefficients, Function
 
@@ -18,8 +19,8 @@ class General(AbstractProjection):
     """f_α = (VᵀWV)⁻¹ VᵀW f(Vx), where V holds Ψ^α at the points and W their weights."""
 
     exact: ClassVar[bool] = False
-    values: Float[Array | np.ndarray, "points alpha-1"]
-    fit: Float[Array | np.ndarray, "alpha points"]
+    fit: Float[AnyArray, "alpha points"]
+    values: Float[AnyArray, "points alpha-1"]
 
     def __call__(self, function: Function, x: Coefficients) -> Float[Array, "alpha ..."]:
         # Working from the mean keeps the rounding of a large state out of small coefficients,
@@ -34,4 +35,4 @@ def general(indices: IndexSet, rule: Rule) -> General:
     """The tables for least squares on a rule's points."""
     values = psi(indices, rule.points)
     weighted = values * rule.weights
-    return General(values[1:].T, np.linalg.solve(weighted @ values.T, weighted))
+    return General(np.linalg.solve(weighted @ values.T, weighted), values[1:].T)
