@@ -42,7 +42,7 @@ def test_paths_follow_their_brownian_motion(name):
     assert (np.sqrt(np.mean(misses**2, axis=1)) < 5e-3 * sol.std).all()
 
 
-def test_burgers_with_128_states():
+def test_burgers_with_128_states(optimised):
     burgers = Burgers()
     method = jc.Chaos(jc.IndexSet.weighted(5, 4), jc.Legendre())
     sol = jc.solve(burgers.sde, burgers.x0, 0.8, method=method, max_error=None)
