@@ -48,9 +48,8 @@ class DenseParents(eqx.Module):
         scaled = (sigma[: len(self.unscale)] * self.unscale[:, None, None]).swapaxes(1, 2)
         # With a second, empty column it stays a matrix product, which is not fused into the gather.
         left = jnp.pad(e[:, None], ((0, 1), (0, 1)))
-        outer = einsum("jc,camd->jamd", left, jnp.stack([scaled, scaled])).reshape(
-            -1, sigma.shape[1]
-        )
+        outer = einsum("jc,camd->jamd", left, jnp.stack([scaled, scaled]))
+        outer = outer.reshape(-1, sigma.shape[1])
         total = functools.reduce(jnp.add, (rows(outer, source) for source in self.source))
         return jnp.multiply(total, self.scale[:, None])
 

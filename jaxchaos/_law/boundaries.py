@@ -94,9 +94,8 @@ def _in_several_states(
         *map(jax.vmap(functools.partial(evaluate, switches.levels, fixed)), sides)
     )
     margins = jax.vmap(functools.partial(evaluate, switches.margins, switches.relevant(constants)))
-    moves = jnp.where(changed & found[:, None], margins(sides[0] + (start - ends[0])), 0).sum(
-        axis=1
-    )
+    moved = margins(sides[0] + (start - ends[0]))
+    moves = jnp.where(changed & found[:, None], moved, 0).sum(axis=1)
     slopes = jax.vmap(lambda a, chord: _slopes(f, fixed, a, chord, TERMS))
 
     def term(left: Array, right: Array, before: Array, after: Array) -> Array:

@@ -35,9 +35,8 @@ def mean_rounding(outcome: Outcome) -> Float[Array, " time"]:
     """The last digit of the mean in standard deviations, which no method can go below."""
     variance = outcome.variance
     digit = jnp.finfo(variance.dtype).eps * jnp.abs(outcome.law.mean)
-    return jnp.where(variance > _noise_floor(variance) ** 2, digit / jnp.sqrt(variance), 0).max(
-        axis=1
-    )
+    random = variance > _noise_floor(variance) ** 2
+    return jnp.where(random, digit / jnp.sqrt(variance), 0).max(axis=1)
 
 
 def with_rounding(

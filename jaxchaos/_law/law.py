@@ -44,12 +44,8 @@ class Law(eqx.Module):
         rows = jnp.concatenate(self._parts(), axis=1)
         if self.covariance_tangent is None:
             return rows
-        return (
-            rows
-            * jnp.sqrt(1 + safe_divide(jnp.diagonal(self.covariance_tangent), self._spread()))[
-                None, None
-            ]
-        )
+        growth = safe_divide(jnp.diagonal(self.covariance_tangent), self._spread())
+        return rows * jnp.sqrt(1 + growth)[None, None]
 
     def variance(self) -> Float[Array, " d"]:
         return self._spread() + (

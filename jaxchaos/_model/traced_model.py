@@ -46,9 +46,8 @@ class Structure:
             *values, t, _ = self.inputs
 
             def function(values: Sequence[Array], t: Time, v: Array, x: State) -> Array:
-                return TracedModel(tuple(values), (), self).coefficient(
-                    name, t, v if tail else None
-                )(x)
+                model = TracedModel(tuple(values), (), self)
+                return model.coefficient(name, t, v if tail else None)(x)
 
             v, x = (jax.ShapeDtypeStruct((n,), self.dtype) for n in (self.noises, self.size))
             self._degrees[name, tail] = degree(jax.make_jaxpr(function)(values, t, v, x))

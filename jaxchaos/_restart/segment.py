@@ -72,9 +72,8 @@ class Segment(eqx.Module):
 
         scales = jnp.stack([duration, safe_sqrt(duration)]).reshape(1, 1, 2, 1, 1)
         zero = jnp.zeros((self.matrices.shape[-1], *x.shape), x.dtype)
-        return jax.lax.scan(step, zero, (self.times, self.tail_variances, self.matrices * scales))[
-            0
-        ]
+        tables = self.times, self.tail_variances, self.matrices * scales
+        return jax.lax.scan(step, zero, tables)[0]
 
 
 def segment(model: TracedModel, order: int, steps: int) -> Segment:

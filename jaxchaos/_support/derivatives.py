@@ -173,10 +173,10 @@ def tangent_only(x: Array) -> Array:
 
 def nan_derivative(x: Array, where: Bool[Array, "..."] | bool = True, order: int = 1) -> Array:
     """0, with derivatives in `x` that are NaN from this order on, and 0 below it."""
-    return _unknown(order)(x, jnp.broadcast_to(where, x.shape))
+    return _nan_at_order(order)(x, jnp.broadcast_to(where, x.shape))
 
 
-def _unknown(order: int) -> Callable[[Array, Array], Array]:
+def _nan_at_order(order: int) -> Callable[[Array, Array], Array]:
     def rule(perturbed: Perturbation) -> tuple[Array, Array]:
         (x, where), tangent = perturbed.leaves, perturbed.tangents[0]
         if order > 2:
