@@ -113,9 +113,10 @@ def _descend(objective: Objective, point: Point, hessian: Matrix | None, steps: 
         enough = OPTIMAL if objective.kinked else enough
         if measured and model.convex and (model.gain <= enough or _negligible_step(model, 1e-10)):
             break
-        count = min(steps, 8 if objective.kinked else 20 + 5 * len(point.vector))
+        count = 1 + min(steps, 8 if objective.kinked else 20 + 5 * len(point.vector))
         start = point if model.convex else _off_saddle(objective, point, model)
-        end = sqp(objective, start, model.whitening, enough / 10, count)
+        logarithmic = _clear_of_one_bound(objective, start, hessian, unit)
+        end = sqp(objective, start, model.whitening, logarithmic, enough / 10, count)
         least = KINKED if objective.kinked else unit * TOLERANCE / 100
         stalled = measured and point.loss - end.loss <= least
         # Where gradients are dear, so short a move leaves the Hessian as it is.
@@ -130,6 +131,14 @@ def _off_saddle(objective: Objective, point: Point, model: QuadraticModel) -> Po
     down = model.axes[:, 0] / np.max(np.abs(model.axes[:, 0]) / model.sizes)
     trials = (objective(point.vector + length * down) for length in (1, -1, 0.1, -0.1, 1e-3, -1e-3))
     return min(point, *trials, key=lambda p: p.loss)
+
+
+def _clear_of_one_bound(objective: Objective, point: Point, hessian: Matrix, unit: float) -> Mask:
+    """The parameters that have one bound, which neither their slope nor their noise reaches."""
+    room = np.minimum(point.vector - objective.low, objective.high - point.vector)
+    curvature = np.diag(hessian)
+    clear = (room * curvature > np.abs(point.gradient)) & (room**2 * curvature > 10 * unit)
+    return clear & (np.isfinite(objective.low) != np.isfinite(objective.high))
 
 
 def _unit(objective: Objective, point: Point, first: float) -> float:

@@ -1,18 +1,19 @@
 """SciPy's quasi-Newton methods, in coordinates in which the loss is well scaled."""
 
-import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
+from .curvature import Mask
 from .objective import Objective, Point
 from .parameters import Vector
 
 # A failed trial counts as this rise of the scaled loss, from which a line search backs off.
 FAILED = 1e3
-ROUND = 50  # Evaluations.
+# L-BFGS-B starts anew once a scale is off by this factor, but not within so many evaluations.
+OUTDATED, LEAST_RUN = 10, 50
 
 Coordinates = Float[np.ndarray, " moving"]
 
@@ -21,13 +22,15 @@ def sqp(
     objective: Objective,
     point: Point,
     basis: Float[np.ndarray, "free moving"],
+    logarithmic: Mask,
     enough: float,
     steps: int,
 ) -> Point:
     """SLSQP along the columns of `basis`, until a step gains less than `enough`.
 
     In that basis the Hessian is about the identity, so the first step is Newton's. The bounds are
-    linear constraints there, which a step may reach or leave.
+    linear constraints there, which a step may reach or leave. A `logarithmic` parameter has one
+    bound, and moves by the logarithm of its distance to it: that straightens the valley of σ·x^γ.
     """
     from scipy import optimize
 
@@ -37,10 +40,20 @@ def sqp(
         return point
     basis, unit = basis * length, length**2
     lengths = np.linalg.norm(basis, axis=1)
-    rows = (np.isfinite(objective.low) | np.isfinite(objective.high)) & (lengths > 0)
+    rows = (np.isfinite(objective.low) | np.isfinite(objective.high)) & (lengths > 0) & ~logarithmic
     limits = ((a - point.vector)[rows] / lengths[rows] for a in (objective.low, objective.high))
     bounds = optimize.LinearConstraint(basis[rows] / lengths[rows, None], *limits)
-    loss = _ScaledLoss(objective, point, unit, lambda u: basis @ u, lambda g: g @ basis)
+    distance = point.vector - np.where(np.isfinite(objective.low), objective.low, objective.high)
+
+    def to_vector(u: Coordinates) -> Vector:
+        move = np.where(logarithmic, distance * np.expm1(basis @ u / distance), basis @ u)
+        return _onto_bounds(objective, point.vector + move, lengths * np.linalg.norm(u))
+
+    def to_slopes(u: Coordinates, gradient: Vector) -> Coordinates:
+        stretch = np.where(logarithmic & (gradient != 0), np.exp(basis @ u / distance), 1)
+        return (stretch * gradient) @ basis
+
+    loss = _ScaledLoss(objective, point, unit, to_vector, to_slopes)
     optimize.minimize(
         loss,
         np.zeros(basis.shape[1]),
@@ -55,30 +68,57 @@ def sqp(
 def lbfgs(objective: Objective, point: Point, steps: int) -> Point:
     """L-BFGS-B, for more parameters than a Hessian is formed for.
 
-    A bounded parameter moves on the scale of its distance to the bound, taken anew in each round.
+    A parameter near a bound may be small by nature, or may only have started there. So runs on the
+    scale of that distance take turns with runs on the scale 1, until neither gains.
     """
+    unit, relative, idle = objective.terms or abs(point.loss) or 1, True, 0
+    while steps > 0 and idle < 2:
+        end, evaluations, outdated = _run(objective, point, unit, relative, steps)
+        same_scales = (_scales(objective, point) == 1).all()
+        idle = 0 if end.loss < point.loss else idle + 1 + same_scales
+        point, steps, relative = end, steps - evaluations, outdated or not relative
+    return point
+
+
+def _scales(objective: Objective, point: Point) -> Vector:
+    """A bounded parameter's distance to its bound, or its size if that is less. Otherwise 1."""
+    room = np.minimum(point.vector - objective.low, objective.high - point.vector)
+    size = np.maximum(np.abs(point.vector), 1)
+    return np.where((room > 0) & (room < math.inf), np.minimum(room, size), 1)
+
+
+def _run(
+    objective: Objective, point: Point, unit: float, relative: bool, steps: int
+) -> tuple[Point, int, bool]:
+    """The end of one run, its evaluations, and whether it ended because its scales are outdated."""
     from scipy import optimize
 
-    bounded = np.isfinite(objective.low) | np.isfinite(objective.high)
-    unit, count = objective.terms or abs(point.loss) or 1, ROUND if bounded.any() else steps
-    for done in range(0, steps, count):
-        below, above = point.vector - objective.low, objective.high - point.vector
-        room = np.minimum(below, above)
-        scale = np.where(bounded & (room > 0), room, 1)
-        scaled = functools.partial(np.multiply, scale)
-        loss = _ScaledLoss(objective, point, unit, scaled, scaled)
-        optimize.minimize(
-            loss,
-            np.zeros(len(scale)),
-            method="L-BFGS-B",
-            jac=True,
-            bounds=np.column_stack([-below / scale, above / scale]),
-            options={"maxfun": min(count, steps - done), "maxiter": count, "ftol": 0, "gtol": 0},
-        )
-        if loss.best is point:
-            break
-        point = loss.best
-    return point
+    scale = _scales(objective, point) if relative else np.ones_like(point.vector)
+
+    def to_vector(u: Coordinates) -> Vector:
+        return _onto_bounds(objective, point.vector + scale * u, np.abs(scale * u))
+
+    loss = _ScaledLoss(objective, point, unit, to_vector, lambda _, gradient: scale * gradient)
+
+    def outdated() -> bool:
+        change = np.abs(np.log(_scales(objective, loss.best) / scale)).max()
+        return loss.evaluations >= LEAST_RUN and relative and change > math.log(OUTDATED)
+
+    def after_step(_: Coordinates) -> None:
+        if outdated():
+            raise StopIteration
+
+    limits = [(bound - point.vector) / scale for bound in (objective.low, objective.high)]
+    optimize.minimize(
+        loss,
+        np.zeros(len(scale)),
+        method="L-BFGS-B",
+        jac=True,
+        bounds=np.column_stack(limits),
+        callback=after_step,
+        options={"maxfun": steps, "maxiter": steps, "ftol": 0, "gtol": 0},
+    )
+    return loss.best, loss.evaluations, outdated()
 
 
 class _ScaledLoss:
@@ -89,21 +129,22 @@ class _ScaledLoss:
         objective: Objective,
         start: Point,
         unit: float,
-        to_move: Callable[[Coordinates], Vector],
-        to_slopes: Callable[[Vector], Coordinates],
+        to_vector: Callable[[Coordinates], Vector],
+        to_slopes: Callable[[Coordinates, Vector], Coordinates],
     ):
         self.objective, self.start, self.best, self.unit = objective, start, start, unit
-        self.to_move, self.to_slopes = to_move, to_slopes
+        self.to_vector, self.to_slopes, self.evaluations = to_vector, to_slopes, 0
 
     def __call__(self, u: Coordinates) -> tuple[float, Coordinates]:
-        point = self.objective(self._moved(self.to_move(u))) if u.any() else self.start
+        point = self.objective(self.to_vector(u)) if u.any() else self.start
         self.best = min(self.best, point, key=lambda p: p.loss)
+        self.evaluations += 1
         rise = min((point.loss - self.start.loss) / self.unit, FAILED)
-        return rise, self.to_slopes(point.gradient) / self.unit
+        return rise, self.to_slopes(u, point.gradient) / self.unit
 
-    def _moved(self, move: Vector) -> Vector:
-        """A move that ends on a bound but for rounding ends on it exactly."""
-        vector = self.start.vector + move
-        for bound in self.objective.low, self.objective.high:
-            vector = np.where(np.abs(vector - bound) < 1e-12 * np.abs(move), bound, vector)
-        return vector
+
+def _onto_bounds(objective: Objective, vector: Vector, move: Vector) -> Vector:
+    """A move of this size that ends on a bound but for rounding ends on it exactly."""
+    for bound in objective.low, objective.high:
+        vector = np.where(np.abs(vector - bound) < 1e-11 * move, bound, vector)
+    return vector

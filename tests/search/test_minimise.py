@@ -5,6 +5,7 @@ import numpy as np
 import optax
 import optimistix
 import pytest
+from scipy.optimize import nnls
 
 import jaxchaos as jc
 
@@ -56,3 +57,25 @@ def test_many_parameters():
     target = np.arange(50.0)
     fit = jc.fit(lambda w: jnp.sum((1 + target) * (w - target) ** 2), np.zeros(50))
     np.testing.assert_allclose(fit.params, target, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("size", "start", "bounds"),
+    [(1, 0, (-1e8, 1e8)), (1, 0, (0, None)), (1, 1e-8, (0, None)), (1e-8, 3e-9, (0, None))],
+)
+def test_many_parameters_however_near_or_far_their_bounds_are(size, start, bounds):
+    target = np.linspace(1, 2, 33)
+    fit = jc.fit(
+        lambda w: jnp.sum((w / size - target) ** 2), np.full(33, 1.0 * start), bounds=bounds
+    )
+    assert fit.converged
+    np.testing.assert_allclose(fit.params, size * target, rtol=1e-6)
+
+
+def test_an_optimum_on_several_bounds_against_non_negative_least_squares():
+    rng = np.random.default_rng(2)
+    for _ in range(8):
+        design, data = rng.normal(size=(12, 5)), rng.normal(size=12)
+        start = rng.choice([0, 1e-6, 0.3], 5)
+        fit = jc.fit(lambda w, a=design, y=data: jnp.sum((a @ w - y) ** 2), start, bounds=(0, None))
+        np.testing.assert_allclose(fit.params, nnls(design, data)[0], rtol=1e-4, atol=0)
