@@ -44,34 +44,52 @@ def step_through(
     breaks: Breaks | None,
     settings: Settings,
     reversible: bool = False,
+    loop: Callable[..., "Ending"] | None = None,
 ) -> Trajectory:
     """Integrate from `start` to 1. Any third axis of `y0` is a batch that shares its steps.
 
-    `field` is a PyTree. Reverse mode needs a `reversible` solve, which is slower.
+    `field` is a PyTree. Reverse mode needs a `reversible` solve, which is slower. A `loop`
+    takes the place of `diffeqsolve`.
     """
     stops = settings.stops(breaks, y0.dtype)
     margin = 0.0 if breaks is None else STOP_ULPS * float(jnp.finfo(y0.dtype).eps)
+    solver = LeanTsit5(stops, margin, reversible)
+    recorder = Recorder(stops, outputs, settings, reversible)
+    record, steps, reached = (loop or _diffeqsolve)(
+        diffrax.ODETerm(_slope), solver, recorder, start, y0, split_complex((field, args))
+    )
+    reached = jax.lax.stop_gradient(reached)
+    failure = jnp.where(steps >= settings.max_steps, Status.STEPS_EXHAUSTED, Status.NOT_FINITE)
+    status = jnp.where((reached >= 1) & record.live, Status.OK, failure).astype(jnp.int32)
+    return Trajectory(record.ys, *jnp.broadcast_arrays(status, steps, reached))
+
+
+def _diffeqsolve(
+    term: diffrax.ODETerm,
+    solver: LeanTsit5,
+    recorder: "Recorder",
+    start: Time,
+    y0: Rows,
+    args: PyTree,
+) -> "Ending":
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_slope),
-        LeanTsit5(stops, margin, reversible),
+        term,
+        solver,
         start,
         1.0,
         None,
         y0,
-        split_complex((field, args)),
+        args,
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
-        stepsize_controller=_Recorder(stops, outputs, settings, reversible),
-        adjoint=diffrax.DirectAdjoint() if reversible else diffrax.ForwardMode(),
-        max_steps=settings.max_steps,
+        stepsize_controller=recorder,
+        adjoint=diffrax.DirectAdjoint() if solver.reversible else diffrax.ForwardMode(),
+        max_steps=recorder.settings.max_steps,
         made_jump=jnp.asarray(True),
         throw=False,
     )
     assert solution.ts is not None and solution.controller_state is not None
-    record, steps = solution.controller_state, solution.stats["num_steps"].astype(jnp.int32)
-    reached = jax.lax.stop_gradient(solution.ts[0])
-    failure = jnp.where(steps >= settings.max_steps, Status.STEPS_EXHAUSTED, Status.NOT_FINITE)
-    status = jnp.where((reached >= 1) & record.live, Status.OK, failure).astype(jnp.int32)
-    return Trajectory(record.ys, *jnp.broadcast_arrays(status, steps, reached))
+    steps = solution.stats["num_steps"].astype(jnp.int32)
+    return Ending(solution.controller_state, steps, solution.ts[0])
 
 
 @jax.jit  # diffrax traces a step several times, and then finds this traced already.
@@ -80,7 +98,7 @@ def _slope(u: Time, y: Rows, inputs: PyTree) -> Rows:
     return field(u, y, args)
 
 
-class _Record(NamedTuple):
+class Record(NamedTuple):
     pid: PyTree
     stopping: Bool[Array, ""]  # Whether the next step ends at a stop, or at 1.
     live: Bool[Array, "*members"]  # Which members still follow the common step.
@@ -88,7 +106,15 @@ class _Record(NamedTuple):
     saved: Int[Array, ""]
 
 
-class _Recorder(diffrax.AbstractStepSizeController):
+class Ending(NamedTuple):
+    """How a loop over the steps ended."""
+
+    record: Record
+    steps: Int[Array, ""]
+    reached: Time
+
+
+class Recorder(diffrax.AbstractStepSizeController):
     """diffrax's step-size rule, which here ends a step at each stop and records the outputs."""
 
     stops: Float[Array, " stops"]
@@ -96,17 +122,17 @@ class _Recorder(diffrax.AbstractStepSizeController):
     settings: Settings
     reversible: bool = eqx.field(static=True)
 
-    def wrap(self, direction: ArrayLike) -> "_Recorder":
+    def wrap(self, direction: ArrayLike) -> "Recorder":
         return self
 
     def init(
         self, terms: PyTree, t0: Time, t1: Time, y0: Rows, *rest: PyTree
-    ) -> tuple[Time, _Record]:
+    ) -> tuple[Time, Record]:
         largest = self.settings.largest_step
         end, pid = step_size_rule(largest).init(terms, t0, t1, t0, largest / 8, *rest[1:])
         end, stopping = self._clipped(t0, jnp.asarray(end), True)
         ys = jnp.broadcast_to(y0, (len(self.outputs), *y0.shape))
-        return end, _Record(pid, stopping, jnp.ones(y0.shape[2:], bool), ys, jnp.int32(0))
+        return end, Record(pid, stopping, jnp.ones(y0.shape[2:], bool), ys, jnp.int32(0))
 
     def adapt_step_size(
         self,
@@ -117,8 +143,8 @@ class _Recorder(diffrax.AbstractStepSizeController):
         args: PyTree,
         stages: Stages,
         order: int,
-        record: _Record,
-    ) -> tuple[Array, Time, Time, Array, _Record, RESULTS]:
+        record: Record,
+    ) -> tuple[Array, Time, Time, Array, Record, RESULTS]:
         settings, eps, zero = self.settings, jnp.finfo(t0.dtype).eps, jnp.zeros_like(t0)
         ratios = settings.error_ratio(y0, y1, stages.error, settings.tolerance)
         worst, live = _common_error(ratios, record.live)
@@ -134,7 +160,7 @@ class _Recorder(diffrax.AbstractStepSizeController):
         # A step that ends at a stop may be as short as it likes.
         advances = (end - begin > 2 * eps * begin + eps**2) | stopping
         result = RESULTS.where(advances, RESULTS.successful, RESULTS.dt_min_reached)
-        return keep, begin, end, record.stopping, _Record(pid, stopping, live, ys, saved), result
+        return keep, begin, end, record.stopping, Record(pid, stopping, live, ys, saved), result
 
     def _clipped(
         self, begin: Time, end: Time, stretch: Bool[Array, ""] | bool
