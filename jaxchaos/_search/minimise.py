@@ -135,7 +135,7 @@ def _off_saddle(objective: Objective, point: Point, model: QuadraticModel) -> Po
 
 def _clear_of_one_bound(objective: Objective, point: Point, hessian: Matrix, unit: float) -> Mask:
     """The parameters that have one bound, which neither their slope nor their noise reaches."""
-    room = np.minimum(point.vector - objective.low, objective.high - point.vector)
+    room = objective.room(point.vector)
     curvature = np.diag(hessian)
     clear = (room * curvature > np.abs(point.gradient)) & (room**2 * curvature > 10 * unit)
     return clear & (np.isfinite(objective.low) != np.isfinite(objective.high))

@@ -52,6 +52,14 @@ class Objective:
             return 1.0
         return 2 * abs(loss) / max(self.residuals - len(self.start), 1)
 
+    @property
+    def bounded(self) -> Bool[np.ndarray, " free"]:
+        return np.isfinite(self.low) | np.isfinite(self.high)
+
+    def room(self, vector: Vector) -> Vector:
+        """Each entry's distance to its nearer bound."""
+        return np.minimum(vector - self.low, self.high - vector)
+
     def holding(self, which: Bool[np.ndarray, " free"], vector: Vector) -> "Objective":
         """The same, with some entries held where they are."""
         low, high = np.where(which, vector, self.low), np.where(which, vector, self.high)

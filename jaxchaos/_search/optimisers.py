@@ -57,7 +57,7 @@ def run(
     place = _into_bounds(
         objective, np.clip(point.vector, objective.low + gap, objective.high - gap)
     )
-    scale = np.where(np.isfinite(objective.low) | np.isfinite(objective.high), 1, size)
+    scale = np.where(objective.bounded, 1, size)
     squares = takes_residuals(optimiser)
 
     def function(u: Array, _: None) -> Array:

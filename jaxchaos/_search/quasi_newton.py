@@ -40,7 +40,7 @@ def sqp(
         return point
     basis, unit = basis * length, length**2
     lengths = np.linalg.norm(basis, axis=1)
-    rows = (np.isfinite(objective.low) | np.isfinite(objective.high)) & (lengths > 0) & ~logarithmic
+    rows = objective.bounded & (lengths > 0) & ~logarithmic
     limits = ((a - point.vector)[rows] / lengths[rows] for a in (objective.low, objective.high))
     bounds = optimize.LinearConstraint(basis[rows] / lengths[rows, None], *limits)
     distance = point.vector - np.where(np.isfinite(objective.low), objective.low, objective.high)
@@ -82,7 +82,7 @@ def lbfgs(objective: Objective, point: Point, steps: int) -> Point:
 
 def _scales(objective: Objective, point: Point) -> Vector:
     """A bounded parameter's distance to its bound, or its size if that is less. Otherwise 1."""
-    room = np.minimum(point.vector - objective.low, objective.high - point.vector)
+    room = objective.room(point.vector)
     size = np.maximum(np.abs(point.vector), 1)
     return np.where((room > 0) & (room < math.inf), np.minimum(room, size), 1)
 
