@@ -16,6 +16,7 @@ from ._fit.result import Fit
 from ._likelihood.log_likelihood import log_likelihood
 from ._model.sde import SDE
 from ._restart.restarted import Restarted
+from ._restart.sampled import Sampled
 from ._solve.auto import Auto
 from ._solve.batch import solve_batch
 from ._solve.solution import Solution
@@ -40,6 +41,7 @@ __all__ = [
     "KarhunenLoeve",
     "Legendre",
     "Restarted",
+    "Sampled",
     "Solution",
     "Trigonometric",
     "error_bound",

@@ -95,11 +95,9 @@ class Chaos(AbstractMethod):
         return {name: getattr(self, name) for name in ("indices", "basis", *changed)}
 
     def _advice(self, problem: InitialValueProblem) -> str:
-        scalar = problem.model.structure.size == 1
         return (
-            "Raise the order or the modes, "
-            + ("use Restarted for a long horizon, " if scalar else "shorten the horizon, ")
-            + "or pass method=jaxchaos.Auto()."
+            "Raise the order or the modes, use Restarted for a long horizon, or pass "
+            "method=jaxchaos.Auto()."
         )
 
     def _footprint(self, problem: InitialValueProblem) -> int:

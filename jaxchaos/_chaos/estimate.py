@@ -75,7 +75,9 @@ def against_expansion(
         gap += variance_rounding(outcome)
     error = relative_error(outcome, jnp.abs(law.mean - other.law.mean) * (1 + finer), gap)
     if problem.model.structure.highest_degree == math.inf:
-        error += mass_outside_domain(problem.model, ts, law, _rule(law, 512))
+        points, masses = (jnp.asarray(a, ts.dtype) for a in _rule(law, 512))
+        offsets = jax.vmap(lambda a: a.at(points)[0])(law)
+        error += mass_outside_domain(problem, law.mean, offsets, law.weights * masses[None])
     return with_rounding(error, problem, outcome)
 
 

@@ -17,121 +17,164 @@ from .._jaxprs.interpreter import shape_of
 from .._jaxprs.switches import crossing, evaluate
 from .._model.tracing import Function
 from .._support.compilation import compiled
-from .._support.derivatives import Probe, nan_derivative, zero_valued
-from .._support.numerics import einsum
+from .._support.derivatives import Probe, checkpoint, nan_derivative, zero_valued
+from .._support.numerics import einsum, safe_divide
+from .cloud import Cloud
 from .law import Law
 from .marginals import pdf
 
 MIN_CROSSINGS, MAX_CROSSINGS = 32, 4096
-CHORDS, HALVINGS = 256, 20
 TERMS = 3  # Of a Taylor series in a boundary's move, and so the highest order that is right.
+# The kernel across a boundary reaches so many mean deviations far, or over this much mass.
+KERNEL_REACH, KERNEL_MASS = 1.2, 0.6
 
 Points = Float[Array, "points d"]
+Masses = Float[Array, " points"]
+Crossings = Float[Array, " crossings"]
 
 
 @functools.partial(compiled, static=(0,))
 def boundary_terms(
-    f: Function, constants: list[Array], laws: Law, x: Float[Array, "time points d"]
+    f: Function,
+    constants: list[Array],
+    laws: Law | Cloud,
+    x: Float[Array, "time points d"],
+    masses: Float[Array, "time points"],
 ) -> list[Array]:
     """For each time and each of f's results."""
-    term = _in_one_state if x.shape[-1] == 1 else _in_several_states
     like = [jax.ShapeDtypeStruct(shape_of(a).shape, x.dtype) for a in f.closed.out_avals]
 
-    def one(inputs: tuple[Law, Points]) -> list[Array]:
+    def one(law: Law | Cloud, x: Points, masses: Masses) -> list[Array]:
         terms = [jnp.zeros_like(a) for a in like]
-        if f.switches.size:
-            terms = zero_valued(functools.partial(term, f), like, *inputs, *constants)
+        if f.switches.size and x.shape[-1] == 1:
+            terms = zero_valued(functools.partial(_in_one_state, f), like, law, x, *constants)
+        elif f.switches.size:
+            terms = zero_valued(functools.partial(_in_several, f), like, masses, x, *constants)
         if not f.switches.hidden:
             return terms
-        moving = [*constants, *([inputs[1]] if x.shape[-1] > 1 else [])]
+        moving = [*constants, *([x] if x.shape[-1] > 1 else [])]
         nans = sum(nan_derivative(a).sum() for a in moving if a.dtype.kind == "f")
         return [a + nans for a in terms]
 
-    return jax.vmap(one)((laws, x))
+    return jax.vmap(one)(laws, x, masses)
 
 
-def _in_one_state(f: Function, probe: Probe, law: Law, x: Points, *constants: Array) -> list[Array]:
-    """∫ (f's left piece − its right piece) · density, over each boundary's move."""
+def _in_one_state(
+    f: Function, probe: Probe, law: Law | Cloud, x: Points, *constants: Array
+) -> list[Array]:
+    """The boundaries lie between successive points on different pieces."""
     switches, x = f.switches, jax.lax.stop_gradient(x[:, 0])
     count = min(max(MIN_CROSSINGS, 2 * switches.size), MAX_CROSSINGS)
-    low, high, found, missed = _crossed(f, constants, x, count)
-    relevant = switches.relevant(constants)
-    place, move = jax.vmap(functools.partial(crossing, switches, probe[2:], relevant))(low, high)
-    move = jnp.where(
-        found, move + nan_derivative(move, missed) + nan_derivative(move, found, TERMS + 1), 0
-    )
-    nodes, weights = (a.astype(x.dtype) / 2 for a in np.polynomial.legendre.leggauss(2))
-    y = place[:, None] + move[:, None] * (nodes[None] + 0.5)
-    masses = move[:, None] * weights[None] * pdf(law, y.ravel())[0].reshape(y.shape)
-
-    def integrals(start: Array) -> list[Array]:
-        # A point that moves with the boundary stays on its piece, which its series continues.
-        series = jax.vmap(lambda a: _slopes(f, constants, a, jnp.ones_like(a), TERMS))(start)
-        powers = [(y - start[:, None]) ** n / math.factorial(n) for n in range(TERMS)]
-        moments = einsum("ncq,cq->cn", jnp.stack(powers), masses)
-        return [einsum("cn,cn...->...", moments, a) for a in series]
-
-    return [a - b for a, b in zip(integrals(low + move), integrals(high + move), strict=True)]
-
-
-def _in_several_states(
-    f: Function, probe: Probe, law: Law, x: Points, *constants: Array
-) -> list[Array]:
-    """NaN from the order on that a boundary changes. Scattered points cannot integrate over it."""
-    switches, fixed = f.switches, jax.lax.stop_gradient(constants)
-    start, end, found, _ = _crossed(f, constants, x, CHORDS)
-    pieces = jax.vmap(functools.partial(switches.piece, fixed))
-    ends = jax.lax.stop_gradient((start, end))
-    chords, first = ends[1] - ends[0], pieces(ends[0])
-
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        same = (pieces(middle) == first)[:, None]
-        return jnp.where(same, middle, bracket[0]), jnp.where(same, bracket[1], middle)
-
-    sides = jax.lax.fori_loop(0, HALVINGS, halve, ends)
-    changed = jnp.not_equal(
-        *map(jax.vmap(functools.partial(evaluate, switches.levels, fixed)), sides)
-    )
-    margins = jax.vmap(functools.partial(evaluate, switches.margins, switches.relevant(constants)))
-    moved = margins(sides[0] + (start - ends[0]))
-    moves = jnp.where(changed & found[:, None], moved, 0).sum(axis=1)
-    slopes = jax.vmap(lambda a, chord: _slopes(f, fixed, a, chord, TERMS))
-
-    def term(left: Array, right: Array, before: Array, after: Array) -> Array:
-        size = jnp.abs(after - before).max(axis=0, keepdims=True)
-        jumps = jnp.abs(right - left) > 1e-3 * size + 16 * jnp.finfo(x.dtype).eps * jnp.abs(left)
-        spread = jnp.broadcast_to(moves.reshape(-1, *[1] * (left.ndim - 2)), left[:, 0].shape)
-        return functools.reduce(
-            jnp.add, (nan_derivative(spread, jumps[:, n], n + 1).sum(axis=0) for n in range(TERMS))
-        )
-
-    return list(map(term, *(slopes(a, chords) for a in (*sides, *ends))))
-
-
-def _crossed(
-    f: Function, constants: Sequence[Array], x: Array, count: int
-) -> tuple[Array, Array, Bool[Array, " count"], Bool[Array, ""]]:
-    """Successive points on different pieces, which pairs are real, and whether there are more."""
-    pieces = jax.vmap(f.switches.piece, (None, 0))(*jax.lax.stop_gradient((constants, x)))
+    pieces = jax.vmap(switches.piece, (None, 0))(jax.lax.stop_gradient(constants), x)
     crossed = pieces[1:] != pieces[:-1]
     i = jnp.nonzero(crossed, size=count, fill_value=jnp.argmax(crossed))[0]
-    return x[i], x[i + 1], jnp.arange(count) < crossed.sum(), crossed.sum() > count
+    relevant, sides = switches.relevant(constants), (x[i], x[i + 1])
+    place, move = jax.vmap(functools.partial(crossing, switches, probe[2:], relevant))(*sides)
+    move += nan_derivative(move, crossed.sum() > count)
+    series = jax.vmap(functools.partial(_series, f, constants))
+    found = jnp.arange(count) < crossed.sum()
+    return _swept(series, lambda y: pdf(law, y.ravel())[0], sides, place, move, found)
 
 
-def _slopes(
-    f: Function, constants: Sequence[Array], x: Array, direction: Array, count: int
+def _in_several(
+    f: Function, probe: Probe, masses: Masses, x: Points, *constants: Array
 ) -> list[Array]:
-    """Each result with its first derivatives along a direction, on a leading axis."""
+    """Each point is spread along a line across a boundary, by a kernel of fourth order."""
+    line, eps = f.on_a_line, jnp.finfo(x.dtype).eps
+    fixed, points, weights = jax.lax.stop_gradient((constants, x, masses))
+    gaps = points - einsum("q,qd->d", weights, points)[None]
+    covariance = einsum("qd,qe->de", gaps * weights[:, None], gaps)
+
+    def across(k: Array) -> list[Array]:
+        def margin(y: Array) -> Array:
+            return evaluate(f.switches.margins, fixed, y)[k]
+
+        margins, slopes = jax.vmap(jax.value_and_grad(margin))(points)
+        margins, slopes = jnp.nan_to_num(margins), jnp.nan_to_num(slopes, posinf=0, neginf=0)
+        reach, directions = _reach(margins, weights), einsum("qd,de->qe", slopes, covariance)
+        directions = safe_divide(directions, jnp.sum(directions * slopes, axis=1, keepdims=True))
+
+        def meets(y: Array, direction: Array, tau: Array) -> tuple[tuple[Array, Array], Array]:
+            for _ in range(4):
+                value, slope = jax.jvp(margin, (y + tau * direction,), (direction,))
+                tau -= safe_divide(value, slope)
+            gap = eps**0.5 * reach + 16 * eps * jnp.sum(jnp.abs(jax.grad(margin)(y) * y))
+            levels = (
+                evaluate(f.switches.levels, fixed, y + (tau + a) * direction) for a in (-gap, gap)
+            )
+            changed = jnp.not_equal(*levels)
+            # Of several switches on one boundary, the first counts for all.
+            return (tau - gap, tau + gap), changed[k] & (jnp.argmax(changed) == k) & (
+                abs(tau) < reach
+            )
+
+        sides, found = jax.vmap(meets)(points, directions, -margins)
+        # The other points stand in for one that is found, where f is known to be defined.
+        rows = jnp.where(found, jnp.arange(len(found)), jnp.argmax(found))
+        own, sides = (x[rows], directions[rows]), (sides[0][rows], sides[1][rows])
+        moved = probe[1] is not None
+
+        def crosses(y: Array, direction: Array, along: Array, low: Array, high: Array) -> tuple:
+            relevant = line.switches.relevant([*constants, y, direction])
+            tried = *probe[2:], along if moved else None, None
+            return crossing(line.switches, tried, relevant, low, high)
+
+        def series(start: Crossings) -> list[Array]:
+            return jax.vmap(lambda y, n, a: _series(line, [*constants, y, n], a))(*own, start)
+
+        def density(tau: Array) -> Array:
+            square = jnp.minimum(safe_divide(tau, reach) ** 2, 1)
+            kernel = 315 / 512 * (3 - 11 * square) * (1 - square) ** 3
+            return masses[:, None] * safe_divide(kernel, reach)
+
+        place, move = jax.vmap(crosses)(*own, probe[1] if moved else points, *sides)
+        return _swept(series, density, sides, place, move, found)
+
+    return [a.sum(axis=0) for a in jax.lax.map(checkpoint(across), jnp.arange(f.switches.size))]
+
+
+def _reach(margins: Masses, weights: Masses) -> Float[Array, ""]:
+    """The kernel's, in units of the margin. It is shorter where the law has a narrow peak."""
+    reach = KERNEL_REACH * jnp.sum(weights * jnp.abs(margins - jnp.sum(weights * margins)))
+    for _ in range(2):
+        reach /= jnp.maximum(jnp.sum(weights * (jnp.abs(margins) < reach)) / KERNEL_MASS, 1)
+    return reach
+
+
+def _swept(
+    series: Callable[[Crossings], list[Array]],
+    density: Callable[[Array], Array],
+    sides: tuple[Crossings, Crossings],
+    place: Crossings,
+    move: Crossings,
+    found: Bool[Array, " crossings"],
+) -> list[Array]:
+    """∫ (f's left piece − its right piece) · density over each boundary's move, summed."""
+    move = jnp.where(found, move + nan_derivative(move, found, TERMS + 1), 0)
+    nodes, weights = (a.astype(move.dtype) / 2 for a in np.polynomial.legendre.leggauss(2))
+    y = place[:, None] + move[:, None] * (nodes[None] + 0.5)
+    masses = move[:, None] * weights[None] * density(y).reshape(y.shape)
+
+    def integrals(start: Crossings) -> list[Array]:
+        # A point that moves with the boundary stays on its piece, which its series continues.
+        powers = [(y - start[:, None]) ** n / math.factorial(n) for n in range(TERMS)]
+        moments = einsum("ncq,cq->cn", jnp.stack(powers), masses)
+        return [einsum("cn,cn...->...", moments, a) for a in series(start)]
+
+    return list(map(jnp.subtract, *(integrals(side + move) for side in sides)))
+
+
+def _series(f: Function, constants: Sequence[Array], x: Array) -> list[Array]:
+    """Each result with its first derivatives in a number x, on a leading axis."""
 
     def values(x: Array) -> list[Array]:
         return [a.astype(x.dtype) for a in f(constants, x)]
 
     def derived(function: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:
-        return lambda x: jax.jvp(function, (x,), (direction,))[1]
+        return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
     orders: list[Callable[[Array], list[Array]]] = [values]
-    for _ in range(count - 1):
+    for _ in range(TERMS - 1):
         orders.append(derived(orders[-1]))
     stacks = map(jnp.stack, zip(*(order(x) for order in orders), strict=True))
     return [jnp.where(jnp.isfinite(a), a, 0) for a in stacks]

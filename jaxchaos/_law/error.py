@@ -4,12 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._expansion.quadrature import Rule
 from .._model.problem import InitialValueProblem, Status
-from .._model.traced_model import TracedModel
 from .._support.numerics import safe_divide, safe_sqrt
 from .._support.types import AnyArray
-from .law import Law
 from .outcome import Outcome
 
 
@@ -63,15 +60,13 @@ def variance_rounding(outcome: Outcome) -> Float[Array, "time d"]:
 
 
 def mass_outside_domain(
-    model: TracedModel, ts: Array, law: Law, rule: Rule
+    problem: InitialValueProblem,
+    mean: Float[Array, "time d"],
+    offsets: Float[Array, "time points d"],
+    masses: Float[Array, "time points"],
 ) -> Float[Array, " time"]:
-    """The probability, on a rule's points, of lying where the model is not defined."""
-
-    def at(t: Array, law: Law) -> Array:
-        # A point that has only just crossed the edge does no harm.
-        x = law.mean[None, None] + 0.95 * law.at(jnp.asarray(rule.points))
-        inside = jax.vmap(jax.vmap(lambda y: model.defined(t, y)))(x)
-        masses = law.weights[:, None] * jnp.asarray(rule.weights, x.dtype)[None]
-        return jnp.sum(masses, where=~inside)
-
-    return jax.vmap(at)(ts, law)
+    """The probability of lying where the model is not defined."""
+    # A point that has only just crossed the edge does no harm.
+    x = mean[:, None] + 0.95 * offsets
+    inside = jax.vmap(jax.vmap(problem.model.defined, (None, 0)))(jnp.asarray(problem.ts), x)
+    return jnp.sum(masses, axis=1, where=~inside)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._expansion import quadrature
+from .._jaxprs.components import components_read
 from .._jaxprs.interpreter import shape_of
 from .._model.tracing import split_function
 from .._support.checks import is_concrete
@@ -18,9 +19,12 @@ from .._support.compilation import compiled
 from .._support.derivatives import checkpoint, nan_where
 from .._support.numerics import einsum, safe_divide
 from .boundaries import boundary_terms
+from .cloud import Cloud
 from .conditionals import Conditionals, normal_cdf
 from .law import Law
 from .marginals import each_component
+from .smoothing import marginal
+from .stacked import each_time
 
 KNOTS = 128
 CELLS_PER_KNOT = 256
@@ -38,38 +42,52 @@ class Cubature(NamedTuple):
     distortion: Float[Array, " 1"]
 
 
-def expect(f: Callable[[Array], PyTree], laws: Law) -> tuple[PyTree, Float[Array, " time"]]:
+def expect(f: Callable[[Array], PyTree], laws: Law | Cloud) -> tuple[PyTree, Float[Array, " time"]]:
     """E f(X) for stacked laws, and how far each one's density is distorted."""
-    size = laws.mean.shape[1]
+    size, scattered = laws.mean.shape[1], isinstance(laws, Cloud)
     state = jax.ShapeDtypeStruct((size,) if size > 1 else (), laws.mean.dtype)
     traced = jax.make_jaxpr(f)(state)
     # A scalar state's points are fixed, so only what f reads can move a boundary.
     moving = not is_concrete(traced.consts, laws if size > 1 else None)
-    function, constants = split_function(traced) if moving else (None, [])
+    function, constants = split_function(traced) if moving or scattered else (None, [])
+    pieces = function is not None and (function.switches.size or function.switches.hidden)
+    if scattered and pieces and len(read := components_read(traced)) == 1:
+        # Across a kink, a component's smooth law is more exact than the points.
+        marginals = each_time(_marginal(*read), 1, laws)
+        return expect(lambda x: f(jnp.broadcast_to(x, state.shape)), marginals)
 
-    def average(laws: Law) -> tuple[PyTree, Array]:
+    def average(laws: Law | Cloud) -> tuple[PyTree, Array]:
         laws, failed, points = _cubatures(laws)
         values, treedef = jax.tree.flatten(jax.vmap(functools.partial(_average, f))(points))
         terms = [values]
-        if function is not None and (function.switches.size or function.switches.hidden):
-            terms.append(boundary_terms(function, constants, laws, points.x))
+        if function is not None and pieces and moving:
+            terms.append(boundary_terms(function, constants, laws, points.x, points.masses))
         if laws.covariance_tangent is not None:
             terms.append(jax.vmap(functools.partial(_from_a_point, f))(laws))
         return treedef.unflatten(_total(terms, failed)), points.distortion[:, 0]
 
     entries = size + sum(shape_of(a).size for a in traced.out_avals)
     # Without a loop nothing is compiled for `f`, which is new at almost every call.
-    return map_chunks(average, laws, max(1, MAX_HELD // (entries * POINTS)))
+    points = laws.weights.shape[1] if scattered else POINTS
+    return map_chunks(average, laws, max(1, MAX_HELD // (entries * points)))
+
+
+@functools.cache
+def _marginal(i: int) -> Callable[[Cloud], Law]:
+    return functools.partial(marginal, i=i)
 
 
 @compiled
-def _cubatures(laws: Law) -> tuple[Law, Bool[Array, " time"], Cubature]:
-    laws, failed = jax.vmap(Law.finite)(laws)
+def _cubatures(laws: Law | Cloud) -> tuple[Law | Cloud, Bool[Array, " time"], Cubature]:
+    laws, failed = jax.vmap(type(laws).finite)(laws)
     return laws, failed, map_chunks(jax.vmap(_cubature), laws, 32 if laws.mean.shape[1] > 1 else 1)
 
 
-def _cubature(law: Law) -> Cubature:
+def _cubature(law: Law | Cloud) -> Cubature:
     """Points and masses that stand for the law."""
+    if isinstance(law, Cloud):
+        x = law.mean[None] + law.offsets.T
+        return Cubature(x, law.weights, x[jnp.argmax(law.weights)], jnp.zeros_like(x[0, :1]))
     if len(law.mean) > 1:
         return _on_sobol_points(law)
     (x, masses, safe), distortion = each_component(functools.partial(_on_grid, law), law)
@@ -85,7 +103,7 @@ def _average(function: Callable[[Array], PyTree], cubature: Cubature) -> PyTree:
     return jax.tree.map(functools.partial(_weighted, masses, good), values)
 
 
-def _from_a_point(function: Callable[[Array], PyTree], law: Law) -> list[Array]:
+def _from_a_point(function: Callable[[Array], PyTree], law: Law | Cloud) -> list[Array]:
     """0, with the slope tr(C′ f″) / 2 that a law without any spread gains in time."""
     mean, tangent = jax.lax.stop_gradient(law.mean), jnp.asarray(law.covariance_tangent)
     steps = jnp.finfo(mean.dtype).eps ** (1 / 3) * jnp.where(mean == 0, 1, jnp.abs(mean))

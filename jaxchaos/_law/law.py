@@ -1,9 +1,9 @@
-"""The one form in which every method gives its result."""
+"""The law as expansions."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from .._expansion import multi_indices as mi
 from .._expansion.derived_sets import with_gaussians, with_tail
@@ -30,6 +30,10 @@ class Law(eqx.Module):
     remainder: Float[Array, "*stack d d"] | None = None
     # 0, with what the covariance's derivative in time has beyond that of the coefficients.
     covariance_tangent: Float[Array, "*stack d d"] | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.indices)
 
     @property
     def all_indices(self) -> IndexSet:
@@ -67,17 +71,6 @@ class Law(eqx.Module):
         """X − mean for given Gaussians."""
         values = psi(self.all_indices, jnp.asarray(xi, self.mean.dtype))
         return einsum("jad,aq->jqd", self.centred, values)
-
-    def draw(self, key: PRNGKeyArray) -> Float[Array, " d"]:
-        """One sample."""
-        indices, (first, second) = self.all_indices, jax.random.split(key)
-        xi = jax.random.normal(first, (indices.modes * indices.noises,), self.mean.dtype)
-        node = (
-            0
-            if len(self.weights) == 1
-            else jax.random.choice(second, len(self.weights), p=self.weights)
-        )
-        return self.mean + einsum("ad,a->d", self.centred[node], psi(indices, xi[:, None])[:, 0])
 
     def finite(self) -> tuple["Law", Bool[Array, ""]]:
         """Whether the solve failed, and then a stand-in on which statistics stay finite."""

@@ -8,8 +8,10 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PyTree
 
 from .._support.chunks import map_chunks
+from .cloud import Cloud
 from .conditionals import Conditionals, Points, conditionals
 from .law import Law
+from .smoothing import marginal
 
 Query = Float[Array, " points"]
 # Each answer comes with its `_distortion`.
@@ -17,7 +19,7 @@ Answer = tuple[Float[Array, "points d"], Float[Array, " d"]]
 CHUNK = 256
 
 
-def pdf(law: Law, x: Query) -> Answer:
+def pdf(law: Law | Cloud, x: Query) -> Answer:
     def of(mixture: Conditionals, mean: Array, unit: Array, random: Array) -> Points:
         density = map_chunks(lambda y: mixture.tails(y)[2], _standardised(x, mean, unit), CHUNK)
         return density / unit * random
@@ -25,7 +27,7 @@ def pdf(law: Law, x: Query) -> Answer:
     return each_component(of, law)
 
 
-def cdf(law: Law, x: Query) -> Answer:
+def cdf(law: Law | Cloud, x: Query) -> Answer:
     def of(mixture: Conditionals, mean: Array, unit: Array, random: Array) -> Points:
         below = map_chunks(lambda y: mixture.tails(y)[0], _standardised(x, mean, unit), CHUNK)
         return jnp.where(random, jnp.minimum(below, 1), x >= mean)
@@ -33,7 +35,7 @@ def cdf(law: Law, x: Query) -> Answer:
     return each_component(of, law)
 
 
-def quantile(law: Law, q: Query) -> Answer:
+def quantile(law: Law | Cloud, q: Query) -> Answer:
     def of(mixture: Conditionals, mean: Array, unit: Array, random: Array) -> Points:
         inner = (q > 0) & (q < 1)
         x = map_chunks(mixture.quantile, ndtri(jnp.where(inner, q, 0.5)), CHUNK)
@@ -45,19 +47,23 @@ def quantile(law: Law, q: Query) -> Answer:
 
 
 def each_component(
-    function: Callable[[Conditionals, Array, Array, Array], PyTree], law: Law
+    function: Callable[[Conditionals, Array, Array, Array], PyTree], law: Law | Cloud
 ) -> PyTree:
     """`function(mixture, mean, unit, random)`, where the mixture is that of (X − mean) / unit."""
 
-    def component(inputs: tuple[Array, Array, Array]) -> PyTree:
-        coefficients, mean, variance = inputs
-        random = variance != 0
-        unit = jax.lax.stop_gradient(jnp.sqrt(jnp.where(random, variance, 1)))
-        mixture = conditionals(law.all_indices, law.weights, coefficients / unit)
-        return function(mixture, mean, unit, random), _distortion(mixture) * random
+    def component(i: Array) -> PyTree:
+        if isinstance(law, Cloud):
+            own = marginal(law, i)
+            indices, weights, coefficients = own.indices, own.weights, own.centred[..., 0]
+        else:
+            indices, weights, coefficients = law.all_indices, law.weights, law.centred[..., i]
+        random = variance[i] != 0
+        unit = jax.lax.stop_gradient(jnp.sqrt(jnp.where(random, variance[i], 1)))
+        mixture = conditionals(indices, weights, coefficients / unit)
+        return function(mixture, law.mean[i], unit, random), _distortion(mixture) * random
 
-    inputs = jnp.moveaxis(law.centred, -1, 0), law.mean, law.variance()
-    results = jax.vmap(component)(inputs) if len(law.mean) == 1 else jax.lax.map(component, inputs)
+    variance, numbers = law.variance(), jnp.arange(len(law.mean))
+    results = jax.vmap(component)(numbers) if len(numbers) == 1 else jax.lax.map(component, numbers)
     return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), results)
 
 

@@ -1,8 +1,8 @@
 """What every method does."""
 
 import abc
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import Array, Float
@@ -18,10 +18,15 @@ class Attempt(NamedTuple):
     error: Float[Array, " time"] | None
     method: "AbstractMethod"
     why_stopped: str = ""  # Why a search ended without reaching its goal.
+    # The parts of the error from the steps, and from the cells or the paths.
+    parts: tuple[Float[Array, " time"], Float[Array, " time"]] | None = None
 
 
 class AbstractMethod(abc.ABC):
     """A method is static under JAX's transformations, and its `repr` is the code that builds it."""
+
+    # Gives the `Chaos` for coefficients and paths, where `Auto` picked another method for a vector.
+    _expansion: "Callable[[], AbstractMethod] | None" = None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
@@ -41,6 +46,11 @@ class AbstractMethod(abc.ABC):
     def _advice(self, problem: InitialValueProblem) -> str:
         """What to change when the error is too large."""
         return "Pass method=jaxchaos.Auto() to refine it."
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("indices", "basis") and self._expansion is not None:
+            return getattr(self._expansion(), name)  # They give the shape of `xi` for `paths`.
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())

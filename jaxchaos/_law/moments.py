@@ -11,6 +11,7 @@ from .._expansion import quadrature
 from .._expansion.hermite import Product, product, sums
 from .._expansion.index_set import IndexSet
 from .._support.numerics import einsum
+from .cloud import Cloud
 from .conditionals import raw_conditionals
 from .law import Law
 
@@ -18,10 +19,13 @@ MAX_GAUSS_ENTRIES = 4_000_000  # points × coefficients
 MAX_PRODUCT_ENTRIES = 3_000_000
 
 
-def moment(law: Law, n: int) -> Float[Array, " d"]:
+def moment(law: Law | Cloud, n: int) -> Float[Array, " d"]:
     """E Xⁿ, from the central moments."""
     central = [jnp.ones_like(law.mean), jnp.zeros_like(law.mean), law.variance()]
-    central += list(central_moments(law, n)) if n > 2 else []
+    if isinstance(law, Cloud):
+        central += map(law.central_moment, range(3, n + 1))
+    elif n > 2:
+        central += list(central_moments(law, n))
     return sum(
         (float(math.comb(n, i)) * central[i] * law.mean ** (n - i) for i in range(n + 1)),
         0 * law.mean,
@@ -32,7 +36,7 @@ def central_moments(law: Law, n: int) -> Float[Array, "{n}-2 d"]:
     """E (X − mean)ⁱ for i from 3 to n."""
     indices = law.all_indices
     counts, size = quadrature.exact_counts(n * indices._degrees)
-    if len(law.weights) > 1 or (size * len(indices) <= MAX_GAUSS_ENTRIES and max(counts) < 150):
+    if size * len(indices) <= MAX_GAUSS_ENTRIES and max(counts) < 150:
         rule = quadrature.gauss(counts)
         masses, x = jnp.asarray(rule.weights, law.mean.dtype), law.at(jnp.asarray(rule.points))
         return jnp.stack([einsum("j,q,jqd->d", law.weights, masses, x**i) for i in range(3, n + 1)])

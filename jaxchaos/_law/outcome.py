@@ -1,7 +1,7 @@
 """A law at each time, checked, with the status of the solve."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,14 @@ from jaxtyping import Array, Bool, Float, Int
 from .._model.problem import InitialValueProblem, Status
 from .._support.derivatives import nan_derivative, tangent_only
 from .._support.numerics import einsum
+from .cloud import Cloud
 from .law import Law
 
 
 class Outcome(NamedTuple):
     """A law and its variance at each time, all NaN unless the status is OK."""
 
-    law: Law
+    law: Any  # A `Law` after `Chaos`, and otherwise a `Cloud`.
     variance: Float[Array, "time d"]
     status: Int[Array, ""]
     steps: Int[Array, ""]
@@ -24,12 +25,12 @@ class Outcome(NamedTuple):
 
 
 def checked_outcome(
-    problem: InitialValueProblem, law: Law, status: Array, steps: Array, reached: Array
+    problem: InitialValueProblem, law: Law | Cloud, status: Array, steps: Array, reached: Array
 ) -> Outcome:
     """Check an integration's result, and make it NaN if anything went wrong."""
     if problem.times_vary:
         law = jax.vmap(_at_start, (None, 0, 0))(problem, jnp.asarray(problem.elapsed), law)
-    variance = jax.vmap(Law.variance)(law)
+    variance = jax.vmap(type(law).variance)(law)
     fixed, mean = jax.lax.stop_gradient((problem, law.mean))
     finite = jnp.isfinite(mean).all() & jnp.isfinite(variance).all()
     inside = jax.vmap(fixed.model.defined)(jnp.asarray(fixed.ts), mean).all()
@@ -43,7 +44,7 @@ def checked_outcome(
     return Outcome(law, variance, status.astype(jnp.int32), steps, jax.lax.stop_gradient(reached))
 
 
-def _at_start(problem: InitialValueProblem, elapsed: Array, law: Law) -> Law:
+def _at_start(problem: InitialValueProblem, elapsed: Array, law: Law | Cloud) -> Law | Cloud:
     """At t0 the coefficients grow like √t, so their slopes do not give the variance's."""
     model, x0, (t0, _) = problem.model, jnp.asarray(problem.x0), problem.clock.at(0 * elapsed)
     step = tangent_only(elapsed) + nan_derivative(elapsed, elapsed == 0, order=2)

@@ -11,18 +11,19 @@ from jaxtyping import Array
 from .._support.chunks import map_chunks
 from .._support.compilation import compiled
 from .._support.derivatives import nan_where
+from .cloud import Cloud
 from .law import Law
 
 T = TypeVar("T")
 
 
 @functools.partial(compiled, static=(0, 1))
-def each_time(function: Callable[..., T], width: int, law: Law, *query: Array) -> T:
+def each_time(function: Callable[..., T], width: int, law: Law | Cloud, *query: Array) -> T:
     """The function over the leading axes, `width` laws at a time. It is NaN where one failed."""
     axes = law.mean.shape[:-1]
     laws = jax.tree.map(lambda a: a.reshape(math.prod(axes), *a.shape[len(axes) :]), law)
 
-    def one(law: Law) -> T:
+    def one(law: Law | Cloud) -> T:
         law, failed = law.finite()
         return nan_where(function(law, *query), failed)
 

@@ -20,7 +20,6 @@ from numpy.polynomial.hermite_e import hermeder, hermegauss, hermevander
 
 from .._expansion import quadrature
 from .._model.traced_model import TracedModel
-from .._restart.segment import SHARES, TIMES
 from .._support.numerics import einsum, safe_divide, safe_norm, safe_sqrt
 from .._support.types import Time
 from .steps import Steps
@@ -30,6 +29,18 @@ CONDITIONALS = 5
 MARGIN, REACH = 0.85, 40.0
 FLAT = 0.05
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+# Butcher's fifth-order method: the stages' times, then the shares of earlier slopes in each
+# later stage and in the result. One of fourth order would miss the tail's variance, a quartic in
+# time, and leave an error of first order in the segment's length.
+TIMES = 0, 1 / 4, 1 / 4, 1 / 2, 3 / 4, 1
+SHARES = (
+    (1 / 4,),
+    (1 / 8, 1 / 8),
+    (0, -1 / 2, 1),
+    (3 / 16, 0, 0, 9 / 16),
+    (-3 / 7, 2 / 7, 12 / 7, -12 / 7, 8 / 7),
+    (7 / 90, 0, 32 / 90, 12 / 90, 32 / 90, 7 / 90),
+)
 
 Scalar = Float[Array, ""]
 Points = Float[Array, " points"]

@@ -16,18 +16,13 @@ MAX_SIZE = 256  # Of a Jacobian whose eigenvalues are computed.
 
 
 def rate(problem: InitialValueProblem) -> float:
-    """|∂b/∂x| of a scalar model at its start, at its largest finite value over the horizon."""
-    return float(np.abs(_finite_jacobians(problem, problem.x0)).max())
+    """How fast the model turns, grows or relaxes at its start, at most over the horizon."""
+    return float(np.abs(_eigenvalues(problem, problem.x0)).max())
 
 
 def stiffness(problem: InitialValueProblem, x: Float[AnyArray, " d"]) -> float:
     """How many of its shortest relaxation times at `x` the horizon holds."""
-    found = _finite_jacobians(problem, x)
-    if len(x) > MAX_SIZE:
-        fastest = -np.diagonal(found, axis1=1, axis2=2).min()
-    else:
-        fastest = -np.linalg.eigvals(found).real.min()
-    return max(float(fastest), 0) * float(problem.elapsed[-1])
+    return max(float(-_eigenvalues(problem, x).real.min()), 0) * float(problem.elapsed[-1])
 
 
 def jacobian(model: TracedModel, t: Time, x: State) -> Float[Array, "d d"]:
@@ -46,5 +41,7 @@ def jacobians(problem: InitialValueProblem, x: State) -> Float[Array, "times d d
     return jax.vmap(jacobian, (None, 0, None))(problem.model, ts, x)
 
 
-def _finite_jacobians(problem: InitialValueProblem, x: AnyArray) -> Float[np.ndarray, "times d d"]:
-    return np.nan_to_num(jacobians(problem, x), posinf=0, neginf=0)
+def _eigenvalues(problem: InitialValueProblem, x: AnyArray) -> np.ndarray:
+    """Of the finite part of each Jacobian. For a large one its diagonal stands in."""
+    found = np.nan_to_num(jacobians(problem, x), posinf=0, neginf=0)
+    return np.diagonal(found, axis1=1, axis2=2) if len(x) > MAX_SIZE else np.linalg.eigvals(found)

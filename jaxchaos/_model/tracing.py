@@ -4,6 +4,7 @@ They are traced at every call, as nothing else shows all that they read. The ope
 compiled code, and every number among them becomes one of its inputs.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
@@ -67,6 +68,19 @@ class Function:
 
     def __call__(self, constants: Sequence[Array], x: Array) -> list[Array]:
         return jaxpr_as_fun(self.closed)(*constants, x)
+
+    @functools.cached_property
+    def on_a_line(self) -> "Function":
+        """The function of τ at x + τ·direction. Its last two constants are x and the direction."""
+        *constants, x = map(shape_of, self.closed.in_avals)
+
+        def moved(
+            constants: Sequence[Array], x: Array, direction: Array, tau: Array
+        ) -> list[Array]:
+            return self(constants, x + tau * direction)
+
+        tau = jax.ShapeDtypeStruct((), x.dtype)
+        return Function(jax.make_jaxpr(moved)(constants, x, x, tau))
 
 
 def split_function(traced: ClosedJaxpr) -> tuple[Function, list[Array]]:

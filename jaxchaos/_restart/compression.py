@@ -1,5 +1,10 @@
-"""Many weighted points become two in each of a few cells, which keep its first three moments."""
+"""Many weighted points become 2d nodes in each of a few cells.
 
+The nodes lie in pairs on the axes of their cell. They keep its mass, its mean, its covariance and
+the skewness along each axis: for a scalar state, that is Gauss's rule of two points.
+"""
+
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -7,114 +12,153 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._expansion.hermite import rows
 from .._support.derivatives import nan_derivative, tangent_only, zero_valued
-from .._support.numerics import einsum, safe_divide, safe_sqrt
+from .._support.numerics import materialised, safe_divide, safe_sqrt
+from .cells import Cells, Points, boxes, intervals, of_cell, totals
 
-# A point's significance is its share of the mass or of the variance. Cells span the points
-# above the first figure; nodes below the second are dropped, before they stray to where a fixed
-# step is unstable.
-SPANNED = 1e-9
+# A node with a lesser share of the mass and of the variance is dropped, before it strays to where
+# a fixed step is unstable.
 KEPT = 1e-14
-BULK = 7.0  # Cells are about twice as wide this many mean deviations out.
-BINS = 64
-FINEST = 12.0
 
-Points = Float[Array, " points"]
-Nodes = Float[Array, " nodes"]
+Scattered = Float[Array, "d points"]
+Vectors = Float[Array, "d cells"]
+Numbers = Float[Array, " cells"]
+Offsets = Float[Array, "d nodes"]
 
 
 def compress(
-    x: Points, weights: Points, noise: Callable[[Array], Array], cells: int, active: Array
-) -> tuple[Nodes, Nodes]:
-    """`2 * cells` nodes and weights for points of mean 0, using the first `active` cells.
+    x: Scattered, weights: Points, cells: int, active: Array, noise: Callable[[Array], Array] | None
+) -> tuple[Offsets, Float[Array, " nodes"]]:
+    """Nodes and weights for points of mean 0. Node j lies in cell j % `cells`.
 
-    `noise(x)` is the size of the diffusion.
+    Only `active` cells are used. `noise` gives a scalar model's σ at any offsets, unless that is
+    the same everywhere.
     """
+    x, weights = materialised((x, weights))
     fixed, masses = jax.lax.stop_gradient((x, weights))
-    unit, variance = (einsum("q,q->", a, masses) for a in (jnp.abs(fixed), fixed * fixed))
+    unit, square = (jnp.sum(a * masses[None], 1, keepdims=True) for a in (abs(fixed), fixed**2))
     unit = jnp.where(unit > 0, unit, 1)
-    x, fixed, variance = x / unit, fixed / unit, variance / unit**2
+    x, fixed, precision = x / unit, fixed / unit, safe_divide(unit**2, square)
 
     def significance(x: Array, weights: Array) -> Array:
-        return weights + weights * x * x * safe_divide(1, variance)
+        return jax.lax.stop_gradient(weights * (1 + sum(x * x * precision)))
 
-    spanned = jnp.where(significance(fixed, masses) > SPANNED, fixed, 0)
-    share = _share(fixed, spanned.min(), spanned.max(), lambda y: noise(unit * y))
-    cell = jnp.clip(jnp.nan_to_num(share) * active, 0, active - 1).astype(jnp.int32)
+    if len(x) == 1:
+        sizes = noise and (lambda y: jax.lax.stop_gradient(jnp.abs(noise(unit[0] * y))))
+        cell = intervals(fixed[0], significance(fixed, masses), sizes, active.astype(x.dtype))
+    else:
+        cell = boxes(fixed, masses, 31 - jax.lax.clz(active.astype(jnp.int32)), cells)
+    nodes, weights, lost = _nodes(x, weights, cell, cells)
+    nodes = _with_splitting(nodes, lost, x, masses)
+    dropped = significance(nodes, weights) < KEPT
+    safe = jax.lax.stop_gradient(nodes)[:, jnp.argmax(weights), None]
+    return unit * jnp.where(dropped[None], safe, nodes), jnp.where(dropped, 0, weights)
 
-    def totals(*values: Array) -> list[Array]:
-        return [jax.ops.segment_sum(a, cell, cells, mode="promise_in_bounds") for a in values]
 
-    mass, first = totals(weights, weights * x)
+def _nodes(
+    x: Scattered, weights: Points, cell: Cells, cells: int
+) -> tuple[Offsets, Float[Array, " nodes"], Float[Array, " d"]]:
+    """The nodes, their weights, and the variance of the cells that are too narrow to keep it."""
+    size, sums = len(x), totals([weights, *(x * weights[None])], cell, cells)
+    mass = sums[0]
     # Dividing by the fixed mass first keeps the slope of a ratio of tiny numbers finite.
     scale = jax.lax.stop_gradient(jnp.where(mass > 1e3 * jnp.finfo(x.dtype).tiny, 1 / mass, 0))
-    centre = safe_divide(first * scale, mass * scale)
-    gap = x - rows(centre, cell)
-    second, third = (
-        safe_divide(a * scale, mass * scale) for a in totals(weights * gap**2, weights * gap**3)
-    )
-    wide = second > jnp.finfo(x.dtype).eps * (1 + centre**2)
-    nodes, shares = _two_points(second, third, wide)
-    lost = jnp.where(wide, 0, mass * second).sum()
-    nodes = _with_splitting((centre[:, None] + nodes).ravel(), lost, x, masses)
-    weights = (mass[:, None] * shares).ravel()
-    dropped = significance(*jax.lax.stop_gradient((nodes, weights))) < KEPT
-    safe = jax.lax.stop_gradient(nodes)[jnp.argmax(weights)]
-    return unit * jnp.where(dropped, safe, nodes), jnp.where(dropped, 0, weights)
+
+    def averages(sums: Array) -> Array:
+        return sums * scale[None] * safe_divide(1, mass * scale)[None]
+
+    def moments(values: list[Points]) -> Array:
+        return averages(totals([weights * a for a in materialised(values)], cell, cells))
+
+    centre = materialised(averages(sums[1:]))
+    gaps = [a - of_cell(mean, cell) for a, mean in zip(x, centre, strict=True)]
+    if size == 1:
+        covariance, third = moments([gaps[0] ** 2, gaps[0] ** 3])
+        axes, duals, rest = _axes(covariance[None, None], centre)
+        skews = [third * duals[0][0] ** 3]
+    else:
+        pairs = list(itertools.combinations_with_replacement(range(size), 2))
+        found = dict(zip(pairs, moments([gaps[i] * gaps[j] for i, j in pairs]), strict=True))
+        rows = [[found[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
+        axes, duals, rest = materialised(_axes(jnp.array(rows), centre))
+        along = [sum(of_cell(dual[i], cell) * gaps[i] for i in range(size)) for dual in duals]
+        skews = moments([z**3 for z in along])
+    nodes, shares = [], []
+    for axis, skew in zip(axes, skews, strict=True):
+        near, far = _pair(skew, size)
+        if size > 1:
+            near, far = _inside(near, far, size, axis, centre, x)
+        nodes += [centre + axis * near[None], centre + axis * far[None]]
+        shares += [far / (far - near), near / (near - far)]
+    weights = (jnp.stack(shares) * mass[None] / size).ravel()
+    return jnp.concatenate(nodes, axis=1), weights, jnp.sum(rest * mass[None], axis=1)
 
 
-def _share(x: Points, low: Array, high: Array, noise: Callable[[Array], Array]) -> Points:
-    """A rising map from [low, high] onto [0, 1], in which the cells are even.
+def _axes(
+    covariance: Float[Array, "d d cells"], centre: Vectors
+) -> tuple[list[Vectors], list[Vectors], Vectors]:
+    """Cholesky's columns, the rows of their inverse, and the variances that they leave.
 
-    Cells grow in the tails, and shrink where the noise is weaker than at the mean: the next
-    segment's noise must span a cell, or the density would show the nodes.
+    The widest component goes first, or a thin cell's axes would swing with every small change.
     """
+    size, eps = len(centre), jnp.finfo(centre.dtype).eps
+    numbers, axes, duals = np.arange(size)[:, None], [], []
 
-    def place(x: Array) -> Array:
-        return jnp.sign(x) * (1 - jax.lax.rsqrt(jnp.sqrt(1 + jnp.abs(x) / BULK)))
+    def diagonal() -> Vectors:
+        return jnp.stack([covariance[i, i] for i in range(size)])
 
-    first, width = place(low), (place(high) - place(low)) / BINS
-    middles = first + width * (jnp.arange(BINS, dtype=x.dtype) + 0.5)
-    sizes = jax.vmap(noise)(
-        jnp.append(BULK * jnp.sign(middles) * ((1 - jnp.abs(middles)) ** -4 - 1), 0)
-    )
-    sizes = jax.lax.stop_gradient(sizes)
-    density = jnp.clip(jnp.nan_to_num(safe_divide(sizes[-1], sizes[:-1])), 1, FINEST)
-    before = einsum("ij,j->i", np.tri(BINS, k=-1, dtype=x.dtype), density)
-    bins = jnp.clip(jnp.nan_to_num(safe_divide(place(x) - first, width)), 0, BINS)
-    whole = jnp.minimum(bins, BINS - 1).astype(jnp.int32)
-    return (rows(before, whole) + (bins - whole) * rows(density, whole)) / (
-        before[-1] + density[-1]
-    )
+    least = jax.lax.stop_gradient(eps * (eps**0.5 * sum(1 + centre**2) + 16 * sum(diagonal())))
+    for _ in range(size):
+        pivot = (numbers == jnp.argmax(diagonal(), 0)[None]) if size > 1 else numbers == 0
+        pivot = pivot.astype(centre.dtype)
+        column = sum(covariance * pivot[:, None])
+        wide = sum(column * pivot) > least
+        inverse = jnp.where(wide, jax.lax.rsqrt(jnp.where(wide, sum(column * pivot), 1)), 0)[None]
+        earlier = sum(sum(a * pivot)[None] * b for a, b in zip(axes, duals, strict=True))
+        axes, duals = [*axes, column * inverse], [*duals, (pivot - earlier) * inverse]
+        covariance -= axes[-1][:, None] * axes[-1][None]
+    return axes, duals, diagonal()
 
 
-def _with_splitting(nodes: Nodes, lost: Float[Array, ""], x: Points, masses: Points) -> Nodes:
+def _pair(skew: Numbers, size: int) -> tuple[Numbers, Numbers]:
+    """Two points that give an axis variance 1 and this skewness with 1/`size` of the mass."""
+    far = skew / 2 + jnp.where(skew < 0, -1, 1) * safe_sqrt(skew * skew / 4 + size)
+    return -size / far, far
+
+
+def _inside(
+    near: Numbers, far: Numbers, size: int, axis: Vectors, centre: Vectors, x: Scattered
+) -> tuple[Numbers, Numbers]:
+    """The pair with another skewness where it would leave the range of all points.
+
+    The law may end there at the edge of its domain. A scalar's nodes never leave it. Where
+    there is too little room on both sides, as in a corner, the pair loses some variance.
+    """
+    tiny = jnp.finfo(x.dtype).eps ** 0.5
+    low, high = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
+    outward = axis * jnp.sign(far)[None]
+    above, below = jnp.maximum(high - centre, 0) + tiny, jnp.maximum(centre - low, 0) + tiny
+    # The inverses of the room on the far side and on the near one.
+    ahead = jnp.maximum(outward / above, -outward / below).max(axis=0)
+    behind = jnp.maximum(-outward / above, outward / below).max(axis=0)
+    length = jnp.minimum(jnp.maximum(jnp.abs(far), size * behind), 1 / jnp.maximum(ahead, tiny))
+    return -jnp.sign(far) / jnp.maximum(length / size, behind), jnp.sign(far) * length
+
+
+def _with_splitting(
+    nodes: Offsets, lost: Float[Array, " d"], x: Scattered, masses: Points
+) -> Offsets:
     """The same nodes. Points that coincide, as a Brownian motion's do, may part as inputs move.
 
-    Their cell has one node, so the variance that they gain, of second order, widens the whole law.
+    Their cell has no width, so the variance that they gain, of second order, widens the whole law.
     A point mass cannot be widened, and its second derivatives in what gives it noise are NaN.
     """
 
-    def widening(_: tuple, nodes: Nodes, lost: Array, x: Points, masses: Points) -> Nodes:
-        gaps = jnp.where(masses > 0, x - x[jnp.argmax(masses)], 0)
-        point = (gaps == 0).all()
-        variance = jnp.where(point, 0, einsum("q,q->", x * x, masses))
-        return (
-            nodes * safe_divide(tangent_only(lost), 2 * variance)
-            + nan_derivative(gaps, point, order=2).sum()
-        )
+    def widening(_: tuple, nodes: Offsets, lost: Array, x: Scattered, masses: Points) -> Offsets:
+        gaps = jnp.where(masses[None] > 0, x - x[:, jnp.argmax(masses), None], 0)
+        point = (gaps == 0).all(axis=1, keepdims=True)
+        variance = jnp.where(point, 0, jnp.sum(x * x * masses[None], axis=1, keepdims=True))
+        nans = nan_derivative(gaps, point, order=2).sum(axis=1, keepdims=True)
+        return nodes * safe_divide(tangent_only(lost)[:, None], 2 * variance) + nans
 
     return nodes + zero_valued(widening, nodes, nodes, lost, x, masses)
-
-
-def _two_points(second: Array, third: Array, wide: Array) -> tuple[Array, Array]:
-    """The Gauss rule of two points with mean 0 and these moments, of shape (cells, 2)."""
-    second = jnp.where(wide, second, 1)
-    middle = jnp.where(wide, third, 0) / (2 * second)
-    half = safe_sqrt(middle * middle + second)
-    side = jnp.where(middle < 0, -1, 1).astype(middle.dtype)
-    far = middle + side * half
-    near = -second / far
-    share = near / (near - far)
-    return jnp.stack([near, far], 1) * wide[:, None], jnp.stack([1 - share, share], 1)

@@ -15,15 +15,15 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from .._law.law import Law
+from .._law.cloud import Cloud
 from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem
 from .._model.stiffness import jacobian, jacobians
 from .._support.compilation import compiled
 from .._support.derivatives import FEW_INPUTS, Probe, nan_derivative, zero_valued
 from .._support.numerics import einsum, safe_divide
+from .._support.types import State
 from .grid import grid_of
-from .segment import SHARES, TIMES
 
 MAX_DECAY = 2.0  # A segment follows a relaxation over so many of its time constants.
 TOLERANCE = 0.02  # Or twice `max_error`, if that is more.
@@ -32,27 +32,56 @@ NEGLIGIBLE = 0.05
 FINE_STEPS = 341  # Over the horizon, each of three Gauss points.
 
 
-@functools.partial(compiled, static=(2,))
+@functools.partial(compiled, static=(2, 3))
 def with_checked_derivatives(
-    outcome: Outcome, problem: InitialValueProblem, segments: int, max_error: float | None
+    outcome: Outcome,
+    problem: InitialValueProblem,
+    segments: int,
+    steps: int,
+    max_error: float | None,
 ) -> Outcome:
     """The same values. Without a `max_error`, only the stability of a step is checked."""
     parts = outcome.law, outcome.variance
     fixed = jax.lax.stop_gradient(parts)
     zeros = zero_valued(
-        functools.partial(_nan_where_unresolved, segments), parts, problem, fixed, max_error
+        functools.partial(_nan_where_unresolved, segments, steps), parts, problem, fixed, max_error
     )
     law, variance = jax.tree.map(jnp.add, parts, zeros)
     return outcome._replace(law=law, variance=variance)
 
 
+def missed_in_time(
+    problem: InitialValueProblem, segments: int, outcome: Outcome
+) -> tuple[Float[Array, "time d"], Float[Array, "time d"]]:
+    """What segments of one coarse step miss of the mean and variance, where the model reads t.
+
+    Both levels may step over a pulse or meet a season at one phase, and so agree.
+    """
+    mean, std = outcome.law.mean[-1], jnp.sqrt(outcome.variance[-1])
+    points, decay = jnp.stack([mean - std, mean + std]), _decay(problem, segments, mean)
+    own, fine = _integrals(problem, segments, 1, points, decay)[0]
+    gaps, grid = (
+        jnp.abs(own - fine)[segments:].max(axis=-1),
+        grid_of(problem.breaks, segments, False, mean.dtype),
+    )
+    gaps = jnp.where(grid.straddles | grid.pinned, jnp.inf, gaps)
+    return gaps[:, 0], gaps[:, 1]
+
+
+def _decay(problem: InitialValueProblem, segments: int, x: State) -> Float[Array, " d"]:
+    """Each component's rate of relaxation, as far as the segments follow it."""
+    rates = -jnp.diagonal(jacobians(problem, x).mean(axis=0))
+    return jnp.clip(rates, 0, safe_divide(MAX_DECAY * segments, problem.horizon))
+
+
 def _nan_where_unresolved(
     segments: int,
+    steps: int,
     probe: Probe,
     problem: InitialValueProblem,
-    parts: tuple[Law, Array],
+    parts: tuple[Cloud, Array],
     max_error: Array | None,
-) -> tuple[Law, Array]:
+) -> tuple[Cloud, Array]:
     """Zeros like `parts`, with NaN as their derivative in each input that is not served."""
     leaves, treedef = jax.tree.flatten(problem)
     sizes = {i: a for i, a in enumerate(treedef.flatten_up_to(probe[0])) if a is not None}
@@ -60,19 +89,19 @@ def _nan_where_unresolved(
     fixed, leaves = jax.lax.stop_gradient((problem, leaves))
     mean, std = parts[0].mean[-1], jnp.sqrt(parts[1][-1])
     # Without noise a solution may rest, and then its estimate is 0 whatever the segments are.
-    rests = (jnp.sqrt(parts[1]) <= 8 * jnp.finfo(std.dtype).eps * jnp.abs(fixed.x0[0])).all()
+    rests = (jnp.sqrt(parts[1]) <= 8 * jnp.finfo(std.dtype).eps * jnp.abs(fixed.x0)[None]).all()
     slopes = jacobians(fixed, mean)
     unresolved = rests & (jnp.abs(slopes).max() * fixed.horizon > MAX_DECAY * segments)
     if max_error is not None and problem.model.structure.reads_time:
-        decay = jnp.clip(-slopes.mean(), 0, safe_divide(MAX_DECAY * segments, fixed.horizon))
+        decay = _decay(fixed, segments, mean)
 
         def integrals(inputs: Array) -> tuple[Array, Array]:
             moved = unravel(inputs)
             own = treedef.unflatten(moved.get(i, a) for i, a in enumerate(leaves))
-            return _integrals(own, segments, jnp.stack([mean - std, mean + std]), decay)
+            return _integrals(own, segments, steps, jnp.stack([mean - std, mean + std]), decay)
 
         tolerance = jnp.maximum(TOLERANCE, 2 * max_error)
-        least = NEGLIGIBLE * jnp.stack([std, std**2])
+        least = NEGLIGIBLE * jnp.stack([std, std**2])[..., None]
         at = jax.lax.stop_gradient(inputs), ravel_pytree(sizes)[0]
         wrong, growth = _compare(integrals, *at, least, tolerance)
         unresolved |= wrong | (rests & (growth > tolerance))
@@ -111,8 +140,12 @@ def _compare(
 
 
 def _integrals(
-    problem: InitialValueProblem, segments: int, points: Float[Array, "2 1"], decay: Array
-) -> tuple[Float[Array, "rules times moments points"], Float[Array, ""]]:
+    problem: InitialValueProblem,
+    segments: int,
+    steps: int,
+    points: Float[Array, "2 d"],
+    decay: Array,
+) -> tuple[Float[Array, "rules times moments d points"], Float[Array, ""]]:
     """The damped integrals of b and σ² up to each segment's end and each output, by both rules.
 
     With them comes the largest gap between the rules in that of ∂b/∂x.
@@ -125,18 +158,18 @@ def _integrals(
     )
     starts = jnp.concatenate([knots[:-1], knots[branch]])
     durations = jnp.concatenate([knots[1:], problem.elapsed]) - starts
-    shares, weights = (jnp.asarray(a, dtype) for a in _rules(segments))
-    rates = decay * jnp.array([[1], [2], [1]], dtype)
+    shares, weights = (jnp.asarray(a, dtype) for a in _rules(segments, steps))
+    rates = (decay[None] * jnp.array([[1], [2], [1]], dtype))[..., None]
 
     def integrands(t: Array, x: Array) -> Array:
-        slope = jacobian(fixed, jax.lax.stop_gradient(t), x)[0, 0]
-        return jnp.stack([model.drift(t, x)[0], jnp.sum(model.diffusion(t, x) ** 2), slope])
+        slope = jnp.diagonal(jacobian(fixed, jax.lax.stop_gradient(t), x))
+        return jnp.stack([model.drift(t, x), jnp.sum(model.diffusion(t, x) ** 2, axis=1), slope])
 
     def step(span: tuple[Array, Array]) -> tuple[Array, Array]:
         ts = jax.vmap(functools.partial(clock.inside, *span))(shares)
-        values = jax.vmap(jax.vmap(integrands, (None, 0), 1), (0, None))(ts, points)
-        values *= jnp.exp(-rates[None] * span[1] * (1 - shares)[:, None, None])
-        return jnp.exp(-rates * span[1])[None], span[1] * einsum("rq,qmp->rmp", weights, values)
+        values = jax.vmap(jax.vmap(integrands, (None, 0), 2), (0, None))(ts, points)
+        values *= jnp.exp(-rates[None] * span[1] * (1 - shares)[:, None, None, None])
+        return jnp.exp(-rates * span[1])[None], span[1] * einsum("rmq,qmdp->rmdp", weights, values)
 
     def add(total: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         return found[0] * total + found[1], total
@@ -148,11 +181,25 @@ def _integrals(
     return both[:, :, :2], jnp.abs(both[0, :, 2] - both[1, :, 2]).max()
 
 
-def _rules(segments: int) -> tuple[Float[np.ndarray, " q"], Float[np.ndarray, "rules q"]]:
-    """Points in [0, 1], and the weights on them of a segment's rule and of a finer one."""
-    steps = max(2, -(-FINE_STEPS // segments))
+def _rules(
+    segments: int, steps: int
+) -> tuple[Float[np.ndarray, " q"], Float[np.ndarray, "rules moments q"]]:
+    """Points in [0, 1], and the weights on them of a segment's rule and of a finer one.
+
+    A step takes b by Simpson's rule on each half, and σ² at its middle.
+    """
+
+    def extrapolated(weights: list[float]) -> np.ndarray:
+        both = np.zeros((2, 8 * steps + 1))
+        for row, stride in zip(both, (2, 1), strict=True):
+            for start in range(0, 8 * steps, 4 * stride):
+                row[start : start + 4 * stride + 1 : stride] += weights
+        return np.array([-1, 4]) @ (both / both.sum(axis=1, keepdims=True)) / 3
+
+    own = np.stack([extrapolated(a) for a in ([1, 4, 2, 4, 1], [0, 0, 1, 0, 0], [1, 4, 2, 4, 1])])
+    count = max(4 * steps, -(-FINE_STEPS // segments))
     points, weights = np.polynomial.legendre.leggauss(3)
-    points = ((np.arange(steps)[:, None] + (points + 1) / 2) / steps).ravel()
-    fine = np.tile(weights, steps) / (2 * steps)
-    both = np.pad(SHARES[-1], (0, len(fine))), np.pad(fine, (len(TIMES), 0))
-    return np.concatenate([TIMES, points]), np.stack(both)
+    points = ((np.arange(count)[:, None] + (points + 1) / 2) / count).ravel()
+    fine = np.tile(weights, (3, count)) / (2 * count)
+    both = np.block([[own, 0 * fine], [0 * own, fine]]).reshape(2, 3, -1)
+    return np.concatenate([np.linspace(0, 1, own.shape[1]), points]), both

@@ -1,5 +1,6 @@
 """Reading the attempts of a search, on the host."""
 
+import jax
 import numpy as np
 
 from .._law.error import mean_rounding
@@ -13,6 +14,7 @@ TRACED = (
     "Auto needs concrete inputs, and cannot run under jit, vmap or grad. Solve once with a plain "
     "call, then pass method=sol.method."
 )
+MAX_FOLLOWED_STOPS = 256
 
 
 def worst_error(attempt: Attempt) -> float:
@@ -20,6 +22,12 @@ def worst_error(attempt: Attempt) -> float:
     if error is None:
         raise ValueError(TRACED)
     return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf).max())
+
+
+def worst_parts(attempt: Attempt) -> tuple[float, float]:
+    """The largest errors from the steps, and from the cells or the paths."""
+    parts = np.nan_to_num(np.array(attempt.parts), nan=np.inf, posinf=np.inf).max(axis=1)
+    return (np.inf, np.inf) if failed(attempt) else (float(parts[0]), float(parts[1]))
 
 
 def failed(attempt: Attempt) -> bool:
@@ -39,3 +47,13 @@ def stiffness_seen(problem: InitialValueProblem, attempts: list[Attempt]) -> flo
     """At the start, and where the last attempt ends if it is any good."""
     ends = [np.asarray(a.outcome.law.mean)[-1] for a in attempts[-1:] if worst_error(a) < 1]
     return max(stiffness(problem, x) for x in [np.asarray(problem.x0), *ends])
+
+
+def least_segments(problem: InitialValueProblem) -> int:
+    """Enough to end at each break in time."""
+    if problem.breaks is None:
+        return 1
+    stops, jumps = jax.tree.map(np.asarray, problem.breaks)
+    pieces = 1 if jumps is None or jumps.incomplete else int(np.sum(jumps.ends < 1))
+    count = int(np.sum(stops < 1))
+    return max(pieces, 2 * count if count <= MAX_FOLLOWED_STOPS else 1)

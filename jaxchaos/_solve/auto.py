@@ -9,8 +9,9 @@ import numpy as np
 from .._chaos.chaos import Chaos, default_method
 from .._law.method import AbstractMethod, Attempt
 from .._model.problem import InitialValueProblem, Status
-from .._model.stiffness import STIFF
-from .._restart.restarted import Restarted
+from .._model.stiffness import STIFF, rate
+from .._restart.restarted import MAX_STATES, Restarted
+from .._restart.sampled import Sampled
 from .._support.checks import is_concrete
 from .._support.progress import activity
 from .attempts import TRACED, failed, is_rounding, stiffness_seen, worst_error
@@ -21,6 +22,7 @@ from .auto_chaos import (
     completed_expansions,
     expansions,
     most_coefficients,
+    promising_expansions,
 )
 from .auto_restarted import (
     FIRST_SEGMENTS,
@@ -29,9 +31,12 @@ from .auto_restarted import (
     too_few_segments,
     used_up_segments,
 )
+from .auto_vector import first_try, larger, short_steps
+from .second_solve import SecondSolve
 
 # The estimate must be this far within `max_error`, as it is only an estimate.
 SAFETY = 0.8
+SHORT = 2.0  # Turns or relaxation times.
 
 Search = Callable[[InitialValueProblem, float, list[Attempt]], Iterator[AbstractMethod]]
 
@@ -39,17 +44,19 @@ Search = Callable[[InitialValueProblem, float, list[Attempt]], Iterator[Abstract
 class Auto(AbstractMethod):
     """Refines until the error estimate is within `max_error`.
 
-    A scalar state is solved by `Restarted` with ever more segments, up to 16,384. Otherwise up
-    to 8 expansions are tried, each with more of the order or the modes that limited the last,
-    and sparser as they near 1,500 coefficients (100,000 for an affine model), and none is begun
-    after 30 s. A model that is too stiff for these gets `Chaos(tail="moments")`, with implicit
-    steps where they pay. If nothing reaches `max_error`, the best result is returned, with an
-    `AccuracyWarning`.
+    A scalar state is solved by `Restarted` with ever more segments. For a vector it picks among
+    `Chaos`, `Restarted` and `Sampled` by their cost, and refines whatever limits the error. A
+    model that is too stiff for these gets `Chaos(tail="moments")`, with implicit steps where they
+    pay. If nothing reaches `max_error`, the best result is returned, with an `AccuracyWarning`.
+
+    A vector's solution has coefficients and paths whatever the method: if need be, reading them
+    solves again with `Auto(restart=False)`.
 
     It needs concrete inputs. Under a transformation, pass the `sol.method` of a plain call.
 
     Args:
         restart: `False` keeps to `Chaos`, whose result has coefficients and paths.
+        sample: `False` rules out `Sampled`.
 
     Example:
         >>> import jaxchaos as jc
@@ -58,8 +65,8 @@ class Auto(AbstractMethod):
         0.4286
     """
 
-    def __init__(self, restart: bool = True):
-        self.restart, self._least_cells = bool(restart), 0
+    def __init__(self, restart: bool = True, *, sample: bool = True):
+        self.restart, self.sample, self._least_cells = bool(restart), bool(sample), 0
 
     @classmethod
     def _for_one_answer(cls) -> "Auto":
@@ -69,11 +76,12 @@ class Auto(AbstractMethod):
         return auto
 
     def _arguments(self) -> dict[str, object]:
-        return {} if self.restart else {"restart": False}
+        return {name: False for name in ("restart", "sample") if not getattr(self, name)}
 
     def _advice(self, problem: InitialValueProblem) -> str:
         single = problem.model.structure.dtype == np.float32
-        method = "Restarted with more segments" if self._restarts(problem) else "a larger Chaos"
+        method = "a finer method of your own" if self.restart else "a larger Chaos"
+        method = "Restarted with more segments" if self._restarts(problem) else method
         return (
             f"Raise max_error, shorten the horizon, {'enable float64, ' if single else ''}or pass "
             f"{method}."
@@ -87,7 +95,15 @@ class Auto(AbstractMethod):
             raise ValueError("Auto refines until max_error holds. Give a number, not None.")
         if not is_concrete(problem):
             raise ValueError(TRACED)
-        problem, target = problem.scanned(), SAFETY * max_error
+        problem = problem.scanned()
+        attempt = self._search(problem, max_error)
+        if len(problem.x0) == 1 or isinstance(attempt.method, Chaos):
+            return attempt
+        second = SecondSolve(Auto(restart=False), problem, max_error)
+        return attempt._replace(method=second.behind(attempt.method))
+
+    def _search(self, problem: InitialValueProblem, max_error: float) -> Attempt:
+        target = SAFETY * max_error
         attempts: list[Attempt] = []
         with activity() as show:
             for search in self._searches(problem, attempts):
@@ -107,9 +123,28 @@ class Auto(AbstractMethod):
 
     def _searches(self, problem: InitialValueProblem, attempts: list[Attempt]) -> Iterator[Search]:
         """Each follows if the `attempts` of those before it fell short."""
-        affine = problem.model.structure.highest_degree <= 1
+        structure = problem.model.structure
         if self._restarts(problem):
             yield functools.partial(restarts, self._least_cells)
+        if structure.size == 1 or not self.restart:
+            yield from self._expansions(problem, attempts)
+            return
+        kinds = (Restarted, Sampled) if self.sample else (Restarted,)
+        gaussian = structure.highest_degree <= 1 and structure.degree("diffusion") == 0
+        stiff = stiffness_seen(problem, []) >= STIFF
+        if gaussian or stiff or not any(first_try(kind, problem) for kind in kinds):
+            yield from self._expansions(problem, attempts)
+        elif _suits_one_expansion(problem):
+            yield promising_expansions
+        if not attempts or not is_rounding(attempts[-1]):
+            yield functools.partial(short_steps, kinds)
+        if not attempts:
+            yield from self._expansions(problem, attempts)
+
+    def _expansions(
+        self, problem: InitialValueProblem, attempts: list[Attempt]
+    ) -> Iterator[Search]:
+        affine = problem.model.structure.highest_degree <= 1
         # Affine expansions keep small noise on a large state, which restarts round away.
         if not attempts or (affine and stiffness_seen(problem, attempts) < STIFF):
             yield functools.partial(expansions, STIFF)
@@ -135,9 +170,25 @@ class Auto(AbstractMethod):
         attempt = self._solve(problem, max_error)
         if failed(attempt):
             return so_far
-        return max(
-            attempt.method, so_far, key=lambda method: (*_for_stiffness(method), _effort(method))
-        )
+        found, vector = attempt.method, len(problem.x0) > 1
+        if vector and isinstance(found, Restarted | Sampled) and type(so_far) is type(found):
+            method = larger(problem, found, so_far)
+            method._expansion = found._expansion
+            return method
+
+        def size(method: AbstractMethod) -> tuple:
+            kind = [Chaos, Restarted, Sampled].index(type(method)) if vector else 0
+            return kind, *_for_stiffness(method), _effort(method)
+
+        return max(found, so_far, key=size)
+
+
+def _suits_one_expansion(problem: InitialValueProblem) -> bool:
+    """Whether it has a chance: on a short horizon, or where it is cheap beside the others."""
+    structure = problem.model.structure
+    if structure.highest_degree <= 1 or (structure.size > MAX_STATES and structure.noises <= 2):
+        return True
+    return structure.noises == 1 and rate(problem) * float(problem.elapsed[-1]) <= SHORT
 
 
 def _effort(method: AbstractMethod) -> int:
@@ -155,6 +206,8 @@ def _for_stiffness(method: AbstractMethod) -> tuple[bool, bool]:
 def _why_stopped(problem: InitialValueProblem, attempts: list[Attempt]) -> str:
     """Why the search ended."""
     errors, segments = list(map(worst_error, attempts)), max(map(segments_of, attempts))
+    if len(problem.x0) > 1 and not isinstance(attempts[-1].method, Chaos):
+        return "This is the best that Auto found within its budget of work."
     if used_up_segments(attempts):
         return f"This is the best that Auto found within its budget of {segments:,} segments."
     if segments or (len(errors) > 2 and min(errors[:-2]) <= 1.2 * min(errors[-2:])):

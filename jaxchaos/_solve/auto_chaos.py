@@ -1,5 +1,6 @@
 """The expansions that `Auto` tries, one after another."""
 
+import itertools
 import math
 import time
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from .._expansion.derived_sets import interior
 from .._expansion.index_set import MAX_ORDER, IndexSet
 from .._law.method import AbstractMethod, Attempt
 from .._model.problem import InitialValueProblem, Status
+from .._model.stiffness import STIFF
 from .attempts import failed, is_rounding, stiffness_seen, worst_error
 
 MAX_EXPANSIONS = 8
@@ -57,6 +59,17 @@ def expansions(
         if by_modes > max(target / 2, by_order / 10):
             growth = np.clip(math.sqrt(2 * by_modes / target), 1.3, 4 if gaussian else 2)
             modes = min(math.ceil(modes * growth), MAX_MODES)
+
+
+def promising_expansions(
+    problem: InitialValueProblem, target: float, attempts: list[Attempt]
+) -> Iterator[AbstractMethod]:
+    """The first few, while the target is near enough for them to cost less than short steps."""
+    reach = 3 if len(problem.x0) == 2 else 30
+    for method in itertools.islice(expansions(STIFF, problem, target, attempts), 3):
+        yield method
+        if worst_error(attempts[-1]) > reach * target:
+            return
 
 
 def completed_expansions(

@@ -1,20 +1,26 @@
-"""The restarts that `Auto` tries, one after another."""
+"""The restarts that `Auto` tries for a scalar state, one after another."""
 
 import math
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from .._law.method import AbstractMethod, Attempt
 from .._model.problem import InitialValueProblem
 from .._model.stiffness import STIFF, rate
-from .._restart.restarted import Restarted
-from .attempts import failed, is_rounding, stiffness_seen, worst_error, worst_rounding
+from .._restart.restarted import SCALAR_CELLS, Restarted
+from .attempts import (
+    failed,
+    is_rounding,
+    least_segments,
+    stiffness_seen,
+    worst_error,
+    worst_parts,
+    worst_rounding,
+)
 
 FIRST_SEGMENTS, MAX_SEGMENTS = 4, 16_384
 MAX_AFFINE_SEGMENTS = 1_000
-MAX_FOLLOWED_STOPS = 256
 
 
 def restarts(
@@ -23,7 +29,8 @@ def restarts(
     """Ever more segments, as many as an error of second or third order would need."""
     segments = max(FIRST_SEGMENTS, _least_segments(problem, False))
     while True:
-        yield Restarted(segments, cells=max(cells, Restarted(segments).cells))
+        method = Restarted(segments)
+        yield method if method.cells >= cells else Restarted(segments, cells=cells)
         error = worst_error(attempts[-1])
         if len(attempts) == 1 and (error > 1 or too_few_segments(problem, attempts[0])):
             least = _least_segments(problem, True)
@@ -38,8 +45,14 @@ def restarts(
             or _explodes(problem, attempts)
         ):
             return
+        by_steps, by_cells = worst_parts(attempts[-1])
+        used = max(cells, method.cells)
+        more = next((count for _, count in SCALAR_CELLS if count > used), None)
+        if more and by_steps < by_cells:
+            cells = more
+            continue
         # Over few segments the error falls faster, and a further try costs little.
-        power, most = (0.25, 2) if segments < 32 else (0.4, 4)
+        power, most = (0.22, 2) if segments < 32 else (0.3, 4)
         growth = np.clip(1.05 * (error / target) ** power, 1.2, most)
         segments = min(math.ceil(segments * growth), MAX_SEGMENTS)
 
@@ -88,9 +101,4 @@ def _explodes(problem: InitialValueProblem, attempts: list[Attempt]) -> bool:
 def _least_segments(problem: InitialValueProblem, relaxing: bool) -> int:
     """Enough to end at each break in time, and if asked for, one for each relaxation time."""
     least = math.ceil(rate(problem) * float(problem.elapsed[-1])) if relaxing else 1
-    if problem.breaks is None:
-        return least
-    stops, jumps = jax.tree.map(np.asarray, problem.breaks)
-    pieces = 1 if jumps is None or jumps.incomplete else int(np.sum(jumps.ends < 1))
-    count = int(np.sum(stops < 1))
-    return max(least, pieces, 2 * count if count <= MAX_FOLLOWED_STOPS else 1)
+    return max(least, least_segments(problem))

@@ -1,5 +1,6 @@
 """Many solves at once: in chunks, and over devices."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -136,6 +137,8 @@ def _in_chunks(job: _Job, batch: Batch, keep: Keep | None, most: int, progress: 
 
     def chunk(own: Members) -> Results:
         solutions, errors = _solve_chunk(job, keep is None, Batch(own, batch.shared))
+        # An equal method from an earlier call may stand in the compiled result.
+        solutions = dataclasses.replace(solutions, method=job.method)
         return solutions if kept is None else kept(solutions), errors
 
     with bar("Solving", size, progress and is_concrete(batch)) as advance:
@@ -224,6 +227,7 @@ def _check_memory(job: _Job, batch: Batch, keep: Keep | None, width: int) -> Non
 
     def chunk(batch: Batch) -> PyTree:
         solutions, _ = _solve_chunk(job, keep is None, batch)
+        solutions = dataclasses.replace(solutions, method=job.method)
         return solutions if keep is None else jax.vmap(keep)(solutions)
 
     own = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype), batch.own)

@@ -7,11 +7,13 @@ import numpy as np
 from jax.core import eval_context
 from jaxtyping import PyTree
 
+from .._chaos.chaos import Chaos
 from .._law.error import mean_rounding
 from .._law.method import AbstractMethod, Attempt
 from .._model.problem import InitialValueProblem, Status
 from .._model.stiffness import STIFF, stiffness
 from .._restart.restarted import Restarted
+from .._restart.sampled import Sampled
 from .._restart.sensitivity import MAX_DECAY
 from .._support.checks import concrete_value
 from .auto import Auto
@@ -60,7 +62,7 @@ def failure(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMetho
             or "The model changes too fast for so few steps: raise max_steps, or if it turns stiff "
             "on the way, pass solver=diffrax.Kvaerno5() to Chaos. It may also be about to blow up."
         )
-    if stiff and isinstance(attempt.method, Restarted):
+    if stiff and not isinstance(attempt.method, Chaos):
         return f"The steps are unstable{near}. {stiff}"
     if status == Status.LEFT_DOMAIN:
         return (
@@ -68,11 +70,11 @@ def failure(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMetho
             "its mean. Check the parameters, shorten the horizon, or extend the functions, as in "
             "jnp.sqrt(jnp.maximum(x, 0))."
         )
-    restarted = isinstance(attempt.method, Restarted)
+    cure = {Restarted: "more segments", Sampled: "more steps"}.get(type(attempt.method))
     return (
         f"The solution blows up{near}: it is no longer finite. If the equation explodes, end "
         "before that time. If it does not, it is too coarsely solved: try "
-        f"{'more segments' if restarted else 'another truncation, or Auto()'}."
+        f"{cure or 'another truncation, or Auto()'}."
     )
 
 
@@ -83,7 +85,8 @@ def _stiff(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod
         return ""
     with eval_context():
         ratio = stiffness(problem, problem.x0)
-    if ratio < (MAX_DECAY * method.segments if isinstance(method, Restarted) else STIFF):
+    unit = {Restarted: "segments", Sampled: "steps"}.get(type(method))
+    if ratio < (STIFF if unit is None else MAX_DECAY * getattr(method, unit)):
         return ""
     cause = f"The model is stiff: the horizon holds {ratio:,.0f} of its shortest relaxation times"
     if isinstance(asked, Auto):
@@ -93,8 +96,8 @@ def _stiff(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod
             f"{cause}. Auto solves such a model only where it is nearly affine across its law. "
             "Raise max_error, shorten the horizon, or replace the fast states by their balance."
         )
-    if isinstance(method, Restarted):
-        return f"{cause}. Use {math.ceil(ratio):,} segments or more, or method=jaxchaos.Auto()."
+    if unit is not None:
+        return f"{cause}. Use {math.ceil(ratio):,} {unit} or more, or method=jaxchaos.Auto()."
     return (
         f"{cause}. Use method=jaxchaos.Auto(), or Chaos(indices, tail='moments', "
         "solver=diffrax.Kvaerno5())."

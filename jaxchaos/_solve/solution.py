@@ -1,26 +1,33 @@
 """The result of a solve."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._chaos import paths
 from .._chaos.chaos import Chaos
-from .._law import expectation, marginals, moments
+from .._law import expectation, marginals, moments, sampling
+from .._law.cloud import Cloud
 from .._law.law import Law
 from .._law.method import AbstractMethod
 from .._law.stacked import each_time
 from .._model.problem import InitialValueProblem, real_array
+from .._restart.expansion import expansions
+from .._restart.restarted import Restarted
 from .._support.checks import concrete_value, is_concrete, warn, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import nan_derivative, nan_where, replace_where, tangent_only
 from .._support.numerics import safe_sqrt
 from .._support.types import AnyArray
+
+T = TypeVar("T")
 
 # How far the mean and variance of a density may be from the law's own before it earns a warning,
 # and before it is refused.
@@ -34,7 +41,7 @@ class Solution(eqx.Module):
 
     Every result has the axes of any batch, then time, then those of the query, then the state's.
     Statistics include the tail correction. Coefficients, paths and the two breakdowns of the
-    variance are the expansion's alone, and exist only after `Chaos`.
+    variance are the expansion's alone, and exist after `Chaos`, or `Auto` on a vector.
 
     Attributes:
         ts: The output times.
@@ -61,7 +68,7 @@ class Solution(eqx.Module):
     ok: Bool[Array, "*batch time"]
     stats: dict[str, Array]
     method: AbstractMethod
-    _law: Law
+    _law: Law | Cloud
     _problem: InitialValueProblem
 
     @property
@@ -72,7 +79,7 @@ class Solution(eqx.Module):
     @property
     def covariance(self) -> Float[Array, "..."]:
         """Of shape `(time, d, d)`. For a scalar state it is the variance."""
-        return self._shaped(each_time(Law.covariance, 32, self._law), self._state * 2)
+        return self._shaped(each_time(type(self._law).covariance, 32, self._law), self._state * 2)
 
     def moment(self, n: int) -> Float[Array, "..."]:
         """The raw moment E Xⁿ of each component."""
@@ -83,14 +90,15 @@ class Solution(eqx.Module):
     def expect(self, f: Callable[[Array], PyTree]) -> PyTree:
         """E f(X), where `f` takes one state and returns an array, or a PyTree of them.
 
-        For a scalar state, derivatives are right at kinks and jumps of `f`, also in a strike that
-        `f` reads. For a vector state those that a kink or a jump changes are NaN: a call has its
-        delta but no gamma, and a digital has neither.
+        Derivatives are right at kinks and jumps of `f`, also in a strike that `f` reads: a call has
+        its gamma, and a digital its delta.
         """
         if not callable(f):
             raise ValueError(f"f must be a function of the state, but got {f!r}.")
 
-        laws = jax.tree.map(lambda a: a.reshape(self.ts.size, *a.shape[self.ts.ndim :]), self._law)
+        laws = jax.tree.map(
+            lambda a: a.reshape(self.ts.size, *a.shape[self.ts.ndim :]), self._smooth()
+        )
         values, distortion = expectation.expect(lambda x: f(x.reshape(self._state)), laws)
         factors = self._nan_if_distorted(distortion)
         return jax.tree.map(
@@ -121,17 +129,21 @@ class Solution(eqx.Module):
             )
         if not isinstance(key, jax.Array):
             raise ValueError(f"key must be a JAX key, such as jax.random.key(0), but got {key!r}.")
-        draws = each_time(_sample, 16, self._law, jax.random.split(key, n))
+        law = self._smooth()
+        width = 16 if isinstance(law, Law) else 1
+        draws = each_time(sampling.sample, width, law, jax.random.split(key, n))
         return self._shaped(draws, (n, *self._state))
 
     @property
     def coefficients(self) -> Float[Array, "..."]:
         """x_α, of shape `(time, α, ...)`, in the order of the index set's rows."""
-        shape = len(self._chaos("coefficients").indices), *self._state
-        own = self._law.coefficients
-        return self._shaped(
-            self._of_members(paths.coefficients) if self._problem.times_vary else own, shape
+        own = self._expanded("coefficients")
+        values = (
+            own._of_members(paths.coefficients)
+            if own._problem.times_vary
+            else own._law.coefficients
         )
+        return self._shaped(values, (own._law.size, *self._state))
 
     def paths(self, xi: ArrayLike) -> Float[Array, "..."]:
         """X for standard Gaussians `xi`, whose last axis has the index set's columns."""
@@ -155,21 +167,17 @@ class Solution(eqx.Module):
         ):
             raise ValueError(f"s must be a time from t0 on, but got {s}.")
         result = self._of_members(paths.malliavin, s.ravel())
-        return self._shaped(result, (*s.shape, len(self._law.indices), *self._state, *self._noise))
+        return self._shaped(result, (*s.shape, -1, *self._state, *self._noise))
 
     @property
     def variance_by_order(self) -> Float[Array, "..."]:
         """The variance in each order from 1 up, of shape `(time, order, ...)`."""
-        return self._shaped(
-            self._of_members(paths.variance_by_order), (self._law.indices.order, *self._state)
-        )
+        return self._shaped(self._of_members(paths.variance_by_order), (-1, *self._state))
 
     @property
     def variance_by_mode(self) -> Float[Array, "..."]:
         """The variance in each mode, of shape `(time, mode, ...)`. An α shares by α_j / |α|."""
-        return self._shaped(
-            self._of_members(paths.variance_by_mode), (self._law.indices.modes, *self._state)
-        )
+        return self._shaped(self._of_members(paths.variance_by_mode), (-1, *self._state))
 
     def __repr__(self) -> str:
         *batch, times = self.ts.shape
@@ -206,6 +214,17 @@ class Solution(eqx.Module):
         ts, mean, variance, error, ok, law = jax.tree.map(lambda a: a[rows], timed)
         return Solution(ts, mean, variance, error, ok, self.stats, self.method, law, self._problem)
 
+    def _smooth(self) -> Law | Cloud:
+        """The law in the form that is best for densities."""
+        if not isinstance(self.method, Restarted) or self._law.earlier is None:
+            return self._law
+        return self._over_members(functools.partial(expansions, self.method.order))
+
+    def _over_members(self, function: Callable[[InitialValueProblem, Any], T]) -> T:
+        for _ in self.ts.shape[:-1]:
+            function = jax.vmap(function)
+        return function(self._problem, self._law)
+
     def _shaped(self, result: Array, shape: tuple[int, ...]) -> Array:
         return result.reshape(*self.ts.shape, *shape)
 
@@ -213,7 +232,7 @@ class Solution(eqx.Module):
         return jnp.asarray(real_array(name, value), self.mean.dtype)
 
     def _marginal(self, function: Callable[[Law, Array], marginals.Answer], query: Array) -> Array:
-        result, distortion = each_time(function, 1, self._law, query.ravel())
+        result, distortion = each_time(function, 1, self._smooth(), query.ravel())
         return self._shaped(
             result * self._nan_if_distorted(distortion)[..., None, :], (*query.shape, *self._state)
         )
@@ -225,40 +244,39 @@ class Solution(eqx.Module):
             warn(
                 f"The density misses the mean or variance by up to {np.nanmax(seen):.0%}, as X "
                 "does not rise steadily along any one Gaussian; beyond "
-                f"{FOLDED:.0%} it is NaN. Use Restarted for a scalar state, or else sample()."
+                f"{FOLDED:.0%} it is NaN. Use Restarted with many segments, or else sample()."
             )
         return jnp.where(distortion > FOLDED, jnp.nan, 1).astype(distortion.dtype)
 
-    def _chaos(self, name: str) -> Chaos:
-        if not isinstance(self.method, Chaos):
+    def _expanded(self, name: str) -> "Solution":
+        """The solution as one expansion, which after `Auto` may take a second solve."""
+        if isinstance(self.method, Chaos):
+            return self
+        if self.method._expansion is None:
             raise ValueError(
                 f"{name} needs one expansion over the horizon, but {self.method!r} gives only the "
                 "law at each time. Solve with Chaos, or with Auto(restart=False)."
             )
-        return self.method
+        method = self.method._expansion()
+        law = self._over_members(lambda problem, _: method._solve(problem, None).outcome.law)
+        return dataclasses.replace(self, method=method, _law=law)
 
     def _of_members(self, function: Callable[..., Array], *query: Array) -> Array:
-        method = self._chaos(function.__name__)
-
-        def member(problem: InitialValueProblem, law: Law) -> Array:
-            return _of_expansion(function, method, problem, law, *query)
-
-        for _ in self.ts.shape[:-1]:
-            member = jax.vmap(member)
-        return member(self._problem, self._law)
+        own = self._expanded(function.__name__)
+        return own._over_members(lambda *each: _of_expansion(function, own.method, *each, *query))
 
     def _for_gaussians(
         self, function: Callable[..., Array], xi: ArrayLike, shape: tuple[int, ...]
     ) -> Array:
-        indices, xi = self._chaos(function.__name__).indices, self._query("xi", xi)
-        columns = indices.modes * indices.noises
+        own, xi = self._expanded(function.__name__), self._query("xi", xi)
+        columns = own.method.indices.modes * own.method.indices.noises
         if xi.shape[-1:] != (columns,):
             raise ValueError(
                 f"xi needs a last axis of {columns} Gaussians (modes × noises), but has "
                 f"shape {xi.shape}."
             )
         return self._shaped(
-            self._of_members(function, xi.reshape(-1, columns)), (*xi.shape[:-1], *shape)
+            own._of_members(function, xi.reshape(-1, columns)), (*xi.shape[:-1], *shape)
         )
 
 
@@ -294,7 +312,3 @@ def _std(variance: Array) -> Array:
 @functools.cache
 def _moment(n: int) -> Callable[[Law], Array]:
     return functools.partial(moments.moment, n=n)
-
-
-def _sample(law: Law, keys: Shaped[PRNGKeyArray, " n"]) -> Float[Array, "n d"]:
-    return jax.lax.map(law.draw, keys, batch_size=max(1, 2**20 // len(law.all_indices)))

@@ -94,7 +94,7 @@ def to_solution(
     # The coefficients stay out of the compiled call, which would copy them.
     small = outcome._replace(law=None)
     ts, mean, variance, error, ok, stats = _summary(
-        problem, outcome.law.mean, small, attempt.error, max_error, len(outcome.law.indices)
+        problem, outcome.law.mean, small, attempt.error, max_error, outcome.law.size
     )
     return Solution(ts, mean, variance, error, ok, stats, attempt.method, outcome.law, problem)
 

@@ -1,6 +1,7 @@
 """Rules of differentiation: for loops, for failed results, and where no derivative is known."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -20,8 +21,23 @@ Probe = tuple[PyTree, ...]
 
 FEW_INPUTS = 12
 MAX_JACOBIAN_ENTRIES = 50_000_000
+MAX_KEPT = 2**25
 
 checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+
+
+def checkpointed_loop(body: Callable[[T], T], state: T, count: Array | int, size: int) -> T:
+    """`body` so many times. Reverse mode keeps `size` numbers a round, or in a long loop fewer."""
+
+    def rounds(count: Array | int, function: Callable[[T], T], state: T) -> T:
+        kept = checkpoint(function, prevent_cse=False)
+        return jax.lax.fori_loop(0, count, lambda _, state: kept(state), state)
+
+    if not isinstance(count, int) or count * size <= MAX_KEPT:
+        return rounds(count, body, state)
+    inner = math.isqrt(count)
+    state = rounds(count // inner, functools.partial(rounds, inner, body), state)
+    return rounds(count % inner, body, state)
 
 
 class Perturbation:

@@ -54,6 +54,17 @@ def kahan_add(total: Array, term: Array, carry: Array) -> tuple[Array, Array]:
     return new, jax.lax.stop_gradient(term - (new - total))
 
 
+def materialised(tree: T) -> T:
+    """The same arrays, computed once. XLA's CPU fusion would repeat that work for each reader.
+
+    It sees through an `optimization_barrier`, but not through a branch.
+    """
+    if all(a.size < 1000 for a in jax.tree.leaves(tree)):
+        return tree
+    always = jax.lax.optimization_barrier(jnp.bool_(True))
+    return jax.lax.cond(always, lambda a: a, lambda a: jax.tree.map(jnp.zeros_like, a), tree)
+
+
 def cholesky(matrix: Float[Array, "d d"], least: Float[Array, " d"]) -> Float[Array, "d d"]:
     """Rows whose outer products sum to a matrix. A pivot up to `least` gives a row of zeros."""
 

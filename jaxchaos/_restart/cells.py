@@ -1,0 +1,85 @@
+"""Which cell each point falls into. Points come centred, with a mean deviation of 1 or 0."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._support.numerics import einsum, materialised, safe_divide
+
+SPANNED = 1e-9  # A scalar's cells span the points with this share of the mass or of the variance.
+BULK = 7.0  # Cells are about twice as wide this many mean deviations out.
+BINS = 64
+FINEST = 12.0
+
+Points = Float[Array, " points"]
+Cells = Int[Array, " points"]
+
+
+def totals(values: Sequence[Points], cell: Cells, count: int) -> Float[Array, "values cells"]:
+    """The sums over each cell."""
+    return _totals(_rows(values), cell, count)[: len(values)]
+
+
+def _rows(values: Sequence[Points]) -> Float[Array, "points columns"]:
+    """XLA adds rows fastest whose length is a multiple of 4."""
+    padding = [jnp.zeros_like(values[0])] * (-len(values) % 4 * (len(values) > 2))
+    return jnp.stack([*values, *padding], axis=1)
+
+
+def _totals(rows: Float[Array, "points columns"], cell: Cells, count: int) -> Array:
+    return jax.ops.segment_sum(rows, cell, count, mode="promise_in_bounds").T
+
+
+def of_cell(values: Float[Array, " cells"], cell: Cells) -> Points:
+    """For each point, the value of its cell."""
+    return values.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def intervals(
+    x: Points, significance: Points, noise: Callable[[Array], Array] | None, count: Array
+) -> Cells:
+    """A scalar's cells. They grow in the tails, and shrink where the noise is weaker.
+
+    The next segment's noise must span a cell, or the density would show the nodes.
+    """
+    place = jnp.sign(x) * (1 - jax.lax.rsqrt(jnp.sqrt(1 + jnp.abs(x) / BULK)))
+    spanned = jnp.where(significance > SPANNED, place, 0)
+    first, width = spanned.min(), jnp.ptp(spanned)
+    share = jnp.clip(jnp.nan_to_num((place - first) * safe_divide(1, width)), 0, 1)
+    if noise is not None:
+        middles = first + width * (jnp.arange(BINS, dtype=x.dtype) + 0.5) / BINS
+        sizes = noise(jnp.append(BULK * jnp.sign(middles) * ((1 - jnp.abs(middles)) ** -4 - 1), 0))
+        density = jnp.clip(jnp.nan_to_num(safe_divide(sizes[-1], sizes[:-1])), 1, FINEST)
+        before = einsum("ij,j->i", np.tri(BINS, k=-1, dtype=x.dtype), density)
+        whole = jnp.minimum(share * BINS, BINS - 1).astype(jnp.int32)
+        share = of_cell(before, whole) + (share * BINS - whole) * of_cell(density, whole)
+        share /= before[-1] + density[-1]
+    # The slight shift keeps the points of a symmetric law off the borders.
+    return jnp.clip(share * count + 1e-3, 0, count - 1).astype(jnp.int32)
+
+
+def boxes(x: Float[Array, "d points"], weights: Points, halvings: Array, count: int) -> Cells:
+    """A vector's cells, at most `count`: each box is halved about its mean, along its widest axis.
+
+    Points count by the fourth root of their weight, which gives the tails their share of cells.
+    """
+    single = jnp.float32
+    x, counts = materialised((x.astype(single), weights.astype(single)))
+    counts = jnp.sqrt(jnp.sqrt(counts))
+    rows = materialised(_rows([counts, *(counts * a for a in x), *(counts * a * a for a in x)]))
+    numbers, places = np.arange(len(x))[:, None], jnp.arange(len(weights), dtype=jnp.int32)
+
+    def halve(_: Array, cell: Cells) -> Cells:
+        sums = _totals(rows, cell, max(count // 2, 1))
+        mean, square = jnp.split(sums[1 : 1 + 2 * len(x)] * safe_divide(1, sums[:1]), 2)
+        variance = jnp.maximum(square - mean**2, 1e-10)
+        # The uneven factors and the slight shift settle the ties of a symmetric law.
+        axis = jnp.argmax(variance * (1 - 1e-3 * numbers).astype(single), axis=0)
+        cut = sum(jnp.where(numbers == axis[None], mean + 1e-2 * jnp.sqrt(variance), 0))
+        row, cut = materialised((axis.astype(jnp.int32) * len(weights), cut))
+        return 2 * cell + (of_cell(x.ravel(), of_cell(row, cell) + places) > of_cell(cut, cell))
+
+    return jax.lax.fori_loop(0, halvings, halve, jnp.zeros_like(places))

@@ -1,0 +1,126 @@
+"""The error of the methods that take short steps, from the moments of several solves."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._law.error import mass_outside_domain, relative_error, variance_rounding, with_rounding
+from .._law.outcome import Outcome
+from .._model.problem import InitialValueProblem
+from .._support.compilation import compiled
+from .._support.numerics import safe_divide
+from .march import COARSE, FINE
+from .sensitivity import missed_in_time
+from .sobol import REPLICATES
+from .step import Nodes
+
+MARGIN = 1.6
+# The extrapolation with twice the steps has at most this share of the error, in a polynomial
+# model and in any other.
+GAINS = 0.2, 0.3
+BIASES = 0.5, 1.0  # Likewise the bias of sampled paths, over their gap to half the steps.
+DEVIATIONS = 3.0
+
+# At each time and level: the mean, the variance and a skewness of each component.
+Moments = Float[Array, "time levels 3 d"]
+Errors = Float[Array, " time"]
+
+
+def moments(nodes: Nodes) -> Moments:
+    """The skewness stands in where the gaps in mean and variance happen to pass through zero.
+
+    It grows no faster than the variance, so that it is finite wherever that is.
+    """
+    mean, _, x, weights = jax.lax.stop_gradient(nodes)
+    weights = (weights / weights.sum(axis=-1, keepdims=True))[..., None, :]
+    variance = jnp.sum(weights * x * x, axis=-1)
+    bounded = x * x * safe_divide(x, jnp.sqrt(x * x + 16 * variance[..., None]))
+    return jnp.stack([mean, variance, 2 * jnp.sum(weights * bounded, axis=-1)], axis=-2)
+
+
+@compiled
+def restart_errors(
+    problem: InitialValueProblem,
+    outcome: Outcome,
+    own: Moments,
+    coarser: Moments,
+    regridded: Moments | None,
+) -> tuple[Errors, tuple[Errors, Errors]]:
+    """The error, and the parts of it that more segments and more cells would lower.
+
+    The `coarser` solve has half the steps and fewer cells, so its fine level differs from the
+    coarse one of this solve by the cells alone. The three lengths of step show the order of
+    convergence. At the second, their gaps are in a ratio of 4 and the extrapolation gains much; at
+    the first, the ratio is 2 and the gap between two extrapolations is all of the error.
+    """
+    outcome = jax.lax.stop_gradient(outcome)
+
+    def size(gaps: Float[Array, "time 3 d"]) -> Errors:
+        gaps = jnp.abs(gaps)
+        return relative_error(outcome, gaps[:, 0], gaps[:, 1:].max(axis=1))
+
+    last, before = (a[:, FINE] - a[:, COARSE] for a in (own, coarser))
+    plain, left = size(last), size((4 * last - before) / 3)
+    units = jnp.stack([jnp.sqrt(outcome.variance), outcome.variance, outcome.variance], axis=1)
+    weighted = jnp.where(units > 0, last / units**2, last)
+    ratio = safe_divide(*(jnp.sum(weighted * a, axis=(1, 2)) for a in (before, last)))
+    gain = GAINS[problem.model.structure.highest_degree == math.inf]
+    steps = jnp.fmin(left * (gain + 1.2 * jnp.clip(2 - ratio / 2, 0, 1) ** 2), MARGIN * plain)
+    if regridded is not None:
+        other = regridded[:, FINE] - regridded[:, COARSE]
+        steps = jnp.maximum(
+            steps, MARGIN * size(own[:, FINE] - regridded[:, FINE] + (last - other) / 3)
+        )
+    cells = size(own[:, COARSE] - coarser[:, FINE])
+    return completed(steps + cells, problem, outcome), (steps, cells)
+
+
+class Scatter(NamedTuple):
+    """The moments of each block of paths."""
+
+    mean: Float[Array, "*blocks time d"]
+    carry: Float[Array, "*blocks time d"]  # What rounding left out of the mean.
+    variance: Float[Array, "*blocks time d"]
+
+    def pooled(self) -> tuple[Array, Array, Array]:
+        """The mean of all, each block's gap to it, and the variance of all."""
+        gaps = (self.mean - self.mean[:1]) + (self.carry - self.carry[:1])
+        shift = gaps.mean(axis=0)
+        gaps -= shift[None]
+        return self.mean[0] + (self.carry[0] + shift), gaps, jnp.mean(self.variance + gaps**2, 0)
+
+
+@functools.partial(compiled, static=(1,))
+def sampling_errors(
+    problem: InitialValueProblem, segments: int, outcome: Outcome, own: Scatter, coarser: Scatter
+) -> tuple[Errors, tuple[Errors, Errors]]:
+    """The error, and the parts of it that more steps and more paths would lower."""
+    outcome, own = jax.lax.stop_gradient((outcome, own))
+    _, gaps, _ = own.pooled()
+
+    def scatter(values: Array) -> Array:
+        replicates = values.reshape(-1, REPLICATES, *values.shape[1:]).mean(axis=0)
+        return DEVIATIONS * replicates.std(axis=0, ddof=1) / REPLICATES**0.5
+
+    paths = relative_error(outcome, scatter(gaps), scatter(own.variance + gaps**2))
+    same = jax.tree.map(lambda a: a[: len(coarser.mean)], own).pooled()
+    mean, _, variance = coarser.pooled()
+    steps = relative_error(outcome, jnp.abs(mean - same[0]), jnp.abs(variance - same[2]))
+    steps *= BIASES[problem.model.structure.highest_degree == math.inf]
+    if problem.model.structure.reads_time:
+        steps += relative_error(outcome, *missed_in_time(problem, segments, outcome))
+    return completed(jnp.hypot(steps, paths), problem, outcome), (steps, paths)
+
+
+def completed(error: Errors, problem: InitialValueProblem, outcome: Outcome) -> Errors:
+    """With the rounding, and the mass outside the model's domain."""
+    cloud = outcome.law
+    error += relative_error(outcome, 0 * cloud.mean, variance_rounding(outcome))
+    if problem.model.structure.highest_degree == math.inf:
+        x, weights = jax.vmap(lambda a: a.positive)(cloud)
+        error += mass_outside_domain(problem, cloud.mean, x.swapaxes(1, 2), weights)
+    return with_rounding(error, problem, outcome)

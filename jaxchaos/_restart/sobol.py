@@ -1,0 +1,77 @@
+"""The Gaussians that drive sampled paths, a block of paths at a time.
+
+The slowest cosine modes of each noise come from Sobol points, and the rest is pseudo-random. Each
+replicate shifts the digits of the same points, so that their scatter shows the error.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from .._support.numerics import einsum
+
+REPLICATES = 32
+MAX_MODES, MAX_COLUMNS = 16, 96
+
+
+class Points(NamedTuple):
+    """The digits of a block's path are those of a path's row and of a block's, added modulo 2."""
+
+    paths: UInt32[Array, "columns width"]
+    blocks: UInt32[Array, "blocks columns"]  # The replicates take turns.
+    key: UInt32[Array, " 2"]
+
+
+@functools.lru_cache(maxsize=8)
+def points(blocks: int, width: int, noises: int, seed: int) -> Points:
+    """For `blocks × width` paths. The width is a power of 2, and the replicates are whole."""
+    from scipy.stats import qmc  # SciPy's statistics take a second to import.
+
+    rng, columns = np.random.default_rng(seed), noises * _modes(noises)
+    sequence = qmc.Sobol(max(columns, 1), bits=32, rng=rng)
+
+    def digits(count: int) -> np.ndarray:
+        return (sequence.random(count)[:, :columns] * 2**32).astype(np.uint32)
+
+    paths = digits(width)
+    starts = [paths[0], *(digits(width)[0] for _ in range(blocks // REPLICATES - 1))]
+    shifts = rng.integers(2**32, size=(REPLICATES, columns), dtype=np.uint32)
+    shifted = (np.array(starts)[:, None] ^ shifts[None]).reshape(blocks, columns)
+    with jax.ensure_compile_time_eval():
+        return Points(
+            *map(jnp.asarray, (paths.T, shifted, rng.integers(2**32, size=2, dtype="u4")))
+        )
+
+
+def fast_digits(points: Points, steps: int, noises: int) -> UInt32[Array, "steps noises width"]:
+    """Random digits for all blocks. Each adds its own, which makes any two paths independent."""
+    key = jax.random.wrap_key_data(points.key, impl="threefry2x32")
+    return jax.random.bits(key, (steps, noises, points.paths.shape[1]), jnp.uint32)
+
+
+def gaussians(
+    points: Points, digits: UInt32[Array, "steps noises width"], block: Array
+) -> Float[Array, "steps noises width"]:
+    """Standard ones for each step, in float32."""
+    steps, noises, width = digits.shape
+    key = jax.random.fold_in(jax.random.wrap_key_data(points.key, impl="threefry2x32"), block + 1)
+    z = _gaussian(digits ^ jax.random.bits(key, (steps, noises, 1), jnp.uint32)).reshape(steps, -1)
+    modes = min(_modes(noises), steps)
+    slow = _gaussian(points.paths ^ points.blocks[block][:, None])[: modes * noises]
+    cosines = np.cos(np.pi * np.outer(np.arange(steps) + 0.5, np.arange(modes)) / steps)
+    cosines = (cosines / np.linalg.norm(cosines, axis=0)).astype(np.float32)
+    change = slow.reshape(modes, noises * width) - einsum("sk,sp->kp", cosines, z)
+    return (z + einsum("sk,kp->sp", cosines, change)).reshape(digits.shape)
+
+
+def _modes(noises: int) -> int:
+    return min(MAX_MODES, max(MAX_COLUMNS // noises, noises <= 10_000))
+
+
+def _gaussian(digits: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    even = ((digits >> 8).astype(jnp.int32) * 2 + (1 - 2**24)).astype(jnp.float32) / 2**24
+    return 2**0.5 * jax.lax.erf_inv(even)

@@ -1,0 +1,151 @@
+"""The restarts and samples that `Auto` tries for a vector state, whichever promises to cost less.
+
+Costs are counted from the sizes, roughly in seconds of two CPU cores, so that the choice does not
+depend on the machine.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._law.method import AbstractMethod, Attempt
+from .._model.problem import InitialValueProblem
+from .._model.stiffness import rate
+from .._restart import restarted, sampled
+from .._restart.restarted import Restarted
+from .._restart.sampled import Sampled
+from .attempts import failed, is_rounding, least_segments, worst_error, worst_parts
+
+MAX_TRIES = 10
+# No try may cost more than the first figure, nor than the second if it is bound to fall short.
+BUDGET, IN_VAIN = 200.0, 15.0
+COMPILATION = 6.0
+# What a method that is untried is expected to cost, by the number of states.
+CELLS_UNTRIED, PATHS_UNTRIED = {2: 0, 3: 20, 4: 40, 5: 100}, 10
+FIRST_PATHS = 2**14
+
+Method = Restarted | Sampled
+
+
+def short_steps(
+    kinds: tuple[type, ...], problem: InitialValueProblem, target: float, attempts: list[Attempt]
+) -> Iterator[AbstractMethod]:
+    """Of these `kinds` of method, the one that should reach the target soonest, again and again."""
+    for _ in range(MAX_TRIES):
+        offers = [_offer(kind, problem, target, attempts) for kind in kinds]
+        offers = [offer for offer in offers if offer is not None]
+        if not offers or (attempts and is_rounding(attempts[-1])) or _explodes(problem, attempts):
+            return
+        yield min(offers, key=lambda offer: offer[0])[1]
+
+
+def first_try(kind: type, problem: InitialValueProblem) -> Method | None:
+    """A few steps for each turn or relaxation time, unless the problem is too large."""
+    structure = problem.model.structure
+    turns = min(rate(problem) * float(problem.elapsed[-1]), 1e4)
+    segments = max(least_segments(problem), math.ceil(1.5 * turns), 6)
+    if kind is Sampled:
+        return _within_limits(problem, Sampled, 3 * segments, FIRST_PATHS)
+    # Next to the edge of a domain, prices need more cells than the moments show.
+    finer = structure.size > 2 or structure.degree("diffusion") == math.inf
+    return _within_limits(problem, Restarted, segments, restarted.VECTOR_CELLS[finer])
+
+
+def _offer(
+    kind: type, problem: InitialValueProblem, target: float, attempts: list[Attempt]
+) -> tuple[float, Method] | None:
+    """What it would cost to reach the target by this kind of method, and the next one to try."""
+    own, size = [a for a in attempts if isinstance(a.method, kind)], len(problem.x0)
+    if not own:
+        method = first_try(kind, problem)
+        expected = PATHS_UNTRIED if kind is Sampled else CELLS_UNTRIED.get(size, math.inf)
+        if method is None or _cost(problem, method) > BUDGET:
+            return None
+        return expected + _cost(problem, method), method
+    errors = list(map(worst_error, own))
+    if len(own) > 2 and min(errors[-2:]) > 0.8 * min(errors[:-2]) < math.inf:
+        return None
+    sizes, growth = np.array(_sizes(problem, own[-1].method)), _growth(problem, target, own[-1])
+    cost = _cost(problem, own[-1].method) * growth.prod()
+    # From far off, the prediction is poor: the steps are settled before the points grow much.
+    if growth[0] > 2:
+        growth = np.minimum(growth, 4)
+    allowed = BUDGET if cost < 2 * BUDGET else IN_VAIN
+    for share in np.linspace(1, 0, 20):
+        method = _within_limits(problem, kind, *np.ceil(sizes * growth**share).astype(int))
+        if method is not None and _cost(problem, method) <= allowed:
+            gain = _cost(problem, method) / _cost(problem, own[-1].method)
+            return (cost + COMPILATION, method) if gain > (1 if share == 1 else 1.5) else None
+    return None
+
+
+def _growth(problem: InitialValueProblem, target: float, attempt: Attempt) -> np.ndarray:
+    """By what factors the steps and the points must grow, if each error falls at its usual rate."""
+    steps, points = worst_parts(attempt)
+    if not steps + points < math.inf:
+        return np.array([4.0, 1])
+    if isinstance(attempt.method, Sampled):
+        # The two parts add up in squares, and the paths' noise is in both.
+        more_steps = max(1, steps / max(0.5 * target, 0.6 * points)) ** 0.5
+        if more_steps == 1 and points > target:
+            more_steps = max(1, steps / (0.5 * target)) ** 0.25
+        left = max(target**2 - (steps / more_steps**2) ** 2, 0.6 * target**2)
+        return np.array(
+            [more_steps * (1.1 if more_steps > 1 else 1), max(1, 1.1 * points**2 / left)]
+        )
+    share = min(points, 0.6 * target)
+    more_cells = max(1, points / (0.6 * target)) ** (len(problem.x0) / 4)
+    # The noise of too few cells shows in the steps' part too.
+    more_steps = max(1, steps / max(target - share, 1.5 * points)) ** (1 / 3)
+    if more_steps == 1 and more_cells == 1:
+        more_cells = 2
+    return np.array([max(1.1 * more_steps, 1.2) if more_steps > 1 else 1, more_cells])
+
+
+def _sizes(problem: InitialValueProblem, method: AbstractMethod) -> tuple[int, int]:
+    """The steps or the segments, and the paths or the cells."""
+    if isinstance(method, Restarted):
+        return method.segments, method._cells(len(problem.x0))
+    assert isinstance(method, Sampled)
+    return method.steps, method.paths
+
+
+def _cost(problem: InitialValueProblem, method: AbstractMethod) -> float:
+    structure, (steps, points) = problem.model.structure, _sizes(problem, method)
+    size, noises, times = structure.size, structure.noises, len(problem.ts) - 1
+    if isinstance(method, Restarted):
+        return 9 * (steps + times) * noises * 6 * size * points * 2.5e-7
+    kicks = 0 if structure.degree("diffusion") == 0 else noises
+    return (steps + 2 * times) * points * size * (2 + kicks) * 2e-8
+
+
+def _within_limits(
+    problem: InitialValueProblem, kind: type, steps: int, points: int
+) -> Method | None:
+    """The method, with fewer cells where the law at all times would be too large."""
+    size, steps, points = len(problem.x0), int(steps), int(points)
+    try:
+        if kind is Sampled:
+            method = Sampled(min(points, sampled.MAX_PATHS), steps)
+            method._sizes(problem)
+            return method
+        fitting = restarted.MAX_ENTRIES // (len(problem.ts) * restarted.entries(size, 1))
+        most = min(2 ** max(fitting.bit_length() - 1, 6), restarted.MAX_CELLS)
+        cells = min(2 ** (points - 1).bit_length(), most)
+        restarted.check_size(size, cells, len(problem.ts))
+        return Restarted(steps, cells=cells)
+    except ValueError:
+        return None
+
+
+def _explodes(problem: InitialValueProblem, attempts: list[Attempt]) -> bool:
+    """Unless the model explodes, shorter steps do not fail at the same time again."""
+    ends = [float(a.outcome.reached) - float(problem.t0) for a in attempts[-3:] if failed(a)]
+    return len(ends) == 3 and 0 < 0.7 * ends[1] < ends[2] < 1.3 * ends[1]
+
+
+def larger(problem: InitialValueProblem, one: Method, other: Method) -> Method:
+    """A method that serves what either of two of one kind does."""
+    sizes = map(max, _sizes(problem, one), _sizes(problem, other))
+    return _within_limits(problem, type(one), *sizes) or one
