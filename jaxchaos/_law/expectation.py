@@ -54,7 +54,7 @@ def expect(f: Callable[[Array], PyTree], laws: Law | Cloud) -> tuple[PyTree, Flo
     if scattered and pieces and len(read := components_read(traced)) == 1:
         # Across a kink, a component's smooth law is more exact than the points.
         marginals = each_time(_marginal(*read), 1, laws)
-        return expect(lambda x: f(jnp.broadcast_to(x, state.shape)), marginals)
+        return expect(lambda x: f(jnp.broadcast_to(x.reshape(()), state.shape)), marginals)
 
     def average(laws: Law | Cloud) -> tuple[PyTree, Array]:
         laws, failed, points = _cubatures(laws)
@@ -79,7 +79,7 @@ def _marginal(i: int) -> Callable[[Cloud], Law]:
 
 @compiled
 def _cubatures(laws: Law | Cloud) -> tuple[Law | Cloud, Bool[Array, " time"], Cubature]:
-    laws, failed = jax.vmap(type(laws).finite)(laws)
+    laws, failed = jax.vmap(lambda a: a.finite())(laws)
     return laws, failed, map_chunks(jax.vmap(_cubature), laws, 32 if laws.mean.shape[1] > 1 else 1)
 
 

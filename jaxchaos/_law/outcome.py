@@ -30,7 +30,7 @@ def checked_outcome(
     """Check an integration's result, and make it NaN if anything went wrong."""
     if problem.times_vary:
         law = jax.vmap(_at_start, (None, 0, 0))(problem, jnp.asarray(problem.elapsed), law)
-    variance = jax.vmap(type(law).variance)(law)
+    variance = jax.vmap(lambda a: a.variance())(law)
     fixed, mean = jax.lax.stop_gradient((problem, law.mean))
     finite = jnp.isfinite(mean).all() & jnp.isfinite(variance).all()
     inside = jax.vmap(fixed.model.defined)(jnp.asarray(fixed.ts), mean).all()

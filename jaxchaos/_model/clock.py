@@ -95,7 +95,7 @@ class Clock(NamedTuple):
         kept = u * jax.lax.stop_gradient(self.horizon) + move - tangent_only(self.t0)
         return jnp.where(pinned, kept, stretched)
 
-    def inside(self, elapsed: Time, duration: Time, share: Time) -> Time:
+    def inside(self, elapsed: Time, duration: Time, share: Time | float) -> Time:
         """t within a step, just off its ends, so that each side of a break keeps its own values."""
         t = self.t0 + (elapsed + share * duration)
         if self.breaks is None:

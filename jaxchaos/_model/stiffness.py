@@ -22,7 +22,7 @@ def rate(problem: InitialValueProblem) -> float:
 
 def stiffness(problem: InitialValueProblem, x: Float[AnyArray, " d"]) -> float:
     """How many of its shortest relaxation times at `x` the horizon holds."""
-    return max(float(-_eigenvalues(problem, x).real.min()), 0) * float(problem.elapsed[-1])
+    return max(float(-np.real(_eigenvalues(problem, x)).min()), 0) * float(problem.elapsed[-1])
 
 
 def jacobian(model: TracedModel, t: Time, x: State) -> Float[Array, "d d"]:

@@ -16,7 +16,7 @@ from .._jaxprs.degree import degree
 from .._jaxprs.domain import run_guarded
 from .._jaxprs.interpreter import run, shape_of
 from .._jaxprs.switches import Switches, find_switches
-from .._support.numerics import cast, safe_sqrt
+from .._support.numerics import added, cast, safe_sqrt
 from .._support.types import AnyArray, State, Time
 
 Name = Literal["drift", "diffusion"]
@@ -149,6 +149,6 @@ def _derivative(function: Callable[[State], Array]) -> Callable[[State, State], 
 
 
 def _sum_columns(function: Callable[[State], Array], matrix: Float[Array, "d noises"]) -> Array:
-    if matrix.shape[1] <= 4:  # XLA fuses a written-out sum, and not a reduction.
-        return functools.reduce(jnp.add, (function(column) for column in matrix.T))
+    if matrix.shape[1] <= 4:
+        return added(function(column) for column in matrix.T)
     return jax.vmap(function, 1)(matrix).sum(0)

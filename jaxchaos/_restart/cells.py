@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._support.numerics import einsum, materialised, safe_divide
+from .._support.numerics import added, einsum, materialised, safe_divide
 
 SPANNED = 1e-9  # A scalar's cells span the points with this share of the mass or of the variance.
 BULK = 7.0  # Cells are about twice as wide this many mean deviations out.
@@ -78,7 +78,7 @@ def boxes(x: Float[Array, "d points"], weights: Points, halvings: Array, count: 
         variance = jnp.maximum(square - mean**2, 1e-10)
         # The uneven factors and the slight shift settle the ties of a symmetric law.
         axis = jnp.argmax(variance * (1 - 1e-3 * numbers).astype(single), axis=0)
-        cut = sum(jnp.where(numbers == axis[None], mean + 1e-2 * jnp.sqrt(variance), 0))
+        cut = added(jnp.where(numbers == axis[None], mean + 1e-2 * jnp.sqrt(variance), 0))
         row, cut = materialised((axis.astype(jnp.int32) * len(weights), cut))
         return 2 * cell + (of_cell(x.ravel(), of_cell(row, cell) + places) > of_cell(cut, cell))
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.derivatives import nan_derivative, tangent_only, zero_valued
-from .._support.numerics import materialised, safe_divide, safe_sqrt
+from .._support.numerics import added, materialised, safe_divide, safe_sqrt
 from .cells import Cells, Points, boxes, intervals, of_cell, totals
 
 # A node with a lesser share of the mass and of the variance is dropped, before it strays to where
@@ -41,7 +41,7 @@ def compress(
     x, fixed, precision = x / unit, fixed / unit, safe_divide(unit**2, square)
 
     def significance(x: Array, weights: Array) -> Array:
-        return jax.lax.stop_gradient(weights * (1 + sum(x * x * precision)))
+        return jax.lax.stop_gradient(weights * (1 + added(x * x * precision)))
 
     if len(x) == 1:
         sizes = noise and (lambda y: jax.lax.stop_gradient(jnp.abs(noise(unit[0] * y))))
@@ -81,7 +81,7 @@ def _nodes(
         found = dict(zip(pairs, moments([gaps[i] * gaps[j] for i, j in pairs]), strict=True))
         rows = [[found[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
         axes, duals, rest = materialised(_axes(jnp.array(rows), centre))
-        along = [sum(of_cell(dual[i], cell) * gaps[i] for i in range(size)) for dual in duals]
+        along = [added(of_cell(dual[i], cell) * gaps[i] for i in range(size)) for dual in duals]
         skews = moments([z**3 for z in along])
     nodes, shares = [], []
     for axis, skew in zip(axes, skews, strict=True):
@@ -107,14 +107,14 @@ def _axes(
     def diagonal() -> Vectors:
         return jnp.stack([covariance[i, i] for i in range(size)])
 
-    least = jax.lax.stop_gradient(eps * (eps**0.5 * sum(1 + centre**2) + 16 * sum(diagonal())))
+    least = jax.lax.stop_gradient(eps * (eps**0.5 * added(1 + centre**2) + 16 * added(diagonal())))
     for _ in range(size):
         pivot = (numbers == jnp.argmax(diagonal(), 0)[None]) if size > 1 else numbers == 0
         pivot = pivot.astype(centre.dtype)
-        column = sum(covariance * pivot[:, None])
-        wide = sum(column * pivot) > least
-        inverse = jnp.where(wide, jax.lax.rsqrt(jnp.where(wide, sum(column * pivot), 1)), 0)[None]
-        earlier = sum(sum(a * pivot)[None] * b for a, b in zip(axes, duals, strict=True))
+        column = added(covariance * pivot[:, None])
+        wide = added(column * pivot) > least
+        inverse = jnp.where(wide, jax.lax.rsqrt(jnp.where(wide, added(column * pivot), 1)), 0)[None]
+        earlier = sum(added(a * pivot)[None] * b for a, b in zip(axes, duals, strict=True))
         axes, duals = [*axes, column * inverse], [*duals, (pivot - earlier) * inverse]
         covariance -= axes[-1][:, None] * axes[-1][None]
     return axes, duals, diagonal()

@@ -35,8 +35,9 @@ def moments(nodes: Nodes) -> Moments:
 
     It grows no faster than the variance, so that it is finite wherever that is.
     """
-    mean, _, x, weights = jax.lax.stop_gradient(nodes)
-    weights = (weights / weights.sum(axis=-1, keepdims=True))[..., None, :]
+    mean, x, weights = jax.lax.stop_gradient(
+        (nodes.mean, nodes.offsets, nodes.masses[..., None, :])
+    )
     variance = jnp.sum(weights * x * x, axis=-1)
     bounded = x * x * safe_divide(x, jnp.sqrt(x * x + 16 * variance[..., None]))
     return jnp.stack([mean, variance, 2 * jnp.sum(weights * bounded, axis=-1)], axis=-2)

@@ -60,9 +60,9 @@ def _law(order: int, problem: InitialValueProblem, cloud: Cloud, earlier: Earlie
         before, share, z = inputs
         elapsed, length = earlier.elapsed + before * earlier.duration, share * earlier.duration
 
-        def noise(nodes: Nodes, sigma: Field, _: Array) -> Nodes:
-            y, _ = kick(problem.model, nodes, sigma, from_gaussians(jnp.repeat(z, len(x))))
-            return nodes._replace(offsets=y[:, 0])
+        def noise(nodes: Nodes, sigma: Field, number: Array) -> Nodes:
+            moved, _ = kick(problem.model, nodes, sigma, from_gaussians(jnp.repeat(z, len(x))))
+            return nodes._replace(offsets=moved[:, 0])
 
         time = functools.partial(problem.clock.inside, elapsed, length)
         return step(problem.model, time, length, nodes, in_turn(problem.model, noise, False)), None
@@ -87,7 +87,7 @@ def _positive(problem: InitialValueProblem, earlier: Earlier) -> tuple[Array, Po
     """
     nodes = earlier.nodes
     cloud = extrapolated(nodes, None)
-    x, weights = nodes.offsets[:, 0], nodes.weights / nodes.weights.sum(axis=1, keepdims=True)
+    x, weights = nodes.offsets[:, 0], nodes.masses
     variance = cloud.variance()
     x *= safe_sqrt(safe_divide(variance, jnp.sum(weights * x * x, axis=1)))[:, None]
     t = problem.clock.inside(earlier.elapsed, earlier.duration, 0.5)

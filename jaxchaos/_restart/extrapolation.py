@@ -12,8 +12,7 @@ WIDEST = 2.5  # Of the coarse variance over the fine one. Beyond 4 it would extr
 
 def extrapolated(nodes: Nodes, earlier: Earlier | None) -> Cloud:
     """Richardson's rule for an error of second order, on the nodes of both levels."""
-    x, weights = nodes.offsets, jnp.asarray(nodes.weights)
-    weights /= weights.sum(axis=1, keepdims=True)
+    x, weights = nodes.offsets, nodes.masses
     variance = jnp.sum(weights[:, None] * x * x, axis=2)
     too_wide = variance[COARSE] > WIDEST * variance[FINE]
     shrunk = safe_divide(WIDEST * variance[FINE], jnp.where(too_wide, variance[COARSE], 0))

@@ -100,7 +100,7 @@ def march(
     state = jnp.int32(0), jnp.int32(0), zero, both, outputs
     size = sum(a.size for a in jax.tree.leaves(both))
     *_, reached, _, outputs = checkpointed_loop(advance, state, grid.segments - 1 + len(ends), size)
-    return Marched(*outputs, ends, problem.t0 + reached)
+    return Marched(outputs[0], outputs[1], ends, reached + problem.t0)
 
 
 def _with(stacks: T, row: Array | int, values: T) -> T:

@@ -69,8 +69,12 @@ class Restarted(AbstractMethod):
             )
 
     def _arguments(self) -> dict[str, object]:
-        order = {} if self.order == 4 else {"order": self.order}
-        return {"segments": self.segments} | order | ({"cells": self._given} if self._given else {})
+        given = {
+            "segments": self.segments,
+            "order": self.order != 4 and self.order,
+            "cells": self._given,
+        }
+        return {name: value for name, value in given.items() if value}
 
     def _advice(self, problem: InitialValueProblem) -> str:
         what = "segments" if len(problem.x0) == 1 else "segments or cells"
@@ -143,7 +147,7 @@ def _run(
 
     def compressed(nodes: Nodes, sigma: Field) -> Nodes:
         x, shares = kick(model, nodes, sigma, on_points(4 if size == 1 else 3, x0.dtype))
-        weights = (shares * jnp.asarray(nodes.weights)[None]).ravel()
+        weights = (jnp.asarray(nodes.weights)[None] * shares).ravel()
         sizes = (lambda y: sigma([y])[0]) if varies and size == 1 else None
         x, weights = compress(x.reshape(size, -1), weights, cells, jnp.asarray(active), sizes)
         return nodes._replace(offsets=x, weights=weights)

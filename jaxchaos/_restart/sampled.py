@@ -66,9 +66,9 @@ class Sampled(AbstractMethod):
             )
 
     def _arguments(self) -> dict[str, object]:
-        return {"paths": self.paths, "steps": self.steps} | (
-            {"seed": self.seed} if self.seed else {}
-        )
+        return {
+            name: value for name in ("paths", "steps", "seed") if (value := getattr(self, name))
+        }
 
     def _advice(self, problem: InitialValueProblem) -> str:
         return "Use more paths or steps, or pass method=jaxchaos.Auto()."
@@ -133,7 +133,7 @@ def _block(
     model, x0, segments = problem.model, jnp.asarray(problem.x0), len(z) // 2
     z = materialised(z if level == FINE else (z[::2] + z[1::2]) / 2**0.5)
 
-    def noise(_: Array, number: Array) -> Noise:
+    def noise(level: Array, number: Array) -> Noise:
         own = z[number].astype(x0.dtype)
 
         def one(nodes: Nodes, sigma: Field, which: Array) -> Nodes:

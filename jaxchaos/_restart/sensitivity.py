@@ -189,7 +189,7 @@ def _rules(
     A step takes b by Simpson's rule on each half, and σ² at its middle.
     """
 
-    def extrapolated(weights: list[float]) -> np.ndarray:
+    def extrapolated(weights: list[int]) -> np.ndarray:
         both = np.zeros((2, 8 * steps + 1))
         for row, stride in zip(both, (2, 1), strict=True):
             for start in range(0, 8 * steps, 4 * stride):

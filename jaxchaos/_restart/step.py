@@ -26,7 +26,7 @@ MAX_APART = 8
 Offsets = Float[Array, "d nodes"]
 # An array for each component, which XLA fuses far better than their stack. Beyond `MAX_APART`
 # components it is one array for all.
-Rows = list[Float[Array, "*d nodes"]]
+Rows = list[Float[Array, "*d #nodes"]]
 Field = Callable[[Rows], Rows]
 
 
@@ -37,6 +37,12 @@ class Nodes(NamedTuple):
     carry: Float[Array, "*stack d"]  # What rounding left out of the mean.
     offsets: Float[Array, "*stack d nodes"]
     weights: Float[Array, "*stack nodes"] | None  # Sampled paths have none, and follow the first.
+
+    @property
+    def masses(self) -> Float[Array, "*stack nodes"]:
+        """The weights, which rounding may have moved, with a sum of 1."""
+        weights = jnp.asarray(self.weights)
+        return weights / weights.sum(axis=-1, keepdims=True)
 
     def field(self, function: Callable[[State], State], factor: Time) -> Field:
         """A multiple of a function of the state, at any offsets."""
@@ -67,9 +73,9 @@ def step(
 ) -> Nodes:
     """The nodes after `duration`. `time` maps the share of the step to t."""
     middle = time(0.5)
-    nodes = _flow(model, (time(0), time(0.25), middle), duration / 2, nodes)
+    nodes = _flow(model, (time(0.0), time(0.25), middle), duration / 2, nodes)
     nodes = noise(nodes, middle, duration)
-    return _flow(model, (middle, time(0.75), time(1)), duration / 2, nodes)
+    return _flow(model, (middle, time(0.75), time(1.0)), duration / 2, nodes)
 
 
 def in_turn(model: TracedModel, one: OneNoise, backwards: Bool[Array, ""] | bool) -> Noise:
@@ -171,7 +177,7 @@ def _limits(nodes: Nodes, moves: Rows) -> Rows:
 
 
 def _within(sizes: Rows, limits: Rows) -> Bool[Array, " nodes"]:
-    each = _each(lambda size, limit: (size <= limit) | (limit == jnp.inf), sizes, limits)
+    each = ((a <= limit) | (limit == jnp.inf) for a, limit in zip(sizes, limits, strict=True))
     return functools.reduce(jnp.logical_and, each)
 
 

@@ -14,6 +14,7 @@ TRACED = (
     "Auto needs concrete inputs, and cannot run under jit, vmap or grad. Solve once with a plain "
     "call, then pass method=sol.method."
 )
+SAFETY = 0.8  # The estimate must be this far within `max_error`, as it is only an estimate.
 MAX_FOLLOWED_STOPS = 256
 
 

@@ -14,7 +14,7 @@ from .._restart.restarted import MAX_STATES, Restarted
 from .._restart.sampled import Sampled
 from .._support.checks import is_concrete
 from .._support.progress import activity
-from .attempts import TRACED, failed, is_rounding, stiffness_seen, worst_error
+from .attempts import SAFETY, TRACED, failed, is_rounding, stiffness_seen, worst_error
 from .auto_chaos import (
     MANY_STEPS,
     MAX_EXPANSIONS,
@@ -34,8 +34,6 @@ from .auto_restarted import (
 from .auto_vector import first_try, larger, short_steps
 from .second_solve import SecondSolve
 
-# The estimate must be this far within `max_error`, as it is only an estimate.
-SAFETY = 0.8
 SHORT = 2.0  # Turns or relaxation times.
 
 Search = Callable[[InitialValueProblem, float, list[Attempt]], Iterator[AbstractMethod]]

@@ -15,10 +15,11 @@ from .._model.stiffness import rate
 from .._restart import restarted, sampled
 from .._restart.restarted import Restarted
 from .._restart.sampled import Sampled
-from .attempts import failed, is_rounding, least_segments, worst_error, worst_parts
+from .attempts import SAFETY, failed, is_rounding, least_segments, worst_error, worst_parts
 
 MAX_TRIES = 10
-# No try may cost more than the first figure, nor than the second if it is bound to fall short.
+# No try may cost more than the first figure. The second holds if it is bound to fall short, or if
+# an earlier one is already within `max_error`.
 BUDGET, IN_VAIN = 200.0, 15.0
 COMPILATION = 6.0
 # What a method that is untried is expected to cost, by the number of states.
@@ -63,15 +64,18 @@ def _offer(
         if method is None or _cost(problem, method) > BUDGET:
             return None
         return expected + _cost(problem, method), method
-    errors = list(map(worst_error, own))
-    if len(own) > 2 and min(errors[-2:]) > 0.8 * min(errors[:-2]) < math.inf:
+    errors, least = list(map(worst_error, own)), min(map(worst_error, attempts))
+    if len(own) > 3 and min(errors[-3:]) > 0.8 * min(errors[:-3]):
         return None
     sizes, growth = np.array(_sizes(problem, own[-1].method)), _growth(problem, target, own[-1])
+    if kind is Restarted and len(own) > 1 and math.inf > errors[-1] > 0.7 * errors[-2]:
+        growth[1] = max(growth[1], 2)  # What looks like the steps' error may be the cells'.
     cost = _cost(problem, own[-1].method) * growth.prod()
-    # From far off, the prediction is poor: the steps are settled before the points grow much.
-    if growth[0] > 2:
-        growth = np.minimum(growth, 4)
-    allowed = BUDGET if cost < 2 * BUDGET else IN_VAIN
+    if growth[0] > 2:  # The prediction is poor until the steps are about right.
+        growth = np.array([min(growth[0], 4), 1])
+    allowed = BUDGET if cost < BUDGET and least * SAFETY > target else IN_VAIN
+    if allowed < cost and min(errors) > least:
+        return None
     for share in np.linspace(1, 0, 20):
         method = _within_limits(problem, kind, *np.ceil(sizes * growth**share).astype(int))
         if method is not None and _cost(problem, method) <= allowed:
@@ -117,7 +121,7 @@ def _cost(problem: InitialValueProblem, method: AbstractMethod) -> float:
     if isinstance(method, Restarted):
         return 9 * (steps + times) * noises * 6 * size * points * 2.5e-7
     kicks = 0 if structure.degree("diffusion") == 0 else noises
-    return (steps + 2 * times) * points * size * (2 + kicks) * 2e-8
+    return (steps + 2 * times) * points * size * min(size, 8) ** 0.5 * (2 + kicks) * 1e-8
 
 
 def _within_limits(

@@ -68,7 +68,7 @@ class Solution(eqx.Module):
     ok: Bool[Array, "*batch time"]
     stats: dict[str, Array]
     method: AbstractMethod
-    _law: Law | Cloud
+    _law: Any  # As in `Outcome`.
     _problem: InitialValueProblem
 
     @property

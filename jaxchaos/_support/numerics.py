@@ -1,7 +1,7 @@
 """Small numerical helpers that stay finite and exact under every transformation."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -45,6 +45,11 @@ def safe_divide(top: ArrayLike, bottom: ArrayLike) -> Array:
 def safe_norm(x: Array, axis: int) -> Array:
     """The Euclidean length along an axis, with a finite slope at 0."""
     return safe_sqrt(jnp.sum(x * x, axis))
+
+
+def added(terms: Iterable[Array]) -> Array:
+    """The sum of a few terms, written out: XLA fuses that, and not a reduction."""
+    return functools.reduce(jnp.add, terms)
 
 
 def kahan_add(total: Array, term: Array, carry: Array) -> tuple[Array, Array]:

@@ -163,15 +163,19 @@ def test_in_a_strike_to_the_second_order():
     np.testing.assert_allclose(second, [jax.hessian(digital)(100.0), density], rtol=2e-3)
 
 
-def test_a_vector_state_has_nan_where_a_boundary_would_count():
+def test_in_the_strike_of_a_basket():
     sde = jc.SDE(lambda t, x, a: 0 * x, lambda t, x, a: jnp.eye(2))
     sol = jc.solve(sde, [0, 0], 1, method=jc.Chaos(jc.IndexSet.full(1, 1, 2)), max_error=None)
 
     def prices(strike):
-        return sol.expect(lambda x: jnp.array([x[0] > strike, jnp.maximum(x[0] - strike, 0)]))[0]
+        return sol.expect(
+            lambda x: jnp.array([x.sum() > strike, jnp.maximum(x.sum() - strike, 0)])
+        )[0]
 
-    first, second = jax.jvp(jax.jacfwd(prices), (0.0,), (1.0,))
-    assert np.isnan([first[0], *second]).all() and first[1] == pytest.approx(-0.5, abs=1e-3)
+    first, second = jax.jvp(jax.jacfwd(prices), (0.5,), (1.0,))
+    law = norm(0, 2**0.5)
+    np.testing.assert_allclose(first, [-law.pdf(0.5), -law.sf(0.5)], rtol=5e-3)
+    np.testing.assert_allclose(second, [law.pdf(0.5) / 4, law.pdf(0.5)], rtol=3e-2)
 
 
 def test_past_a_failed_member_that_the_loss_masks():
