@@ -7,7 +7,7 @@ Richardson extrapolation), and are good to 2e-6 or better. The prices name their
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxchaos as jc
 
@@ -129,3 +129,19 @@ def cir(kappa, theta, sigma, x0, t):
     """The law of the Cox–Ingersoll–Ross process: a scaled noncentral χ²."""
     scale = sigma**2 * -np.expm1(-kappa * t) / (4 * kappa)
     return stats.ncx2(4 * kappa * theta / sigma**2, x0 * np.exp(-kappa * t) / scale, scale=scale)
+
+
+def heston_call(spot, strike, t, v0, kappa, theta, xi, rho):
+    """Without interest, by Lewis's integral over the characteristic function."""
+
+    def integrand(u):
+        b = kappa - rho * xi * (1j * u + 0.5)
+        d = np.sqrt(b * b + xi * xi * (u * u + 0.25))
+        g, decay = (b - d) / (b + d), np.exp(-d * t)
+        level = kappa * theta * ((b - d) * t - 2 * np.log((1 - g * decay) / (1 - g)))
+        exponent = (level + v0 * (b - d) * (1 - decay) / (1 - g * decay)) / xi**2
+        return np.exp(1j * u * np.log(spot / strike) + exponent).real / (u * u + 0.25)
+
+    return (
+        spot - np.sqrt(spot * strike) * integrate.quad(integrand, 0, np.inf, limit=2000)[0] / np.pi
+    )

@@ -55,10 +55,13 @@ def vector(diffusion):
         ),
         (
             lambda: jc.solve(
-                jc.SDE(OU.drift, lambda t, x, a: jnp.eye(2)), [1, 1], 1, K, method=jc.Restarted(4)
+                jc.SDE(OU.drift, lambda t, x, a: jnp.eye(9)), [1] * 9, 1, K, method=jc.Restarted(4)
             ),
-            "scalar",
+            "up to 8 states.*Sampled",
         ),
+        (lambda: jc.Sampled(2**30, 10), "too large"),
+        (lambda: jc.Sampled(1024, 0), "at least 1"),
+        (lambda: jc.solve(OU, 1, np.arange(10**5), K, method=jc.Sampled(2**20, 4)), "fewer times"),
         (
             lambda: jc.solve(
                 jc.SDE.from_formulas("1", "sqrt(x)"), -1, 1, method=TINY, max_error=None
