@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._expansion.hermite import rows
 from .._support.numerics import added, einsum, materialised, safe_divide
 
 SPANNED = 1e-9  # A scalar's cells span the points with this share of the mass or of the variance.
@@ -20,22 +21,17 @@ Cells = Int[Array, " points"]
 
 def totals(values: Sequence[Points], cell: Cells, count: int) -> Float[Array, "values cells"]:
     """The sums over each cell."""
-    return _totals(_rows(values), cell, count)[: len(values)]
+    return _totals(_table(values), cell, count)[: len(values)]
 
 
-def _rows(values: Sequence[Points]) -> Float[Array, "points columns"]:
+def _table(values: Sequence[Points]) -> Float[Array, "points columns"]:
     """XLA adds rows fastest whose length is a multiple of 4."""
     padding = [jnp.zeros_like(values[0])] * (-len(values) % 4 * (len(values) > 2))
     return jnp.stack([*values, *padding], axis=1)
 
 
-def _totals(rows: Float[Array, "points columns"], cell: Cells, count: int) -> Array:
-    return jax.ops.segment_sum(rows, cell, count, mode="promise_in_bounds").T
-
-
-def of_cell(values: Float[Array, " cells"], cell: Cells) -> Points:
-    """For each point, the value of its cell."""
-    return values.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _totals(table: Float[Array, "points columns"], cell: Cells, count: int) -> Array:
+    return jax.ops.segment_sum(table, cell, count, mode="promise_in_bounds").T
 
 
 def intervals(
@@ -55,7 +51,7 @@ def intervals(
         density = jnp.clip(jnp.nan_to_num(safe_divide(sizes[-1], sizes[:-1])), 1, FINEST)
         before = einsum("ij,j->i", np.tri(BINS, k=-1, dtype=x.dtype), density)
         whole = jnp.minimum(share * BINS, BINS - 1).astype(jnp.int32)
-        share = of_cell(before, whole) + (share * BINS - whole) * of_cell(density, whole)
+        share = rows(before, whole) + (share * BINS - whole) * rows(density, whole)
         share /= before[-1] + density[-1]
     # The slight shift keeps the points of a symmetric law off the borders.
     return jnp.clip(share * count + 1e-3, 0, count - 1).astype(jnp.int32)
@@ -69,17 +65,23 @@ def boxes(x: Float[Array, "d points"], weights: Points, halvings: Array, count: 
     single = jnp.float32
     x, counts = materialised((x.astype(single), weights.astype(single)))
     counts = jnp.sqrt(jnp.sqrt(counts))
-    rows = materialised(_rows([counts, *(counts * a for a in x), *(counts * a * a for a in x)]))
+    table = materialised(_table([counts, *(counts * a for a in x), *(counts * a * a for a in x)]))
     numbers, places = np.arange(len(x))[:, None], jnp.arange(len(weights), dtype=jnp.int32)
 
     def halve(_: Array, cell: Cells) -> Cells:
-        sums = _totals(rows, cell, max(count // 2, 1))
+        sums = _totals(table, cell, max(count // 2, 1))
         mean, square = jnp.split(sums[1 : 1 + 2 * len(x)] * safe_divide(1, sums[:1]), 2)
         variance = jnp.maximum(square - mean**2, 1e-10)
-        # The uneven factors and the slight shift settle the ties of a symmetric law.
-        axis = jnp.argmax(variance * (1 - 1e-3 * numbers).astype(single), axis=0)
+        axis = widest(variance)
+        # The slight shift keeps the points of a symmetric law off the borders.
         cut = added(jnp.where(numbers == axis[None], mean + 1e-2 * jnp.sqrt(variance), 0))
         row, cut = materialised((axis.astype(jnp.int32) * len(weights), cut))
-        return 2 * cell + (of_cell(x.ravel(), of_cell(row, cell) + places) > of_cell(cut, cell))
+        return 2 * cell + (rows(x.ravel(), rows(row, cell) + places) > rows(cut, cell))
 
     return jax.lax.fori_loop(0, halvings, halve, jnp.zeros_like(places))
+
+
+def widest(variances: Float[Array, "d cells"]) -> Int[Array, " cells"]:
+    """The axis of each cell. Uneven factors settle the ties of a symmetric law."""
+    factors = 1 - 1.3e-3 * np.arange(len(variances), dtype=variances.dtype)
+    return jnp.argmax(variances * factors[:, None], axis=0)

@@ -10,11 +10,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
-from .._support.derivatives import nan_derivative, tangent_only, zero_valued
+from .._expansion.hermite import rows
+from .._support.derivatives import DECIDED, nan_derivative, tangent_only, zero_valued
 from .._support.numerics import added, materialised, safe_divide, safe_sqrt
-from .cells import Cells, Points, boxes, intervals, of_cell, totals
+from .cells import Cells, Points, boxes, intervals, totals, widest
 
 # A node with a lesser share of the mass and of the variance is dropped, before it strays to where
 # a fixed step is unstable.
@@ -48,6 +50,7 @@ def compress(
         cell = intervals(fixed[0], significance(fixed, masses), sizes, active.astype(x.dtype))
     else:
         cell = boxes(fixed, masses, 31 - jax.lax.clz(active.astype(jnp.int32)), cells)
+    cell = checkpoint_name(cell.astype(jnp.int16), DECIDED).astype(jnp.int32)
     nodes, weights, lost = _nodes(x, weights, cell, cells)
     nodes = _with_splitting(nodes, lost, x, masses)
     dropped = significance(nodes, weights) < KEPT
@@ -71,7 +74,7 @@ def _nodes(
         return averages(totals([weights * a for a in materialised(values)], cell, cells))
 
     centre = materialised(averages(sums[1:]))
-    gaps = [a - of_cell(mean, cell) for a, mean in zip(x, centre, strict=True)]
+    gaps = [a - rows(mean, cell) for a, mean in zip(x, centre, strict=True)]
     if size == 1:
         covariance, third = moments([gaps[0] ** 2, gaps[0] ** 3])
         axes, duals, rest = _axes(covariance[None, None], centre)
@@ -79,17 +82,19 @@ def _nodes(
     else:
         pairs = list(itertools.combinations_with_replacement(range(size), 2))
         found = dict(zip(pairs, moments([gaps[i] * gaps[j] for i, j in pairs]), strict=True))
-        rows = [[found[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
-        axes, duals, rest = materialised(_axes(jnp.array(rows), centre))
-        along = [added(of_cell(dual[i], cell) * gaps[i] for i in range(size)) for dual in duals]
+        matrix = [[found[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
+        axes, duals, rest = materialised(_axes(jnp.array(matrix), centre))
+        along = [added(rows(dual[i], cell) * gaps[i] for i in range(size)) for dual in duals]
         skews = moments([z**3 for z in along])
     nodes, shares = [], []
     for axis, skew in zip(axes, skews, strict=True):
         near, far = _pair(skew, size)
         if size > 1:
             near, far = _inside(near, far, size, axis, centre, x)
-        nodes += [centre + axis * near[None], centre + axis * far[None]]
-        shares += [far / (far - near), near / (near - far)]
+        # Reverse mode computes this again, and rounding may not change the order of the nodes.
+        low, high = jnp.where(far > 0, near, far), jnp.where(far > 0, far, near)
+        nodes += [centre + axis * low[None], centre + axis * high[None]]
+        shares += [high / (high - low), low / (low - high)]
     weights = (jnp.stack(shares) * mass[None] / size).ravel()
     return jnp.concatenate(nodes, axis=1), weights, jnp.sum(rest * mass[None], axis=1)
 
@@ -107,9 +112,10 @@ def _axes(
     def diagonal() -> Vectors:
         return jnp.stack([covariance[i, i] for i in range(size)])
 
-    least = jax.lax.stop_gradient(eps * (eps**0.5 * added(1 + centre**2) + 16 * added(diagonal())))
+    # In a narrower cell, the derivatives of the two weights would be huge and cancel.
+    least = jax.lax.stop_gradient(eps * added(1 + centre**2 + 16 * diagonal()))
     for _ in range(size):
-        pivot = (numbers == jnp.argmax(diagonal(), 0)[None]) if size > 1 else numbers == 0
+        pivot = (numbers == widest(diagonal())[None]) if size > 1 else numbers == 0
         pivot = pivot.astype(centre.dtype)
         column = added(covariance * pivot[:, None])
         wide = added(column * pivot) > least

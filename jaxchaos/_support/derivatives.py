@@ -22,6 +22,7 @@ Probe = tuple[PyTree, ...]
 FEW_INPUTS = 12
 MAX_JACOBIAN_ENTRIES = 50_000_000
 MAX_KEPT = 2**25
+DECIDED = "decided"  # Names a choice that a loop keeps: made again, rounding might change it.
 
 checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
@@ -30,7 +31,8 @@ def checkpointed_loop(body: Callable[[T], T], state: T, count: Array | int, size
     """`body` so many times. Reverse mode keeps `size` numbers a round, or in a long loop fewer."""
 
     def rounds(count: Array | int, function: Callable[[T], T], state: T) -> T:
-        kept = checkpoint(function, prevent_cse=False)
+        policy = jax.checkpoint_policies.save_only_these_names(DECIDED)
+        kept = checkpoint(function, prevent_cse=False, policy=policy)
         return jax.lax.fori_loop(0, count, lambda _, state: kept(state), state)
 
     if not isinstance(count, int) or count * size <= MAX_KEPT:

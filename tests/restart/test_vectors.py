@@ -37,9 +37,9 @@ def test_the_marginals_and_samples_settle_at_boltzmanns_law(settled):
     position = np.exp(2 * x**2 - x**4)
     exact = np.stack([position / np.trapezoid(position, x), stats.norm.pdf(x, 0, 0.5)], axis=1)
     np.testing.assert_allclose(settled.pdf(x)[2], exact, atol=5e-3)
-    draws = settled.sample(jax.random.key(0), 20_000)
+    draws = np.asarray(settled.sample(jax.random.key(0), 20_000))
     assert stats.kstest(draws[2, :, 1], stats.norm(0, 0.5).cdf).pvalue > 1e-3
-    correlation = settled.covariance[0, 0, 1] / settled.std[0].prod()
+    correlation = float(settled.covariance[0, 0, 1] / settled.std[0].prod())
     assert np.corrcoef(draws[0].T)[0, 1] == pytest.approx(correlation, abs=4 / 20_000**0.5)
 
 
