@@ -65,7 +65,7 @@ def on_points(count: int, dtype: np.dtype) -> Increments:
 
 
 def from_gaussians(z: Float[Array, " nodes"]) -> Increments:
-    """One for each node. Next to an edge it is Andersen's quadratic-exponential one (2008)."""
+    """One for each node. Next to an edge it is Andersen's quadratic-exponential one."""
 
     def increments(skew: Skew | None) -> tuple[Values, Values]:
         if skew is None:

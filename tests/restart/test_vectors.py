@@ -25,7 +25,7 @@ def settled():
 
 
 def test_auto_solves_an_oscillator_with_two_wells(optimised, settled):
-    """The moments are from 3e7 simulated paths, and good to 4e-4."""
+    """The moments are from over ten million simulated paths, and good to 4e-4."""
     mean = [[0.91495057, -0.11677579], [0.061478236, -0.0092559337]]
     variance = [[0.1020544, 0.1515129], [0.8287657, 0.2499272]]
     assert error(settled.mean[:2], settled.variance[:2], mean, variance).max() < 2e-3
