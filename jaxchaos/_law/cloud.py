@@ -1,11 +1,9 @@
 """The law as weighted points: what the methods that take short steps give."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._support.derivatives import replace_where
 from .._support.numerics import einsum
 
 
@@ -42,11 +40,3 @@ class Cloud(eqx.Module):
 
     def central_moment(self, n: int) -> Float[Array, " d"]:
         return jnp.sum(self.weights[None] * self.offsets**n, axis=1)
-
-    def finite(self) -> tuple["Cloud", Bool[Array, ""]]:
-        """Whether the solve failed, and then a stand-in on which statistics stay finite."""
-        failed = jnp.isnan(self.mean).any()
-        cloud = jax.tree.map(lambda a: replace_where(a, failed, jnp.zeros_like(a)), self)
-        even = failed.astype(cloud.mean.dtype) / len(cloud.weights)
-        values = cloud.mean + failed, cloud.weights + even
-        return eqx.tree_at(lambda a: (a.mean, a.weights), cloud, values), failed

@@ -24,7 +24,7 @@ from .conditionals import Conditionals, normal_cdf
 from .law import Law
 from .marginals import each_component
 from .smoothing import marginal
-from .stacked import each_time
+from .stacked import each_time, finite
 
 KNOTS = 128
 CELLS_PER_KNOT = 256
@@ -79,7 +79,7 @@ def _marginal(i: int) -> Callable[[Cloud], Law]:
 
 @compiled
 def _cubatures(laws: Law | Cloud) -> tuple[Law | Cloud, Bool[Array, " time"], Cubature]:
-    laws, failed = jax.vmap(lambda a: a.finite())(laws)
+    laws, failed = jax.vmap(finite)(laws)
     return laws, failed, map_chunks(jax.vmap(_cubature), laws, 32 if laws.mean.shape[1] > 1 else 1)
 
 

@@ -3,13 +3,12 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._expansion import multi_indices as mi
 from .._expansion.derived_sets import with_gaussians, with_tail
 from .._expansion.hermite import psi
 from .._expansion.index_set import IndexSet
-from .._support.derivatives import replace_where
 from .._support.numerics import einsum, safe_divide
 
 
@@ -71,13 +70,6 @@ class Law(eqx.Module):
         """X − mean for given Gaussians."""
         values = psi(self.all_indices, jnp.asarray(xi, self.mean.dtype))
         return einsum("jad,aq->jqd", self.centred, values)
-
-    def finite(self) -> tuple["Law", Bool[Array, ""]]:
-        """Whether the solve failed, and then a stand-in on which statistics stay finite."""
-        failed = jnp.isnan(self.mean).any()
-        law = jax.tree.map(lambda a: replace_where(a, failed, jnp.zeros_like(a)), self)
-        values = law.mean + failed, law.weights + failed.astype(law.mean.dtype) / len(law.weights)
-        return eqx.tree_at(lambda a: (a.mean, a.weights), law, values), failed
 
     def _spread(self) -> Float[Array, " d"]:
         squares = sum(jnp.sum(part * part, axis=1) for part in self._parts())

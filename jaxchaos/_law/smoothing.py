@@ -30,7 +30,7 @@ Points = Float[Array, " points"]
 
 
 def marginal(cloud: Cloud, i: Array | int) -> Law:
-    """The law of one component, with the cloud's mean and variance."""
+    """The law of one component."""
     std = safe_sqrt(cloud.central_moment(2)[i])
     # In units of the standard deviation, the windows follow the law as inputs move.
     masses, c = _parts(cloud.offsets[i] * safe_divide(1, std), cloud.weights, cloud.size)

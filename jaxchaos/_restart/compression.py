@@ -31,7 +31,7 @@ Offsets = Float[Array, "d nodes"]
 def compress(
     x: Scattered, weights: Points, cells: int, active: Array, noise: Callable[[Array], Array] | None
 ) -> tuple[Offsets, Float[Array, " nodes"]]:
-    """Nodes and weights for points of mean 0. Node j lies in cell j % `cells`.
+    """Nodes and weights for points of mean 0.
 
     Only `active` cells are used. `noise` gives a scalar model's σ at any offsets, unless that is
     the same everywhere.

@@ -16,6 +16,7 @@ from .._expansion.hermite import psi
 from .._expansion.index_set import IndexSet
 from .._law.cloud import Cloud
 from .._law.law import Law
+from .._law.stacked import finite
 from .._model.problem import InitialValueProblem
 from .._support.chunks import map_chunks
 from .._support.compilation import compiled
@@ -36,7 +37,7 @@ def expansions(order: int, problem: InitialValueProblem, clouds: Cloud) -> Law:
     """The laws at all times, with the means and variances of the clouds."""
 
     def one(cloud: Cloud) -> Law:
-        cloud, failed = cloud.finite()
+        cloud, failed = finite(cloud)
         start = jnp.broadcast_to(jax.lax.stop_gradient(problem.x0), (2, 1))
         nodes = cloud.earlier.nodes
         nodes = nodes._replace(

@@ -42,7 +42,7 @@ def march(
     grid: Grid,
     steps: Count,
     start: Nodes,
-    noise: Callable[[Array, Array], Noise],
+    noise: Callable[[Array], Noise],
     *,
     levels: tuple[int, ...] = (COARSE, FINE),
     earlier: bool = False,
@@ -54,7 +54,7 @@ def march(
         grid: The segments.
         steps: In each segment.
         start: The nodes at t0.
-        noise: The noise of a step, from its level and its number on that level.
+        noise: The noise of a step, from its number on its level.
         levels: Which of the two are taken.
         earlier: Whether to keep the `Earlier` nodes too.
     """
@@ -75,7 +75,7 @@ def march(
             time = functools.partial(clock.inside, elapsed + index.astype(dtype) * length, length)
             own = level - levels[0]
             nodes = jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, own, 0, False), state[0])
-            nodes = step(model, time, length, nodes, noise(level, number))
+            nodes = step(model, time, length, nodes, noise(number))
             row = jnp.where(halved & (2 * index < count), level, 2)
             return _with(state[0], own, nodes), state[1] and _with(state[1], row, nodes)
 

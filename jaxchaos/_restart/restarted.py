@@ -159,7 +159,7 @@ def _run(
         idle = nodes._replace(offsets=nodes.offsets + nan_derivative(column, order=2))
         return jax.lax.cond((column != 0).any(), lambda: compressed(nodes, sigma), lambda: idle)
 
-    def noise(level: Array, number: Array) -> Noise:
+    def noise(number: Array) -> Noise:
         return in_turn(model, one, number % 2 > 0)
 
     offsets = jnp.zeros((size, 2 * size * cells), x0.dtype)

@@ -133,7 +133,7 @@ def _block(
     model, x0, segments = problem.model, jnp.asarray(problem.x0), len(z) // 2
     z = materialised(z if level == FINE else (z[::2] + z[1::2]) / 2**0.5)
 
-    def noise(level: Array, number: Array) -> Noise:
+    def noise(number: Array) -> Noise:
         own = z[number].astype(x0.dtype)
 
         def one(nodes: Nodes, sigma: Field, which: Array) -> Nodes:

@@ -17,7 +17,7 @@ from .._law import expectation, marginals, moments, sampling
 from .._law.cloud import Cloud
 from .._law.law import Law
 from .._law.method import AbstractMethod
-from .._law.stacked import each_time
+from .._law.stacked import each_time, finite
 from .._model.problem import InitialValueProblem, real_array
 from .._restart.expansion import expansions
 from .._restart.restarted import Restarted
@@ -289,7 +289,7 @@ def _of_expansion(
     *query: Array,
 ) -> Array:
     """The basis is stretched along with a jump in time, so derivatives that move one are NaN."""
-    law, failed = jax.vmap(Law.finite)(law)
+    law, failed = jax.vmap(finite)(law)
     result = function(method, problem, law, *query)
     if problem.times_vary and problem.model.structure.reads_time:
         clock = problem.scanned().clock.following(problem.model, smooth=True)
