@@ -15,6 +15,7 @@ from ._fit.fit_series import fit_series
 from ._fit.result import Fit
 from ._likelihood.log_likelihood import log_likelihood
 from ._model.sde import SDE
+from ._model.start import Start
 from ._restart.restarted import Restarted
 from ._restart.sampled import Sampled
 from ._solve.auto import Auto
@@ -43,6 +44,7 @@ __all__ = [
     "Restarted",
     "Sampled",
     "Solution",
+    "Start",
     "Trigonometric",
     "error_bound",
     "fit",

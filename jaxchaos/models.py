@@ -1,4 +1,7 @@
-"""Named scalar models, each with its formulas, bounds and a starting guess from the data.
+"""Named models.
+
+A scalar one has formulas, bounds and a starting guess from the data. A vector one has equations,
+and the parameters and the start of its textbook case.
 
 Example:
     >>> from jaxchaos import models
@@ -6,17 +9,21 @@ Example:
     SDE.from_formulas('kappa*(theta - x)', 'sigma*sqrt(x)')
     >>> models.get("Vasicek").name
     'ou'
+    >>> models.lorenz.states
+    ('x', 'y', 'z')
 """
 
 import dataclasses
 import math
 import unicodedata
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array
 
 from ._likelihood.steps import SeriesLike, Steps, joined_steps
+from ._model.equations import read_equations
 from ._model.formulas import parameters_of
 from ._model.sde import SDE
 from ._support.types import AnyArray
@@ -45,7 +52,7 @@ class _Data:
 
 @dataclasses.dataclass(frozen=True)
 class NamedModel:
-    """One row of the table.
+    """A scalar model.
 
     Attributes:
         name: Its name in `get` and on the command line.
@@ -100,6 +107,44 @@ class NamedModel:
         return dict(zip(self.parameters, map(float, self._guess(_Data(steps))), strict=True))
 
 
+@dataclasses.dataclass(frozen=True)
+class VectorModel:
+    """A model of several states.
+
+    Attributes:
+        name: Its name in `get` and on the command line.
+        equations: The text for `SDE.from_equations`.
+        x0: The start of the textbook case.
+        aliases: Other names that `get` knows it by.
+    """
+
+    name: str
+    equations: str
+    x0: tuple[float, ...]
+    _values: tuple[float, ...] = dataclasses.field(repr=False)
+    aliases: tuple[str, ...] = ()
+
+    @property
+    def sde(self) -> SDE:
+        """The equation."""
+        return SDE.from_equations(self.equations)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the components."""
+        return read_equations(self.equations).states
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The keys of `args`, in the order of their first use."""
+        return read_equations(self.equations).parameters
+
+    @property
+    def args(self) -> dict[str, float]:
+        """The parameters of the textbook case."""
+        return dict(zip(self.parameters, map(float, self._values), strict=True))
+
+
 # fmt: off
 _TABLE = (
     NamedModel("brownian", "mu", "sigma", _ANY, "sigma",
@@ -142,33 +187,72 @@ _TABLE = (
                lambda d: (0, d.rate * d.mean, -d.rate, 0, d.noise(d.x**0.75), 0.75),
                ("nonlinear drift",)),
 )
+_VECTORS = (
+    VectorModel("duffing",
+                "dx = v*dt\n"
+                "dv = (a*x - b*x^3 - c*v)*dt + sigma*dW",
+                (1.0, 0.0), (1, 1, 0.5, 0.5)),
+    VectorModel("van_der_pol",
+                "dx = v*dt\n"
+                "dv = (mu*(1 - x^2)*v - x)*dt + sigma*dW",
+                (1.0, 0.0), (1, 0.5)),
+    VectorModel("fitzhugh_nagumo",
+                "dv = (v - v^3/3 - w + I)*dt + sigma*dW\n"
+                "dw = epsilon*(v + a - b*w)*dt",
+                (-1.0, -0.4), (0.3, 0.2, 0.08, 0.7, 0.8), ("fhn",)),
+    VectorModel("lotka_volterra",
+                "dx = x*(alpha - beta*y)*dt + sigma1*x*dW1\n"
+                "dy = y*(delta*x - gamma)*dt + sigma2*y*dW2",
+                (1.5, 1.0), (1, 1, 0.1, 1, 1, 0.1), ("predator prey",)),
+    VectorModel("sir",
+                "dS = -beta*S*I/N*dt - sqrt(beta*S*I/N)*dW1\n"
+                "dI = (beta*S*I/N - gamma*I)*dt + sqrt(beta*S*I/N)*dW1 - sqrt(gamma*I)*dW2",
+                (980.0, 20.0), (0.5, 1000, 0.2)),
+    VectorModel("seir",
+                "dS = -beta*S*I*dt\n"
+                "dE = (beta*S*I - alpha*E)*dt\n"
+                "dI = (alpha*E - gamma*I)*dt\n"
+                "dbeta = kappa*(theta - beta)*dt + sigma*beta*dW",
+                (0.99, 0.005, 0.005, 0.6), (0.3, 0.2, 0.2, 0.6, 0.15)),
+    VectorModel("heston",
+                "dS = mu*S*dt + sqrt(v)*S*(rho*dW1 + sqrt(1 - rho^2)*dW2)\n"
+                "dv = kappa*(theta - v)*dt + xi*sqrt(v)*dW1",
+                (100.0, 0.04), (0, -0.7, 2, 0.04, 0.3)),
+    VectorModel("lorenz",
+                "dx = sigma*(y - x)*dt + epsilon*dW1\n"
+                "dy = (x*(rho - z) - y)*dt + epsilon*dW2\n"
+                "dz = (x*y - beta*z)*dt + epsilon*dW3",
+                (1.5, -1.5, 25.0), (10, 1, 28, 8 / 3), ("lorenz 63",)),
+)
 # fmt: on
 
 
-def names() -> tuple[str, ...]:
-    """The name of every model."""
-    return tuple(model.name for model in _TABLE)
+def names(*, vector: bool = False) -> tuple[str, ...]:
+    """The name of every scalar model, or of every vector one."""
+    return tuple(model.name for model in (_VECTORS if vector else _TABLE))
 
 
-def get(name: str) -> NamedModel:
+def get(name: str) -> NamedModel | VectorModel:
     """The model with this name or alias, whatever its case, accents, spaces and hyphens."""
-    for model in _TABLE:
+    for model in *_TABLE, *_VECTORS:
         if _plain(name) in map(_plain, (model.name, *model.aliases)):
             return model
-    raise ValueError(f"There is no model named {name!r}. The models are {', '.join(names())}.")
+    raise ValueError(
+        f"There is no model named {name!r}. The models are {', '.join(names())}; and of several "
+        f"states {', '.join(names(vector=True))}."
+    )
 
 
 def _plain(name: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", str(name)).casefold()))
 
 
-def __getattr__(name: str) -> NamedModel:
+def __getattr__(name: str) -> Any:
     try:
         return get("" if name.startswith("_") else name)
-    except ValueError:
-        known = ", ".join(names())
-        raise AttributeError(f"There is no model named {name!r}. The models are {known}.") from None
+    except ValueError as error:
+        raise AttributeError(str(error).replace("''", repr(name), 1)) from None
 
 
 def __dir__() -> list[str]:
-    return ["NamedModel", "get", "names", *names()]
+    return ["NamedModel", "VectorModel", "get", "names", *names(), *names(vector=True)]

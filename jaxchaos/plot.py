@@ -1,6 +1,7 @@
 """Matplotlib figures of solutions and fits. Each function returns its `Figure`."""
 
 from ._figures.fit import fit
+from ._figures.joint import joint
 from ._figures.law import density, fan, variance
 
-__all__ = ["density", "fan", "fit", "variance"]
+__all__ = ["density", "fan", "fit", "joint", "variance"]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.references import error
 from jaxchaos import models
 
 TS = np.arange(2001) / 100
@@ -149,8 +150,39 @@ def test_names_as_people_type_them(typed, name):
 
 def test_an_unknown_name_lists_the_known_ones():
     with pytest.raises(ValueError, match="gbm, ou, cir"):
-        models.get("heston")
-    assert not hasattr(models, "heston")
+        models.get("sabr")
+    assert not hasattr(models, "sabr")
+
+
+# The moments are from over ten million simulated paths. Heston's are of ln(S/100).
+@pytest.mark.parametrize(
+    ("name", "t", "mean", "variance"),
+    [
+        ("duffing", 2, [0.91495, -0.11678], [0.10205, 0.15151]),
+        ("van_der_pol", 2, [-1.05729, -1.40538], [0.56021, 0.45416]),
+        ("fitzhugh_nagumo", 5, [-0.15958, -0.28406], [1.143, 0.028841]),
+        ("lotka_volterra", 1.5, [0.91268, 1.48643], [0.014288, 0.030319]),
+        ("sir", 3, [934.836, 46.261], [174.34, 138.71]),
+        ("seir", 5, [0.968115, 0.01356, 0.010919, 0.6], [1.777e-5, 7.672e-6, 1.358e-6, 0.0182]),
+        ("heston", 1, [-0.020018, 0.04], [0.042484, 8.8358e-4]),
+        ("lorenz", 0.3, [-2.10316, -3.72297, 11.7067], [0.85897, 2.51982, 0.28748]),
+    ],
+)
+def test_a_textbook_case_simulates_to_its_known_moments(name, t, mean, variance):
+    """By Euler's steps. With 4,096 paths a variance scatters by up to 4 %."""
+    model, h, rng = models.get(name), t / 500, np.random.default_rng(0)
+    both = jax.vmap(
+        lambda x: (model.sde.drift(0, x, model.args), model.sde.diffusion(0, x, model.args))
+    )
+    both, x = jax.jit(both), np.tile(model.x0, (4096, 1))
+    for _ in range(500):
+        drift, sigma = map(np.asarray, both(x))
+        noise = np.einsum("pdm,pm->pd", sigma, rng.normal(size=(len(x), sigma.shape[2])))
+        x = x + drift * h + noise * h**0.5
+        x = np.abs(x) if name == "heston" else x
+    if name == "heston":
+        x[:, 0] = np.log(x[:, 0] / 100)
+    assert error(x.mean(axis=0), x.var(axis=0), mean, variance).max() < 0.12
 
 
 def test_data_outside_the_domain_is_named():

@@ -108,6 +108,11 @@ class Chaos(AbstractMethod):
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         from . import coefficients, estimate, moment_ode, tail
 
+        if problem.start is not None:
+            raise ValueError(
+                "One expansion cannot begin at a random Start. Leave out the method, or use "
+                "Auto(), Restarted or Sampled."
+            )
         structure = problem.model.structure
         if self.indices.noises != structure.noises:
             raise ValueError(

@@ -1,47 +1,84 @@
-"""The equation and the method that `jaxchaos solve` is asked for."""
+"""The equation that `jaxchaos solve` is asked for."""
 
 import difflib
+import functools
+import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
+
+import numpy as np
 
 from .. import models
-from .._chaos.chaos import Chaos
-from .._expansion import basis as bases
-from .._expansion.index_set import IndexSet
-from .._law.method import AbstractMethod
-from .._model.formulas import parameters_of
+from .._files.text import read_text
+from .._model.equations import Equations, Part, read_equations
+from .._model.formulas import Formula, parameters_of
 from .._model.problem import traced_model
 from .._model.sde import SDE
-from .._restart.restarted import Restarted
-from .._solve.auto import Auto
-
-BASES = {
-    "cosine": bases.Cosine,
-    "legendre": bases.Legendre,
-    "trigonometric": bases.Trigonometric,
-    "trig": bases.Trigonometric,
-    "haar": bases.Haar,
-    "karhunenloeve": bases.KarhunenLoeve,
-    "kl": bases.KarhunenLoeve,
-}
+from .common import number
 
 
 class Equation(NamedTuple):
-    """Formulas, with the parameters and the start of a saved fit."""
+    """An equation, with any parameters and start that its source gives."""
 
-    drift: str
-    diffusion: str
+    sde: SDE
     params: dict[str, float]
-    x0: float | None = None
+    x0: float | tuple[float, ...] | None = None
     t0: float = 0.0
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.sde.states or ()
+
+    @property
+    def texts(self) -> tuple[str, ...]:
+        """The two formulas, or the equations twice."""
+        return tuple(cast(Formula | Part, a).text for a in (self.sde.drift, self.sde.diffusion))
+
+    @property
+    def _equations(self) -> Equations | None:
+        return read_equations(self.texts[0]) if isinstance(self.sde.drift, Part) else None
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self._equations.parameters if self._equations else parameters_of(*self.texts)
+
+    @property
+    def noises(self) -> int:
+        return len(self._equations.noises) if self._equations else 1
+
+    @property
+    def title(self) -> str:
+        if self._equations:
+            lines = [expression.line.strip() for expression in self._equations.lines]
+            return "\n".join(lines + ["(Stratonovich)"] * self.sde.stratonovich)
+        return f"dX = ({self.texts[0]}) dt + ({self.texts[1]}) {'o ' * self.sde.stratonovich}dW"
+
+    def start(self, text: str | None) -> np.ndarray | None:
+        """That of `--x0`, or else the equation's own."""
+        if text is None:
+            return None if self.x0 is None else np.array(self.x0)
+        if len(self.states) == 1:
+            return np.array(number(text, "--x0"))
+        parts = re.split(r"\s*,\s*|\s+", text.strip("()[] "))
+        if len(parts) != len(self.states):
+            raise ValueError(
+                f"--x0 needs a number for each of {', '.join(self.states)}, with commas between "
+                f"them, but got {text!r}."
+            )
+        return np.array([number(part, "--x0") for part in parts])
 
     def check_names(self, given: Iterable[str]) -> None:
         """A value that no formula reads is most likely a slip."""
-        names = parameters_of(self.drift, self.diffusion)
+        names = self.parameters
         for name in given:
-            if name not in names and not (name == "e" and "e" in self.drift + self.diffusion):
+            if name in self.states:
+                raise ValueError(
+                    f"{name} is a state, and no parameter. Give its start with --x0, or sweep that "
+                    f"as {name}0."
+                )
+            if name not in names and not (name == "e" and "e" in "".join(self.texts)):
                 close = difflib.get_close_matches(name, names, 1)
                 raise ValueError(
                     f"The formulas have no parameter {name!r}; they have "
@@ -51,50 +88,59 @@ class Equation(NamedTuple):
 
 
 def equation(
-    drift: str | None, diffusion: str | None, model: str | None, params: Path | None
+    formulas: tuple[str | None, str | None],
+    lines: list[str] | None,
+    file: Path | None,
+    model: str | None,
+    params: Path | None,
+    stratonovich: bool,
 ) -> Equation:
-    """From formulas, a named model or a saved fit."""
-    if params is not None and drift is None and diffusion is None:
-        from .._files.saved_fit import read_fit
-
-        fit = read_fit(params)
-        named = fit if model is None else models.get(model)
-        if (named.drift, named.diffusion) != (fit.drift, fit.diffusion):
-            raise ValueError(f"{params} holds another model than {model}. Leave out --model.")
-        if not fit.converged:
-            warnings.warn(
-                f"The fit in {params} did not converge, so its forecast may mislead.", stacklevel=2
-            )
-        # The clock goes on from the series only where the model reads it.
-        sde = SDE.from_formulas(fit.drift, fit.diffusion)
-        t0 = fit.last_time * traced_model(sde, fit.params, (), []).structure.reads_time
-        return Equation(fit.drift, fit.diffusion, dict(fit.params), fit.last_value, t0)
-    if model is not None and drift is None and diffusion is None:
-        return Equation(models.get(model).drift, models.get(model).diffusion, {})
-    if drift is None or diffusion is None or model is not None or params is not None:
+    """From formulas, equations, a named model or a saved fit."""
+    ways = [
+        formulas != (None, None),
+        bool(lines),
+        file is not None,
+        (model, params) != (None, None),
+    ]
+    if sum(ways) != 1 or formulas.count(None) == 1:
         raise ValueError(
-            "Give the equation in one way: both --drift and --diffusion, or --model NAME, or "
-            '--params FIT.json. For example: --drift "-sin(x)" --diffusion 0.7'
+            "Give the equation in one way: both --drift and --diffusion, or an --equation for each "
+            "state, or --equations FILE, or --model NAME, or --params FIT.json. For example: "
+            '--equation "dx = -sin(x)*dt + 0.7*dW"'
         )
-    return Equation(drift, diffusion, {})
+    from_formulas, from_equations = (
+        functools.partial(make, stratonovich=stratonovich)
+        for make in (SDE.from_formulas, SDE.from_equations)
+    )
+    if file is not None:
+        try:
+            return Equation(from_equations(read_text(file)), {})
+        except ValueError as error:
+            raise ValueError(f"{file}: {error}") from None
+    if lines:
+        return Equation(from_equations("\n".join(lines)), {})
+    named = None if model is None else models.get(model)
+    if params is not None:
+        return _forecast(params, named, stratonovich)
+    if isinstance(named, models.VectorModel):
+        return Equation(from_equations(named.equations), named.args, named.x0)
+    drift, diffusion = formulas if named is None else (named.drift, named.diffusion)
+    return Equation(from_formulas(str(drift), str(diffusion)), {})
 
 
-def method(
-    order: int | None, modes: int | None, basis: str | None, tail: bool, segments: int | None
-) -> AbstractMethod:
-    """`Auto`, unless a truncation is given."""
-    expansion = not tail or any(option is not None for option in (order, modes, basis))
-    if segments is not None and expansion:
-        raise ValueError(
-            "Give either --segments, or any of --order, --modes, --basis and --no-tail."
+def _forecast(
+    path: Path, named: models.NamedModel | models.VectorModel | None, stratonovich: bool
+) -> Equation:
+    from .._files.saved_fit import read_fit
+
+    fit = read_fit(path)
+    if named is not None and named.sde != SDE.from_formulas(fit.drift, fit.diffusion):
+        raise ValueError(f"{path} holds another model than {named.name}. Leave out --model.")
+    if not fit.converged:
+        warnings.warn(
+            f"The fit in {path} did not converge, so its forecast may mislead.", stacklevel=2
         )
-    if not expansion:
-        return Auto._for_one_answer() if segments is None else Restarted(segments)
-    name = "".join(filter(str.isalpha, (basis or "cosine").lower().replace("è", "e")))
-    if name not in BASES:
-        raise ValueError(
-            f"There is no basis {basis!r}. Use cosine, legendre, trigonometric, haar or "
-            "karhunen-loeve."
-        )
-    indices = IndexSet.full(4 if order is None else order, 6 if modes is None else modes)
-    return Chaos(indices, BASES[name](), tail=tail)
+    sde = SDE.from_formulas(fit.drift, fit.diffusion, stratonovich=stratonovich)
+    # The clock goes on from the series only where the model reads it.
+    t0 = fit.last_time * traced_model(sde, fit.params, (), []).structure.reads_time
+    return Equation(sde, dict(fit.params), fit.last_value, t0)

@@ -120,9 +120,14 @@ def _candidates(names: list[str], drift: str | None, diffusion: str | None) -> l
             "Name a model with --model, or give both --drift and --diffusion. The models are "
             f"{', '.join(models.names())}."
         )
-    named = [
-        Candidate(m.name, m.drift, m.diffusion, m) for m in dict.fromkeys(map(models.get, names))
-    ]
+    named = []
+    for m in dict.fromkeys(map(models.get, names)):
+        if isinstance(m, models.VectorModel):
+            raise ValueError(
+                f"fit takes a model of one state, but {m.name} has several. Use one of "
+                f"{', '.join(models.names())}."
+            )
+        named.append(Candidate(m.name, m.drift, m.diffusion, m))
     return (
         named
         if drift is None or diffusion is None

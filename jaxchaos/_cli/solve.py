@@ -1,43 +1,47 @@
 """`jaxchaos solve`."""
 
-import csv
-import math
 import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
-from jaxtyping import Array
-from rich import box
-from rich.table import Table
 from typer import Option
 
-from .._model.sde import SDE
+from .. import models
 from .._solve.auto import Auto
-from .._solve.batch import solve_batch
 from .._solve.solution import Solution
 from .._solve.solve import solve as solve_sde
 from .._support.checks import AccuracyWarning
-from .common import assignments, check_output, console, number, print_json, save_figure, write
-from .equation import equation, method
+from .common import assignments, check_output, console, number, print_json, save_figure
+from .equation import Equation, equation
+from .method import MethodFlags
+from .sweep import read_axes, report_grid, solve_grid, swept_starts
+from .tables import STATISTICS, TABLE_ROWS, Columns, print_table, write_csv
 
 T = TypeVar("T")
 
 MAX_POINTS = 10_000
-MAX_SWEEP_ROWS = 20_000_000
-TABLE_ROWS = 11
-STATISTICS = "mean", "variance", "std", "error", "ok"
+NAMED = ", ".join(models.names() + models.names(vector=True))
 
 
 def solve(
     drift: Annotated[str | None, Option(help='The drift in t and x, such as "k*(1 - x)".')] = None,
     diffusion: Annotated[str | None, Option(help="The factor of dW (not its square).")] = None,
+    lines: Annotated[
+        list[str] | None,
+        Option("--equation", metavar="TEXT", help='One for each state: "dv = -x*dt + 0.5*dW".'),
+    ] = None,
+    equations: Annotated[
+        Path | None, Option(metavar="FILE", help="A text file with an equation on each line.")
+    ] = None,
     set_: Annotated[
         list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter.")
     ] = None,
-    x0: Annotated[str | None, Option(metavar="NUMBER", help="The start.")] = None,
+    x0: Annotated[
+        str | None, Option(metavar="NUMBERS", help="The start, such as 1 or 1,0.")
+    ] = None,
     t1: Annotated[
         str | None, Option(metavar="NUMBER", help="The final time. [default: t0 + 1]")
     ] = None,
@@ -47,7 +51,7 @@ def solve(
     points: Annotated[
         int | None, Option(min=2, max=MAX_POINTS, help="How many output times.")
     ] = None,
-    model: Annotated[str | None, Option(help="A named model, such as cir.")] = None,
+    model: Annotated[str | None, Option(metavar="NAME", help=f"One of {NAMED}.")] = None,
     params: Annotated[Path | None, Option(help="Forecast from the output of fit --json.")] = None,
     stratonovich: Annotated[
         bool, Option("--stratonovich", help="Read the noise as Stratonovich's.")
@@ -59,8 +63,11 @@ def solve(
     ] = None,
     tail: Annotated[bool, Option(help="Correct for the dropped modes.")] = True,
     segments: Annotated[int | None, Option(help="Use so many restarted expansions.")] = None,
+    cells: Annotated[int | None, Option(help="Restart from so many cells.")] = None,
+    paths: Annotated[int | None, Option(help="Average over so many Sobol paths.")] = None,
+    steps: Annotated[int | None, Option(help="The steps of each path.")] = None,
     max_error: Annotated[
-        float | None, Option(help="[default: 1e-3, or 1e-2 for a given truncation]")
+        float | None, Option(help="[default: 1e-3; 1e-2 from three states on, or for a method]")
     ] = None,
     sweep: Annotated[
         list[str] | None, Option(metavar="NAME=LOW:HIGH:N", help="An axis of a grid.")
@@ -69,28 +76,28 @@ def solve(
     csv: Annotated[Path | None, Option(help="Write the results to a CSV file.")] = None,
     plot: Annotated[Path | None, Option(help="Draw the law to a picture file.")] = None,
 ) -> None:
-    """Solve a scalar equation: its mean and spread over time, and their estimated error."""
-    stated, values, axes = (
-        equation(drift, diffusion, model, params),
-        assignments(set_),
-        _axes(sweep),
-    )
-    sde = SDE.from_formulas(stated.drift, stated.diffusion, stratonovich=stratonovich)
-    stated.check_names([*values, *(name for name in axes if name != "x0")])
-    start = stated.x0 if x0 is None else number(x0, "--x0")
-    if start is None and "x0" not in axes:
-        raise ValueError("Give the start with --x0, such as --x0 1.")
+    """Solve an equation: its mean and spread over time, and their estimated error."""
+    stated = equation((drift, diffusion), lines, equations, model, params, stratonovich)
+    values, axes, start = assignments(set_), read_axes(sweep), stated.start(x0)
+    starts = swept_starts(stated, axes)
+    stated.check_names([*values, *(name for name in axes if name not in starts.values())])
+    if start is None:
+        if len(starts) < len(stated.states):
+            example = ",".join("1" * len(stated.states))
+            raise ValueError(f"Give the start with --x0, such as --x0 {example}.")
+        start = np.zeros(len(starts)).squeeze()
     begin = stated.t0 if t0 is None else number(t0, "--t0")
     end = begin + 1 if t1 is None else number(t1, "--t1")
     if not end > begin:
         raise ValueError(f"--t1 must be after the starting time {begin:g}, but is {end:g}.")
     ts = np.linspace(begin, end, points or (51 if plot else TABLE_ROWS))
-    check_output(csv, "--csv", params, plot)
-    check_output(plot, "--plot", params)
+    check_output(csv, "--csv", params, equations, plot)
+    check_output(plot, "--plot", params, equations)
     if plot and axes:
         raise ValueError("--plot draws one solution. Leave it out, and write the sweep with --csv.")
-    chosen = method(order, modes, basis, tail, segments)
-    default = 1e-3 if isinstance(chosen, Auto) else 1e-2
+    flags = MethodFlags(order, modes, basis, tail, segments, cells, paths, steps)
+    chosen = flags.method(stated.noises)
+    default = 1e-3 if isinstance(chosen, Auto) and start.size < 3 else 1e-2
     options: dict[str, Any] = {
         "t0": begin,
         "method": chosen,
@@ -98,22 +105,39 @@ def solve(
     }
     args = stated.params | values
     if axes:
-        _report_sweep(_sweep(sde, start, ts, args, axes, options), json, csv)
+        table = _in_flags(lambda: solve_grid(stated, start, ts, args, axes, options))
+        report_grid(table, stated.states, json, csv)
         return
-    sol = _in_flags(lambda: solve_sde(sde, start, ts, args, **options))  # pyright: ignore[reportArgumentType]
-    columns = _statistics(sol)
+    sol = _in_flags(lambda: solve_sde(stated.sde, start, ts, args, **options))
     if csv:
-        write(csv, lambda path: _write_csv(path, {"t": ts, **columns}))
+        write_csv(csv, {"t": ts, **_columns(sol)}, stated.states)
     if plot:
-        from .._figures.law import overview
+        from .._figures.overview import overview
 
-        save_figure(overview(sol, _title(sde)), plot)
+        save_figure(overview(sol, stated.title), plot)
+    _print(stated, sol, args, json)
+
+
+def _columns(sol: Solution) -> Columns:
+    found = {name: np.asarray(getattr(sol, name)) for name in STATISTICS if name != "std"}
+    return {name: found.get(name, np.sqrt(found["variance"])) for name in STATISTICS}
+
+
+def _print(stated: Equation, sol: Solution, args: dict[str, float], json: bool) -> None:
+    ts, columns, states = np.asarray(sol.ts), _columns(sol), stated.states
     if json:
-        print_json(
-            {"ts": ts, **columns, "method": repr(sol.method), "stats": sol.stats, "params": args}
-        )
-    else:
-        _print_table(sde, ts, columns, repr(sol.method))
+        fields = {"method": repr(sol.method), "stats": sol.stats, "params": args}
+        vector = {"states": states, "covariance": sol.covariance} if len(states) > 1 else {}
+        print_json({"ts": ts, **columns, **fields, **vector})
+        return
+    console.print(stated.title)
+    if len(states) > 1 and args:
+        console.print(", ".join(f"{name} = {value:.6g}" for name, value in args.items()))
+    print_table(ts, columns, states)
+    verdict = "ok" if columns["ok"].all() else "NOT ok"
+    console.print(
+        f"Estimated error at most {columns['error'].max():.1e}: {verdict}. Method: {sol.method!r}"
+    )
 
 
 def _in_flags(run: Callable[[], T]) -> T:
@@ -133,116 +157,3 @@ def _in_flags(run: Callable[[], T]) -> T:
     with warnings.catch_warnings():
         warnings.showwarning = showwarning
         return run()
-
-
-def _statistics(sol: Solution) -> dict[str, np.ndarray]:
-    found = {name: np.asarray(getattr(sol, name)) for name in STATISTICS if name != "std"}
-    return {name: found.get(name, np.sqrt(found["variance"])) for name in STATISTICS}
-
-
-def _title(sde: Any) -> str:
-    return f"dX = ({sde.drift.text}) dt + ({sde.diffusion.text}) {'o ' * sde.stratonovich}dW"
-
-
-def _print_table(sde: SDE, ts: np.ndarray, columns: dict[str, np.ndarray], method: str) -> None:
-    table = Table(box=box.SIMPLE_HEAD)
-    for name in "t", "mean", "std", "variance", "error":
-        table.add_column(name, justify="right", overflow="fold")
-    for i in np.unique(np.linspace(0, len(ts) - 1, TABLE_ROWS).round().astype(int)):
-        mean, std, variance, error = (
-            columns[name][i] for name in ("mean", "std", "variance", "error")
-        )
-        # Small noise on a large state needs more digits of the mean.
-        digits = 6 + int(np.clip(math.log10(abs(mean) / std) - 1, 0, 9)) if mean and std else 6
-        table.add_row(
-            f"{ts[i]:.6g}", f"{mean:.{digits}g}", f"{std:.6g}", f"{variance:.6g}", f"{error:.1e}"
-        )
-    verdict = "ok" if columns["ok"].all() else "NOT ok"
-    console.print(_title(sde), table, sep="\n")
-    console.print(
-        f"Estimated error at most {columns['error'].max():.1e}: {verdict}. Method: {method}"
-    )
-
-
-def _axes(texts: list[str] | None) -> dict[str, tuple[float, float, int]]:
-    axes: dict[str, tuple[float, float, int]] = {}
-    for text in texts or ():
-        match = re.fullmatch(r"\s*(\w+)\s*=([^:]+):([^:]+):\s*([1-9][0-9]{0,11})\s*", text)
-        if not match or match[1] in axes:
-            raise ValueError(
-                "--sweep takes NAME=LOW:HIGH:N once for each name, such as sigma=0.1:0.5:5, "
-                f"but got {text!r}."
-            )
-        axes[match[1]] = number(match[2], "--sweep"), number(match[3], "--sweep"), int(match[4])
-    return axes
-
-
-def _sweep(
-    sde: SDE,
-    x0: float | None,
-    ts: np.ndarray,
-    args: dict[str, float],
-    axes: dict[str, tuple[float, float, int]],
-    options: dict[str, Any],
-) -> dict[str, np.ndarray]:
-    """A row for each point of the grid and each time."""
-    rows = math.prod(count for _, _, count in axes.values()) * len(ts)
-    if rows > MAX_SWEEP_ROWS:
-        raise ValueError(
-            f"The sweep has {rows:,} rows; the limit is {MAX_SWEEP_ROWS:,}. Use a coarser grid."
-        )
-    mesh = np.meshgrid(*(np.linspace(*axis) for axis in axes.values()), indexing="ij")
-    grid = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
-    values, start = args | grid, grid["x0"] if x0 is None or "x0" in grid else x0
-    in_axes = 0 if "x0" in grid else None, {name: 0 if name in grid else None for name in values}
-
-    def keep(sol: Solution) -> list[Array]:
-        return [getattr(sol, name) for name in STATISTICS]
-
-    slow = console.is_terminal or rows > 100_000
-    kept = _in_flags(
-        lambda: solve_batch(
-            sde, start, ts, values, in_axes=in_axes, keep=keep, progress=slow, **options
-        )
-    )
-    # A parameter may share its name with a column.
-    table = {
-        name + "_" * (name in STATISTICS): np.repeat(values, len(ts))
-        for name, values in grid.items()
-    }
-    table["t"] = np.tile(ts, rows // len(ts))
-    table |= {
-        name: np.asarray(values).ravel() for name, values in zip(STATISTICS, kept, strict=True)
-    }
-    if failed := int(np.isnan(table["mean"]).sum()) // len(ts):
-        warnings.warn(
-            f"{failed} of {rows // len(ts)} solves failed, and have ok = False.", stacklevel=2
-        )
-    return table
-
-
-def _report_sweep(table: dict[str, np.ndarray], json: bool, path: Path | None) -> None:
-    if path:
-        write(path, lambda draft: _write_csv(draft, table))
-    if json:
-        print_json({"ts" if name == "t" else name: values for name, values in table.items()})
-    elif path:
-        console.print(
-            f"Wrote {len(table['t']):,} rows to {path}; {np.sum(~table['ok']):,} are not ok."
-        )
-    else:
-        _write_rows(console.file, table)
-
-
-def _write_csv(path: Path, columns: dict[str, np.ndarray]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        _write_rows(file, columns)
-
-
-def _write_rows(file: IO[str], columns: dict[str, np.ndarray]) -> None:
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(columns)
-    for first in range(0, len(columns["t"]), 10_000):
-        writer.writerows(
-            zip(*(a[first : first + 10_000].tolist() for a in columns.values()), strict=True)
-        )

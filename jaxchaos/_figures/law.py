@@ -1,7 +1,6 @@
 """Pictures of a solution."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import matplotlib.pyplot as plt
@@ -14,8 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from .._chaos.chaos import Chaos
 from .._solve.solution import Solution
 from .._support.checks import whole_number
-
-BANDS = 0.98, 0.8, 0.5
+from .common import BANDS, band_colour, finished, label, legend_above, new_axes, picker, rows_at
 
 
 def fan(
@@ -35,30 +33,22 @@ def fan(
         key: A JAX key for the paths.
         ax: Where to draw. By default a new figure is made.
     """
-    pick, ts = _picker(sol, component), np.asarray(sol.ts)
+    pick, ts = picker(sol, component), np.asarray(sol.ts)
     if len(ts) < 2:
         raise ValueError("A fan needs several times. Solve at such as jnp.linspace(0, t1, 51).")
-    ax = ax or _axes(1)[0]
+    ax = ax or new_axes(1)[0]
     levels = np.array([[(1 - band) / 2, (1 + band) / 2] for band in BANDS])
     edges = pick(sol.quantile(levels))
     for i, band in enumerate(BANDS):
-        colour = plt.get_cmap("Blues")(0.15 + 0.17 * i)
-        ax.fill_between(ts, edges[:, i, 0], edges[:, i, 1], color=colour, lw=0, label=f"{band:.0%}")
+        ax.fill_between(ts, *edges[:, i].T, color=band_colour(i), lw=0, label=f"{band:.0%}")
     if whole_number("paths", paths, 0) and isinstance(sol.method, Chaos):
         columns = sol.method.indices.modes * sol.method.indices.noises
         xi = jax.random.normal(jax.random.key(0) if key is None else key, (paths, columns))
         ax.plot(ts, pick(sol.paths(xi)), color="0.25", lw=0.6)[0].set_label("paths")
     ax.plot(ts, pick(sol.mean), color="C3", lw=1.8, label="mean")
-    ax.set(xlabel="t", ylabel=_name(sol, component), xlim=(ts[0], ts[-1]))
-    ax.legend(
-        frameon=False,
-        ncols=5,
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        columnspacing=1,
-        handlelength=1.2,
-    )
-    return _finished(sol, ax)
+    ax.set(xlabel="t", ylabel=label(sol, component), xlim=(ts[0], ts[-1]))
+    legend_above(ax)
+    return finished(sol, ax)
 
 
 def density(
@@ -76,7 +66,7 @@ def density(
         component: Which component of a vector state.
         ax: Where to draw. By default a new figure is made.
     """
-    pick, ts = _picker(sol, component), np.asarray(sol.ts)
+    pick, ts = picker(sol, component), np.asarray(sol.ts)
     if times is None:
         random = np.flatnonzero(pick(sol.variance) > 0)
         if len(random) == 0:
@@ -85,10 +75,8 @@ def density(
             random[np.ceil(len(random) * np.array([0.1, 0.25, 0.5, 1])).astype(int) - 1]
         )
     else:
-        rows = np.abs(ts[None] - np.reshape(times, (-1, 1))).argmin(axis=1)
-        if not np.allclose(ts[rows], np.ravel(times), rtol=1e-5):
-            raise ValueError(f"times must be among the solution's output times, but got {times}.")
-    ax = ax or _axes(1)[0]
+        rows = rows_at(sol, times)
+    ax = ax or new_axes(1)[0]
     some = sol._at(rows)
     ends = pick(some.quantile(np.array([0.001, 0.999])))
     margin = 0.05 * np.ptp(ends)
@@ -97,9 +85,9 @@ def density(
         ts[rows], pick(some.pdf(x)), np.linspace(1, 0.45, len(rows))[::-1], strict=True
     ):
         ax.plot(x, values, color=plt.get_cmap("Blues")(shade), label=f"t = {t:.4g}")
-    ax.set(xlabel=_name(sol, component), ylabel="density", xlim=(x[0], x[-1]), ylim=(0, None))
+    ax.set(xlabel=label(sol, component), ylabel="density", xlim=(x[0], x[-1]), ylim=(0, None))
     ax.legend(frameon=False)
-    return _finished(sol, ax)
+    return finished(sol, ax)
 
 
 def variance(sol: Solution, *, component: int = 0) -> Figure:
@@ -107,51 +95,12 @@ def variance(sol: Solution, *, component: int = 0) -> Figure:
 
     Bars that do not fall show which of the two to raise.
     """
-    pick = _picker(sol, component)
+    pick = picker(sol, component)
     parts = pick(sol.variance_by_order)[-1], pick(sol.variance_by_mode)[-1]
-    axes = _axes(2)
+    axes = new_axes(2)
     for ax, name, part in zip(axes, ("order", "mode"), parts, strict=True):
         ax.bar(np.arange(1, len(part) + 1), np.maximum(part / (part.sum() or 1), 1e-12), color="C0")
         ax.set(xlabel=name, ylabel=f"share of the variance at t = {sol.ts[-1]:.4g}", yscale="log")
         ax.set_ylim(top=1.5)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    return _finished(sol, axes[0])
-
-
-def overview(sol: Solution, title: str) -> Figure:
-    """The fan beside the densities, in a figure that needs no screen."""
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
-    random = bool(np.any(np.asarray(sol.variance) > 0))
-    fan(sol, ax=figure.add_subplot(1, 1 + random, 1))
-    if random:
-        density(sol, ax=figure.add_subplot(1, 2, 2))
-    figure.suptitle(title)
-    return figure
-
-
-def _axes(count: int) -> list[Axes]:
-    size = 6 if count == 1 else 9, 3.6
-    return list(plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0])
-
-
-def _picker(sol: Solution, component: int) -> Callable[[ArrayLike], np.ndarray]:
-    if sol.ts.ndim > 1:
-        raise ValueError("Draw one member of a batch: jax.tree.map(lambda a: a[i], sol).")
-    size = sol.mean.size // len(sol.ts)
-    if whole_number("component", component, 0) >= size:
-        raise ValueError(f"component must be below {size}, but got {component}.")
-    return lambda values: (
-        np.asarray(values)[..., component] if sol.mean.ndim > 1 else np.asarray(values)
-    )
-
-
-def _name(sol: Solution, component: int) -> str:
-    return f"X[{component}]" if sol.mean.ndim > 1 else "X"
-
-
-def _finished(sol: Solution, ax: Axes) -> Any:
-    """A picture outlives its warning, so it carries its own."""
-    if not np.all(sol.ok):
-        text = f"not ok: estimated error {np.max(sol.error):.1g}"
-        ax.text(0.02, 0.03, text, color="C3", transform=ax.transAxes)
-    return ax.figure
+    return finished(sol, axes[0])

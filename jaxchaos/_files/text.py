@@ -27,12 +27,12 @@ _MARKS = {
 
 
 def read_lines(path: str | os.PathLike[str], encoding: str | None, notes: list[str]) -> list[str]:
-    """The lines of a text file, in any encoding and with any line ending."""
-    text = _decode(_read_bytes(Path(os.path.expanduser(path))), encoding, notes)
-    # Joined files carry a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
-    for invisible in "\ufeff\u200b\u200e\u200f\x1a":
-        text = text.replace(invisible, "")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0")
+    """The lines of a table, in any encoding and with any line ending."""
+    data = _read_bytes(path, "Keep only the columns and rows that you need.")
+    for signature, what in _SIGNATURES.items():
+        if data.startswith(signature):
+            raise ValueError(f"The file is {what}")
+    text = _cleaned(_decode(data, encoding, notes))
     start = text.lstrip()[:100].lower()
     if not start:
         raise ValueError("The file is empty. Export the data again.")
@@ -47,11 +47,26 @@ def read_lines(path: str | os.PathLike[str], encoding: str | None, notes: list[s
     return text.split("\n")
 
 
-def _read_bytes(path: Path) -> bytes:
-    too_large = ValueError(
-        f"The file is larger than the limit of {MAX_BYTES // 10**6} MB. "
-        "Keep only the columns and rows that you need."
-    )
+def read_text(path: str | os.PathLike[str]) -> str:
+    """What someone typed in an editor. A file that is not Unicode is taken to be cp1252."""
+    data = _read_bytes(path, "Name the right file.")
+    encoding = _marked_encoding(data)
+    text = _cleaned(data.decode(encoding, "replace") if encoding else _decode(data, None, []))
+    if "\0" in text or data.startswith(tuple(_SIGNATURES)):
+        raise ValueError("The file is not plain text. Save it as text, in UTF-8.")
+    return text
+
+
+def _cleaned(text: str) -> str:
+    # Joined files carry a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
+    for invisible in "\ufeff\u200b\u200e\u200f\x1a":
+        text = text.replace(invisible, "")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0")
+
+
+def _read_bytes(name: str | os.PathLike[str], cure: str) -> bytes:
+    path = Path(os.path.expanduser(name))
+    too_large = ValueError(f"The file is larger than the limit of {MAX_BYTES // 10**6} MB. {cure}")
     try:
         if path.is_dir():
             raise ValueError("This is a folder. Name a file in it.")
@@ -67,9 +82,6 @@ def _read_bytes(path: Path) -> bytes:
         ) from None
     if len(data) > MAX_BYTES:
         raise too_large
-    for signature, what in _SIGNATURES.items():
-        if data.startswith(signature):
-            raise ValueError(f"The file is {what}")
     return data
 
 

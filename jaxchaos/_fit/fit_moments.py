@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._law.method import AbstractMethod
-from .._model.problem import real_array
+from .._model.arrays import real_array
 from .._model.sde import SDE
+from .._model.start import Start
 from .._search.optimisers import Optimiser
 from .._search.parameters import Bounds, Parameters
 from .._solve.auto import Auto
@@ -27,7 +28,7 @@ Observed = Float[np.ndarray, "time *state"]
 
 def fit_moments(
     sde: SDE,
-    x0: ArrayLike,
+    x0: ArrayLike | Start,
     ts: ArrayLike,
     params: Params,
     *,
@@ -49,7 +50,7 @@ def fit_moments(
 
     Args:
         sde: The equation.
-        x0: The state at `t0`.
+        x0: The state at `t0`, or a random `Start`.
         ts: The times of the observations.
         params: The starting `args`.
         mean: The observed means, with the shape of `Solution.mean`. NaN is a missing value.
@@ -76,10 +77,9 @@ def fit_moments(
     """
     parameters = Parameters(params, bounds, fixed)
     check_options(optimiser, max_steps)
-    x0, ts, t0 = (
-        np.asarray(real_array(*pair), float) for pair in [("x0", x0), ("ts", ts), ("t0", t0)]
-    )
-    shape = ts.size, *x0.shape
+    ts, t0 = (np.asarray(real_array(*pair), float) for pair in [("ts", ts), ("t0", t0)])
+    x0, centre = _in_float64(x0)
+    shape = ts.size, *centre.shape
     means, variances = _observed("mean", mean, shape), _observed("variance", variance, shape)
     # At t0 the moments do not depend on the parameters.
     means[ts.ravel() == t0] = variances[ts.ravel() == t0] = np.nan
@@ -92,7 +92,7 @@ def fit_moments(
     solved = functools.partial(solve, sde, x0, ts, t0=t0)
     refining = max_error is not None and (method is None or isinstance(method, Auto))
     auto, used = method or Auto(), None if isinstance(method, Auto) else method
-    scales = _scales(means, variances, x0)
+    scales = _scales(means, variances, centre)
 
     def residuals(method: AbstractMethod | None, args: Params) -> Float[Array, " observed"]:
         return _residuals(solved(args, method=method, max_error=None), means, variances, scales)
@@ -116,6 +116,16 @@ def fit_moments(
             used = finer
     errors = count > len(vector)
     return with_warnings(to_fit(parameters, found, notes, errors), notes, found, optimiser)
+
+
+def _in_float64(x0: ArrayLike | Start) -> tuple[np.ndarray | Start, np.ndarray]:
+    """The start, and its mean."""
+    if not isinstance(x0, Start):
+        value = np.asarray(real_array("x0", x0), float)
+        return value, value
+    start = jax.tree.map(lambda a: np.asarray(a, float), x0)
+    with jax.enable_x64(True):
+        return start, np.reshape(np.asarray(start._flat(float)[0]), start._shape)
 
 
 def _quietly(call: Callable[[], Solution]) -> AbstractMethod | None:

@@ -1,6 +1,7 @@
 """A law at each time, checked, with the status of the solve."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +30,10 @@ def checked_outcome(
 ) -> Outcome:
     """Check an integration's result, and make it NaN if anything went wrong."""
     if problem.times_vary:
-        law = jax.vmap(_at_start, (None, 0, 0))(problem, jnp.asarray(problem.elapsed), law)
+        growth = _growth(problem, law)
+        law = jax.vmap(functools.partial(_at_start, problem, growth))(
+            jnp.asarray(problem.elapsed), law
+        )
     variance = jax.vmap(lambda a: a.variance())(law)
     fixed, mean = jax.lax.stop_gradient((problem, law.mean))
     finite = jnp.isfinite(mean).all() & jnp.isfinite(variance).all()
@@ -44,17 +48,29 @@ def checked_outcome(
     return Outcome(law, variance, status.astype(jnp.int32), steps, jax.lax.stop_gradient(reached))
 
 
-def _at_start(problem: InitialValueProblem, elapsed: Array, law: Law | Cloud) -> Law | Cloud:
+def _growth(problem: InitialValueProblem, law: Law | Cloud) -> Float[Array, "d d"]:
+    """The mean of σσᵀ at t0. A random start's is taken over the first law."""
+    x0, (t0, _) = jnp.asarray(problem.x0), problem.clock.at(0 * problem.horizon)
+    x, weights = x0[None], jnp.ones(1, x0.dtype)
+    if problem.start is not None:
+        offsets, weights = jax.tree.map(lambda a: a[0], law).positive
+        x, weights = jax.lax.stop_gradient((x + offsets.T, weights))
+    sigma = jax.vmap(problem.model.diffusion, (None, 0))(t0, x)
+    return einsum("qdm,qem->de", sigma * weights[:, None, None], sigma)
+
+
+def _at_start(
+    problem: InitialValueProblem, growth: Array, elapsed: Array, law: Law | Cloud
+) -> Law | Cloud:
     """At t0 the coefficients grow like √t, so their slopes do not give the variance's."""
     model, x0, (t0, _) = problem.model, jnp.asarray(problem.x0), problem.clock.at(0 * elapsed)
     step = tangent_only(elapsed) + nan_derivative(elapsed, elapsed == 0, order=2)
-    sigma = model.diffusion(t0, x0)
     tangent = jnp.where(
-        elapsed == 0,
-        step * einsum("dm,em->de", sigma, sigma),
-        0 if law.covariance_tangent is None else law.covariance_tangent,
+        elapsed == 0, step * growth, 0 if law.covariance_tangent is None else law.covariance_tangent
     )
-    mean = jnp.where(problem.horizon == 0, x0 + step * model.drift(t0, x0), law.mean)
+    mean = law.mean
+    if problem.start is None:
+        mean = jnp.where(problem.horizon == 0, x0 + step * model.drift(t0, x0), mean)
     return dataclasses.replace(law, mean=mean, covariance_tangent=tangent)
 
 

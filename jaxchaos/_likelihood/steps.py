@@ -8,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Float
 
-from .._model.problem import real_array
+from .._model.arrays import real_array
 from .._support.checks import is_concrete
 from .._support.types import AnyArray
 

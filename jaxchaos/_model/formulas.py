@@ -4,8 +4,11 @@ import ast
 import dataclasses
 import difflib
 import functools
+import keyword
 import math
 import operator
+import re
+import warnings
 from collections.abc import Callable, Mapping
 
 import jax
@@ -19,15 +22,15 @@ MAX_DEPTH = 100
 
 _UNARY = "sqrt cbrt exp expm1 log log1p log2 log10 sin cos tan sinh cosh tanh abs sign".split()
 _INVERSES = [arc + name for arc in ("a", "arc") for name in "sin cos tan sinh cosh tanh".split()]
-_FUNCTIONS: dict[str, tuple[Callable[..., Array], int]] = {
+FUNCTIONS: dict[str, tuple[Callable[..., Array], int]] = {
     **{name: (getattr(jnp, name), 1) for name in _UNARY + _INVERSES},
     **{name: (jnp.minimum, 2) for name in ("min", "minimum")},
     **{name: (jnp.maximum, 2) for name in ("max", "maximum")},
     **{name: (operator.pow, 2) for name in ("pow", "power")},
     "ln": (jnp.log, 1),
 }
-_CONSTANTS = {"pi": math.pi, "e": math.e}
-_OPERATORS: dict[type, Callable] = {
+CONSTANTS = {"pi": math.pi, "e": math.e}
+OPERATORS: dict[type, Callable] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -38,8 +41,10 @@ _OPERATORS: dict[type, Callable] = {
 }
 # The commonest name of a rate is a keyword in Python, so it is parsed under another.
 _LAMBDA = "lambda", "ʎambda"
+_SPELLINGS = {"^": "**", "−": "-", "×": "*"}
 
-_Term = Callable[[Mapping[str, ArrayLike]], Array]
+Values = Mapping[str, ArrayLike]
+Term = Callable[[Values], Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,25 +59,11 @@ class Formula:
     @property
     def parameters(self) -> tuple[str, ...]:
         """The keys that `args` must hold, in the order of their first use."""
-        return tuple(n for n in _parse(self.text)[1] if n not in ("t", "x", *_CONSTANTS))
+        return tuple(n for n in _parse(self.text)[1].names if n not in ("t", "x", *CONSTANTS))
 
     def __call__(self, t: Array, x: Array, args: Args) -> Array:
-        given = {} if args is None else args
-        if not isinstance(given, Mapping):
-            raise ValueError(
-                f"args for the formula {self.text!r} must be a dict from its names to numbers, "
-                f"but got {type(args).__name__}."
-            )
-        for name in self.parameters:
-            if name not in given:
-                close = difflib.get_close_matches(name, [*map(str, given), "x", "t"], 1)
-                raise ValueError(
-                    f"Unknown name {name!r} in the formula {self.text!r}: the state is x and the "
-                    f"time is t. Give it a value (args={{{name!r}: ...}}, or --set {name}=VALUE)"
-                    + (f", or did you mean {close[0]!r}?" if close else ".")
-                )
-        function, names = _parse(self.text)
-        return function({**{n: given[n] for n in names if n in given}, "t": t, "x": x})
+        function, expression = _parse(self.text)
+        return function({**expression.values(args, ("x",)), "t": t, "x": x})
 
 
 def parameters_of(*texts: str) -> tuple[str, ...]:
@@ -81,59 +72,127 @@ def parameters_of(*texts: str) -> tuple[str, ...]:
 
 
 @functools.lru_cache(maxsize=1024)
-def _parse(text: str) -> tuple[_Term, tuple[str, ...]]:
-    """The formula as a function of its names' values, and those names."""
-    if len(text) > MAX_LENGTH:
-        raise ValueError(f"A formula may have {MAX_LENGTH:,} characters. Write a function instead.")
-    source = " ".join(text.split()).replace("^", "**").replace("−", "-").replace(*_LAMBDA)
-    try:
-        tree = ast.parse(source, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise ValueError(
-            f"Cannot read the formula {text!r}. Close every bracket and write every product "
-            "with *, as in '2*x*(1 - x)'."
-        ) from None
-    names: dict[str, None] = {}
-    term = _build(tree, text, names, 0)
+def _parse(text: str) -> tuple[Term, "Expression"]:
+    expression = Expression(text, "the formula")
+    term = expression.term(expression.tree)
 
     @jax.jit  # Every solve traces the model, and finds this traced already.
-    def function(values: Mapping[str, ArrayLike]) -> Array:
-        return term({**_CONSTANTS, **values}) + jnp.zeros_like(values["x"])
+    def function(values: Values) -> Array:
+        return term({**CONSTANTS, **values}) + jnp.zeros_like(values["x"])
 
-    return function, tuple(names)
+    return function, expression
 
 
-def _build(node: ast.expr, text: str, names: dict[str, None], depth: int) -> _Term:
-    def apply(function: Callable[..., Array], *operands: ast.expr) -> _Term:
-        terms = [_build(operand, text, names, depth + 1) for operand in operands]
-        return lambda values: function(*(term(values) for term in terms))
+class Expression:
+    """The syntax of a line from column `start` on. Its errors point at their place in the line."""
 
-    if depth > MAX_DEPTH:
-        raise ValueError(f"A formula may nest {MAX_DEPTH} deep. Write a function instead.")
-    match node:
-        case ast.Constant(int(n) | float(n)) if not isinstance(n, bool) and abs(n) < 1e308:
-            return lambda values: jnp.asarray(float(n))
-        case ast.Name(name) if name not in _FUNCTIONS:
-            key = name.replace(_LAMBDA[1], _LAMBDA[0])
-            names[key] = None
-            return lambda values: jnp.asarray(values[key]) * 1.0
-        case ast.BinOp(base, ast.Pow(), ast.Constant(int(n) | float(n))) if n in range(100):
-            return apply(lambda x: x ** int(n), base)  # Stays a polynomial.
-        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-            return apply(_OPERATORS[type(op)], left, right)
-        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-            return apply(_OPERATORS[type(op)], operand)
-        case ast.Call(ast.Name(name), operands, []) if name in _FUNCTIONS:
-            function, count = _FUNCTIONS[name]
-            if len(operands) != count:
-                raise ValueError(f"{name} takes {count} argument(s), in the formula {text!r}.")
-            return apply(function, *operands)
-        case ast.Call(ast.Name(name)) if name not in _FUNCTIONS:
+    def __init__(self, line: str, title: str, start: int = 0):
+        if len(line) > MAX_LENGTH:
             raise ValueError(
-                f"Unknown function {name!r} in the formula {text!r}. For a product write "
-                f"{name}*(...). The functions are {', '.join(_FUNCTIONS)}."
+                f"A formula may have {MAX_LENGTH:,} characters, but {title} has {len(line):,}. "
+                "Write a function instead."
             )
-    raise ValueError(
-        f"{ast.unparse(node)!r} is not allowed in the formula {text!r}. Use numbers, names, "
-        "+ - * / ^, brackets and calls such as sqrt(x)."
-    )
+        self.line, self.title = re.sub(r"\s", " ", line), title
+        self.names: dict[str, ast.expr] = {}  # Those that the terms read, at their first use.
+        start = len(line) - len(self.line[start:].lstrip())
+        pieces = [
+            _SPELLINGS.get(c, c if c.isprintable() else "?")
+            for c in self.line[start:].replace(*_LAMBDA)
+        ]
+        # Python counts the columns of a syntax error in characters, and those of a node in bytes.
+        characters = [start + i for i, piece in enumerate(pieces) for _ in piece]
+        self._columns = [start + i for i, piece in enumerate(pieces) for _ in piece.encode()]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                self.tree = ast.parse("".join(pieces), mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            offset = getattr(error, "offset", None) or 0
+            column = characters[offset - 1] if 0 < offset <= len(characters) else len(line)
+            cure = "Close every bracket and write every product with *, as in '2*x*(1 - x)'."
+            if word := next(filter(keyword.iskeyword, re.findall(r"\w+", "".join(pieces))), None):
+                cure = f"{word!r} is a word of Python's, and cannot be a name. Pick another."
+            raise self.error_at(
+                column, column + 1, f"This is no valid arithmetic. {cure}"
+            ) from None
+
+    def error_at(self, start: int, end: int, reason: str) -> ValueError:
+        return misread(self.line, self.title, start, end, reason)
+
+    def error(self, node: ast.expr, reason: str) -> ValueError:
+        last = (node.end_col_offset or 1) - 1
+        return self.error_at(self._columns[node.col_offset], self._columns[last] + 1, reason)
+
+    def term(self, node: ast.expr, depth: int = 0) -> Term:
+        """A part of the tree, as a function of its names' values."""
+
+        def apply(function: Callable[..., Array], *operands: ast.expr) -> Term:
+            return applied(function, *(self.term(operand, depth + 1) for operand in operands))
+
+        self.check_depth(node, depth)
+        match node:
+            case ast.Constant(int(n) | float(n)) if not isinstance(n, bool) and abs(n) < 1e308:
+                return lambda values: jnp.asarray(float(n))
+            case ast.Name(name) if name not in FUNCTIONS:
+                key = name.replace(_LAMBDA[1], _LAMBDA[0])
+                self.names.setdefault(key, node)
+                return lambda values: jnp.asarray(values[key]) * 1.0
+            case ast.BinOp(base, ast.Pow(), ast.Constant(int(n) | float(n))) if n in range(100):
+                return apply(lambda x: x ** int(n), base)  # Stays a polynomial.
+            case ast.BinOp(left, op, right) if type(op) in OPERATORS:
+                return apply(OPERATORS[type(op)], left, right)
+            case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
+                return apply(OPERATORS[type(op)], operand)
+            case ast.Call(ast.Name(name), operands, []) if name in FUNCTIONS:
+                function, count = FUNCTIONS[name]
+                if len(operands) != count:
+                    raise self.error(node, f"{name} takes {count} argument(s).")
+                return apply(function, *operands)
+            case ast.Call(ast.Name(name) as called) if name not in FUNCTIONS:
+                raise self.error(
+                    called,
+                    f"Unknown function {name!r}. For a product write {name}*(...). The functions "
+                    f"are {', '.join(FUNCTIONS)}.",
+                )
+        raise self.error(
+            node,
+            "This is not allowed. Use numbers, names, + - * / ^, brackets and calls such as "
+            "sqrt(x).",
+        )
+
+    def check_depth(self, node: ast.expr, depth: int) -> None:
+        if depth > MAX_DEPTH:
+            raise self.error(
+                node, f"A formula may nest {MAX_DEPTH} deep. Write a function instead."
+            )
+
+    def values(self, args: Args, states: tuple[str, ...]) -> Values:
+        """The entries of `args` that the terms read."""
+        given = {} if args is None else args
+        if not isinstance(given, Mapping):
+            raise ValueError(
+                f"args for {self.title} {self.line!r} must be a dict from its names to numbers, "
+                f"but got {type(args).__name__}."
+            )
+        known = *states, "t"
+        for name, node in self.names.items():
+            if name not in given and name not in known and name not in CONSTANTS:
+                close = difflib.get_close_matches(name, [*map(str, given), *known], 1)
+                raise self.error(
+                    node,
+                    f"Unknown name {name!r}: the state is {', '.join(states)} and the time is t. "
+                    f"Give it a value (args={{{name!r}: ...}}, or --set {name}=VALUE)"
+                    + (f", or did you mean {close[0]!r}?" if close else "."),
+                )
+        return {name: given[name] for name in self.names if name in given and name not in known}
+
+
+def applied(function: Callable[..., Array], *terms: Term) -> Term:
+    return lambda values: function(*(term(values) for term in terms))
+
+
+def misread(line: str, title: str, start: int, end: int, reason: str) -> ValueError:
+    """An error that shows the line, with a mark under these columns."""
+    first = max(start - 60, 0)
+    shown = "".join(c if c.isprintable() else "?" for c in line[first : first + 120])
+    mark = " " * (start - first) + "^" * min(max(end - start, 1), 60)
+    return ValueError(f"Cannot read {title}, at column {start + 1}:\n  {shown}\n  {mark}\n{reason}")

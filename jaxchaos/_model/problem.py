@@ -2,7 +2,8 @@
 
 import dataclasses
 import enum
-from collections.abc import Iterable
+import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -13,13 +14,16 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Real
 
 from .._support.checks import is_concrete
+from .._support.chunks import map_chunks
 from .._support.derivatives import tangent_only
 from .._support.numerics import cast
 from .._support.pytrees import is_array
 from .._support.types import AnyArray, Args
+from .arrays import real_array
 from .breaks import Breaks, find_breaks
 from .clock import Clock
 from .sde import SDE
+from .start import Points, Start
 from .traced_model import TracedModel
 from .tracing import trace
 
@@ -38,13 +42,15 @@ class InitialValueProblem(eqx.Module):
     """A traced model, its start and the output times."""
 
     model: TracedModel
-    x0: Float[AnyArray, " d"]
+    x0: Float[AnyArray, " d"]  # The mean, if there is a random `start`.
     t0: Float[AnyArray, ""]
     ts: Float[AnyArray, " time"]
     elapsed: Float[AnyArray, " time"]  # ts − t0, taken before either was rounded.
     # Whether a derivative may be taken in the output times, or in the time of a jump.
     times_vary: bool = eqx.field(static=True)
     breaks: Breaks | None = None
+    start: Start | None = None
+    states: tuple[str, ...] | None = eqx.field(static=True, default=None)  # A vector's names.
 
     @property
     def horizon(self) -> Float[Array, ""]:
@@ -75,17 +81,37 @@ class InitialValueProblem(eqx.Module):
         """What `make_problem` checks on concrete inputs, for traced ones."""
         gaps = jnp.diff(jnp.pad(self.elapsed, (1, 0)))
         ordered = (gaps >= 0).all() & jnp.isfinite(gaps).all() & jnp.isfinite(self.x0).all()
+        if self.start is not None:
+            ordered &= self.start._valid()
+        if isinstance(self.start, Points):
+            return ordered & (self.start_outside() == 0)
         return ordered & self.model.defined(jnp.asarray(self.t0), jnp.asarray(self.x0))
+
+    def start_outside(self) -> Float[Array, ""]:
+        """The probability that a random start lies outside the model's domain."""
+        structure = self.model.structure
+        if self.start is None or structure.highest_degree < math.inf:
+            return jnp.zeros((), self.x0.dtype)
+        x, masses = self.start._points(max(2**22 // (structure.size * structure.noises), 16))
+        x = self.start.values if isinstance(self.start, Points) else self.x0[None] + x.T
+        defined = jax.vmap(functools.partial(self.model.defined, jnp.asarray(self.t0)))
+        inside = map_chunks(defined, jnp.asarray(x), 4096)
+        return jnp.sum(masses, where=~inside)
 
 
 def make_problem(
-    sde: SDE, x0: ArrayLike, ts: ArrayLike, args: Args, t0: ArrayLike
+    sde: SDE, x0: ArrayLike | Start, ts: ArrayLike, args: Args, t0: ArrayLike
 ) -> InitialValueProblem:
     """Check the inputs as far as they are concrete, and trace the model."""
-    x0, ts, t0 = real_array("x0", x0), real_array("ts", ts), real_array("t0", t0)
-    if x0.ndim > 1 or x0.size == 0:
+    if isinstance(x0, Start):
+        given, shape, numbers = x0, x0._shape, [real_array("x0", a) for a in jax.tree.leaves(x0)]
+    else:
+        given = real_array("x0", x0)
+        shape, numbers = given.shape, [given]
+    ts, t0 = real_array("ts", ts), real_array("t0", t0)
+    if len(shape) > 1 or 0 in shape:
         raise ValueError(
-            f"x0 must be a number or a vector, but has shape {x0.shape}. Flatten the state, or "
+            f"x0 must be a number or a vector, but has shape {shape}. Flatten the state, or "
             "use solve_batch for many starts."
         )
     if ts.ndim > 1 or ts.size == 0 or t0.ndim > 0:
@@ -94,16 +120,23 @@ def make_problem(
             f"{ts.shape} and {t0.shape}."
         )
     ts = ts.reshape(-1)
-    if is_concrete(x0) and not np.isfinite(np.asarray(x0)).all():
-        raise ValueError(f"x0 must be finite, but is {x0}.")
+    for a in numbers:
+        if is_concrete(a) and not np.isfinite(np.asarray(a)).all():
+            raise ValueError(f"x0 must be finite, but is {a}.")
     if is_concrete(ts, t0):
         _check_times(np.asarray(ts), np.asarray(t0))
-    model = traced_model(sde, args, x0.shape, [x0, ts, t0])
+    model = traced_model(sde, args, shape, [*numbers, ts, t0])
     dtype = model.structure.dtype
     elapsed = cast(_elapsed(ts, t0, dtype), dtype)
     times_vary = not is_concrete(ts, t0) or may_move_jumps(model, model)
-    x0, t0, ts = cast(x0.reshape(-1), dtype), cast(t0, dtype), cast(ts, dtype)
-    return InitialValueProblem(model, x0, t0, ts, elapsed, times_vary)
+    (mean, start), t0, ts = flat_start(given, dtype), cast(t0, dtype), cast(ts, dtype)
+    states = sde.states if len(sde.states or ()) == len(mean) > 1 else None
+    return InitialValueProblem(model, mean, t0, ts, elapsed, times_vary, None, start, states)
+
+
+def flat_start(x0: AnyArray | Start, dtype: DTypeLike) -> tuple[AnyArray, Start | None]:
+    """The mean as a vector, and the start if it is random."""
+    return x0._flat(dtype) if isinstance(x0, Start) else (cast(x0.reshape(-1), dtype), None)
 
 
 def may_move_jumps(model: TracedModel, parameters: PyTree) -> bool:
@@ -154,46 +187,6 @@ def traced_model(
         return cast(leaf, dtype) if weak else leaf
 
     return trace(sde, jax.tree.map(typed, args), state_shape, dtype)
-
-
-def real_array(name: str, value: Any) -> AnyArray:
-    """An array of real numbers. It stays on the host if it came from there, which is quicker."""
-    if isinstance(value, float | int):
-        return np.asarray(value, float).view(_Weak)
-    given = value
-    try:
-        if not isinstance(value, jax.Array):
-            value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
-        if value.dtype.kind not in "fiubV":
-            raise TypeError
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must hold real numbers, but got {given!r:.200}.{_cure(name, given)}"
-        ) from None
-    return value
-
-
-def _cure(name: str, value: object) -> str:
-    """What to give in place of something that is no array."""
-    if name != "x0":
-        return " Give a number or an array."
-    if any(hasattr(value, draw) for draw in ("rvs", "sample")):
-        return (
-            " The start cannot be a distribution. Solve from its quantiles, as in solve_batch(sde, "
-            "start.ppf(levels), ts, args, in_axes=(0, None)), and average the raw moments."
-        )
-    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
-        return " Give a number, or a vector such as jnp.array([1.0, 0.0])."
-    return (
-        " The state is one flat vector of real numbers: join its parts, as in jnp.array([x, v]) or "
-        "jax.flatten_util.ravel_pytree(x0), and index it in the drift and the diffusion."
-    )
-
-
-class _Weak(np.ndarray):
-    """A Python number as an array: it does not decide the precision."""
-
-    weak_type = True
 
 
 def _parameter(leaf: PyTree) -> PyTree:

@@ -4,6 +4,7 @@ import equinox as eqx
 
 from .._support.pytrees import Partitioned
 from .._support.types import Coefficient
+from .equations import Part, read_equations
 from .formulas import Formula
 
 
@@ -30,7 +31,7 @@ class SDE(eqx.Module):
             if not callable(function):
                 raise ValueError(
                     f"The {name} must be a function of (t, x, args), but got {function!r}. Write "
-                    "lambda t, x, args: ..., or give text to SDE.from_formulas."
+                    "lambda t, x, args: ..., or give text to SDE.from_formulas or from_equations."
                 )
         self._functions = Partitioned((drift, diffusion))
         self.stratonovich = bool(stratonovich)
@@ -50,6 +51,37 @@ class SDE(eqx.Module):
                 raise ValueError(f"A formula is text, such as '0.5*x', but got {text!r}.")
         return cls(Formula(drift), Formula(diffusion), stratonovich=stratonovich)
 
+    @classmethod
+    def from_equations(cls, text: str, *, stratonovich: bool = False) -> "SDE":
+        """Equations as on paper, with one line for each state. One line gives a scalar state.
+
+        `dW`, `dW1`, `dW2`, … are independent noises, and each right side is linear in `dt` and
+        these. The factors are [formulas](command.md#formulas) in `t` and the states. Other names
+        are keys of `args`, and `#` begins a comment.
+
+        Example:
+            >>> duffing = SDE.from_equations('''
+            ...     dx = v*dt
+            ...     dv = (x - x^3 - c*v)*dt + sigma*dW
+            ... ''')
+            >>> duffing.states
+            ('x', 'v')
+        """
+        if not isinstance(text, str):
+            raise ValueError(
+                f"The equations are one text, such as 'dx = -x*dt + dW', but got {text!r:.200}. "
+                "Join several with newlines."
+            )
+        read_equations(text)
+        return cls(Part(text, "drift"), Part(text, "diffusion"), stratonovich=stratonovich)
+
+    @property
+    def states(self) -> tuple[str, ...] | None:
+        """The names of the components, if the equation was given as text."""
+        if isinstance(drift := self.drift, Part):
+            return read_equations(drift.text).states
+        return ("x",) if isinstance(drift, Formula) else None
+
     @property
     def drift(self) -> Coefficient:
         """The drift, as it was given."""
@@ -65,4 +97,6 @@ class SDE(eqx.Module):
         end = ", stratonovich=True)" if self.stratonovich else ")"
         if isinstance(drift, Formula) and isinstance(diffusion, Formula):
             return f"SDE.from_formulas({drift.text!r}, {diffusion.text!r}{end}"
+        if isinstance(drift, Part) and diffusion == Part(drift.text, "diffusion"):
+            return f"SDE.from_equations({drift.text!r}{end}"
         return f"SDE({eqx.tree_pformat(drift)}, {eqx.tree_pformat(diffusion)}{end}"

@@ -123,5 +123,6 @@ def completed(error: Errors, problem: InitialValueProblem, outcome: Outcome) -> 
     error += relative_error(outcome, 0 * cloud.mean, variance_rounding(outcome))
     if problem.model.structure.highest_degree == math.inf:
         x, weights = jax.vmap(lambda a: a.positive)(cloud)
-        error += mass_outside_domain(problem, cloud.mean, x.swapaxes(1, 2), weights)
+        outside = mass_outside_domain(problem, cloud.mean, x.swapaxes(1, 2), weights)
+        error += jnp.maximum(outside, problem.start_outside())
     return with_rounding(error, problem, outcome)

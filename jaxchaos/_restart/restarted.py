@@ -17,6 +17,7 @@ from .._support.derivatives import isolate_failure, nan_derivative
 from .compression import compress
 from .estimate import Moments, moments, restart_errors
 from .extrapolation import extrapolated
+from .first_nodes import first_nodes
 from .grid import Count, grid_of
 from .increments import on_points
 from .march import march
@@ -27,9 +28,10 @@ MAX_SEGMENTS = 100_000
 MAX_ORDER = 12
 MAX_CELLS, MAX_SCALAR_CELLS = 16_384, 2_000
 MAX_STATES = MAX_APART
-MAX_ENTRIES = 50_000_000  # times × nodes × (states + 1)
+MAX_ENTRIES, MAX_SCALAR_ENTRIES = 50_000_000, 500_000_000  # Of the law at all times.
 SCALAR_CELLS = (4, 21), (16, 41), (64, 101), (400, 201), (math.inf, 401)  # by the most segments
 VECTOR_CELLS = 512, 1024  # for two states, and for more
+START_CELLS = 101  # At least, for a random scalar start: no one segment's noise sets its width.
 TIMED_SEGMENTS = 101
 
 
@@ -60,8 +62,9 @@ class Restarted(AbstractMethod):
     def __init__(self, segments: int, *, order: int = 4, cells: int | None = None):
         self.segments = whole_number("segments", segments, 1)
         self.order = whole_number("order", order, 2)
-        self._given = None if cells is None else whole_number("cells", cells, 2)
-        self.cells = self._given or next(n for most, n in SCALAR_CELLS if self.segments <= most)
+        default = next(n for most, n in SCALAR_CELLS if self.segments <= most)
+        self.cells = default if cells is None else whole_number("cells", cells, 2)
+        self._given = None if self.cells == default else self.cells
         if self.segments > MAX_SEGMENTS or self.order > MAX_ORDER or self.cells > MAX_CELLS:
             raise ValueError(
                 f"{self!r} is too large: the limits are {MAX_SEGMENTS:,} segments, order "
@@ -81,17 +84,16 @@ class Restarted(AbstractMethod):
         return f"Use more {what}, or pass method=jaxchaos.Auto()."
 
     def _footprint(self, problem: InitialValueProblem) -> int:
-        size = len(problem.x0)
-        return entries(size, self._cells(size)) * (len(problem.ts) + 20)
+        return entries(len(problem.x0), self._cells(problem)) * (len(problem.ts) + 20)
 
-    def _cells(self, size: int) -> int:
-        if size == 1:
-            return self.cells
+    def _cells(self, problem: InitialValueProblem) -> int:
+        if (size := len(problem.x0)) == 1:
+            return self._given or max(self.cells, 0 if problem.start is None else START_CELLS)
         return 2 ** ((self._given or VECTOR_CELLS[size > 2]) - 1).bit_length()
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         size, steps = len(problem.x0), 2 * -(-self.order // 4)
-        cells = self._cells(size)
+        cells = self._cells(problem)
         check_size(size, cells, len(problem.ts))
         # A plain call passes the counts as data, so that one compilation serves them all.
         run, problem = _plain if is_concrete(problem) else _reversible, problem.scanned()
@@ -126,10 +128,11 @@ def check_size(size: int, cells: int, times: int) -> None:
             f"{cells:,} cells are too large a number for a scalar state: the limit is "
             f"{MAX_SCALAR_CELLS:,}."
         )
-    if times * entries(size, cells) > MAX_ENTRIES:
+    most = (MAX_SCALAR_ENTRIES if size == 1 else MAX_ENTRIES) // entries(size, cells)
+    if times > most:
         raise ValueError(
             f"The law at {times:,} times is too large for memory: the limit is "
-            f"{MAX_ENTRIES // entries(size, cells):,}. Ask for fewer times, or use fewer cells."
+            f"{most:,}. Ask for fewer times, or use fewer cells."
         )
 
 
@@ -162,10 +165,9 @@ def _run(
     def noise(number: Array) -> Noise:
         return in_turn(model, one, number % 2 > 0)
 
-    offsets = jnp.zeros((size, 2 * size * cells), x0.dtype)
-    start = Nodes(x0, jnp.zeros_like(x0), offsets, offsets[0].at[0].set(1))
+    start = first_nodes(problem, cells, jnp.asarray(active))
     grid = grid_of(problem.breaks, segments, check, x0.dtype)
-    found = march(problem, grid, steps, start, noise, earlier=size == 1)
+    found = march(problem, grid, steps, start, noise, earlier=size == 1 and problem.start is None)
     cloud = jax.vmap(extrapolated)(found.nodes, found.earlier)
     times = dataclasses.replace(problem, ts=problem.t0 + found.elapsed, elapsed=found.elapsed)
     status, count = jnp.asarray(Status.OK), jnp.asarray(segments, jnp.int32)

@@ -12,6 +12,7 @@ from .._law.cloud import Cloud
 from .._law.method import AbstractMethod, Attempt
 from .._law.outcome import Outcome, checked_outcome, has_failed
 from .._model.problem import InitialValueProblem, Status
+from .._model.start import Normal
 from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import checkpoint, isolate_failure
@@ -95,7 +96,10 @@ class Sampled(AbstractMethod):
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         sizes, problem = self._sizes(problem), problem.scanned()
-        points = sobol.points(sizes.blocks, sizes.width, noises(problem.model), self.seed)
+        starts = len(problem.x0) if isinstance(problem.start, Normal) else problem.start is not None
+        points = sobol.points(
+            sizes.blocks, sizes.width, noises(problem.model), int(starts), self.seed
+        )
         outcome, own = (_plain if is_concrete(problem) else _reversible)(sizes, problem, points)
         if not is_concrete(problem):
             outcome = with_checked_derivatives(outcome, problem, sizes.segments, 1, max_error)
@@ -127,9 +131,10 @@ def _power_below(count: int) -> int:
 
 
 def _block(
-    problem: InitialValueProblem, z: Float[Array, "steps noises width"], block: Array, level: int
+    problem: InitialValueProblem, points: sobol.Points, digits: Array, block: Array, level: int
 ) -> tuple[Marched, Scatter]:
     """One block of paths, centred, and its moments. A coarse step joins two fine ones."""
+    z = sobol.gaussians(points, digits, block)
     model, x0, segments = problem.model, jnp.asarray(problem.x0), len(z) // 2
     z = materialised(z if level == FINE else (z[::2] + z[1::2]) / 2**0.5)
 
@@ -148,14 +153,22 @@ def _block(
             return additive
         return in_turn(model, one, (number + block) % 2 > 0)
 
-    start = Nodes(x0, jnp.zeros_like(x0), jnp.zeros((len(x0), z.shape[-1]), x0.dtype), None)
+    x, weights = jnp.zeros((len(x0), z.shape[-1]), x0.dtype), jnp.ones(1, x0.dtype)
+    if problem.start is not None:
+        x, weights = sobol.first_paths(points, problem.start, block)
+    start = Nodes(x0, jnp.zeros_like(x0), x, None)
     grid = grid_of(problem.breaks, segments, False, x0.dtype)
     found = march(problem, grid, 1, start, noise, levels=(level,))
     nodes = jax.tree.map(lambda a: a[:, 0], found.nodes)
-    shift = nodes.offsets.mean(axis=-1)
+    shift = _average(nodes.offsets, weights)
     x = nodes.offsets - shift[..., None]
-    scatter = Scatter(*kahan_add(nodes.mean, shift, nodes.carry), jnp.mean(x * x, axis=-1))
-    return found._replace(nodes=nodes._replace(offsets=x)), scatter
+    scatter = Scatter(*kahan_add(nodes.mean, shift, nodes.carry), _average(x * x, weights))
+    weights = jnp.broadcast_to(weights, x.shape[-1:])
+    return found._replace(nodes=nodes._replace(offsets=x, weights=weights)), scatter
+
+
+def _average(x: Float[Array, "time d paths"], weights: Float[Array, " #paths"]) -> Array:
+    return jnp.mean(x * weights[None, None], axis=-1)
 
 
 def _run(
@@ -166,23 +179,31 @@ def _run(
     width = min(sizes.kept, sizes.width)
     keeping = sizes.kept // width
 
-    def block(kept: Array, number: Array) -> tuple[Array, tuple]:
-        z = sobol.gaussians(points, digits, number)
-        found, scatter = _block(problem, z, number, FINE)
-        kept = kept.at[number].set(found.nodes.offsets[..., :width], mode="drop")
+    def block(kept: tuple, number: Array) -> tuple[tuple, tuple]:
+        found, scatter = _block(problem, points, digits, number, FINE)
+        own = found.nodes.offsets, found.nodes.weights
+        kept = jax.tree.map(lambda a, b: a.at[number].set(b[..., :width], mode="drop"), kept, own)
         return kept, (scatter, found.elapsed, found.reached)
 
-    shape = keeping, len(problem.ts), len(problem.x0), width
-    kept, (scatter, elapsed, reached) = jax.lax.scan(
-        checkpoint(block), jnp.zeros(shape, problem.x0.dtype), jnp.arange(sizes.blocks)
+    shapes = (keeping, len(problem.ts), len(problem.x0), width), (keeping, width)
+    (kept, weights), (scatter, elapsed, reached) = jax.lax.scan(
+        checkpoint(block),
+        tuple(jnp.zeros(shape, problem.x0.dtype) for shape in shapes),
+        jnp.arange(sizes.blocks),
     )
     mean, gaps, variance = scatter.pooled()
+    weights = weights.ravel() / weights.mean()
+    if problem.start is not None:  # At t0 these two are known.
+        at_t0 = elapsed[0][:, None] == 0
+        mean = jnp.where(at_t0, mean + jax.lax.stop_gradient(problem.x0[None] - mean), mean)
+        known = problem.start._variance()[None]
+        variance = jnp.where(at_t0, variance + jax.lax.stop_gradient(known - variance), variance)
     x = jnp.moveaxis(kept + gaps[:keeping, ..., None], 0, 2).reshape(*mean.shape, -1)
     x -= x[..., :1]
-    x -= x.mean(axis=-1, keepdims=True)
+    x -= _average(x, weights)[..., None]
     # The paths that are kept take on the mean and the variance of all.
-    x *= safe_sqrt(safe_divide(variance, jnp.mean(x * x, axis=-1)))[..., None]
-    cloud = Cloud(mean, jnp.full_like(x[:, 0], 1 / x.shape[-1]), x, x.shape[-1])
+    x *= safe_sqrt(safe_divide(variance, _average(x * x, weights)))[..., None]
+    cloud = Cloud(mean, jnp.tile(weights / len(weights), (len(x), 1)), x, x.shape[-1])
     times = dataclasses.replace(problem, ts=problem.t0 + elapsed[0], elapsed=elapsed[0])
     status, steps = jnp.asarray(Status.OK), jnp.int32(2 * sizes.segments)
     return checked_outcome(times, cloud, status, steps, reached.min()), scatter
@@ -203,7 +224,7 @@ def _coarser(sizes: _Sizes, problem: InitialValueProblem, points: sobol.Points) 
     digits = sobol.fast_digits(points, 2 * sizes.segments, noises(problem.model))
 
     def block(number: Array) -> Scatter:
-        return _block(problem, sobol.gaussians(points, digits, number), number, COARSE)[1]
+        return _block(problem, points, digits, number, COARSE)[1]
 
     count = max(sizes.blocks // 4, min(CHECKED_PATHS // sizes.width, sizes.blocks))
     return jax.lax.map(block, jnp.arange(count))

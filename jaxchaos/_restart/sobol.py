@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from .._support.numerics import einsum
+from .._model.start import Normal, Start
+from .._support.derivatives import tangent_only
+from .._support.numerics import einsum, safe_divide
 
 REPLICATES = 32
 MAX_MODES, MAX_COLUMNS = 16, 96
@@ -24,27 +26,29 @@ class Points(NamedTuple):
     paths: UInt32[Array, "columns width"]
     blocks: UInt32[Array, "blocks columns"]  # The replicates take turns.
     key: UInt32[Array, " 2"]
+    start_paths: UInt32[Array, "starts width"]  # Likewise for a random start: the first columns.
+    start_blocks: UInt32[Array, "blocks starts"]
 
 
 @functools.lru_cache(maxsize=8)
-def points(blocks: int, width: int, noises: int, seed: int) -> Points:
+def points(blocks: int, width: int, noises: int, starts: int, seed: int) -> Points:
     """For `blocks × width` paths. The width is a power of 2, and the replicates are whole."""
     from scipy.stats import qmc  # SciPy's statistics take a second to import.
 
-    rng, columns = np.random.default_rng(seed), noises * _modes(noises)
+    rng, columns = np.random.default_rng(seed), starts + noises * _modes(noises)
     sequence = qmc.Sobol(max(columns, 1), bits=32, rng=rng)
 
     def digits(count: int) -> np.ndarray:
         return (sequence.random(count)[:, :columns] * 2**32).astype(np.uint32)
 
     paths = digits(width)
-    starts = [paths[0], *(digits(width)[0] for _ in range(blocks // REPLICATES - 1))]
+    heads = [paths[0], *(digits(width)[0] for _ in range(blocks // REPLICATES - 1))]
     shifts = rng.integers(2**32, size=(REPLICATES, columns), dtype=np.uint32)
-    shifted = (np.array(starts)[:, None] ^ shifts[None]).reshape(blocks, columns)
+    shifted = (np.array(heads)[:, None] ^ shifts[None]).reshape(blocks, columns)
+    key, own, first = rng.integers(2**32, size=2, dtype="u4"), slice(starts, None), slice(starts)
+    parts = paths.T[own], shifted[:, own], key, paths.T[first], shifted[:, first]
     with jax.ensure_compile_time_eval():
-        return Points(
-            *map(jnp.asarray, (paths.T, shifted, rng.integers(2**32, size=2, dtype="u4")))
-        )
+        return Points(*map(jnp.asarray, parts))
 
 
 def fast_digits(points: Points, steps: int, noises: int) -> UInt32[Array, "steps noises width"]:
@@ -66,6 +70,21 @@ def gaussians(
     cosines = (cosines / np.linalg.norm(cosines, axis=0)).astype(np.float32)
     change = slow.reshape(modes, noises * width) - einsum("sk,sp->kp", cosines, z)
     return (z + einsum("sk,kp->sp", cosines, change)).reshape(digits.shape)
+
+
+def first_paths(
+    points: Points, start: Start, block: Array
+) -> tuple[Float[Array, "d width"], Float[Array, " #width"]]:
+    """A block's offsets from the mean at t0, and its weights: 1, with the slopes of the start's."""
+    digits = points.start_paths ^ points.start_blocks[block][:, None]
+    if isinstance(start, Normal):
+        dtype = start.mean.dtype
+        return start.offsets(_gaussian(digits).astype(dtype)), jnp.ones(1, dtype)
+    x, masses = start._points(0)
+    below = jnp.cumsum(jax.lax.stop_gradient(masses))
+    chosen = jnp.searchsorted(below, below[-1] * (digits[0].astype(x.dtype) + 0.5) / 2.0**32)
+    weights = 1 + safe_divide(tangent_only(masses), jax.lax.stop_gradient(masses))[chosen]
+    return x[:, chosen], weights / weights.mean()
 
 
 def _modes(noises: int) -> int:

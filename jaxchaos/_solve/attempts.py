@@ -9,6 +9,7 @@ from .._law.outcome import has_failed
 from .._model.problem import InitialValueProblem
 from .._model.stiffness import stiffness
 from .._support.checks import concrete_value
+from .._support.compilation import compiled
 
 TRACED = (
     "Auto needs concrete inputs, and cannot run under jit, vmap or grad. Solve once with a plain "
@@ -16,6 +17,8 @@ TRACED = (
 )
 SAFETY = 0.8  # The estimate must be this far within `max_error`, as it is only an estimate.
 MAX_FOLLOWED_STOPS = 256
+
+_start_outside = compiled(InitialValueProblem.start_outside)
 
 
 def worst_error(attempt: Attempt) -> float:
@@ -42,6 +45,10 @@ def worst_rounding(attempt: Attempt) -> float:
 def is_rounding(attempt: Attempt) -> bool:
     """Whether the last digit of the mean is what limits the error."""
     return worst_error(attempt) < 4 * worst_rounding(attempt)
+
+
+def start_outside(problem: InitialValueProblem) -> float:
+    return float(_start_outside(problem))
 
 
 def stiffness_seen(problem: InitialValueProblem, attempts: list[Attempt]) -> float:

@@ -14,7 +14,15 @@ from .._restart.restarted import MAX_STATES, Restarted
 from .._restart.sampled import Sampled
 from .._support.checks import is_concrete
 from .._support.progress import activity
-from .attempts import SAFETY, TRACED, failed, is_rounding, stiffness_seen, worst_error
+from .attempts import (
+    SAFETY,
+    TRACED,
+    failed,
+    is_rounding,
+    start_outside,
+    stiffness_seen,
+    worst_error,
+)
 from .auto_chaos import (
     MANY_STEPS,
     MAX_EXPANSIONS,
@@ -32,6 +40,7 @@ from .auto_restarted import (
     used_up_segments,
 )
 from .auto_vector import first_try, larger, short_steps
+from .default import default_for
 from .second_solve import SecondSolve
 
 SHORT = 2.0  # Turns or relaxation times.
@@ -95,13 +104,15 @@ class Auto(AbstractMethod):
             raise ValueError(TRACED)
         problem = problem.scanned()
         attempt = self._search(problem, max_error)
-        if len(problem.x0) == 1 or isinstance(attempt.method, Chaos):
+        if len(problem.x0) == 1 or problem.start is not None or isinstance(attempt.method, Chaos):
             return attempt
         second = SecondSolve(Auto(restart=False), problem, max_error)
         return attempt._replace(method=second.behind(attempt.method))
 
     def _search(self, problem: InitialValueProblem, max_error: float) -> Attempt:
         target = SAFETY * max_error
+        if problem.start is not None and (outside := start_outside(problem)) > target / 2:
+            target += 2 * outside  # No method lowers that part.
         attempts: list[Attempt] = []
         with activity() as show:
             for search in self._searches(problem, attempts):
@@ -124,10 +135,16 @@ class Auto(AbstractMethod):
         structure = problem.model.structure
         if self._restarts(problem):
             yield functools.partial(restarts, self._least_cells)
+        kinds = (Restarted, Sampled) if self.sample else (Restarted,)
+        if self.restart and problem.start is not None:
+            if structure.size > 1:
+                yield functools.partial(short_steps, kinds)
+            if not attempts:  # It refuses, or is beyond the budget.
+                yield lambda *_: iter([default_for(problem) if self.sample else Restarted(32)])
+            return
         if structure.size == 1 or not self.restart:
             yield from self._expansions(problem, attempts)
             return
-        kinds = (Restarted, Sampled) if self.sample else (Restarted,)
         gaussian = structure.highest_degree <= 1 and structure.degree("diffusion") == 0
         stiff = stiffness_seen(problem, []) >= STIFF
         if gaussian or stiff or not any(first_try(kind, problem) for kind in kinds):
@@ -155,11 +172,12 @@ class Auto(AbstractMethod):
             yield functools.partial(expansions, math.inf)
 
     def _first(self, problem: InitialValueProblem) -> AbstractMethod:
-        return (
-            Restarted(FIRST_SEGMENTS)
-            if self._restarts(problem)
-            else default_method(problem.model.structure)
-        )
+        if self._restarts(problem):
+            return Restarted(FIRST_SEGMENTS)
+        if problem.start is None or not self.restart:
+            return default_method(problem.model.structure)
+        # The least that serves a random start, which any method that is found replaces.
+        return Restarted(1, cells=2) if len(problem.x0) <= MAX_STATES else Sampled(1, 1)
 
     def _choice(
         self, problem: InitialValueProblem, max_error: float | None, so_far: AbstractMethod

@@ -30,7 +30,7 @@ def restarts(
     segments = max(FIRST_SEGMENTS, _least_segments(problem, False))
     while True:
         method = Restarted(segments)
-        yield method if method.cells >= cells else Restarted(segments, cells=cells)
+        yield method if method._cells(problem) >= cells else Restarted(segments, cells=cells)
         error = worst_error(attempts[-1])
         if len(attempts) == 1 and (error > 1 or too_few_segments(problem, attempts[0])):
             least = _least_segments(problem, True)
@@ -46,7 +46,7 @@ def restarts(
         ):
             return
         by_steps, by_cells = worst_parts(attempts[-1])
-        used = max(cells, method.cells)
+        used = max(cells, method._cells(problem))
         more = next((count for _, count in SCALAR_CELLS if count > used), None)
         if more and by_steps < by_cells:
             cells = more

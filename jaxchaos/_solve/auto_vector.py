@@ -110,7 +110,7 @@ def _growth(problem: InitialValueProblem, target: float, attempt: Attempt) -> np
 def _sizes(problem: InitialValueProblem, method: AbstractMethod) -> tuple[int, int]:
     """The steps or the segments, and the paths or the cells."""
     if isinstance(method, Restarted):
-        return method.segments, method._cells(len(problem.x0))
+        return method.segments, method._cells(problem)
     assert isinstance(method, Sampled)
     return method.steps, method.paths
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._law.method import AbstractMethod
 from .._model.problem import InitialValueProblem
 from .._model.sde import SDE
+from .._model.start import Start
 from .._support.checks import concrete_value, is_concrete, warn, whole_number
 from .._support.chunks import chunk_rows, even_width
 from .._support.compilation import compiled
@@ -37,7 +38,7 @@ Results = tuple[PyTree, Float[Array, " members"]]
 
 def solve_batch(
     sde: SDE,
-    x0: ArrayLike,
+    x0: ArrayLike | Start,
     ts: ArrayLike,
     args: Args = None,
     *,
@@ -57,7 +58,7 @@ def solve_batch(
 
     Args:
         sde: The equation.
-        x0: The start, or the starts.
+        x0: The start, or the starts. A `Start` is a PyTree like any other.
         ts: The output times, which all members share.
         args: The parameters.
         in_axes: As in `jax.vmap`, for `(x0, args)`: which axis of each leaf runs over the batch.

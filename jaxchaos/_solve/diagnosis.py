@@ -16,6 +16,7 @@ from .._restart.restarted import Restarted
 from .._restart.sampled import Sampled
 from .._restart.sensitivity import MAX_DECAY
 from .._support.checks import concrete_value
+from .attempts import start_outside
 from .auto import Auto
 
 
@@ -33,13 +34,16 @@ def inaccuracy(
             f"{head} The noise is too small beside the state for {error.dtype}. Use "
             f"{'float64, or ' * single}the distance from the state's usual level as the state."
         )
-    cause = _coarse_time(problem, max_error) or _stiff(problem, attempt, asked)
+    cause = _start_outside(problem, max_error) or _coarse_time(problem, max_error)
+    cause = cause or _stiff(problem, attempt, asked)
     return f"{head} {cause or ' '.join([attempt.why_stopped, asked._advice(problem)]).strip()}"
 
 
 def bad_start(problem: InitialValueProblem) -> str:
     x0 = concrete_value(problem.x0)
     start = "x0" if x0 is None else f"x0 = {x0[0]:g}" if len(x0) == 1 else f"x0 = {x0}"
+    if problem.start is not None:
+        start = "the Start's mean or one of its points"
     return (
         f"The drift or the diffusion is not finite at {start}: the start lies outside the model's "
         "domain, as for the root or logarithm of a negative number, or a parameter does. Start "
@@ -89,6 +93,8 @@ def _stiff(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod
     if ratio < (STIFF if unit is None else MAX_DECAY * getattr(method, unit)):
         return ""
     cause = f"The model is stiff: the horizon holds {ratio:,.0f} of its shortest relaxation times"
+    if isinstance(asked, Auto) and problem.start is not None:
+        return f"{cause}. Shorten the horizon, or replace the fast states by their balance."
     if isinstance(asked, Auto):
         if problem.model.structure.highest_degree <= 1:
             return ""
@@ -101,6 +107,18 @@ def _stiff(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod
     return (
         f"{cause}. Use method=jaxchaos.Auto(), or Chaos(indices, tail='moments', "
         "solver=diffrax.Kvaerno5())."
+    )
+
+
+def _start_outside(problem: InitialValueProblem, max_error: float) -> str:
+    """The cause and the cure, if a Gaussian start reaches beyond the model's domain."""
+    if problem.start is None or (problem := _plain(problem)) is None:
+        return ""
+    with eval_context():
+        mass = start_outside(problem)
+    return (mass > max_error / 2) * (
+        f"The start lies outside the model's domain with probability {mass:.2g}. Use a narrower "
+        "one, or Start.points with draws from inside the domain."
     )
 
 

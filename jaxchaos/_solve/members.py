@@ -1,6 +1,7 @@
 """The members of a batch: what they share, and what each has of its own."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Int, PyTree
 
-from .._model.problem import InitialValueProblem, make_problem, may_move_jumps, real_array
+from .._model.arrays import real_array
+from .._model.problem import InitialValueProblem, flat_start, make_problem, may_move_jumps
 from .._model.sde import SDE
+from .._model.start import Start
 from .._support.checks import is_concrete
-from .._support.numerics import cast
 from .._support.types import AnyArray, Args
 
 # The start and the leaves of `args`, of one member or of several. None stands for what is shared.
-Members = tuple[AnyArray | None, list[AnyArray | None]]
+Members = tuple[AnyArray | Start | None, list[AnyArray | None]]
 
 
 class Batch(eqx.Module):
@@ -30,21 +32,23 @@ class Batch(eqx.Module):
 
     def problem(self, own: Members) -> InitialValueProblem:
         (x0, leaves), shared = own, self.shared
-        x0 = shared.x0 if x0 is None else cast(x0.reshape(-1), shared.x0.dtype)
-        return dataclasses.replace(shared, model=shared.model.with_args(leaves), x0=x0)
+        problem = dataclasses.replace(shared, model=shared.model.with_args(leaves))
+        if x0 is None or not jax.tree.leaves(x0):
+            return problem
+        whole: Any = eqx.combine(x0, shared.start) if isinstance(x0, Start) else x0
+        mean, start = flat_start(whole, shared.x0.dtype)
+        return dataclasses.replace(problem, x0=mean, start=start)
 
     def member(self, i: Int[np.ndarray, "..."] | int) -> Members:
         return jax.tree.map(lambda a: a[i], self.own)
 
 
 def make_batch(
-    sde: SDE, x0: ArrayLike, ts: ArrayLike, args: Args, t0: ArrayLike, in_axes: PyTree
+    sde: SDE, x0: ArrayLike | Start, ts: ArrayLike, args: Args, t0: ArrayLike, in_axes: PyTree
 ) -> Batch:
     """Check the inputs of `solve_batch`, and move the batch to the first axis."""
-    x0, ts = (
-        a if isinstance(a, float | int) else real_array(name, a)
-        for name, a in (("x0", x0), ("ts", ts))
-    )
+    x0 = x0 if isinstance(x0, float | int | Start) else real_array("x0", x0)
+    ts = ts if isinstance(ts, float | int) else real_array("ts", ts)
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
     try:
         axes = jax.tree.broadcast(in_axes, (x0, args), is_leaf=lambda axis: axis is None)

@@ -18,7 +18,8 @@ from .._law.cloud import Cloud
 from .._law.law import Law
 from .._law.method import AbstractMethod
 from .._law.stacked import each_time, finite
-from .._model.problem import InitialValueProblem, real_array
+from .._model.arrays import real_array
+from .._model.problem import InitialValueProblem
 from .._restart.expansion import expansions
 from .._restart.restarted import Restarted
 from .._support.checks import concrete_value, is_concrete, warn, whole_number
@@ -252,6 +253,11 @@ class Solution(eqx.Module):
         """The solution as one expansion, which after `Auto` may take a second solve."""
         if isinstance(self.method, Chaos):
             return self
+        if self._problem.start is not None:
+            raise ValueError(
+                f"{name} needs one expansion, which cannot begin at a random Start. Solve with "
+                "Chaos from each starting point, as solve_batch does."
+            )
         if self.method._expansion is None:
             raise ValueError(
                 f"{name} needs one expansion over the horizon, but {self.method!r} gives only the "

@@ -3,21 +3,22 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._chaos.chaos import default_method
 from .._law.method import AbstractMethod, Attempt
 from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem, Status, make_problem
 from .._model.sde import SDE
+from .._model.start import Start
 from .._support.checks import concrete_value, positive_number, warn
 from .._support.compilation import compiled
 from .._support.types import Args
 from . import diagnosis
+from .default import default_for
 from .solution import Solution
 
 
 def solve(
     sde: SDE,
-    x0: ArrayLike,
+    x0: ArrayLike | Start,
     ts: ArrayLike,
     args: Args = None,
     *,
@@ -33,11 +34,12 @@ def solve(
 
     Args:
         sde: The equation.
-        x0: The state at `t0`, a number or a vector.
+        x0: The state at `t0`, a number or a vector, or a random `Start`.
         ts: A time, or increasing times from `t0` on. Results always lead with a time axis.
         args: Any PyTree, passed to the drift and the diffusion.
         t0: The starting time.
-        method: `Chaos`, `Restarted` or `Auto`. The default is one expansion of moderate size.
+        method: `Chaos`, `Restarted`, `Sampled` or `Auto`. The default is one expansion of moderate
+            size, and for a `Start` a restart or a sample of moderate size.
         max_error: The largest `Solution.error` that is ok. With None no estimate is made.
         throw: Whether a failed integration raises. Otherwise it gives NaN and `ok=False`.
 
@@ -83,7 +85,7 @@ def checked_options(
             f"got {method!r}."
         )
     limit = None if max_error is None else positive_number("max_error", max_error)
-    return default_method(problem.model.structure) if method is None else method, limit
+    return default_for(problem) if method is None else method, limit
 
 
 def to_solution(

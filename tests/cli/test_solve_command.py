@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -39,6 +40,28 @@ def test_table_json_csv_and_plot(run, tmp_path):
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
     assert [float(row["mean"]) for row in rows] == fields["mean"]
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_vector_from_a_file_in_every_output(run, tmp_path):
+    """An integrated Brownian motion."""
+    (tmp_path / "a.txt").write_text("# Saved on Windows\r\ndx = v*dt\r\ndv = s*dW\r\n", "utf-16")
+    common = "solve", *"--equations a.txt --x0 -1,2 --points 3 --segments 4 --cells 16".split()
+    code, out, _ = run(*common, *"--set s=3 --json --csv a.csv --plot a.png".split())
+    fields = json.loads(out)
+    assert code == 0 and fields["states"] == ["x", "v"]
+    np.testing.assert_allclose(fields["covariance"][-1], [[3, 4.5], [4.5, 9]], rtol=1e-6)
+    last = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))[-1]
+    assert [float(last[name]) for name in ("mean_x", "std_v")] == pytest.approx([1, 3])
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert re.search(r"1 +x +1 +1.73205 +3 .*\n +v +2 +3 +9", run(*common, "--set", "s=3")[1])
+    rows = list(
+        csv.DictReader(run(*common, "--sweep", "s=1:2:2", "--sweep", "v0=0:1:2")[1].split())
+    )
+    s, v0, t, mean, variance = (
+        np.array([float(row[name]) for row in rows]) for name in "s v0 t mean_x variance_v".split()
+    )
+    assert len(set(zip(s, v0, t, strict=True))) == 12
+    np.testing.assert_allclose([mean, variance], [v0 * t - 1, s * s * t], atol=1e-9)
 
 
 def test_a_coarse_truncation_is_told_in_the_commands_terms(run):
@@ -101,6 +124,12 @@ def test_a_sweep_is_a_tidy_grid(run):
         ((*SINE, "--sweep", "sigma=1:2:999999999"), "limit"),
         ((*SINE, "--plot", "no/such/a.png"), "cannot write"),
         (("--params", "missing.json"), "missing.json"),
+        (("--equations", "old.csv"), "old.csv: Cannot read line 1"),
+        (("--equation", "dx = v*dt", "--equation", "dv = dW"), "--x0 1,1"),
+        (("--model", "sir", "--x0", "1"), "each of S, I"),
+        (("--model", "sir", "--set", "I=1"), "is a state"),
+        (("--model", "sir", "--equation", "dx = dW"), "in one way"),
+        ((*SINE, "--paths", "1000"), "both --paths and --steps"),
     ],
 )
 def test_mistakes_leave_files_alone(run, tmp_path, arguments, message):

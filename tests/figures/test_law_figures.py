@@ -25,3 +25,16 @@ def test_pictures_show_the_solution(gbm):
     assert np.trapezoid(y, x) == pytest.approx(1, abs=3e-3)
     assert variance.patches[0].get_height() == pytest.approx(0.09 / np.expm1(0.09), rel=1e-4)
     pyplot.close("all")
+
+
+def test_the_joint_regions_of_a_gaussian_are_its_ellipses():
+    sde = jc.SDE.from_equations("dx = v*dt\ndv = dW")
+    sol = jc.solve(sde, [0, 0], [0, 1], method=jc.Restarted(4))
+    ax = jc.plot.joint(sol, components=(1, 0)).axes[0]
+    inner = ax.collections[0].get_paths()[-1].vertices
+    distances = np.einsum("pi,ij,pj->p", inner, np.linalg.inv([[1, 1 / 2], [1 / 2, 1 / 3]]), inner)
+    np.testing.assert_allclose(np.exp(-distances / 2), 0.5, atol=0.04)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("v", "x")
+    with pytest.raises(ValueError, match="no joint density at t = 0"):
+        jc.plot.joint(sol, 0)
+    pyplot.close("all")

@@ -23,3 +23,7 @@ def test_noise_that_grows_faster_than_the_state():
     sde = jc.SDE.from_formulas("2 - 0.25*x", "0.15*x^1.4")
     sol = jc.solve(sde, 9.0, 1.0, method=jc.Restarted(16), max_error=1e-3)
     assert sol.mean[0] == pytest.approx(8 + np.exp(-0.25), rel=1e-6)
+
+
+def test_naming_the_default_cells_gives_an_equal_method():
+    assert jc.Restarted(8, cells=jc.Restarted(8).cells) == jc.Restarted(8)

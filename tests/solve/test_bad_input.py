@@ -33,7 +33,7 @@ def vector(diffusion):
         (lambda: jc.solve(OU, np.ones((2, 2)), 1, K), "solve_batch"),
         (lambda: jc.solve(OU, {"x": 1.0, "v": 0.0}, 1, K), "one flat vector.*ravel_pytree"),
         (lambda: jc.solve(OU, (np.ones(2), 1.0), 1, K), "one flat vector"),
-        (lambda: jc.solve(OU, scipy.stats.norm(), 1, K), "distribution.*solve_batch"),
+        (lambda: jc.solve(OU, scipy.stats.norm(), 1, K), "Start.normal.*Start.points"),
         (lambda: jc.solve(OU, np.nan, 1, K), "x0 must be finite"),
         (lambda: jc.solve(OU, 1, [1, 0.5], K), "Sort them"),
         (lambda: jc.solve(OU, 1, 1, K, t0=2), "before t0"),

@@ -1,0 +1,16 @@
+"""The method of a solve that names none."""
+
+from .._chaos.chaos import default_method
+from .._law.method import AbstractMethod
+from .._model.problem import InitialValueProblem
+from .._restart.restarted import Restarted
+from .._restart.sampled import Sampled
+
+MOST_STATES = 3  # Beyond them paths cost less than cells.
+
+
+def default_for(problem: InitialValueProblem) -> AbstractMethod:
+    """One of moderate size. It reads only shapes, so it is the same under every transformation."""
+    if problem.start is None:
+        return default_method(problem.model.structure)
+    return Restarted(32) if len(problem.x0) <= MOST_STATES else Sampled(2**18, 48)
