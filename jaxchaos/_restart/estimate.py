@@ -24,6 +24,7 @@ MARGIN = 1.6
 GAINS = 0.2, 0.3
 BIASES = 0.5, 1.0  # Likewise the bias of sampled paths, over their gap to half the steps.
 DEVIATIONS = 3.0
+CLEAR = 2.5  # A gap of more standard errors than this is taken for bias, when refining.
 
 # At each time and level: the mean, the variance and a skewness of each component.
 Moments = Float[Array, "time levels 3 d"]
@@ -101,20 +102,28 @@ def sampling_errors(
 ) -> tuple[Errors, tuple[Errors, Errors]]:
     """The error, and the parts of it that more steps and more paths would lower."""
     outcome, own = jax.lax.stop_gradient((outcome, own))
-    _, gaps, _ = own.pooled()
 
-    def scatter(values: Array) -> Array:
-        replicates = values.reshape(-1, REPLICATES, *values.shape[1:]).mean(axis=0)
-        return DEVIATIONS * replicates.std(axis=0, ddof=1) / REPLICATES**0.5
+    def noise(values: Array) -> Array:
+        return values.std(axis=0, ddof=1) / len(values) ** 0.5
 
-    paths = relative_error(outcome, scatter(gaps), scatter(own.variance + gaps**2))
-    same = jax.tree.map(lambda a: a[: len(coarser.mean)], own).pooled()
-    mean, _, variance = coarser.pooled()
-    steps = relative_error(outcome, jnp.abs(mean - same[0]), jnp.abs(variance - same[2]))
-    steps *= BIASES[problem.model.structure.highest_degree == math.inf]
+    def of_blocks(scatter: Scatter) -> tuple[Array, Array, Float[Array, "blocks 2 time d"]]:
+        mean, gaps, variance = scatter.pooled()
+        return mean, variance, jnp.stack([gaps, scatter.variance + gaps**2], axis=1)
+
+    blocks = of_blocks(own)[2]
+    replicates = blocks.reshape(-1, REPLICATES, *blocks.shape[1:]).mean(axis=0)
+    paths = DEVIATIONS * relative_error(outcome, *noise(replicates))
+    same = jax.tree.map(lambda a: a[: len(coarser.mean)], own)
+    fine, coarse = of_blocks(same), of_blocks(coarser)
+    gaps = jnp.abs(jnp.stack(fine[:2]) - jnp.stack(coarse[:2]))
+    # In a chaotic model the two sets of paths part, and much of their gap is noise.
+    clear = jnp.maximum(gaps - CLEAR * noise(fine[2] - coarse[2]), 0)
+    share, missed = BIASES[problem.model.structure.highest_degree == math.inf], 0
     if problem.model.structure.reads_time:
-        steps += relative_error(outcome, *missed_in_time(problem, segments, outcome))
-    return completed(jnp.hypot(steps, paths), problem, outcome), (steps, paths)
+        missed = relative_error(outcome, *missed_in_time(problem, segments, outcome))
+    steps, bias = (share * relative_error(outcome, *a) + missed for a in (gaps, clear))
+    error = completed(jnp.hypot(steps, paths), problem, outcome)
+    return error, (bias, jnp.hypot(paths, jnp.nan_to_num(steps - bias)))
 
 
 def completed(error: Errors, problem: InitialValueProblem, outcome: Outcome) -> Errors:

@@ -5,6 +5,7 @@ is that of Feller's diffusion dζ = √(1 + 2γζ) dW, which cannot pass the edg
 third moment 3γ. That γ is the `skew`, and is 0 at all other nodes.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -36,9 +37,14 @@ def edge_skew(
     rise, fall = (jnp.maximum(up, down) - 1) / 2, (1 - jnp.minimum(up, down)) / 2
     like_a_root = (fall == 0.5) | ((fall > LEAST_SKEW) & (jnp.abs(rise - fall) < CURVED))
     skews = jnp.where(like_a_root & (s != 0), jnp.clip(rise, LEAST_SKEW, MOST_SKEW), 0)
-    side = jnp.where(jnp.sum(skews * jnp.sign(up - down), axis=0) < 0, -1, 1).astype(s.dtype)
-    all_vanish = ((fall > LEAST_SKEW / 2) | (s == 0)).all(axis=0)
-    return jnp.where(all_vanish, side * skews.max(axis=0), 0)
+    side = jnp.where(_over_rows(jnp.add, skews * jnp.sign(up - down)) < 0, -1, 1).astype(s.dtype)
+    all_vanish = _over_rows(jnp.logical_and, (fall > LEAST_SKEW / 2) | (s == 0))
+    return jnp.where(all_vanish, side * _over_rows(jnp.maximum, skews), 0)
+
+
+def _over_rows(function: jnp.ufunc, rows: Array) -> Array:
+    """A few are written out: XLA fuses that, and not a reduction."""
+    return functools.reduce(function, rows) if len(rows) <= 8 else function.reduce(rows)
 
 
 def on_points(count: int, dtype: np.dtype) -> Increments:

@@ -14,6 +14,7 @@ from .._model.problem import InitialValueProblem, Status
 from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import isolate_failure, nan_derivative
+from .._support.numerics import full_precision, power_above
 from .compression import compress
 from .estimate import Moments, moments, restart_errors
 from .extrapolation import extrapolated
@@ -33,6 +34,7 @@ SCALAR_CELLS = (4, 21), (16, 41), (64, 101), (400, 201), (math.inf, 401)  # by t
 VECTOR_CELLS = 512, 1024  # for two states, and for more
 START_CELLS = 101  # At least, for a random scalar start: no one segment's noise sets its width.
 TIMED_SEGMENTS = 101
+LARGE = 2048  # States × cells from which XLA's default code is worth its longer compilation.
 
 
 class Restarted(AbstractMethod):
@@ -89,14 +91,15 @@ class Restarted(AbstractMethod):
     def _cells(self, problem: InitialValueProblem) -> int:
         if (size := len(problem.x0)) == 1:
             return self._given or max(self.cells, 0 if problem.start is None else START_CELLS)
-        return 2 ** ((self._given or VECTOR_CELLS[size > 2]) - 1).bit_length()
+        return power_above(self._given or VECTOR_CELLS[size > 2])
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         size, steps = len(problem.x0), 2 * -(-self.order // 4)
         cells = self._cells(problem)
         check_size(size, cells, len(problem.ts))
         # A plain call passes the counts as data, so that one compilation serves them all.
-        run, problem = _plain if is_concrete(problem) else _reversible, problem.scanned()
+        plain = _plain_large if size > 1 and size * cells >= LARGE else _plain
+        run, problem = plain if is_concrete(problem) else _reversible, problem.scanned()
         outcome, own = run(problem, cells, self.segments, steps, cells, False)
         if not is_concrete(problem):
             outcome = with_checked_derivatives(outcome, problem, self.segments, steps, max_error)
@@ -104,11 +107,11 @@ class Restarted(AbstractMethod):
             return Attempt(outcome, None, self)
         problem = problem.for_check()
         fewer = 2 * cells // 3 | 1 if size == 1 else max(cells >> -(-size // 2), 1)
-        _, coarser = _plain(problem, cells, self.segments, steps // 2, fewer, False)
+        _, coarser = plain(problem, cells, self.segments, steps // 2, fewer, False)
         regridded = None
         if problem.model.structure.reads_time:  # It must not share the grid, nor miss a pulse.
             segments = max(2 * self.segments + 1, TIMED_SEGMENTS)
-            _, regridded = _plain(problem, cells, segments, steps // 2, cells, True)
+            _, regridded = plain(problem, cells, segments, steps // 2, cells, True)
         error, parts = restart_errors(problem, outcome, own, coarser, regridded)
         return Attempt(outcome, error, self, parts=parts)
 
@@ -175,6 +178,7 @@ def _run(
 
 
 _plain = compiled(_run, (1,))
+_plain_large = jax.jit(full_precision(_run), static_argnums=1)
 
 
 @functools.partial(compiled, static=(1, 2, 3, 4, 5))

@@ -16,7 +16,16 @@ from .._model.start import Normal
 from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import checkpoint, isolate_failure
-from .._support.numerics import einsum, kahan_add, materialised, safe_divide, safe_sqrt
+from .._support.numerics import (
+    added,
+    einsum,
+    kahan_add,
+    materialised,
+    power_above,
+    power_below,
+    safe_divide,
+    safe_sqrt,
+)
 from .._support.types import Time
 from . import sobol
 from .estimate import Scatter, sampling_errors
@@ -24,7 +33,7 @@ from .grid import grid_of
 from .increments import from_gaussians
 from .march import COARSE, FINE, Marched, march
 from .sensitivity import with_checked_derivatives
-from .step import Field, Nodes, Noise, in_turn, kick, noises
+from .step import MAX_APART, Field, Nodes, Noise, in_turn, kick, noises
 
 LEAST_PATHS, MAX_PATHS = 256, 2**24
 MAX_STEPS = 200_000
@@ -54,9 +63,7 @@ class Sampled(AbstractMethod):
     """
 
     def __init__(self, paths: int, steps: int, *, seed: int = 0):
-        unit = min(
-            2 ** (whole_number("paths", paths, 1) - 1).bit_length(), sobol.REPLICATES * WIDEST
-        )
+        unit = min(power_above(whole_number("paths", paths, 1)), sobol.REPLICATES * WIDEST)
         self.paths = max(-(-int(paths) // unit) * unit, LEAST_PATHS)
         self.steps = whole_number("steps", steps, 1) + steps % 2
         self.seed = whole_number("seed", seed, 0)
@@ -80,8 +87,8 @@ class Sampled(AbstractMethod):
 
     def _sizes(self, problem: InitialValueProblem) -> "_Sizes":
         fitting = BLOCK_ENTRIES // _path_entries(problem, self.steps)
-        width = min(_power_below(max(fitting, 8)), WIDEST, self.paths // sobol.REPLICATES)
-        kept = min(_power_below(KEPT_ENTRIES // _law_entries(problem, 1)), MOST_KEPT)
+        width = min(power_below(max(fitting, 8)), WIDEST, self.paths // sobol.REPLICATES)
+        kept = min(power_below(KEPT_ENTRIES // _law_entries(problem, 1)), MOST_KEPT)
         kept = min(max(kept, 4 * LEAST_PATHS), self.paths)
         if (
             max(width * _path_entries(problem, self.steps), _law_entries(problem, kept))
@@ -126,10 +133,6 @@ def _law_entries(problem: InitialValueProblem, paths: int) -> int:
     return (len(problem.x0) + 1) * len(problem.ts) * paths
 
 
-def _power_below(count: int) -> int:
-    return 2 ** max(count.bit_length() - 1, 0)
-
-
 def _block(
     problem: InitialValueProblem, points: sobol.Points, digits: Array, block: Array, level: int
 ) -> tuple[Marched, Scatter]:
@@ -147,7 +150,10 @@ def _block(
 
         def additive(nodes: Nodes, t: Time, duration: Time) -> Nodes:
             sigma = model.diffusion(t, nodes.mean) * safe_sqrt(duration)
-            return nodes._replace(offsets=nodes.offsets + einsum("dm,mp->dp", sigma, own))
+            if len(own) > MAX_APART:
+                return nodes._replace(offsets=nodes.offsets + einsum("dm,mp->dp", sigma, own))
+            moves = added(column[:, None] * z[None] for column, z in zip(sigma.T, own, strict=True))
+            return nodes._replace(offsets=materialised(nodes.offsets + moves))
 
         if noises(model) > 1 and model.structure.degree("diffusion") == 0:
             return additive

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, UInt32
 
 from .._model.start import Normal, Start
 from .._support.derivatives import tangent_only
-from .._support.numerics import einsum, safe_divide
+from .._support.numerics import einsum, materialised, safe_divide
 
 REPLICATES = 32
 MAX_MODES, MAX_COLUMNS = 16, 96
@@ -65,7 +65,7 @@ def gaussians(
     key = jax.random.fold_in(jax.random.wrap_key_data(points.key, impl="threefry2x32"), block + 1)
     z = _gaussian(digits ^ jax.random.bits(key, (steps, noises, 1), jnp.uint32)).reshape(steps, -1)
     modes = min(_modes(noises), steps)
-    slow = _gaussian(points.paths ^ points.blocks[block][:, None])[: modes * noises]
+    slow = materialised(_gaussian((points.paths ^ points.blocks[block][:, None])[: modes * noises]))
     cosines = np.cos(np.pi * np.outer(np.arange(steps) + 0.5, np.arange(modes)) / steps)
     cosines = (cosines / np.linalg.norm(cosines, axis=0)).astype(np.float32)
     change = slow.reshape(modes, noises * width) - einsum("sk,sp->kp", cosines, z)

@@ -15,15 +15,15 @@ from .._model.stiffness import rate
 from .._restart import restarted, sampled
 from .._restart.restarted import Restarted
 from .._restart.sampled import Sampled
+from .._support.numerics import power_above, power_below
 from .attempts import SAFETY, failed, is_rounding, least_segments, worst_error, worst_parts
 
 MAX_TRIES = 10
-# No try may cost more than the first figure. The second holds if it is bound to fall short, or if
-# an earlier one is already within `max_error`.
+# No try may cost more than the first figure, or than the second if it is bound to fall short.
 BUDGET, IN_VAIN = 200.0, 15.0
 COMPILATION = 6.0
-# What a method that is untried is expected to cost, by the number of states.
-CELLS_UNTRIED, PATHS_UNTRIED = {2: 0, 3: 20, 4: 40, 5: 100}, 10
+CELLS_UNTRIED = {2: 0, 3: 15, 4: 30, 5: 100}  # What cells usually cost, by the number of states.
+USUAL_NOISE = 3.0  # The error from the paths, times the root of their number.
 FIRST_PATHS = 2**14
 
 Method = Restarted | Sampled
@@ -34,6 +34,8 @@ def short_steps(
 ) -> Iterator[AbstractMethod]:
     """Of these `kinds` of method, the one that should reach the target soonest, again and again."""
     for _ in range(MAX_TRIES):
+        if attempts and worst_error(attempts[-1]) * SAFETY <= target:
+            return  # It is within `max_error`, and a further try would cost several times as much.
         offers = [_offer(kind, problem, target, attempts) for kind in kinds]
         offers = [offer for offer in offers if offer is not None]
         if not offers or (attempts and is_rounding(attempts[-1])) or _explodes(problem, attempts):
@@ -60,10 +62,11 @@ def _offer(
     own, size = [a for a in attempts if isinstance(a.method, kind)], len(problem.x0)
     if not own:
         method = first_try(kind, problem)
-        expected = PATHS_UNTRIED if kind is Sampled else CELLS_UNTRIED.get(size, math.inf)
-        if method is None or _cost(problem, method) > BUDGET:
+        if method is None or (cost := _cost(problem, method)) > BUDGET:
             return None
-        return expected + _cost(problem, method), method
+        if kind is Sampled:
+            return COMPILATION + cost * max((USUAL_NOISE / target) ** 2 / FIRST_PATHS, 1), method
+        return CELLS_UNTRIED.get(size, math.inf) + cost, method
     errors, least = list(map(worst_error, own)), min(map(worst_error, attempts))
     if len(own) > 3 and min(errors[-3:]) > 0.8 * min(errors[:-3]):
         return None
@@ -71,9 +74,9 @@ def _offer(
     if kind is Restarted and len(own) > 1 and math.inf > errors[-1] > 0.7 * errors[-2]:
         growth[1] = max(growth[1], 2)  # What looks like the steps' error may be the cells'.
     cost = _cost(problem, own[-1].method) * growth.prod()
-    if growth[0] > 2:  # The prediction is poor until the steps are about right.
+    if growth[0] > 2.5:  # The prediction is poor until the steps are about right.
         growth = np.array([min(growth[0], 4), 1])
-    allowed = BUDGET if cost < BUDGET and least * SAFETY > target else IN_VAIN
+    allowed = BUDGET if cost < BUDGET else IN_VAIN
     if allowed < cost and min(errors) > least:
         return None
     for share in np.linspace(1, 0, 20):
@@ -90,21 +93,24 @@ def _growth(problem: InitialValueProblem, target: float, attempt: Attempt) -> np
     if not steps + points < math.inf:
         return np.array([4.0, 1])
     if isinstance(attempt.method, Sampled):
-        # The two parts add up in squares, and the paths' noise is in both.
-        more_steps = max(1, steps / max(0.5 * target, 0.6 * points)) ** 0.5
-        if more_steps == 1 and points > target:
-            more_steps = max(1, steps / (0.5 * target)) ** 0.25
-        left = max(target**2 - (steps / more_steps**2) ** 2, 0.6 * target**2)
-        return np.array(
-            [more_steps * (1.1 if more_steps > 1 else 1), max(1, 1.1 * points**2 / left)]
-        )
+        return _sampled_growth(*np.array(attempt.parts) / target)
     share = min(points, 0.6 * target)
     more_cells = max(1, points / (0.6 * target)) ** (len(problem.x0) / 4)
+    if more_cells > 2:  # Their error usually falls faster than that, and they come in powers of 2.
+        more_cells = 2 ** round(math.log2(more_cells))
     # The noise of too few cells shows in the steps' part too.
     more_steps = max(1, steps / max(target - share, 1.5 * points)) ** (1 / 3)
     if more_steps == 1 and more_cells == 1:
         more_cells = 2
     return np.array([max(1.1 * more_steps, 1.2) if more_steps > 1 else 1, more_cells])
+
+
+def _sampled_growth(bias: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The cheapest growth at which the two, in squares, add up to 1 or less at every time."""
+    steps = max(1, (bias.max() / 0.9) ** 0.5) * np.geomspace(1, 2, 8)
+    paths = (noise[None] ** 2 / (1 - (bias[None] / steps[:, None] ** 2) ** 2)).max(axis=1).clip(1)
+    best = np.argmin(steps * paths)
+    return np.array([steps[best], paths[best]])
 
 
 def _sizes(problem: InitialValueProblem, method: AbstractMethod) -> tuple[int, int]:
@@ -121,7 +127,7 @@ def _cost(problem: InitialValueProblem, method: AbstractMethod) -> float:
     if isinstance(method, Restarted):
         return 9 * (steps + times) * noises * 6 * size * points * 2.5e-7
     kicks = 0 if structure.degree("diffusion") == 0 else noises
-    return (steps + 2 * times) * points * size * min(size, 8) ** 0.5 * (2 + kicks) * 1e-8
+    return (steps + 2 * times) * points * size * min(size, 8) ** 0.5 * (2 + kicks) * 7e-9
 
 
 def _within_limits(
@@ -135,8 +141,8 @@ def _within_limits(
             method._sizes(problem)
             return method
         fitting = restarted.MAX_ENTRIES // (len(problem.ts) * restarted.entries(size, 1))
-        most = min(2 ** max(fitting.bit_length() - 1, 6), restarted.MAX_CELLS)
-        cells = min(2 ** (points - 1).bit_length(), most)
+        most = min(max(power_below(fitting), 64), restarted.MAX_CELLS)
+        cells = min(power_above(points), most)
         restarted.check_size(size, cells, len(problem.ts))
         return Restarted(steps, cells=cells)
     except ValueError:

@@ -47,6 +47,16 @@ def safe_norm(x: Array, axis: int) -> Array:
     return safe_sqrt(jnp.sum(x * x, axis))
 
 
+def power_above(count: int) -> int:
+    """The least power of 2 that is no less."""
+    return 2 ** (count - 1).bit_length()
+
+
+def power_below(count: int) -> int:
+    """The largest power of 2 that is no more, or 1."""
+    return 2 ** max(count.bit_length() - 1, 0)
+
+
 def added(terms: Iterable[Array]) -> Array:
     """The sum of a few terms, written out: XLA fuses that, and not a reduction."""
     return functools.reduce(jnp.add, terms)
