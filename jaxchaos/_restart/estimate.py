@@ -12,7 +12,7 @@ from .._law.error import mass_outside_domain, relative_error, variance_rounding,
 from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem
 from .._support.compilation import compiled
-from .._support.numerics import safe_divide
+from .._support.numerics import safe_divide, safe_sqrt
 from .march import COARSE, FINE
 from .sensitivity import missed_in_time
 from .sobol import REPLICATES
@@ -36,11 +36,9 @@ def moments(nodes: Nodes) -> Moments:
 
     It grows no faster than the variance, so that it is finite wherever that is.
     """
-    mean, x, weights = jax.lax.stop_gradient(
-        (nodes.mean, nodes.offsets, nodes.masses[..., None, :])
-    )
+    mean, x, weights = nodes.mean, nodes.offsets, nodes.masses[..., None, :]
     variance = jnp.sum(weights * x * x, axis=-1)
-    bounded = x * x * safe_divide(x, jnp.sqrt(x * x + 16 * variance[..., None]))
+    bounded = x * x * safe_divide(x, safe_sqrt(x * x + 16 * variance[..., None]))
     return jnp.stack([mean, variance, 2 * jnp.sum(weights * bounded, axis=-1)], axis=-2)
 
 
@@ -59,7 +57,7 @@ def restart_errors(
     convergence. At the second, their gaps are in a ratio of 4 and the extrapolation gains much; at
     the first, the ratio is 2 and the gap between two extrapolations is all of the error.
     """
-    outcome = jax.lax.stop_gradient(outcome)
+    outcome, own = jax.lax.stop_gradient((outcome, own))
 
     def size(gaps: Float[Array, "time 3 d"]) -> Errors:
         gaps = jnp.abs(gaps)
@@ -95,6 +93,11 @@ class Scatter(NamedTuple):
         gaps -= shift[None]
         return self.mean[0] + (self.carry[0] + shift), gaps, jnp.mean(self.variance + gaps**2, 0)
 
+    def about_the_mean(self) -> Float[Array, "blocks time 2 d"]:
+        """Each block's first two moments about the mean of all."""
+        gaps = self.pooled()[1]
+        return jnp.stack([gaps, self.variance + gaps**2], axis=2)
+
 
 @functools.partial(compiled, static=(1,))
 def sampling_errors(
@@ -107,8 +110,7 @@ def sampling_errors(
         return values.std(axis=0, ddof=1) / len(values) ** 0.5
 
     def of_blocks(scatter: Scatter) -> tuple[Array, Array, Float[Array, "blocks 2 time d"]]:
-        mean, gaps, variance = scatter.pooled()
-        return mean, variance, jnp.stack([gaps, scatter.variance + gaps**2], axis=1)
+        return *scatter.pooled()[::2], scatter.about_the_mean().swapaxes(1, 2)
 
     blocks = of_blocks(own)[2]
     replicates = blocks.reshape(-1, REPLICATES, *blocks.shape[1:]).mean(axis=0)

@@ -23,6 +23,7 @@ from .grid import Count, grid_of
 from .increments import on_points
 from .march import march
 from .sensitivity import with_checked_derivatives
+from .steadiness import with_steady_derivatives
 from .step import MAX_APART, Field, Nodes, Noise, in_turn, kick, noises
 
 MAX_SEGMENTS = 100_000
@@ -105,6 +106,8 @@ class Restarted(AbstractMethod):
             outcome = with_checked_derivatives(outcome, problem, self.segments, steps, max_error)
         if max_error is None:
             return Attempt(outcome, None, self)
+        if size > 1 and not is_concrete(problem):
+            outcome = _steady(outcome, problem, cells, self.segments, steps)
         problem = problem.for_check()
         fewer = 2 * cells // 3 | 1 if size == 1 else max(cells >> -(-size // 2), 1)
         _, coarser = plain(problem, cells, self.segments, steps // 2, fewer, False)
@@ -185,3 +188,15 @@ _plain_large = jax.jit(full_precision(_run), static_argnums=1)
 def _reversible(problem: InitialValueProblem, *options: PyTree) -> tuple[Outcome, Moments]:
     run = isolate_failure(lambda a: _run(a, *options), lambda found: has_failed(found[0]))
     return run(problem)
+
+
+@functools.partial(compiled, static=(2, 3, 4))
+def _steady(
+    outcome: Outcome, problem: InitialValueProblem, cells: int, segments: int, steps: int
+) -> Outcome:
+    """The two levels have cells of their own, and serve as replicas."""
+
+    def levels(problem: InitialValueProblem) -> Array:
+        return _run(problem, cells, segments, steps, cells, False)[1][:, :, :2].swapaxes(0, 1)
+
+    return with_steady_derivatives(outcome, problem, levels)

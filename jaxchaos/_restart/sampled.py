@@ -15,7 +15,7 @@ from .._model.problem import InitialValueProblem, Status
 from .._model.start import Normal
 from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
-from .._support.derivatives import checkpoint, isolate_failure
+from .._support.derivatives import checkpoint, isolate_failure, tangent_only
 from .._support.numerics import (
     added,
     einsum,
@@ -33,6 +33,7 @@ from .grid import grid_of
 from .increments import from_gaussians
 from .march import COARSE, FINE, Marched, march
 from .sensitivity import with_checked_derivatives
+from .steadiness import with_steady_derivatives
 from .step import MAX_APART, Field, Nodes, Noise, in_turn, kick, noises
 
 LEAST_PATHS, MAX_PATHS = 256, 2**24
@@ -112,6 +113,8 @@ class Sampled(AbstractMethod):
             outcome = with_checked_derivatives(outcome, problem, sizes.segments, 1, max_error)
         if max_error is None:
             return Attempt(outcome, None, self)
+        if not is_concrete(problem):
+            outcome = _steady(sizes, outcome, problem, points)
         problem = problem.for_check()
         coarser = _coarser(sizes, problem, points)
         error, parts = sampling_errors(problem, sizes.segments, outcome, own, coarser)
@@ -222,6 +225,18 @@ _plain = compiled(_run, (0,))
 def _reversible(sizes: _Sizes, problem: InitialValueProblem, points: sobol.Points) -> tuple:
     run = isolate_failure(functools.partial(_run, sizes), lambda found: has_failed(found[0]))
     return run(problem, points)
+
+
+@functools.partial(compiled, static=(0,))
+def _steady(
+    sizes: _Sizes, outcome: Outcome, problem: InitialValueProblem, points: sobol.Points
+) -> Outcome:
+    def blocks(problem: InitialValueProblem, points: sobol.Points) -> Array:
+        scatter = _run(sizes, problem, points)[1]
+        mean = scatter.pooled()[0]
+        return scatter.about_the_mean().at[:, :, 0].add(tangent_only(mean)[None])
+
+    return with_steady_derivatives(outcome, problem, blocks, points)
 
 
 @functools.partial(compiled, static=(0,))

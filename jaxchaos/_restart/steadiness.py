@@ -1,0 +1,72 @@
+"""Whether the points are enough for a derivative, which the value's estimate cannot tell.
+
+A derivative follows each point. Where neighbouring paths part fast, as at a neuron's threshold or
+in chaos, a few points carry all of it, and it is far noisier than the value. Replicas of the solve
+then disagree on it, and it is NaN.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._law.cloud import Cloud
+from .._law.outcome import Outcome
+from .._model.problem import InitialValueProblem
+from .._support.derivatives import Probe, along_probe, nan_derivative, zero_valued
+from .._support.numerics import safe_divide
+from .sensitivity import NEGLIGIBLE
+
+# A derivative's standard error may be this share of the largest one at its time, or else so many
+# times the value's.
+TOLERANCE, USUAL = 0.07, 10.0
+
+# The mean and the variance of each replica.
+Replicas = Callable[..., Float[Array, "replicas time 2 d"]]
+
+
+def with_steady_derivatives(
+    outcome: Outcome, problem: InitialValueProblem, replicas: Replicas, *fixed: PyTree
+) -> Outcome:
+    """The same values. `replicas` takes the problem and the `fixed` arrays."""
+    parts = outcome.law, outcome.variance
+    check = functools.partial(_nan_where_noisy, replicas)
+    zeros = zero_valued(check, parts, problem, jax.lax.stop_gradient(parts), fixed)
+    law, variance = jax.tree.map(jnp.add, parts, zeros)
+    return outcome._replace(law=law, variance=variance)
+
+
+def _nan_where_noisy(
+    replicas: Replicas,
+    probe: Probe,
+    problem: InitialValueProblem,
+    parts: tuple[Cloud, Array],
+    fixed: tuple,
+) -> tuple[Cloud, Array]:
+    """Zeros like `parts`, with NaN as their derivative at the times where it is noisy."""
+    values, slopes = along_probe(
+        lambda a: replicas(a, *fixed), (jax.lax.stop_gradient(problem),), probe[:1]
+    )
+    variance = parts[1]
+    random = variance > jnp.finfo(variance.dtype).eps ** 2 * parts[0].mean ** 2
+    units = safe_divide(random[:, None], jnp.stack([jnp.sqrt(variance), variance], axis=1))
+
+    def largest(a: Float[Array, "time 2 d"]) -> Float[Array, " time"]:
+        return jnp.abs(a * units).max(axis=(1, 2))
+
+    usual, noise = (largest(a.std(axis=0, ddof=1)) / len(a) ** 0.5 for a in (values, slopes))
+    size = jnp.maximum(largest(slopes.mean(axis=0)), NEGLIGIBLE)
+    noisy = noise > size * jnp.maximum(TOLERANCE, USUAL * usual)
+    leaves, treedef = jax.tree.flatten(problem)
+    directions = treedef.flatten_up_to(probe[0])
+    # Any change of the inputs moves this sum, short of a coincidence.
+    pairs = ((a, b) for a, b in zip(leaves, directions, strict=True) if b is not None)
+    total = sum(jnp.sum(jnp.nan_to_num(a, posinf=0, neginf=0) * b) for a, b in pairs)
+
+    def marked(a: Array) -> Array:
+        where = noisy.reshape(-1, *[1] * (a.ndim - 1))
+        return nan_derivative(jnp.broadcast_to(total, a.shape).astype(a.dtype), where)
+
+    return jax.tree.map(marked, parts)
