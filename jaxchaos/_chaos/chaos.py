@@ -13,6 +13,7 @@ from .._expansion.basis import AbstractBasis, Cosine, Legendre, check_basis
 from .._expansion.derived_sets import comparison_set
 from .._expansion.index_set import IndexSet
 from .._jaxprs.interpreter import run
+from .._law.across_jumps import nan_across_jumps
 from .._law.method import AbstractMethod, Attempt
 from .._model.problem import InitialValueProblem
 from .._model.traced_model import Structure
@@ -128,6 +129,8 @@ class Chaos(AbstractMethod):
             outcome = moment_ode.completed(plan, problem, outcome)
         elif self.tail and "diffusion" in structure.timed and not is_concrete(problem.model):
             outcome = tail.with_timed_diffusion(plan.propagator, problem, outcome)
+        if not is_concrete(problem):
+            outcome = nan_across_jumps(outcome, problem, "drift", "diffusion")
         if max_error is None:
             return Attempt(outcome, None, self)
         problem, work = problem.for_check(), (structure.size * structure.noises) ** 2

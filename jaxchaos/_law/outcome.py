@@ -2,14 +2,15 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._model.problem import InitialValueProblem, Status
-from .._support.derivatives import nan_derivative, tangent_only
+from .._support.derivatives import nan_derivative, tangent_only, zero_valued
 from .._support.numerics import einsum
 from .cloud import Cloud
 from .law import Law
@@ -72,6 +73,16 @@ def _at_start(
     if problem.start is None:
         mean = jnp.where(problem.horizon == 0, x0 + step * model.drift(t0, x0), mean)
     return dataclasses.replace(law, mean=mean, covariance_tangent=tangent)
+
+
+def with_slopes(
+    outcome: Outcome, term: Callable[..., PyTree], problem: InitialValueProblem, *more: PyTree
+) -> Outcome:
+    """The same values, plus the derivatives of `term(probe, problem, (law, variance), *more)`."""
+    parts = outcome.law, outcome.variance
+    zeros = zero_valued(term, parts, problem, jax.lax.stop_gradient(parts), *more)
+    law, variance = jax.tree.map(jnp.add, parts, zeros)
+    return outcome._replace(law=law, variance=variance)
 
 
 def has_failed(outcome: Outcome) -> Bool[Array, ""]:

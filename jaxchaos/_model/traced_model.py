@@ -39,6 +39,7 @@ class Structure:
         self.diffusion_shape: tuple[int, ...] = shape_of(diffusion.out_avals[0]).shape
         self.noises = math.prod(self.diffusion_shape) // self.size
         self._degrees: dict[tuple[Name, bool], float] = {}
+        self._state_switches: dict[Name, Switches] = {}
 
     def degree(self, name: Name, tail: bool = False) -> float:
         """The degree in x of the Itô drift or the diffusion, before or after the tail."""
@@ -66,6 +67,18 @@ class Structure:
     def switches(self) -> Switches:
         """Those in t."""
         return find_switches(list(self.jaxprs.values()), self.inputs[:-1], self.dtype)
+
+    def state_switches(self, name: Name) -> Switches:
+        """Those in x."""
+        if name not in self._state_switches:
+            self._state_switches[name] = find_switches([self.jaxprs[name]], self.inputs, self.dtype)
+        return self._state_switches[name]
+
+    def possible_jumps(self, name: Name) -> int:
+        """How many switches in x the function has, unless all are kinks."""
+        if degree(self.jaxprs[name]) < math.inf or not self.state_switches(name).may_jump:
+            return 0
+        return self.state_switches(name).size
 
     @property
     def highest_degree(self) -> float:

@@ -29,12 +29,18 @@ Offsets = Float[Array, "d nodes"]
 
 
 def compress(
-    x: Scattered, weights: Points, cells: int, active: Array, noise: Callable[[Array], Array] | None
+    x: Scattered,
+    weights: Points,
+    cells: int,
+    active: Array,
+    noise: Callable[[Array], Array] | None,
+    rough: Array | None = None,
 ) -> tuple[Offsets, Float[Array, " nodes"]]:
     """Nodes and weights for points of mean 0.
 
     Only `active` cells are used. `noise` gives a scalar model's σ at any offsets, unless that is
-    the same everywhere.
+    the same everywhere. Where the drift is `rough`, a cell's skewness gets no derivative: that
+    moves weight between close nodes, and would grow without bound where a jump parts them.
     """
     x, weights = materialised((x, weights))
     fixed, masses = jax.lax.stop_gradient((x, weights))
@@ -51,7 +57,7 @@ def compress(
     else:
         cell = boxes(fixed, masses, 31 - jax.lax.clz(active.astype(jnp.int32)), cells)
     cell = checkpoint_name(cell.astype(jnp.int16), DECIDED).astype(jnp.int32)
-    nodes, weights, lost = _nodes(x, weights, cell, cells)
+    nodes, weights, lost = _nodes(x, weights, cell, cells, rough)
     nodes = _with_splitting(nodes, lost, x, masses)
     dropped = significance(nodes, weights) < KEPT
     safe = jax.lax.stop_gradient(nodes)[:, jnp.argmax(weights), None]
@@ -59,7 +65,7 @@ def compress(
 
 
 def _nodes(
-    x: Scattered, weights: Points, cell: Cells, cells: int
+    x: Scattered, weights: Points, cell: Cells, cells: int, rough: Array | None
 ) -> tuple[Offsets, Float[Array, " nodes"], Float[Array, " d"]]:
     """The nodes, their weights, and the variance of the cells that are too narrow to keep it."""
     size, sums = len(x), totals([weights, *(x * weights[None])], cell, cells)
@@ -88,6 +94,8 @@ def _nodes(
         skews = moments([z**3 for z in along])
     nodes, shares = [], []
     for axis, skew in zip(axes, skews, strict=True):
+        if rough is not None:
+            skew = jnp.where(rough, jax.lax.stop_gradient(skew), skew)
         near, far = _pair(skew, size)
         if size > 1:
             near, far = _inside(near, far, size, axis, centre, x)

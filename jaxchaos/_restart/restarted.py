@@ -15,7 +15,9 @@ from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import isolate_failure, nan_derivative
 from .._support.numerics import full_precision, power_above
+from .._support.types import Time
 from .compression import compress
+from .crossing import follows_jumps, has_jump
 from .estimate import Moments, moments, restart_errors
 from .extrapolation import extrapolated
 from .first_nodes import first_nodes
@@ -106,7 +108,7 @@ class Restarted(AbstractMethod):
             outcome = with_checked_derivatives(outcome, problem, self.segments, steps, max_error)
         if max_error is None:
             return Attempt(outcome, None, self)
-        if size > 1 and not is_concrete(problem):
+        if (size > 1 or follows_jumps(problem.model)) and not is_concrete(problem):
             outcome = _steady(outcome, problem, cells, self.segments, steps)
         problem = problem.for_check()
         fewer = 2 * cells // 3 | 1 if size == 1 else max(cells >> -(-size // 2), 1)
@@ -154,22 +156,32 @@ def _run(
     model, x0 = problem.model, jnp.asarray(problem.x0)
     size, varies = len(x0), model.structure.degree("diffusion") > 0
 
-    def compressed(nodes: Nodes, sigma: Field) -> Nodes:
+    def compressed(rough: Array | None, nodes: Nodes, sigma: Field) -> Nodes:
         x, shares = kick(model, nodes, sigma, on_points(4 if size == 1 else 3, x0.dtype))
         weights = (jnp.asarray(nodes.weights)[None] * shares).ravel()
         sizes = (lambda y: sigma([y])[0]) if varies and size == 1 else None
-        x, weights = compress(x.reshape(size, -1), weights, cells, jnp.asarray(active), sizes)
+        x, weights = compress(
+            x.reshape(size, -1), weights, cells, jnp.asarray(active), sizes, rough
+        )
         return nodes._replace(offsets=x, weights=weights)
 
-    def one(nodes: Nodes, sigma: Field, _: Array) -> Nodes:
+    def one(rough: Array | None, nodes: Nodes, sigma: Field, _: Array) -> Nodes:
         if noises(model) == 1:
-            return compressed(nodes, sigma)
+            return compressed(rough, nodes, sigma)
         column = jnp.stack(sigma(list(nodes.offsets)))  # One of zeros is no noise.
         idle = nodes._replace(offsets=nodes.offsets + nan_derivative(column, order=2))
-        return jax.lax.cond((column != 0).any(), lambda: compressed(nodes, sigma), lambda: idle)
+        return jax.lax.cond(
+            (column != 0).any(), lambda: compressed(rough, nodes, sigma), lambda: idle
+        )
 
     def noise(number: Array) -> Noise:
-        return in_turn(model, one, number % 2 > 0)
+        def every(nodes: Nodes, t: Time, duration: Time) -> Nodes:
+            rough = None
+            if follows_jumps(model):
+                rough = has_jump(model, t, nodes.mean, nodes.average(abs(nodes.offsets))[:, 0])
+            return in_turn(model, functools.partial(one, rough), number % 2 > 0)(nodes, t, duration)
+
+        return every
 
     start = first_nodes(problem, cells, jnp.asarray(active))
     grid = grid_of(problem.breaks, segments, check, x0.dtype)

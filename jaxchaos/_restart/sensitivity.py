@@ -15,14 +15,16 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from .._law.across_jumps import nan_across_jumps
 from .._law.cloud import Cloud
-from .._law.outcome import Outcome
+from .._law.outcome import Outcome, with_slopes
 from .._model.problem import InitialValueProblem
 from .._model.stiffness import jacobian, jacobians
 from .._support.compilation import compiled
-from .._support.derivatives import FEW_INPUTS, Probe, nan_derivative, zero_valued
+from .._support.derivatives import FEW_INPUTS, Probe, nan_derivative
 from .._support.numerics import einsum, safe_divide
 from .._support.types import State
+from .crossing import follows_jumps
 from .grid import grid_of
 
 MAX_DECAY = 2.0  # A segment follows a relaxation over so many of its time constants.
@@ -41,13 +43,9 @@ def with_checked_derivatives(
     max_error: float | None,
 ) -> Outcome:
     """The same values. Without a `max_error`, only the stability of a step is checked."""
-    parts = outcome.law, outcome.variance
-    fixed = jax.lax.stop_gradient(parts)
-    zeros = zero_valued(
-        functools.partial(_nan_where_unresolved, segments, steps), parts, problem, fixed, max_error
-    )
-    law, variance = jax.tree.map(jnp.add, parts, zeros)
-    return outcome._replace(law=law, variance=variance)
+    check = functools.partial(_nan_where_unresolved, segments, steps)
+    missed = ("diffusion",) if follows_jumps(problem.model) else ("drift", "diffusion")
+    return nan_across_jumps(with_slopes(outcome, check, problem, max_error), problem, *missed)
 
 
 def missed_in_time(

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._law.cloud import Cloud
-from .._law.outcome import Outcome
+from .._law.outcome import Outcome, with_slopes
 from .._model.problem import InitialValueProblem
-from .._support.derivatives import Probe, along_probe, nan_derivative, zero_valued
+from .._support.derivatives import Probe, along_probe, nan_derivative_in
 from .._support.numerics import safe_divide
 from .sensitivity import NEGLIGIBLE
 
@@ -31,11 +31,7 @@ def with_steady_derivatives(
     outcome: Outcome, problem: InitialValueProblem, replicas: Replicas, *fixed: PyTree
 ) -> Outcome:
     """The same values. `replicas` takes the problem and the `fixed` arrays."""
-    parts = outcome.law, outcome.variance
-    check = functools.partial(_nan_where_noisy, replicas)
-    zeros = zero_valued(check, parts, problem, jax.lax.stop_gradient(parts), fixed)
-    law, variance = jax.tree.map(jnp.add, parts, zeros)
-    return outcome._replace(law=law, variance=variance)
+    return with_slopes(outcome, functools.partial(_nan_where_noisy, replicas), problem, fixed)
 
 
 def _nan_where_noisy(
@@ -59,14 +55,4 @@ def _nan_where_noisy(
     usual, noise = (largest(a.std(axis=0, ddof=1)) / len(a) ** 0.5 for a in (values, slopes))
     size = jnp.maximum(largest(slopes.mean(axis=0)), NEGLIGIBLE)
     noisy = noise > size * jnp.maximum(TOLERANCE, USUAL * usual)
-    leaves, treedef = jax.tree.flatten(problem)
-    directions = treedef.flatten_up_to(probe[0])
-    # Any change of the inputs moves this sum, short of a coincidence.
-    pairs = ((a, b) for a, b in zip(leaves, directions, strict=True) if b is not None)
-    total = sum(jnp.sum(jnp.nan_to_num(a, posinf=0, neginf=0) * b) for a, b in pairs)
-
-    def marked(a: Array) -> Array:
-        where = noisy.reshape(-1, *[1] * (a.ndim - 1))
-        return nan_derivative(jnp.broadcast_to(total, a.shape).astype(a.dtype), where)
-
-    return jax.tree.map(marked, parts)
+    return nan_derivative_in(problem, probe[0], parts, noisy)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from .._model.traced_model import TracedModel
 from .._support.numerics import einsum, kahan_add, materialised, safe_divide, safe_norm, safe_sqrt
 from .._support.types import State, Time
+from .crossing import crossing_term, follows_jumps
 from .increments import Increments, Values, edge_skew
 
 # No fixed step is stable far enough out where b or σ grows faster than x. A node with less than
@@ -74,8 +75,20 @@ def step(
     """The nodes after `duration`. `time` maps the share of the step to t."""
     middle = time(0.5)
     nodes = _flow(model, (time(0.0), time(0.25), middle), duration / 2, nodes)
-    nodes = noise(nodes, middle, duration)
+    crossed = functools.partial(_crossed, model, middle, duration)
+    nodes = crossed(noise(crossed(nodes), middle, duration))
     return _flow(model, (middle, time(0.75), time(1.0)), duration / 2, nodes)
+
+
+def _crossed(model: TracedModel, t: Time, duration: Time, nodes: Nodes) -> Nodes:
+    """The same nodes, with half of what the drift's jumps add to a step's derivatives."""
+    if not follows_jumps(model):
+        return nodes
+    x = nodes.mean[None] + nodes.offsets.T
+    weights = jnp.full_like(x[:, 0], 1 / len(x)) if nodes.weights is None else nodes.masses
+    term = crossing_term(model, t, duration, x, weights).T / 2
+    shift = nodes.average(term)
+    return nodes._replace(mean=nodes.mean + shift[:, 0], offsets=nodes.offsets + (term - shift))
 
 
 def in_turn(model: TracedModel, one: OneNoise, backwards: Bool[Array, ""] | bool) -> Noise:
