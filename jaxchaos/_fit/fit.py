@@ -131,6 +131,7 @@ def search(
             raise ValueError(
                 f"At the starting parameters, {cause} is not finite. Start elsewhere.{detail}"
             )
+        objective = objective.with_jitter(point)
         return minimise(objective, point, optimiser, steps, parameters.template), count
 
 

@@ -48,7 +48,7 @@ def hessian_at(objective: Objective, point: Point, earlier: Matrix | None) -> Ma
     """The Hessian, with steps that suit its own scale. One-sided beside a bound or a failure."""
 
     def steps_for(hessian: Matrix | None) -> Vector:
-        steps = 1e-5 * sizes(objective, point, hessian)
+        steps = (2e-2 if objective.jitter else 1e-5) * sizes(objective, point, hessian)
         if hessian is None or not objective.terms:
             return steps
         if objective.kinked:

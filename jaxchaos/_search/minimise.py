@@ -110,14 +110,16 @@ def _descend(objective: Objective, point: Point, hessian: Matrix | None, steps: 
         model = quadratic_model(objective, point, hessian, 0)
         # Only very near a ridge does its Hessian show that it is one.
         enough = unit * TOLERANCE * (1e-8 if (model.eigenvalues < 1e-4).any() else 1)
-        enough = OPTIMAL if objective.kinked else enough
+        enough = OPTIMAL if objective.kinked else max(enough, objective.noise(point.loss))
         if measured and model.convex and (model.gain <= enough or _negligible_step(model, 1e-10)):
             break
-        count = 1 + min(steps, 8 if objective.kinked else 20 + 5 * len(point.vector))
+        rough = objective.kinked or objective.jitter
+        count = 1 + min(steps, 8 if rough else 20 + 5 * len(point.vector))
         start = point if model.convex else _off_saddle(objective, point, model)
         logarithmic = _clear_of_one_bound(objective, start, hessian, unit)
         end = sqp(objective, start, model.whitening, logarithmic, enough / 10, count)
         least = KINKED if objective.kinked else unit * TOLERANCE / 100
+        least = max(least, objective.noise(point.loss))
         stalled = measured and point.loss - end.loss <= least
         # Where gradients are dear, so short a move leaves the Hessian as it is.
         point, measured = end, measured and (end is point or (stalled and objective.kinked))
@@ -174,6 +176,7 @@ def _assess(
     model = quadratic_model(objective, point, hessian, OPTIMAL * unit)
     # Where the loss reaches 0 it has no unit, and the size of Newton's step decides.
     exact = not objective.terms and _negligible_step(model, 1e-6)
+    exact = exact or model.gain < 3 * objective.noise(point.loss)
     converged = (
         model.convex
         and (model.gain <= (KINKED if objective.kinked else OPTIMAL * unit) or exact)

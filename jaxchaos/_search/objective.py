@@ -11,6 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .parameters import Vector
 
+PROBE = 1e-5  # The relative step at which jitter is measured.
+SMOOTH = 1e-7  # A loss that jumps by less than this share of itself counts as smooth.
+
 
 class Point(NamedTuple):
     """The loss and its gradient. Where either failed, the loss is infinite."""
@@ -36,6 +39,8 @@ class Objective:
     residuals: int = 0
     # Grids that touch the edge of the domain leave tiny kinks in a likelihood.
     kinked: bool = False
+    # A vector's cells make the residuals jump by about this much as the parameters move.
+    jitter: float = 0.0
 
     def __call__(self, vector: Vector) -> Point:
         vector = np.clip(vector, self.low, self.high)
@@ -51,6 +56,22 @@ class Objective:
         if self.terms:
             return 1.0
         return 2 * abs(loss) / max(self.residuals - len(self.start), 1)
+
+    def noise(self, loss: float) -> float:
+        """The change of the loss that its jitter hides."""
+        return self.jitter * (math.sqrt(2 * abs(loss)) + 10 * self.jitter)
+
+    def with_jitter(self, point: Point) -> "Objective":
+        """The same, with the jitter that a fourth difference next to the point shows."""
+        step = PROBE * point.vector * np.where(self.room(point.vector * (1 + PROBE)) > 0, 1, -1)
+        ahead = (np.clip(point.vector + k * step, self.low, self.high) for k in range(1, 6))
+        losses = np.array([self.value_and_gradient(vector)[0] for vector in ahead], float)
+        if not np.isfinite(losses).all() or point.loss == 0:
+            return self
+        noise, rise = abs(np.diff(losses, 4)[0]) / 70**0.5, np.ptp(losses)
+        if noise <= max(SMOOTH * abs(point.loss), 1e-3 * rise):
+            return self
+        return dataclasses.replace(self, jitter=noise / math.sqrt(2 * abs(point.loss)))
 
     @property
     def bounded(self) -> Bool[np.ndarray, " free"]:

@@ -50,9 +50,10 @@ def first_try(kind: type, problem: InitialValueProblem) -> Method | None:
     segments = max(least_segments(problem), math.ceil(1.5 * turns), 6)
     if kind is Sampled:
         return _within_limits(problem, Sampled, 3 * segments, FIRST_PATHS)
-    # Next to the edge of a domain, prices need more cells than the moments show.
-    finer = structure.size > 2 or structure.degree("diffusion") == math.inf
-    return _within_limits(problem, Restarted, segments, restarted.VECTOR_CELLS[finer])
+    # Next to the edge of a domain, prices need more segments and cells than the moments show.
+    edge = structure.degree("diffusion") == math.inf
+    cells = restarted.VECTOR_CELLS[edge or structure.size > 2]
+    return _within_limits(problem, Restarted, max(segments, 16 * edge), cells)
 
 
 def _offer(

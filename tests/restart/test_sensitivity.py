@@ -1,9 +1,12 @@
 """The derivatives of a restart are right, or they are NaN."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxchaos as jc
 
@@ -43,3 +46,33 @@ def test_second_derivatives_where_the_points_of_a_restart_coincide():
     np.testing.assert_allclose(second(jnp.array([0, 0.3])), [[0.12, -0.6], [-0.6, 2]], rtol=1e-6)
     noiseless = second(jnp.array([1.0, 0]))
     assert np.isnan(noiseless[1, 1]) and noiseless[0, 0] == pytest.approx(0, abs=1e-12)
+
+
+def test_a_jump_in_the_drift_is_followed_and_other_jumps_give_nan(optimised):
+    def slope(sde, method):
+        def mean(x0):
+            return jc.solve(sde, x0, 1.0, method=method, max_error=None).mean[0]
+
+        return jax.jit(lambda x0: jax.jvp(mean, (x0,), (1.0,))[1])(0.0)
+
+    # By Tanaka's formula it is E exp(−L), for the local time L = max(W + t/2) at 0.
+    level = np.linspace(0, 12, 2001)
+    below = stats.norm.cdf(level - 0.5) - np.exp(level) * stats.norm.cdf(-level - 0.5)
+    exact = np.trapezoid(np.exp(-level) * below, level)
+    relay = jc.SDE.from_formulas("-sign(x)/2", "1")
+    assert slope(relay, jc.Restarted(64)) == pytest.approx(exact, rel=1e-2)
+    assert np.isnan(slope(jc.SDE.from_formulas("0", "2 + sign(x - 1)"), jc.Sampled(256, 2)))
+
+
+def test_a_derivative_that_a_few_paths_carry_is_nan(optimised):
+    """A neuron before its first spike, and after several. The reference is by differences."""
+    model = jc.models.fitzhugh_nagumo
+
+    def mean(current):
+        args, method = model.args | {"I": current}, jc.Sampled(4096, 200)
+        return jc.solve(model.sde, model.x0, [2, 50], args, method=method).mean[:, 0]
+
+    slopes = jax.jit(lambda a: jax.jvp(mean, (a,), (1.0,))[1])(0.3)
+    with warnings.catch_warnings(action="ignore", category=jc.AccuracyWarning):
+        assert slopes[0] == pytest.approx((mean(0.301) - mean(0.299))[0] / 0.002, rel=1e-3)
+    assert np.isnan(slopes[1])

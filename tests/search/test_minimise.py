@@ -79,3 +79,17 @@ def test_an_optimum_on_several_bounds_against_non_negative_least_squares():
         start = rng.choice([0, 1e-6, 0.3], 5)
         fit = jc.fit(lambda w, a=design, y=data: jnp.sum((a @ w - y) ** 2), start, bounds=(0, None))
         np.testing.assert_allclose(fit.params, nnls(design, data)[0], rtol=1e-4, atol=0)
+
+
+def test_a_loss_that_jitters_converges_to_within_its_jitter():
+    def loss(p):
+        jitter = 1e-5 * jnp.sin(jnp.floor(1e9 * (p["a"] + 2 * p["b"])) ** 2)
+        return (
+            (jnp.exp(p["a"]) - 2 + jitter) ** 2
+            + (p["b"] - p["a"] - jitter) ** 2
+            + (0.01 + jitter) ** 2
+        )
+
+    result = jc.fit(loss, {"a": 1.0, "b": 2.0})
+    assert result.converged
+    np.testing.assert_allclose(list(result.params.values()), np.log(2), atol=2e-3)

@@ -152,15 +152,26 @@ def test_everything_lowers_for_cuda_without_callbacks_or_tf32(float32, name):
         law = (sol.quantile(0.3), sol.expect(jnp.sin)) if name == "affine" else ()
         return sol.variance, sol.error, many.variance, gradient, law
 
-    text = (
-        jax.jit(everything)
-        .trace(jnp.asarray(POINT[2:]))
-        .lower(lowering_platforms=("cuda",))
-        .as_text()
-    )
+    assert_portable(everything, jnp.asarray(POINT[2:]))
+
+
+def assert_portable(function, *inputs):
+    text = jax.jit(function).trace(*inputs).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text and "lapack" not in text and "xf64" not in text
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("method", [jc.Restarted(2, cells=4), jc.Sampled(256, 2)], ids=repr)
+def test_vectors_from_a_random_start_lower_for_cuda(float32, method):
+    model = jc.models.heston
+
+    def everything(args):
+        start = jc.Start.normal(model.x0, covariance=np.diag([1, 1e-6]))
+        sol = jc.solve(model.sde, start, 1.0, args, method=method)
+        return sol.variance, sol.error, sol.quantile(0.3), sol.sample(jax.random.key(0), 2)
+
+    assert_portable(everything, model.args)
 
 
 def test_import_is_light_and_changes_no_setting():
