@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from . import affine, coverage, paper, processes, race, work
+from . import affine, coverage, paper, processes, race, vectors, work
 from .harness import Report, machine, table
 
 
@@ -19,6 +19,7 @@ def fits(report: Report) -> None:
 
 PARTS = {
     "race": race.run,
+    "vectors": vectors.run,
     "gradients": work.gradients,
     "others": work.others,
     "affine": affine.single,

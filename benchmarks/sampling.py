@@ -27,7 +27,8 @@ BLOCK = 2048  # Paths that advance together: they stay in the cache.
 class Problem(NamedTuple):
     """`statistics` maps final states, paths last, to what is averaged.
 
-    `error(averages, truth)` judges them, by default against the right answer.
+    `error(averages, truth)` judges them, by default against the right answer. With a number of
+    `noises`, the diffusion and the increments have a first axis for them.
     """
 
     drift: Callable
@@ -36,6 +37,7 @@ class Problem(NamedTuple):
     t1: float
     statistics: Callable
     error: Callable
+    noises: int | None = None
 
 
 class Cost(NamedTuple):
@@ -46,21 +48,28 @@ class Cost(NamedTuple):
 
 
 def step(problem: Problem, h: float, x: Any, z: Any) -> Any:
-    """Platen's derivative-free scheme of weak order 2 for one noise (Kloeden and Platen, 15.1)."""
-    drift, diffusion, w = problem.drift, problem.diffusion, z * h**0.5
-    b, s = drift(x), diffusion(x)
-    ahead = x + b * h
-    up, down = diffusion(ahead + s * h**0.5), diffusion(ahead - s * h**0.5)
-    noise = (up + down + 2 * s) * w / 4 + (up - down) * (w * w - h) / (4 * h**0.5)
-    return x + (drift(ahead + s * w) + b) * h / 2 + noise
+    """Platen's derivative-free scheme of weak order 2 (Kloeden and Platen, 15.1).
+
+    It is spared the terms between two noises, and is granted its order all the same.
+    """
+    b, columns = problem.drift(x), [(problem.diffusion, z)]
+    if problem.noises:
+        columns = [(lambda x, j=j: problem.diffusion(x)[j], z[j]) for j in range(problem.noises)]
+    ahead, first, noise = x + b * h, 0, 0
+    for diffusion, z in columns:
+        s, w = diffusion(x), z * h**0.5
+        up, down = diffusion(ahead + s * h**0.5), diffusion(ahead - s * h**0.5)
+        first += s * w
+        noise += (up + down + 2 * s) * w / 4 + (up - down) * (w * w - h) / (4 * h**0.5)
+    return x + (problem.drift(ahead + first) + b) * h / 2 + noise
 
 
 def averages(problem: Problem, normals: Any, x0: Any = None) -> Any:
-    """The statistics over paths driven by `normals`, of shape (blocks, steps, paths)."""
+    """The statistics over paths driven by `normals`, of shape (blocks, steps, [noises,] paths)."""
     h, x0 = problem.t1 / normals.shape[1], jnp.asarray(problem.x0 if x0 is None else x0)
 
     def block(z):
-        start = jnp.broadcast_to(x0[..., None], (*x0.shape, z.shape[1]))
+        start = jnp.broadcast_to(x0[..., None], (*x0.shape, z.shape[-1]))
         x = jax.lax.scan(lambda x, z: (step(problem, h, x, z), None), start, z)[0]
         return problem.statistics(x).mean(axis=-1)
 
@@ -84,13 +93,18 @@ def by_diffrax(problem: Problem, steps: int, blocks: int, key: Any) -> Any:
     """
 
     def drift(t, x, _):
+        if problem.noises:
+            columns = enumerate(problem.diffusion(x))
+            slopes = (jax.jvp(problem.diffusion, (x,), (s,))[1][j] for j, s in columns)
+            return problem.drift(x) - sum(slopes) / 2
         s, slope = jax.jvp(problem.diffusion, (x,), (jnp.ones_like(x),))
         return problem.drift(x) - s * slope / 2
 
     def path(key):
-        noise = diffrax.UnsafeBrownianPath((), key)
+        noise = diffrax.UnsafeBrownianPath((problem.noises,) if problem.noises else (), key)
         terms = diffrax.MultiTerm(
-            diffrax.ODETerm(drift), diffrax.ControlTerm(lambda t, x, _: problem.diffusion(x), noise)
+            diffrax.ODETerm(drift),
+            diffrax.ControlTerm(lambda t, x, _: jnp.transpose(problem.diffusion(x)), noise),
         )
         sol = diffrax.diffeqsolve(
             terms,
@@ -105,7 +119,9 @@ def by_diffrax(problem: Problem, steps: int, blocks: int, key: Any) -> Any:
         return sol.ys[0]
 
     def block(key):
-        return problem.statistics(jax.vmap(path)(jax.random.split(key, BLOCK))).mean(axis=-1)
+        return problem.statistics(jax.vmap(path, out_axes=-1)(jax.random.split(key, BLOCK))).mean(
+            axis=-1
+        )
 
     return jax.lax.map(block, jax.random.split(key, blocks)).mean(axis=0)
 
@@ -118,10 +134,22 @@ def _components(steps: int) -> np.ndarray:
     return np.diff((vectors * values**0.5)[:, ::-1], axis=0, prepend=0)
 
 
-def sobol_normals(steps: int, paths: int, seed: int, block: int = BLOCK) -> Any:
-    points = qmc.Sobol(steps, rng=np.random.default_rng(seed)).random(paths) + 2.0**-31
-    normals = _components(steps) @ ndtri(points).T
-    return jnp.asarray(normals.reshape(steps, -1, min(paths, block)).swapaxes(0, 1))
+def sobol_normals(
+    steps: int, paths: int, seed: int, block: int = BLOCK, noises: int | None = None
+) -> Any:
+    sequence = qmc.Sobol(steps * (noises or 1), rng=np.random.default_rng(seed))
+    normals = _components(steps) @ ndtri(sequence.random(paths) + 2.0**-31).T.reshape(steps, -1)
+    shape = steps, *[noises] * bool(noises), -1, min(paths, block)
+    return jnp.asarray(np.moveaxis(normals.reshape(shape), -2, 0))
+
+
+def measured_biases(problem: Problem, counts: list[int], paths: int) -> dict[int, float]:
+    """For a vector state: the gap between the two coarsest step counts, falling at second order."""
+    program = jax.jit(functools.partial(averages, problem))
+    fine = sobol_normals(2 * counts[0], paths, 0, 64, problem.noises)
+    coarse = (fine[:, ::2] + fine[:, 1::2]) / 2**0.5
+    gap = problem.error(np.asarray(program(coarse)), np.asarray(program(fine))) * 4 / 3
+    return {count: gap * (counts[0] / count) ** 2 for count in counts}
 
 
 def biases(
@@ -176,7 +204,9 @@ class Sobol:
     def _scatter(self, paths: int, repeats: int) -> float:
         runs = np.array(
             [
-                self.program(sobol_normals(self.probe, paths, seed, self.block))
+                self.program(
+                    sobol_normals(self.probe, paths, seed, self.block, self.problem.noises)
+                )
                 for seed in range(repeats)
             ]
         )
@@ -190,22 +220,33 @@ class Sobol:
 
     def cost(self, target: float) -> Cost:
         steps, paths = cheapest(self.biases, self.noise, target)
-        run = max(64, min(2 ** round(math.log2(paths)), 2 ** int(math.log2(2**24 / steps))))
-        normals = sobol_normals(steps, run, 0, self.block)
+        run = max(
+            64,
+            min(
+                2 ** round(math.log2(paths)),
+                2 ** int(math.log2(2**24 / steps / (self.problem.noises or 1))),
+            ),
+        )
+        normals = sobol_normals(steps, run, 0, self.block, self.problem.noises)
         seconds = timed(lambda: self.program(normals), 0.1).warm * paths / run
         return Cost(seconds, steps, paths, paths > 2 * run or paths > 8 * self.sizes[-1])
 
 
 def sampled_cost(
-    sampler: Callable, problem: Problem, biases: dict[int, float], noise: float, target: float
+    sampler: Callable,
+    problem: Problem,
+    biases: dict[int, float],
+    noise: float,
+    target: float,
+    blocks: int = 16,
 ) -> Cost:
     """For a sampler whose error with n paths is `noise / √n`."""
     steps, paths = cheapest(biases, lambda n: noise / n**0.5, target)
-    program = jax.jit(functools.partial(sampler, problem, steps, 16))
-    each = timed(lambda: program(jax.random.key(0)), 0.1).warm / (16 * BLOCK)
+    program = jax.jit(functools.partial(sampler, problem, steps, blocks))
+    each = timed(lambda: program(jax.random.key(0)), 0.1).warm / (blocks * BLOCK)
     if each * paths > LONGEST:
         return Cost(each * paths, steps, paths, True)
-    repeats = max(1, round(paths / (16 * BLOCK)))
+    repeats = max(1, round(paths / (blocks * BLOCK)))
     keys = list(jax.random.split(jax.random.key(1), repeats))
     seconds = timed(lambda: [program(key) for key in keys], 0).warm
-    return Cost(seconds * paths / (repeats * 16 * BLOCK), steps, paths, False)
+    return Cost(seconds * paths / (repeats * blocks * BLOCK), steps, paths, False)

@@ -1,7 +1,5 @@
 """Gradients, a density, the Asian option and Burgers' equation."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,15 +70,6 @@ def gradients(report: Report) -> None:
     report.write("performance.md", "gradients", table(header, rows))
 
 
-def measured_biases(posed: sampling.Problem, counts: list[int], paths: int) -> dict[int, float]:
-    """For a vector state: the gap between the two coarsest step counts, falling at second order."""
-    program = jax.jit(functools.partial(sampling.averages, posed))
-    fine = sampling.sobol_normals(2 * counts[0], paths, 0, 64)
-    coarse = (fine[:, ::2] + fine[:, 1::2]) / 2**0.5
-    gap = posed.error(np.asarray(program(coarse)), np.asarray(program(fine))) * 4 / 3
-    return {count: gap * (counts[0] / count) ** 2 for count in counts}
-
-
 def asian(tiny: bool) -> list:
     rate, sigma, expiry, price = ASIAN[2]
     sde = jc.SDE(
@@ -104,7 +93,9 @@ def asian(tiny: bool) -> list:
         payoff,
         lambda found, truth=price: float(abs(found / truth - 1)),
     )
-    peer = sampling.Sobol(posed, measured_biases(posed, list(range(4, 200, 4)), 2**14), tiny)
+    peer = sampling.Sobol(
+        posed, sampling.measured_biases(posed, list(range(4, 200, 4)), 2**14), tiny
+    )
     return [
         "Asian call, to 2e-4",
         f"{posed.error(timing.value):.0e}",
@@ -134,7 +125,9 @@ def burgers(tiny: bool) -> list:
     )
     # Fewer steps than these are unstable.
     least = int(np.ceil(t1 * model.viscosity * model.size**2 * 16 / 3 / 2 * 1.02))
-    peer = sampling.Sobol(posed, measured_biases(posed, [least, 2 * least], 64), tiny, 2**12, 64)
+    peer = sampling.Sobol(
+        posed, sampling.measured_biases(posed, [least, 2 * least], 64), tiny, 2**12, 64
+    )
     label = f"Burgers, 128 states, to 1e-3, {len(method.indices)} coefficients from `Auto`"
     return [
         label,

@@ -96,8 +96,9 @@ class Chaos(AbstractMethod):
         return {name: getattr(self, name) for name in ("indices", "basis", *changed)}
 
     def _advice(self, problem: InitialValueProblem) -> str:
+        other = "Restarted" if len(problem.x0) <= 4 else "Sampled"
         return (
-            "Raise the order or the modes, use Restarted for a long horizon, or pass "
+            f"Raise the order or the modes, use {other} for a long horizon, or pass "
             "method=jaxchaos.Auto()."
         )
 

@@ -18,8 +18,8 @@ REACH = 4.0  # In standard deviations, beyond the way from the start.
 
 def nan_across_jumps(outcome: Outcome, problem: InitialValueProblem, *names: Name) -> Outcome:
     """The same values. `names` are the functions whose jumps the method misses."""
-    names = tuple(filter(problem.model.structure.possible_jumps, names))
-    return _marked(names, outcome, problem) if names else outcome
+    broken = tuple(filter(problem.model.structure.possible_jumps, names))
+    return _marked(broken, outcome, problem) if broken else outcome
 
 
 @functools.partial(compiled, static=(0,))

@@ -110,7 +110,8 @@ def sampling_errors(
         return values.std(axis=0, ddof=1) / len(values) ** 0.5
 
     def of_blocks(scatter: Scatter) -> tuple[Array, Array, Float[Array, "blocks 2 time d"]]:
-        return *scatter.pooled()[::2], scatter.about_the_mean().swapaxes(1, 2)
+        mean, _, variance = scatter.pooled()
+        return mean, variance, scatter.about_the_mean().swapaxes(1, 2)
 
     blocks = of_blocks(own)[2]
     replicates = blocks.reshape(-1, REPLICATES, *blocks.shape[1:]).mean(axis=0)

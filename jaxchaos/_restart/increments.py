@@ -8,6 +8,7 @@ third moment 3γ. That γ is the `skew`, and is 0 at all other nodes.
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +43,7 @@ def edge_skew(
     return jnp.where(all_vanish, side * _over_rows(jnp.maximum, skews), 0)
 
 
-def _over_rows(function: jnp.ufunc, rows: Array) -> Array:
+def _over_rows(function: Any, rows: Array) -> Array:
     """A few are written out: XLA fuses that, and not a reduction."""
     return functools.reduce(function, rows) if len(rows) <= 8 else function.reduce(rows)
 

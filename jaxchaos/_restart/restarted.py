@@ -33,6 +33,7 @@ MAX_ORDER = 12
 MAX_CELLS, MAX_SCALAR_CELLS = 16_384, 2_000
 MAX_STATES = MAX_APART
 MAX_ENTRIES, MAX_SCALAR_ENTRIES = 50_000_000, 500_000_000  # Of the law at all times.
+MAX_DERIVATIVE_BYTES = 4_000_000_000
 SCALAR_CELLS = (4, 21), (16, 41), (64, 101), (400, 201), (math.inf, 401)  # by the most segments
 VECTOR_CELLS = 512, 1024  # for two states, and for more
 START_CELLS = 101  # At least, for a random scalar start: no one segment's noise sets its width.
@@ -198,8 +199,26 @@ _plain_large = jax.jit(full_precision(_run), static_argnums=1)
 
 @functools.partial(compiled, static=(1, 2, 3, 4, 5))
 def _reversible(problem: InitialValueProblem, *options: PyTree) -> tuple[Outcome, Moments]:
-    run = isolate_failure(lambda a: _run(a, *options), lambda found: has_failed(found[0]))
-    return run(problem)
+    def failed(found: tuple[Outcome, Moments]) -> Array:
+        _check_derivative_size(problem, *options[:3])  # This runs only where one is traced.
+        return has_failed(found[0])
+
+    return isolate_failure(lambda a: _run(a, *options), failed)(problem)
+
+
+def _check_derivative_size(
+    problem: InitialValueProblem, cells: int, segments: int, steps: int
+) -> None:
+    """It holds all that one segment computes, and the cell of each point in every step."""
+    size = len(problem.x0)
+    nodes = 3 * steps * noises(problem.model) * 2 * size * cells
+    needed = nodes * (900 * size + 6 * (segments + len(problem.ts)))
+    if size > 1 and needed > MAX_DERIVATIVE_BYTES:
+        raise ValueError(
+            f"A derivative through {cells:,} cells and {segments:,} segments would take about "
+            f"{needed / 1e9:.1f} GB, too large for memory: the limit is "
+            f"{MAX_DERIVATIVE_BYTES / 1e9:g} GB. Use fewer cells, Sampled, or differences."
+        )
 
 
 @functools.partial(compiled, static=(2, 3, 4))

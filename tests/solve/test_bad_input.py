@@ -18,6 +18,11 @@ def vector(diffusion):
     return jc.solve(jc.SDE(lambda t, x, a: -x, lambda t, x, a: diffusion), [1.0, 2.0], 1.0)
 
 
+def through_many_cells(t):
+    sde = jc.SDE(lambda t, x, a: -x, lambda t, x, a: jnp.ones((2, 1)))
+    return jc.solve(sde, [1, 2], t, method=jc.Restarted(10**5, cells=2**14)).mean.sum()
+
+
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
@@ -59,6 +64,7 @@ def vector(diffusion):
             ),
             "up to 8 states.*Sampled",
         ),
+        (lambda: jax.eval_shape(jax.grad(through_many_cells), 1.0), "derivative .* too large"),
         (lambda: jc.Sampled(2**30, 10), "too large"),
         (lambda: jc.Sampled(1024, 0), "at least 1"),
         (lambda: jc.solve(OU, 1, np.arange(10**5), K, method=jc.Sampled(2**20, 4)), "fewer times"),
