@@ -55,8 +55,9 @@ class Restarted(AbstractMethod):
         order: That of the expansions which give a scalar state's density. From 5 and from 9 on,
             a segment has two and three times the steps.
         cells: The law is held by two nodes for each state in so many cells. For a scalar state
-            the default grows with `segments`, which keeps densities smooth. For a vector it is
-            512, or 1,024 beyond two states, and any count is rounded up to a power of 2.
+            the default grows with `segments`, which keeps densities smooth, and is at least 101
+            from a `Start`. For a vector it is 512, or 1,024 beyond two states, and any count is
+            rounded up to a power of 2.
 
     Example:
         >>> import jaxchaos as jc

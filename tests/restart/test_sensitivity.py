@@ -74,5 +74,5 @@ def test_a_derivative_that_a_few_paths_carry_is_nan(optimised):
 
     slopes = jax.jit(lambda a: jax.jvp(mean, (a,), (1.0,))[1])(0.3)
     with warnings.catch_warnings(action="ignore", category=jc.AccuracyWarning):
-        assert slopes[0] == pytest.approx((mean(0.301) - mean(0.299))[0] / 0.002, rel=1e-3)
+        assert slopes[0] == pytest.approx(float((mean(0.301) - mean(0.299))[0]) / 0.002, rel=1e-3)
     assert np.isnan(slopes[1])
