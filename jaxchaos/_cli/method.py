@@ -34,7 +34,8 @@ class MethodFlags(NamedTuple):
     def method(self, noises: int) -> AbstractMethod:
         """`Auto`, unless a flag is given."""
         expansion = not self.tail or (self.order, self.modes, self.basis) != (None, None, None)
-        restart, sample = (pair != (None, None) for pair in (self[4:6], self[6:]))
+        restart = (self.segments, self.cells) != (None, None)
+        sample = (self.paths, self.steps) != (None, None)
         if expansion + restart + sample == 0:
             return Auto._for_one_answer()
         if expansion + restart + sample == 1:

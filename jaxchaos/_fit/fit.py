@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._search import optimisers
+from .._search.curvature import MAX_PARAMETERS
 from .._search.minimise import Optimum, minimise
 from .._search.objective import Objective, as_loss
 from .._search.optimisers import Optimiser
@@ -131,7 +132,8 @@ def search(
             raise ValueError(
                 f"At the starting parameters, {cause} is not finite. Start elsewhere.{detail}"
             )
-        objective = objective.with_jitter(point)
+        if len(start) <= MAX_PARAMETERS:  # Only a search with a Hessian reads the jitter.
+            objective = objective.with_jitter(point)
         return minimise(objective, point, optimiser, steps, parameters.template), count
 
 

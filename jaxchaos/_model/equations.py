@@ -79,14 +79,10 @@ class Equations:
                 "functions instead."
             )
         names = dict.fromkeys(name for line in self.lines for name in line.names)
-        self.names = tuple(name for name in names if name not in ("t", *self.states))
+        # The keys that `args` must hold, in the order of their first use.
+        self.parameters = tuple(n for n in names if n not in ("t", *self.states, *CONSTANTS))
         # Every solve traces the model, and finds these traced already.
         self.drift, self.diffusion = jax.jit(self._drift), jax.jit(self._diffusion)
-
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        """The keys that `args` must hold, in the order of their first use."""
-        return tuple(name for name in self.names if name not in CONSTANTS)
 
     def _drift(self, values: Values, x: Array) -> Array:
         return self._matrix(("dt",), values, x).reshape(x.shape)
@@ -119,9 +115,8 @@ def _state(line: str, title: str, earlier: tuple[str, ...]) -> str:
     name = unicodedata.normalize("NFKC", left.strip()[1:])
     if not equals or not left.strip().startswith("d") or not name.isidentifier():
         reason = f"A line begins with d, the name of its state and =, as in '{_EXAMPLE}'."
-        reason += " Multiply both sides by what divides the left one." * (
-            "/" in left and "=" in line
-        )
+        if equals and "/" in left:
+            reason += " Multiply both sides by what divides the left one."
     elif name in earlier:
         reason = f"The state {name} has an equation already. Give each state one line."
     elif _DIFFERENTIAL.fullmatch("d" + name) or _DIFFERENTIAL.fullmatch(name):

@@ -111,16 +111,12 @@ class Expression:
             cure = "Close every bracket and write every product with *, as in '2*x*(1 - x)'."
             if word := next(filter(keyword.iskeyword, re.findall(r"\w+", "".join(pieces))), None):
                 cure = f"{word!r} is a word of Python's, and cannot be a name. Pick another."
-            raise self.error_at(
-                column, column + 1, f"This is no valid arithmetic. {cure}"
-            ) from None
-
-    def error_at(self, start: int, end: int, reason: str) -> ValueError:
-        return misread(self.line, self.title, start, end, reason)
+            reason = f"This is no valid arithmetic. {cure}"
+            raise misread(self.line, title, column, column + 1, reason) from None
 
     def error(self, node: ast.expr, reason: str) -> ValueError:
-        last = (node.end_col_offset or 1) - 1
-        return self.error_at(self._columns[node.col_offset], self._columns[last] + 1, reason)
+        first, last = (self._columns[i] for i in (node.col_offset, (node.end_col_offset or 1) - 1))
+        return misread(self.line, self.title, first, last + 1, reason)
 
     def term(self, node: ast.expr, depth: int = 0) -> Term:
         """A part of the tree, as a function of its names' values."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._model.state_jumps import margin, nearest_jump
 from .._model.traced_model import TracedModel
 from .._support.derivatives import Probe, nan_derivative, tangent_only, zero_valued
-from .._support.numerics import einsum, safe_divide
+from .._support.numerics import einsum, safe_divide, safe_norm
 from .._support.types import State, Time
 
 MAX_FOLLOWED = 16  # Switches.
@@ -56,7 +56,7 @@ def _term(
         jump = jax.vmap(functools.partial(nearest_jump, fixed, "drift", number, time, scale))(
             points
         )
-        noise = jnp.sqrt(jnp.sum(einsum("qd,qdm->qm", jump.normal, sigma) ** 2, axis=1))
+        noise = safe_norm(einsum("qd,qdm->qm", jump.normal, sigma), 1)
         spread = jnp.sqrt(jnp.sum(weights * jnp.sum(jump.normal * gaps, axis=1) ** 2))
         width = jnp.maximum(noise, NARROWEST[x.shape[1] > 1] * spread)
         travel = jnp.abs(einsum("qd,d->q", jump.normal, speed))
@@ -70,8 +70,7 @@ def _term(
         steep = duration * jnp.abs(jnp.sum(jump.normal * jump.rise, axis=1)) > STEEPEST * noise
         moves = tangent_only(margins) + nan_derivative(margins, near, order=2)
         moves += nan_derivative(margins, near & steep & (weights * len(weights) > 1e-3))
-        return (duration * jnp.where(near, safe_divide(kernel, width), 0) * moves)[
-            :, None
-        ] * jump.rise
+        crossed = duration * jnp.where(near, safe_divide(kernel, width), 0) * moves
+        return crossed[:, None] * jump.rise
 
     return jax.lax.map(of_switch, jnp.arange(model.structure.possible_jumps("drift"))).sum(axis=0)

@@ -11,10 +11,8 @@ from .._model.start import Normal
 from .compression import compress
 from .step import Nodes
 
-EVEN_FROM, REACH = (
-    24,
-    6.5,
-)  # So many points on an axis are spaced evenly, out to so many deviations.
+# So many points on an axis are spaced evenly, out to so many deviations.
+EVEN_FROM, REACH = 24, 6.5
 LIGHTEST = 1e-13
 
 Rule = tuple[Float[np.ndarray, "d nodes"], Float[np.ndarray, " nodes"]]

@@ -116,7 +116,9 @@ def _start_outside(problem: InitialValueProblem, max_error: float) -> str:
         return ""
     with eval_context():
         mass = start_outside(problem)
-    return (mass > max_error / 2) * (
+    if not mass > max_error / 2:
+        return ""
+    return (
         f"The start lies outside the model's domain with probability {mass:.2g}. Use a narrower "
         "one, or Start.points with draws from inside the domain."
     )
