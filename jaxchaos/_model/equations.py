@@ -103,7 +103,8 @@ class Equations:
         if entries and len(differentials) > 1 and shape[0] * shape[1] > WRITTEN_OUT:
             places = tuple(np.transpose(list(entries)))
             return jnp.zeros(shape, dtype).at[places].set(jnp.array(list(entries.values()), dtype))
-        return jnp.array([entries.get(at, 0) for at in np.ndindex(shape)], dtype).reshape(shape)
+        rows = [[entries.get((i, j), 0) for j in range(shape[1])] for i in range(shape[0])]
+        return jnp.array(rows, dtype)
 
 
 read_equations = functools.lru_cache(maxsize=256)(Equations)
@@ -139,7 +140,7 @@ def _factors(line: Expression, node: ast.expr, depth: int) -> Factors:
         case ast.Constant(0) if node.value is not False:
             return {}
         case ast.Name(name) if _DIFFERENTIAL.fullmatch(name):
-            return {name: lambda values: jnp.asarray(1.0)}
+            return {name: _one}
         case _ if not _has_differential(node):
             line.term(node, depth)
             raise line.error(
@@ -157,16 +158,30 @@ def _factors(line: Expression, node: ast.expr, depth: int) -> Factors:
             return total
         case ast.BinOp(left, ast.Mult() | ast.Div() as op, right) if not _has_differential(right):
             factors, other = of(left), line.term(right, depth + 1)
-            return {name: applied(OPERATORS[type(op)], a, other) for name, a in factors.items()}
+            join = (
+                _product
+                if isinstance(op, ast.Mult)
+                else functools.partial(applied, operator.truediv)
+            )
+            return {name: join(a, other) for name, a in factors.items()}
         case ast.BinOp(left, ast.Mult(), right) if not _has_differential(left):
             other, factors = line.term(left, depth + 1), of(right)
-            return {name: applied(operator.mul, other, a) for name, a in factors.items()}
+            return {name: _product(other, a) for name, a in factors.items()}
     line.term(node, depth)
     raise line.error(
         node,
         "This is not linear in dt and the noises. Each term has exactly one of them as a factor, "
         f"as in '{_EXAMPLE}'.",
     )
+
+
+def _one(values: Values) -> Array:
+    return jnp.asarray(1.0)
+
+
+def _product(a: Term, b: Term) -> Term:
+    """A model's numbers are data to its compiled code, which would multiply by each 1."""
+    return b if a is _one else a if b is _one else applied(operator.mul, a, b)
 
 
 def _has_differential(node: ast.expr) -> bool:

@@ -131,7 +131,7 @@ class Expression:
             case ast.Name(name) if name not in FUNCTIONS:
                 key = name.replace(_LAMBDA[1], _LAMBDA[0])
                 self.names.setdefault(key, node)
-                return lambda values: jnp.asarray(values[key]) * 1.0
+                return lambda values: _real(jnp.asarray(values[key]))
             case ast.BinOp(base, ast.Pow(), ast.Constant(int(n) | float(n))) if n in range(100):
                 return apply(lambda x: x ** int(n), base)  # Stays a polynomial.
             case ast.BinOp(left, op, right) if type(op) in OPERATORS:
@@ -180,6 +180,10 @@ class Expression:
                     + (f", or did you mean {close[0]!r}?" if close else "."),
                 )
         return {name: given[name] for name in self.names if name in given and name not in known}
+
+
+def _real(value: Array) -> Array:
+    return value if jnp.issubdtype(value.dtype, jnp.inexact) else value * 1.0
 
 
 def applied(function: Callable[..., Array], *terms: Term) -> Term:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._law.error import mass_outside_domain, relative_error, variance_rounding, with_rounding
 from .._law.outcome import Outcome
@@ -42,6 +42,14 @@ def moments(nodes: Nodes) -> Moments:
     return jnp.stack([mean, variance, 2 * jnp.sum(weights * bounded, axis=-1)], axis=-2)
 
 
+def box_share(boxes: int) -> float:
+    """The error with half the width of these boxes, over the gap between the two.
+
+    It tends to 0.16, but only once the boxes resolve the law.
+    """
+    return min(max(7 / math.sqrt(boxes), 0.25), 1.0)
+
+
 @compiled
 def restart_errors(
     problem: InitialValueProblem,
@@ -49,13 +57,15 @@ def restart_errors(
     own: Moments,
     coarser: Moments,
     regridded: Moments | None,
+    cell_share: Float[ArrayLike, ""],
 ) -> tuple[Errors, tuple[Errors, Errors]]:
     """The error, and the parts of it that more segments and more cells would lower.
 
     The `coarser` solve has half the steps and fewer cells, so its fine level differs from the
-    coarse one of this solve by the cells alone. The three lengths of step show the order of
-    convergence. At the second, their gaps are in a ratio of 4 and the extrapolation gains much; at
-    the first, the ratio is 2 and the gap between two extrapolations is all of the error.
+    coarse one of this solve by the cells alone, and `cell_share` of that gap counts. The three
+    lengths of step show the order of convergence. At the second, their gaps are in a ratio of 4 and
+    the extrapolation gains much; at the first, the ratio is 2 and the gap between two
+    extrapolations is all of the error.
     """
     outcome, own = jax.lax.stop_gradient((outcome, own))
 
@@ -75,7 +85,7 @@ def restart_errors(
         steps = jnp.maximum(
             steps, MARGIN * size(own[:, FINE] - regridded[:, FINE] + (last - other) / 3)
         )
-    cells = size(own[:, COARSE] - coarser[:, FINE])
+    cells = size(own[:, COARSE] - coarser[:, FINE]) * cell_share
     return completed(steps + cells, problem, outcome), (steps, cells)
 
 

@@ -18,7 +18,7 @@ from .._support.numerics import full_precision, power_above
 from .._support.types import Time
 from .compression import compress
 from .crossing import follows_jumps, has_jump
-from .estimate import Moments, moments, restart_errors
+from .estimate import Moments, box_share, moments, restart_errors
 from .extrapolation import extrapolated
 from .first_nodes import first_nodes
 from .grid import Count, grid_of
@@ -113,13 +113,15 @@ class Restarted(AbstractMethod):
         if (size > 1 or follows_jumps(problem.model)) and not is_concrete(problem):
             outcome = _steady(outcome, problem, cells, self.segments, steps)
         problem = problem.for_check()
-        fewer = 2 * cells // 3 | 1 if size == 1 else max(cells >> -(-size // 2), 1)
+        # A vector's boxes double on every axis: the one that limits the error may be any of them.
+        fewer = 2 * cells // 3 | 1 if size == 1 else max(cells >> size, 1)
         _, coarser = plain(problem, cells, self.segments, steps // 2, fewer, False)
         regridded = None
         if problem.model.structure.reads_time:  # It must not share the grid, nor miss a pulse.
             segments = max(2 * self.segments + 1, TIMED_SEGMENTS)
             _, regridded = plain(problem, cells, segments, steps // 2, cells, True)
-        error, parts = restart_errors(problem, outcome, own, coarser, regridded)
+        share = 1.0 if size == 1 else box_share(fewer)
+        error, parts = restart_errors(problem, outcome, own, coarser, regridded, share)
         return Attempt(outcome, error, self, parts=parts)
 
 

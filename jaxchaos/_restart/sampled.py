@@ -137,11 +137,11 @@ def _law_entries(problem: InitialValueProblem, paths: int) -> int:
 
 
 def _block(
-    problem: InitialValueProblem, points: sobol.Points, digits: Array, block: Array, level: int
+    problem: InitialValueProblem, points: sobol.Points, segments: int, block: Array, level: int
 ) -> tuple[Marched, Scatter]:
     """One block of paths, centred, and its moments. A coarse step joins two fine ones."""
-    z = sobol.gaussians(points, digits, block)
-    model, x0, segments = problem.model, jnp.asarray(problem.x0), len(z) // 2
+    model, x0 = problem.model, jnp.asarray(problem.x0)
+    z = sobol.gaussians(points, 2 * segments, noises(model), block)
     z = materialised(z if level == FINE else (z[::2] + z[1::2]) / 2**0.5)
 
     def noise(number: Array) -> Noise:
@@ -156,7 +156,7 @@ def _block(
             if len(own) > MAX_APART:
                 return nodes._replace(offsets=nodes.offsets + einsum("dm,mp->dp", sigma, own))
             moves = added(column[:, None] * z[None] for column, z in zip(sigma.T, own, strict=True))
-            return nodes._replace(offsets=materialised(nodes.offsets + moves))
+            return nodes._replace(offsets=nodes.offsets + moves)
 
         if noises(model) > 1 and model.structure.degree("diffusion") == 0:
             return additive
@@ -184,12 +184,11 @@ def _run(
     sizes: _Sizes, problem: InitialValueProblem, points: sobol.Points
 ) -> tuple[Outcome, Scatter]:
     """The outcome, and the moments of each block."""
-    digits = sobol.fast_digits(points, 2 * sizes.segments, noises(problem.model))
     width = min(sizes.kept, sizes.width)
     keeping = sizes.kept // width
 
     def block(kept: tuple, number: Array) -> tuple[tuple, tuple]:
-        found, scatter = _block(problem, points, digits, number, FINE)
+        found, scatter = _block(problem, points, sizes.segments, number, FINE)
         own = found.nodes.offsets, found.nodes.weights
         kept = jax.tree.map(lambda a, b: a.at[number].set(b[..., :width], mode="drop"), kept, own)
         return kept, (scatter, found.elapsed, found.reached)
@@ -242,10 +241,9 @@ def _steady(
 @functools.partial(compiled, static=(0,))
 def _coarser(sizes: _Sizes, problem: InitialValueProblem, points: sobol.Points) -> Scatter:
     """The moments of the first blocks, along the same paths in half the steps."""
-    digits = sobol.fast_digits(points, 2 * sizes.segments, noises(problem.model))
 
     def block(number: Array) -> Scatter:
-        return _block(problem, points, digits, number, COARSE)[1]
+        return _block(problem, points, sizes.segments, number, COARSE)[1]
 
     count = max(sizes.blocks // 4, min(CHECKED_PATHS // sizes.width, sizes.blocks))
     return jax.lax.map(block, jnp.arange(count))

@@ -1,7 +1,8 @@
 """The Gaussians that drive sampled paths, a block of paths at a time.
 
-The slowest cosine modes of each noise come from Sobol points, and the rest is pseudo-random. Each
-replicate shifts the digits of the same points, so that their scatter shows the error.
+The slowest cosine modes of each noise come from Sobol points. Each replicate shifts the digits of
+the same points, so that their scatter shows the error. For the rest, each block and step takes a
+random stretch of one pool of shuffled quantiles, which is far cheaper than drawing anew.
 """
 
 import functools
@@ -18,6 +19,7 @@ from .._support.numerics import einsum, materialised, safe_divide
 
 REPLICATES = 32
 MAX_MODES, MAX_COLUMNS = 16, 96
+POOL = 2**17
 
 
 class Points(NamedTuple):
@@ -26,6 +28,7 @@ class Points(NamedTuple):
     paths: UInt32[Array, "columns width"]
     blocks: UInt32[Array, "blocks columns"]  # The replicates take turns.
     key: UInt32[Array, " 2"]
+    pool: Float[Array, " pool"]  # Its first `width` entries come again at the end.
     start_paths: UInt32[Array, "starts width"]  # Likewise for a random start: the first columns.
     start_blocks: UInt32[Array, "blocks starts"]
 
@@ -33,7 +36,7 @@ class Points(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def points(blocks: int, width: int, noises: int, starts: int, seed: int) -> Points:
     """For `blocks × width` paths. The width is a power of 2, and the replicates are whole."""
-    from scipy.stats import qmc  # SciPy's statistics take a second to import.
+    from scipy.stats import norm, qmc  # SciPy's statistics take a second to import.
 
     rng, columns = np.random.default_rng(seed), starts + noises * _modes(noises)
     sequence = qmc.Sobol(max(columns, 1), bits=32, rng=rng)
@@ -46,30 +49,28 @@ def points(blocks: int, width: int, noises: int, starts: int, seed: int) -> Poin
     shifts = rng.integers(2**32, size=(REPLICATES, columns), dtype=np.uint32)
     shifted = (np.array(heads)[:, None] ^ shifts[None]).reshape(blocks, columns)
     key, own, first = rng.integers(2**32, size=2, dtype="u4"), slice(starts, None), slice(starts)
-    parts = paths.T[own], shifted[:, own], key, paths.T[first], shifted[:, first]
+    pool = norm.ppf((rng.permutation(POOL) + 0.5) / POOL)
+    pool = np.resize(pool / pool.std(), POOL + width).astype(np.float32)
+    parts = paths.T[own], shifted[:, own], key, pool, paths.T[first], shifted[:, first]
     with jax.ensure_compile_time_eval():
         return Points(*map(jnp.asarray, parts))
 
 
-def fast_digits(points: Points, steps: int, noises: int) -> UInt32[Array, "steps noises width"]:
-    """Random digits for all blocks. Each adds its own, which makes any two paths independent."""
-    key = jax.random.wrap_key_data(points.key, impl="threefry2x32")
-    return jax.random.bits(key, (steps, noises, points.paths.shape[1]), jnp.uint32)
-
-
 def gaussians(
-    points: Points, digits: UInt32[Array, "steps noises width"], block: Array
+    points: Points, steps: int, noises: int, block: Array
 ) -> Float[Array, "steps noises width"]:
     """Standard ones for each step, in float32."""
-    steps, noises, width = digits.shape
-    key = jax.random.fold_in(jax.random.wrap_key_data(points.key, impl="threefry2x32"), block + 1)
-    z = _gaussian(digits ^ jax.random.bits(key, (steps, noises, 1), jnp.uint32)).reshape(steps, -1)
+    width = points.paths.shape[1]
+    key = jax.random.fold_in(jax.random.wrap_key_data(points.key, impl="threefry2x32"), block)
+    places = jax.random.bits(key, (steps * noises,), jnp.uint32) % POOL
+    z = jax.vmap(lambda a: jax.lax.dynamic_slice_in_dim(points.pool, a, width))(places)
+    z = z.reshape(steps, -1)
     modes = min(_modes(noises), steps)
     slow = materialised(_gaussian((points.paths ^ points.blocks[block][:, None])[: modes * noises]))
     cosines = np.cos(np.pi * np.outer(np.arange(steps) + 0.5, np.arange(modes)) / steps)
     cosines = (cosines / np.linalg.norm(cosines, axis=0)).astype(np.float32)
     change = slow.reshape(modes, noises * width) - einsum("sk,sp->kp", cosines, z)
-    return (z + einsum("sk,kp->sp", cosines, change)).reshape(digits.shape)
+    return (z + einsum("sk,kp->sp", cosines, change)).reshape(steps, noises, width)
 
 
 def first_paths(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._model.traced_model import TracedModel
-from .._support.numerics import einsum, kahan_add, materialised, safe_divide, safe_norm, safe_sqrt
+from .._support.numerics import computed_once, einsum, kahan_add, safe_divide, safe_norm, safe_sqrt
 from .._support.types import State, Time
 from .crossing import crossing_term, follows_jumps
 from .increments import Increments, Values, edge_skew
@@ -45,17 +45,9 @@ class Nodes(NamedTuple):
         weights = jnp.asarray(self.weights)
         return weights / weights.sum(axis=-1, keepdims=True)
 
-    def field(self, function: Callable[[State], State], factor: Time) -> Field:
-        """A multiple of a function of the state, at any offsets."""
-
-        def each(offsets: Rows) -> Rows:
-            parts = zip(_rows(self.mean[:, None]), _rows(self.carry[:, None]), offsets, strict=True)
-            x = [mean + (carry + offset) for mean, carry, offset in parts]
-            if len(self.mean) > MAX_APART:
-                return [factor * jax.vmap(function, 1, 1)(x[0])]
-            return [factor * a for a in jax.vmap(lambda *a: list(function(jnp.stack(a))))(*x)]
-
-        return each
+    def states(self, offsets: Rows) -> Rows:
+        parts = zip(_rows(self.mean[:, None]), _rows(self.carry[:, None]), offsets, strict=True)
+        return [mean + (carry + offset) for mean, carry, offset in parts]
 
     def average(self, values: Float[Array, "*d nodes"]) -> Float[Array, "*d 1"]:
         if self.weights is None:
@@ -98,8 +90,8 @@ def in_turn(model: TracedModel, one: OneNoise, backwards: Bool[Array, ""] | bool
     def noise(nodes: Nodes, t: Time, duration: Time) -> Nodes:
         def add(turn: Array, nodes: Nodes) -> Nodes:
             number = jnp.where(backwards, count - 1 - turn, turn).astype(jnp.int32)
-            column = functools.partial(_column, model, t, number)
-            return one(nodes, nodes.field(column, safe_sqrt(duration)), number)
+            column, root = functools.partial(_column, model, t, number), safe_sqrt(duration)
+            return one(nodes, lambda x: [root * a for a in _at(column, nodes.states(x))], number)
 
         return add(jnp.int32(0), nodes) if count == 1 else jax.lax.fori_loop(0, count, add, nodes)
 
@@ -151,32 +143,37 @@ def _column(model: TracedModel, t: Time, number: Array, x: State) -> State:
 
 
 def _flow(model: TracedModel, times: tuple[Time, ...], duration: Time, nodes: Nodes) -> Nodes:
-    """The drift alone, by the classical Runge–Kutta method at these three times.
-
-    Where that is unstable, a light node goes half way to the mean if the drift points there.
-    """
-    first, middle, last = (nodes.field(functools.partial(model.drift, t), duration) for t in times)
-    x = _rows(nodes.offsets)
-    slopes = [first(x)]
-    tamed = model.structure.degree("drift") > 1 and nodes.weights is not None
-    limits, stable = _limits(nodes, slopes[0]) if tamed else None, jnp.bool_(True)
-    for field, share in (middle, 0.5), (middle, 0.5), (last, 1), (None, 1):
-        if field is None:
-            moves = _each(lambda a, b, c, d: (a + 2 * (b + c) + d) / 6, *slopes)
-        else:
-            moves = [share * a for a in slopes[-1]]
-        if limits is not None:
-            stable &= _within([jnp.abs(a) / MAX_FLOW for a in moves], limits)
-            inward = _each(lambda a, x: jnp.where(a * x < 0, -x / 2, 0), slopes[0], x)
-            moves = _where(stable, moves, None if field else inward)
-        slopes.append(field(_each(jnp.add, x, moves)) if field else moves)
-    moves = materialised(slopes[-1])
+    """The drift alone, from the first of these three times to the last."""
+    moves = computed_once(functools.partial(_runge_kutta, model, times, duration), nodes)
     # A component without noise keeps offsets of exactly 0.
-    x = _each(lambda x, move: x + (move - move[..., :1]), x, moves)
+    x = _each(lambda x, move: x + (move - move[..., :1]), _rows(nodes.offsets), moves)
     shifts = _each(nodes.average, x)
     move = _stacked(_each(lambda move, shift: move[..., :1] + shift, moves, shifts))[:, 0]
     mean, carry = kahan_add(nodes.mean, move, nodes.carry)
     return Nodes(mean, carry, _stacked(_each(jnp.subtract, x, shifts)), nodes.weights)
+
+
+def _runge_kutta(model: TracedModel, times: tuple[Time, ...], duration: Time, nodes: Nodes) -> Rows:
+    """The moves by the classical method.
+
+    Where that is unstable, a light node goes half way to the mean if the drift points there.
+    """
+    first, middle, last = (functools.partial(model.drift, t) for t in times)
+    x = _rows(nodes.offsets)
+    states = nodes.states(x)
+    slopes = [_at(first, states)]
+    tamed = model.structure.degree("drift") > 1 and nodes.weights is not None
+    limits = _limits(nodes, [duration * a for a in slopes[0]]) if tamed else None
+    stable = jnp.bool_(True)
+    for drift, share in (middle, 0.5), (middle, 0.5), (last, 1), (None, 1 / 6):
+        slope = slopes[-1] if drift else _each(lambda a, b, c, d: a + 2 * (b + c) + d, *slopes)
+        moves = [(share * duration) * a for a in slope]
+        if limits is not None:
+            stable &= _within([jnp.abs(a) / MAX_FLOW for a in moves], limits)
+            inward = _each(lambda a, x: jnp.where(a * x < 0, -x / 2, 0), slopes[0], x)
+            moves = _where(stable, moves, None if drift else inward)
+        slopes.append(_at(drift, _each(jnp.add, states, moves)) if drift else moves)
+    return slopes[-1]
 
 
 def _limits(nodes: Nodes, moves: Rows) -> Rows:
@@ -198,6 +195,12 @@ def _where(chosen: Bool[Array, " nodes"], rows: Rows, others: Rows | None) -> Ro
     """None stands for 0."""
     pairs = zip(rows, others or [0] * len(rows), strict=True)
     return [jnp.where(jnp.broadcast_to(chosen, a.shape), a, b) for a, b in pairs]
+
+
+def _at(function: Callable[[State], State], states: Rows) -> Rows:
+    if states[0].ndim > 1:
+        return [jax.vmap(function, 1, 1)(states[0])]
+    return jax.vmap(lambda *a: list(function(jnp.stack(a))))(*states)
 
 
 def _each(function: Callable[..., Array], *rows: Rows) -> Rows:

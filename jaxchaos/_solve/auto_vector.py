@@ -22,7 +22,7 @@ MAX_TRIES = 10
 # No try may cost more than the first figure, or than the second if it is bound to fall short.
 BUDGET, IN_VAIN = 200.0, 15.0
 COMPILATION = 6.0
-CELLS_UNTRIED = {2: 0, 3: 15, 4: 30, 5: 100}  # What cells usually cost, by the number of states.
+CELLS_UNTRIED = {2: 0, 3: 55, 4: 80, 5: 150}  # What cells usually cost, by the number of states.
 USUAL_NOISE = 3.0  # The error from the paths, times the root of their number.
 FIRST_PATHS = 2**14
 
@@ -72,7 +72,8 @@ def _offer(
     if len(own) > 3 and min(errors[-3:]) > 0.8 * min(errors[:-3]):
         return None
     sizes, growth = np.array(_sizes(problem, own[-1].method)), _growth(problem, target, own[-1])
-    if kind is Restarted and len(own) > 1 and math.inf > errors[-1] > 0.7 * errors[-2]:
+    stalled = kind is Restarted and len(own) > 1 and math.inf > errors[-1] > 0.7 * errors[-2]
+    if stalled and worst_parts(own[-1])[1] > 0.25 * errors[-1]:
         growth[1] = max(growth[1], 2)  # What looks like the steps' error may be the cells'.
     cost = _cost(problem, own[-1].method) * growth.prod()
     if growth[0] > 2.5:  # The prediction is poor until the steps are about right.
@@ -95,15 +96,14 @@ def _growth(problem: InitialValueProblem, target: float, attempt: Attempt) -> np
         return np.array([4.0, 1])
     if isinstance(attempt.method, Sampled):
         return _sampled_growth(*np.array(attempt.parts) / target)
-    share = min(points, 0.6 * target)
-    more_cells = max(1, points / (0.6 * target)) ** (len(problem.x0) / 4)
-    if more_cells > 2:  # Their error usually falls faster than that, and they come in powers of 2.
-        more_cells = 2 ** round(math.log2(more_cells))
-    # The noise of too few cells shows in the steps' part too.
-    more_steps = max(1, steps / max(target - share, 1.5 * points)) ** (1 / 3)
-    if more_steps == 1 and more_cells == 1:
-        more_cells = 2
-    return np.array([max(1.1 * more_steps, 1.2) if more_steps > 1 else 1, more_cells])
+    more_cells, room = 1, target - points
+    if points > 0.7 * target:
+        # Their error usually falls faster than this, and they come in powers of 2.
+        more_cells = 2 ** max(round(math.log2(points / (0.6 * target)) * len(problem.x0) / 4), 1)
+        room = max(0.5 * target, 1.5 * points)  # Their noise shows in the steps' part too.
+    if steps <= room:
+        return np.array([1.0, max(more_cells, 2)])
+    return np.array([max(1.1 * (steps / room) ** (1 / 3), 1.3), more_cells])
 
 
 def _sampled_growth(bias: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -128,7 +128,7 @@ def _cost(problem: InitialValueProblem, method: AbstractMethod) -> float:
     if isinstance(method, Restarted):
         return 9 * (steps + times) * noises * 6 * size * points * 2.5e-7
     kicks = 0 if structure.degree("diffusion") == 0 else noises
-    return (steps + 2 * times) * points * size * min(size, 8) ** 0.5 * (2 + kicks) * 7e-9
+    return (steps + 2 * times) * points * size * min(size, 8) ** 0.5 * (2 + kicks) * 3.5e-9
 
 
 def _within_limits(

@@ -14,6 +14,7 @@ from .types import AnyArray
 
 P = ParamSpec("P")
 T = TypeVar("T")
+U = TypeVar("U")
 
 # A GPU's default for float32 products is TF32, which keeps three digits.
 einsum = functools.partial(jnp.einsum, precision="highest")
@@ -69,15 +70,23 @@ def kahan_add(total: Array, term: Array, carry: Array) -> tuple[Array, Array]:
     return new, jax.lax.stop_gradient(term - (new - total))
 
 
-def materialised(tree: T) -> T:
-    """The same arrays, computed once. XLA's CPU fusion would repeat that work for each reader.
+def computed_once(function: Callable[[T], U], tree: T) -> U:
+    """`function(tree)`. XLA's CPU fusion would repeat that work for each reader of the result.
 
     It sees through an `optimization_barrier`, but not through a branch.
     """
     if all(a.size < 1000 for a in jax.tree.leaves(tree)):
-        return tree
-    always = jax.lax.optimization_barrier(jnp.bool_(True))
-    return jax.lax.cond(always, lambda a: a, lambda a: jax.tree.map(jnp.zeros_like, a), tree)
+        return function(tree)
+    traced = jax.jit(lambda a: function(a))
+    zeros = functools.partial(jax.tree.map, jnp.zeros_like, traced.eval_shape(tree))
+    return jax.lax.cond(
+        jax.lax.optimization_barrier(jnp.bool_(True)), traced, lambda _: zeros(), tree
+    )
+
+
+def materialised(tree: T) -> T:
+    """The same arrays, computed once, at the cost of a copy."""
+    return computed_once(lambda a: a, tree)
 
 
 def cholesky(matrix: Float[Array, "d d"], least: Float[Array, " d"]) -> Float[Array, "d d"]:
