@@ -7,10 +7,11 @@ BIN = .venv/bin
 demo: .venv/.core
 	$(BIN)/jaxchaos solve --drift "x - x^3" --diffusion "sigma" --set sigma=0.5 --x0 0.3 --t1 10
 
-# Tests mostly wait for the compiler, and XLA's older code generator is the quicker. The examples
-# and the benchmarks run on the default one.
+# Tests mostly wait for the compiler. XLA's older code generator is the quicker, and with a worker
+# on each core it gains nothing from threads. The examples and the benchmarks run on the defaults.
+QUICK = --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
 test: .venv/.test
-	XLA_FLAGS="$$XLA_FLAGS --xla_cpu_use_fusion_emitters=false" $(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples
+	XLA_FLAGS="$$XLA_FLAGS $(QUICK)" $(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -104,7 +104,8 @@ class Equations:
             places = tuple(np.transpose(list(entries)))
             return jnp.zeros(shape, dtype).at[places].set(jnp.array(list(entries.values()), dtype))
         rows = [[entries.get((i, j), 0) for j in range(shape[1])] for i in range(shape[0])]
-        return jnp.array(rows, dtype)
+        # XLA reads an entry without forming the array only if that is never reshaped.
+        return jnp.array([a for (a,) in rows] if shape[1] == 1 else rows, dtype).reshape(shape)
 
 
 read_equations = functools.lru_cache(maxsize=256)(Equations)

@@ -125,10 +125,14 @@ def kick(
             stable = _within(sizes, _limits(nodes, s))
             first, second = _where(stable, first, None), _where(stable, second, None)
     z, shares = increments(skew)
-    points = nodes.offsets[:, None] + _stacked(first)[:, None] * z[None]
+
+    def spread(a: Array, values: Values) -> Array:
+        return a[..., None, :] * (values if a.ndim == 1 else values[None])
+
+    points = _each(lambda x, a: x[..., None, :] + spread(a, z), x, first)
     if second is not None:
-        points += _stacked(second)[:, None] * (z * z - 1)[None]
-    return points, shares
+        points = _each(lambda x, a: x + spread(a, z * z - 1), points, second)
+    return (points[0] if len(nodes.mean) > MAX_APART else jnp.stack(points)), shares
 
 
 def _column(model: TracedModel, t: Time, number: Array, x: State) -> State:

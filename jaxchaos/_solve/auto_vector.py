@@ -127,7 +127,7 @@ def _cost(problem: InitialValueProblem, method: AbstractMethod) -> float:
     size, noises, times = structure.size, structure.noises, len(problem.ts) - 1
     if isinstance(method, Restarted):
         return 9 * (steps + times) * noises * 6 * size * points * 2.5e-7
-    kicks = 0 if structure.degree("diffusion") == 0 else noises
+    kicks = noises * {0: 0, math.inf: 3}.get(structure.degree("diffusion"), 0.5)
     return (steps + 2 * times) * points * size * min(size, 8) ** 0.5 * (2 + kicks) * 3.5e-9
 
 

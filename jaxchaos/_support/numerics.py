@@ -77,7 +77,7 @@ def computed_once(function: Callable[[T], U], tree: T) -> U:
     """
     if all(a.size < 1000 for a in jax.tree.leaves(tree)):
         return function(tree)
-    traced = jax.jit(lambda a: function(a))
+    traced = jax.jit(lambda a: function(a))  # Both branches then share one trace.
     zeros = functools.partial(jax.tree.map, jnp.zeros_like, traced.eval_shape(tree))
     return jax.lax.cond(
         jax.lax.optimization_barrier(jnp.bool_(True)), traced, lambda _: zeros(), tree
