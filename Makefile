@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint examples docs bench bench-tiny package
+.PHONY: demo test test-slow lint examples docs bench bench-tiny package
 
 demo: .venv/.core
 	$(BIN)/jaxchaos solve --drift "x - x^3" --diffusion "sigma" --set sigma=0.5 --x0 0.3 --t1 10
@@ -10,8 +10,12 @@ demo: .venv/.core
 # Tests mostly wait for the compiler. XLA's older code generator is the quicker, and with a worker
 # on each core it gains nothing from threads. The examples and the benchmarks run on the defaults.
 QUICK = --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
+PYTEST = XLA_FLAGS="$$XLA_FLAGS $(QUICK)" $(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples
 test: .venv/.test
-	XLA_FLAGS="$$XLA_FLAGS $(QUICK)" $(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.test
+	$(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

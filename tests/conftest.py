@@ -17,6 +17,13 @@ def pytest_report_header():
     return f"JAX {jax.__version__} on {jax.devices()[0].device_kind}"
 
 
+@pytest.fixture(autouse=True)
+def _spare_the_collector():
+    """What earlier tests left is mostly JAX's caches, and need not be searched again."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture
 def float32():
     """JAX's default precision."""

@@ -129,9 +129,9 @@ def kick(
     def spread(a: Array, values: Values) -> Array:
         return a[..., None, :] * (values if a.ndim == 1 else values[None])
 
-    points = _each(lambda x, a: x[..., None, :] + spread(a, z), x, first)
+    points = [row[..., None, :] + spread(a, z) for row, a in zip(x, first, strict=True)]
     if second is not None:
-        points = _each(lambda x, a: x + spread(a, z * z - 1), points, second)
+        points = [row + spread(a, z * z - 1) for row, a in zip(points, second, strict=True)]
     return (points[0] if len(nodes.mean) > MAX_APART else jnp.stack(points)), shares
 
 

@@ -21,7 +21,7 @@ from .attempts import SAFETY, failed, is_rounding, least_segments, worst_error, 
 MAX_TRIES = 10
 # No try may cost more than the first figure, or than the second if it is bound to fall short.
 BUDGET, IN_VAIN = 200.0, 15.0
-COMPILATION = 6.0
+COMPILATION, RISKY = 6.0, 70.0  # A try that costs more than the second gets a smaller one first.
 CELLS_UNTRIED = {2: 0, 3: 55, 4: 80, 5: 150}  # What cells usually cost, by the number of states.
 USUAL_NOISE = 3.0  # The error from the paths, times the root of their number.
 FIRST_PATHS = 2**14
@@ -78,6 +78,8 @@ def _offer(
     cost = _cost(problem, own[-1].method) * growth.prod()
     if growth[0] > 2.5:  # The prediction is poor until the steps are about right.
         growth = np.array([min(growth[0], 4), 1])
+    elif kind is Sampled and cost > RISKY and growth[1] > 100:  # So few paths hide the bias.
+        growth[1] /= 16
     allowed = BUDGET if cost < BUDGET else IN_VAIN
     if allowed < cost and min(errors) > least:
         return None

@@ -109,6 +109,7 @@ def test_projections_agree():
         jc.solve(sde, [0.5, 0.0], 1.0, method=jc.Chaos(jc.IndexSet.full(3, 2), projection="affine"))
 
 
+@pytest.mark.slow
 def test_products_reach_32_modes(optimised):
     model = MODELS["logistic"]
     sol = jc.solve(

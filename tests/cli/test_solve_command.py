@@ -42,6 +42,7 @@ def test_table_json_csv_and_plot(run, tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_vector_from_a_file_in_every_output(run, tmp_path):
     """An integrated Brownian motion."""
     (tmp_path / "a.txt").write_text("# Saved on Windows\r\ndx = v*dt\r\ndv = s*dW\r\n", "utf-16")
@@ -143,6 +144,7 @@ def test_version(run):
     assert run("--version")[:2] == (0, f"jaxchaos {jc.__version__}\n")
 
 
+@pytest.mark.slow
 def test_the_cache_serves_new_values_and_may_be_damaged(tmp_path):
     def solve(sigma):
         command = (

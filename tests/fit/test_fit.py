@@ -59,6 +59,7 @@ def test_bad_input(loss, options, message):
         jc.fit(loss, START, **options)
 
 
+@pytest.mark.slow
 def test_a_volatility_from_a_strip_of_option_prices():
     strikes, sigma = np.array([80.0, 90, 100, 110, 120]), 0.25
     d = np.log(100 / strikes) / sigma + sigma / 2

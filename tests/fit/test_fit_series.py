@@ -90,6 +90,7 @@ def test_parameters_that_are_not_identified_are_named_and_spare_the_others():
     assert fit.standard_errors["sigma"] == pytest.approx(error, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_neural_drift_and_diffusion_with_optax(optimised):
     ts, xs = simulate(1.0, 2000)
     net = eqx.nn.MLP("scalar", 2, 8, 1, jnp.tanh, key=jax.random.key(0))

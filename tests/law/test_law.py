@@ -52,6 +52,7 @@ def test_cir_density(method, t, limit):
     np.testing.assert_allclose(sol.pdf(x)[0], exact, atol=limit * exact.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jc.Chaos(jc.IndexSet.full(6, 1)), jc.Restarted(8)], ids=repr)
 def test_greeks_against_black_scholes(method):
     def prices(p):

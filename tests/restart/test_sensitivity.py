@@ -35,6 +35,7 @@ def test_a_kink_is_followed_and_a_forcing_too_fast_for_the_segments_gives_nan():
     np.testing.assert_allclose(slopes((0.41, 0.0), 200.0), [-0.18, np.nan], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_second_derivatives_where_the_points_of_a_restart_coincide():
     sde = jc.SDE(lambda t, x, a: -a[0] * x, lambda t, x, a: a[1])
 
@@ -48,6 +49,7 @@ def test_second_derivatives_where_the_points_of_a_restart_coincide():
     assert np.isnan(noiseless[1, 1]) and noiseless[0, 0] == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_jump_in_the_drift_is_followed_and_other_jumps_give_nan(optimised):
     def slope(sde, method):
         def mean(x0):
@@ -64,6 +66,7 @@ def test_a_jump_in_the_drift_is_followed_and_other_jumps_give_nan(optimised):
     assert np.isnan(slope(jc.SDE.from_formulas("0", "2 + sign(x - 1)"), jc.Sampled(256, 2)))
 
 
+@pytest.mark.slow
 def test_a_derivative_that_a_few_paths_carry_is_nan(optimised):
     """A neuron before its first spike, and after several. The reference is by differences."""
     model = jc.models.fitzhugh_nagumo

@@ -51,6 +51,7 @@ def test_auto_keeps_coefficients_and_paths_by_a_second_solve(settled, monkeypatc
     assert coefficients.shape == (3, len(indices), 2) and paths.shape == (3, 4, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jc.Restarted(12), jc.Sampled(2**16, 64)], ids=repr)
 def test_heston_calls_where_the_variance_reaches_zero(optimised, method):
     """Fang and Oosterlee's case, and one of Andersen's."""
@@ -60,6 +61,18 @@ def test_heston_calls_where_the_variance_reaches_zero(optimised, method):
         tolerance = 2e-3 if isinstance(method, jc.Restarted) else 2e-2
         assert call == pytest.approx(heston_call(1, 1, t, *args), rel=tolerance)
         assert np.isfinite(sol.expect(lambda x: jnp.sqrt(x[1])))
+
+
+def test_the_fast_modes_of_sampled_paths_are_gaussian_and_their_noise_is_counted(optimised):
+    """The state forgets in a fortieth of the horizon, so Sobol points carry little of it."""
+    sde = jc.SDE(lambda t, x, a: -x, lambda t, x, a: 2**0.5 * jnp.eye(2))
+    methods = [jc.Sampled(2**13, 400, seed=seed) for seed in range(12)]
+    sols = [jc.solve(sde, [0, 0], 40, method=method, max_error=1) for method in methods]
+    errors = np.array([error(s.mean[0], s.variance[0], 0, np.ones(2)).max() for s in sols])
+    estimates = np.array([s.error[0] for s in sols])
+    assert (errors < estimates).all() and errors.mean() > estimates.mean() / 5
+    fourth = np.mean([s.moment(4) for s in sols])
+    assert fourth == pytest.approx(3, abs=4 * (96 / (24 * 2**13)) ** 0.5)
 
 
 def test_a_sampled_error_covers_noise_and_bias():
@@ -72,6 +85,7 @@ def test_a_sampled_error_covers_noise_and_bias():
         assert least < truth < sol.error[0] < 10 * truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jc.Restarted(8, cells=256), jc.Sampled(2**14, 8)], ids=repr)
 def test_delta_and_gamma_of_an_exchange_option(method):
     """Margrabe's formula, at a volatility of 0.5 between the two."""

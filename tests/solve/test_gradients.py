@@ -62,6 +62,7 @@ def references():
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [jc.Chaos(jc.IndexSet.weighted(4, 48), jc.Legendre()), jc.Restarted(48)], ids=repr
 )
@@ -88,6 +89,7 @@ def test_at_a_resting_solution(method):
     assert slope(0.0) == pytest.approx(0.02, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_in_the_knots_of_a_flat_volatility():
     knots, method = np.linspace(0, 1, 9), jc.Chaos(jc.IndexSet.full(1, 4), jc.Legendre())
     sde = jc.SDE(lambda t, x, a: 0 * x, lambda t, x, a: jnp.interp(t, knots, a))
@@ -116,6 +118,7 @@ STEPS = jc.SDE(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [jc.Chaos(jc.IndexSet.full(1, 4), jc.Haar()), jc.Restarted(4, cells=3)], ids=repr
 )
@@ -147,6 +150,7 @@ def test_moves_that_cannot_be_followed_give_nan_and_spoil_no_other():
     assert np.isnan(slopes[1]).all() and np.isnan(slopes[2, 1])
 
 
+@pytest.mark.slow
 def test_in_a_strike_to_the_second_order():
     gbm = jc.SDE(lambda t, x, a: 0 * x, lambda t, x, a: 0.2 * x)
     sol = jc.solve(gbm, 100.0, 1.0, method=jc.Chaos(jc.IndexSet.full(6, 1)))

@@ -55,6 +55,7 @@ def forced(t, x, table):
     return jnp.interp(t, *table) - x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, jc.Auto()], ids=repr)
 def test_the_estimate_sees_a_table(method):
     knots, spike = np.linspace(0, 5, 201), np.linspace(0, 5, 201)
@@ -85,6 +86,7 @@ def pulses(t, x, areas):
     return jnp.sin(3 * t) + jnp.sum(areas * jnp.append(1e5 * jnp.stack(shapes), spike)) - x
 
 
+@pytest.mark.slow
 def test_narrow_pulses_on_another_signal_are_found_also_at_amplitude_zero():
     def mean(areas):
         sde = jc.SDE(pulses, BROWNIAN.diffusion)
@@ -121,6 +123,7 @@ LANGEVIN = jc.SDE(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1e3, 1e6])
 def test_auto_solves_a_stiff_vector_model(k):
     ts, matrix = np.array([0.5, 5]), np.array([[0, 1], [-k, -k]])
@@ -135,6 +138,7 @@ def test_auto_solves_a_stiff_vector_model(k):
         assert np.isnan(sol.autocovariance()[0, 1]).all()
 
 
+@pytest.mark.slow
 def test_auto_solves_a_stiff_model_with_a_narrow_law():
     sol = jc.solve(jc.SDE.from_formulas("1.5e4*(2 - x - x^3)", "1"), 3, 1, method=jc.Auto())
     assert sol.variance[0] == pytest.approx(1 / 1.2e5, rel=1e-3) and sol.ok.all()

@@ -29,11 +29,13 @@ def run(*command):
     return subprocess.run(command, capture_output=True, text=True, env=environment, timeout=600)
 
 
+@pytest.mark.slow
 def test_three_devices():
     result = run(sys.executable, MEMBER)
     assert "agreed on 3 devices in 1 processes" in result.stdout, result.stderr
 
 
+@pytest.mark.slow
 def test_two_processes():
     isolated = "unshare", "--net", "--uts"
     if not shutil.which("unshare") or run(*isolated, "true").returncode:

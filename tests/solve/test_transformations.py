@@ -139,6 +139,7 @@ def test_diffrax_options_are_taken_as_they_are():
     assert jax.jit(jax.grad(variance))(0.2) == pytest.approx(0.8 * np.exp(0.08), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_everything_lowers_for_cuda_without_callbacks_or_tf32(float32, name):
     sde, method = CASES[name]
