@@ -104,7 +104,7 @@ class Equations:
             places = tuple(np.transpose(list(entries)))
             return jnp.zeros(shape, dtype).at[places].set(jnp.array(list(entries.values()), dtype))
         rows = [[entries.get((i, j), 0) for j in range(shape[1])] for i in range(shape[0])]
-        # XLA reads an entry without forming the array only if that is never reshaped.
+        # Joined in the shape that is read, an entry costs XLA no copy of the whole.
         return jnp.array([a for (a,) in rows] if shape[1] == 1 else rows, dtype).reshape(shape)
 
 
@@ -159,12 +159,9 @@ def _factors(line: Expression, node: ast.expr, depth: int) -> Factors:
             return total
         case ast.BinOp(left, ast.Mult() | ast.Div() as op, right) if not _has_differential(right):
             factors, other = of(left), line.term(right, depth + 1)
-            join = (
-                _product
-                if isinstance(op, ast.Mult)
-                else functools.partial(applied, operator.truediv)
-            )
-            return {name: join(a, other) for name, a in factors.items()}
+            if isinstance(op, ast.Div):
+                return {name: applied(operator.truediv, a, other) for name, a in factors.items()}
+            return {name: _product(a, other) for name, a in factors.items()}
         case ast.BinOp(left, ast.Mult(), right) if not _has_differential(left):
             other, factors = line.term(left, depth + 1), of(right)
             return {name: _product(other, a) for name, a in factors.items()}
