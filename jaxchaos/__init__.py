@@ -16,6 +16,7 @@ from ._fit.result import Fit
 from ._likelihood.log_likelihood import log_likelihood
 from ._model.sde import SDE
 from ._model.start import Start
+from ._model.walls import Absorbing, Reflecting
 from ._restart.restarted import Restarted
 from ._restart.sampled import Sampled
 from ._solve.auto import Auto
@@ -31,6 +32,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "SDE",
+    "Absorbing",
     "AbstractBasis",
     "AccuracyWarning",
     "Auto",
@@ -41,6 +43,7 @@ __all__ = [
     "IndexSet",
     "KarhunenLoeve",
     "Legendre",
+    "Reflecting",
     "Restarted",
     "Sampled",
     "Solution",

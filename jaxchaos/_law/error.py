@@ -7,7 +7,10 @@ from jaxtyping import Array, Float
 from .._model.problem import InitialValueProblem, Status
 from .._support.numerics import safe_divide, safe_sqrt
 from .._support.types import AnyArray
+from .cloud import Cloud
 from .outcome import Outcome
+
+LEAST_ALIVE = 1e-6
 
 
 def relative_error(
@@ -17,7 +20,7 @@ def relative_error(
 
     A component without noise picks up the rounding of the others' noise, which is not counted.
     """
-    mean, variance = jnp.abs(outcome.law.mean), outcome.variance
+    mean, variance = jnp.abs(outcome.law.mean), unit_variance(outcome)
     eps, floor = jnp.finfo(mean.dtype).eps, _noise_floor(variance)
     certain = (variance <= floor**2) & (variance_gap <= floor**2)
     errors = jnp.maximum(mean_gap / jnp.sqrt(variance), variance_gap / variance)
@@ -28,9 +31,23 @@ def relative_error(
     return jnp.where(jnp.isnan(errors) & (outcome.status == Status.OK), jnp.inf, errors)
 
 
+def unit_variance(outcome: Outcome) -> Float[Array, "time d"]:
+    """The variance that errors are measured by.
+
+    Where all is absorbed at one place it would fall to 0, so it is at least what a `LEAST_ALIVE`
+    share of the paths would give if they were still alive.
+    """
+    law = outcome.law
+    if not isinstance(law, Cloud) or law.parts is None:
+        return outcome.variance
+    alive = law.parts.clouds[0]
+    spread = jax.vmap(Cloud.variance)(alive) + (alive.mean - law.mean) ** 2
+    return jnp.maximum(outcome.variance, LEAST_ALIVE * spread)
+
+
 def mean_rounding(outcome: Outcome) -> Float[Array, " time"]:
     """The last digit of the mean in standard deviations, which no method can go below."""
-    variance = outcome.variance
+    variance = unit_variance(outcome)
     digit = jnp.finfo(variance.dtype).eps * jnp.abs(outcome.law.mean)
     random = variance > _noise_floor(variance) ** 2
     return jnp.where(random, digit / jnp.sqrt(variance), 0).max(axis=1)

@@ -6,6 +6,7 @@ from .._support.pytrees import Partitioned
 from .._support.types import Coefficient
 from .equations import Part, read_equations
 from .formulas import Formula
+from .walls import Wall
 
 
 class SDE(eqx.Module):
@@ -16,6 +17,8 @@ class SDE(eqx.Module):
         diffusion: Likewise, the σ that multiplies dW (not its square). For a scalar `x` it is a
             scalar, or `(m,)` for m independent noises. For `x` of shape `(d,)` it is `(d, m)`.
         stratonovich: Whether the noise is meant as σ ∘ dW. The default is Itô's reading.
+        lower: An `Absorbing` or a `Reflecting` wall below the state.
+        upper: Likewise, above it.
 
     Example:
         >>> sde = SDE(lambda t, x, a: -a["kappa"] * x, lambda t, x, a: 0.3)
@@ -25,19 +28,43 @@ class SDE(eqx.Module):
 
     _functions: Partitioned
     stratonovich: bool = eqx.field(static=True)
+    # The defaults open an equation that was pickled without these fields.
+    lower: Wall | None = None
+    upper: Wall | None = None
 
-    def __init__(self, drift: Coefficient, diffusion: Coefficient, *, stratonovich: bool = False):
+    def __init__(
+        self,
+        drift: Coefficient,
+        diffusion: Coefficient,
+        *,
+        stratonovich: bool = False,
+        lower: Wall | None = None,
+        upper: Wall | None = None,
+    ):
         for name, function in ("drift", drift), ("diffusion", diffusion):
             if not callable(function):
                 raise ValueError(
                     f"The {name} must be a function of (t, x, args), but got {function!r}. Write "
                     "lambda t, x, args: ..., or give text to SDE.from_formulas or from_equations."
                 )
+        for name, wall in ("lower", lower), ("upper", upper):
+            if wall is not None and not isinstance(wall, Wall):
+                raise ValueError(
+                    f"{name} must be Absorbing(level) or Reflecting(level), but got {wall!r}."
+                )
         self._functions = Partitioned((drift, diffusion))
-        self.stratonovich = bool(stratonovich)
+        self.stratonovich, self.lower, self.upper = bool(stratonovich), lower, upper
 
     @classmethod
-    def from_formulas(cls, drift: str, diffusion: str, *, stratonovich: bool = False) -> "SDE":
+    def from_formulas(
+        cls,
+        drift: str,
+        diffusion: str,
+        *,
+        stratonovich: bool = False,
+        lower: Wall | None = None,
+        upper: Wall | None = None,
+    ) -> "SDE":
         """A scalar equation from text, with `^` or `**` for a power.
 
         Names other than `t`, `x`, `pi`, `e` and the usual functions are keys of `args`.
@@ -49,10 +76,18 @@ class SDE(eqx.Module):
         for text in drift, diffusion:
             if not isinstance(text, str):
                 raise ValueError(f"A formula is text, such as '0.5*x', but got {text!r}.")
-        return cls(Formula(drift), Formula(diffusion), stratonovich=stratonovich)
+        functions = Formula(drift), Formula(diffusion)
+        return cls(*functions, stratonovich=stratonovich, lower=lower, upper=upper)
 
     @classmethod
-    def from_equations(cls, text: str, *, stratonovich: bool = False) -> "SDE":
+    def from_equations(
+        cls,
+        text: str,
+        *,
+        stratonovich: bool = False,
+        lower: Wall | None = None,
+        upper: Wall | None = None,
+    ) -> "SDE":
         """Equations as on paper, with one line for each state. One line gives a scalar state.
 
         `dW`, `dW1`, `dW2`, … are independent noises, and each right side is linear in `dt` and
@@ -73,7 +108,8 @@ class SDE(eqx.Module):
                 "Join several with newlines."
             )
         read_equations(text)
-        return cls(Part(text, "drift"), Part(text, "diffusion"), stratonovich=stratonovich)
+        functions = Part(text, "drift"), Part(text, "diffusion")
+        return cls(*functions, stratonovich=stratonovich, lower=lower, upper=upper)
 
     @property
     def states(self) -> tuple[str, ...] | None:
@@ -94,7 +130,8 @@ class SDE(eqx.Module):
 
     def __repr__(self) -> str:
         drift, diffusion = self._functions.combine()
-        end = ", stratonovich=True)" if self.stratonovich else ")"
+        options = {name: getattr(self, name) for name in ("stratonovich", "lower", "upper")}
+        end = "".join(f", {name}={value!r}" for name, value in options.items() if value) + ")"
         if isinstance(drift, Formula) and isinstance(diffusion, Formula):
             return f"SDE.from_formulas({drift.text!r}, {diffusion.text!r}{end}"
         if isinstance(drift, Part) and diffusion == Part(drift.text, "diffusion"):

@@ -18,6 +18,7 @@ from .._jaxprs.interpreter import run, shape_of
 from .._jaxprs.switches import Switches, find_switches
 from .._support.numerics import added, cast, safe_sqrt
 from .._support.types import AnyArray, State, Time
+from .walls import Side
 
 Name = Literal["drift", "diffusion"]
 
@@ -28,9 +29,10 @@ class Structure:
     It holds none of the model's numbers, and compares by identity.
     """
 
-    def __init__(self, drift: ClosedJaxpr, diffusion: ClosedJaxpr, stratonovich: bool):
-        self.jaxprs = {"drift": drift, "diffusion": diffusion}
-        self.stratonovich = stratonovich
+    def __init__(self, jaxprs: dict[str, ClosedJaxpr], stratonovich: bool, sides: tuple[Side, ...]):
+        self.jaxprs, self.stratonovich, self.sides = jaxprs, stratonovich, sides
+        self.absorbing = sum(side.absorbs for side in sides)
+        drift, diffusion = jaxprs["drift"], jaxprs["diffusion"]
         self.inputs = list(map(shape_of, drift.in_avals))
         state = self.inputs[-1]
         self.state_shape: tuple[int, ...] = state.shape
@@ -115,6 +117,10 @@ class TracedModel(eqx.Module):
 
     def diffusion(self, t: Time, x: State) -> Float[Array, "d noises"]:
         return self._run(run_guarded, "diffusion", t, x).reshape(len(x), -1)
+
+    def levels(self, t: Time) -> Float[Array, " walls"]:
+        """Of the walls that there are, the lower first."""
+        return self._run(run, "levels", t, jnp.zeros(self.structure.size, self.structure.dtype))
 
     def defined(self, t: Time, x: State) -> Bool[Array, ""]:
         """Whether the user's own functions are finite here."""

@@ -5,6 +5,7 @@ compiled code, and every number among them becomes one of its inputs.
 """
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
@@ -22,6 +23,7 @@ from .._support.pytrees import is_array
 from .._support.types import AnyArray, Args, Coefficient, Time
 from .sde import SDE
 from .traced_model import Name, Structure, TracedModel
+from .walls import Wall, sides_of
 
 T = TypeVar("T")
 
@@ -36,25 +38,28 @@ def trace(sde: SDE, args: Args, state_shape: tuple[int, ...], dtype: np.dtype) -
     own, sde_treedef = jax.tree.flatten(sde)
     leaves, treedef = jax.tree.flatten(args)
     own, arrays = tuple(map(_kept, own)), tuple(_kept(a) if is_array(a) else None for a in leaves)
+    sides = sides_of(sde.lower, sde.upper, math.prod(state_shape), sde.states)
 
-    def both(
+    def results(
         own: Sequence[Array], arrays: Sequence[Array | None], t: Time, x: Array
     ) -> list[Array]:
         given = [leaf if a is None else a for leaf, a in zip(leaves, arrays, strict=True)]
         functions = sde_treedef.unflatten(own) if own else sde
-        return [
-            _call(name, getattr(functions, name), t, x, treedef.unflatten(given))
-            for name in ("drift", "diffusion")
+        args = treedef.unflatten(given)
+        both = [
+            _call(name, getattr(functions, name), t, x, args) for name in ("drift", "diffusion")
         ]
+        levels = [_level(wall, t, args) for wall in (functions.lower, functions.upper) if wall]
+        return [*both, jnp.stack(levels)] if levels else both
 
     point = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct(state_shape, dtype)
 
     def structure(closed: ClosedJaxpr) -> Structure:
-        drift, diffusion = (pruned(closed, [result]) for result in closed.jaxpr.outvars)
-        return Structure(drift, diffusion, sde.stratonovich)
+        named = zip(("drift", "diffusion", "levels"), closed.jaxpr.outvars, strict=False)
+        return Structure({name: pruned(closed, [a]) for name, a in named}, sde.stratonovich, sides)
 
     inputs = *jax.tree.map(shape_of, (own, arrays)), *point
-    found, constants = _split(jax.make_jaxpr(both)(*inputs), structure, sde.stratonovich)
+    found, constants = _split(jax.make_jaxpr(results)(*inputs), structure, (sde.stratonovich, sides))
     return TracedModel((*constants, *own), arrays, found)
 
 
@@ -134,6 +139,19 @@ def _call(name: Name, function: Coefficient, t: Time, x: Array, args: Args) -> A
         raise ValueError(f"The {name} is complex. Make real and imaginary parts two components.")
     _check_shape(name, value.shape, x.shape)
     return value
+
+
+def _level(wall: Wall, t: Time, args: Args) -> Array:
+    try:
+        value = jnp.asarray(wall.level(t, args) if callable(wall.level) else wall.level)
+    except (TypeError, KeyError, IndexError) as error:
+        raise ValueError(
+            f"Calling a wall's level(t, args) failed with {type(error).__name__}: {error}. It must "
+            "be a jnp function of these two arguments, and args must hold all that it reads."
+        ) from error
+    if value.size != 1 or jnp.iscomplexobj(value):
+        raise ValueError(f"A wall's level must be one real number, but is {shape_of(value)}.")
+    return value.reshape(()).astype(t.dtype)
 
 
 def _check_shape(name: Name, shape: tuple[int, ...], state: tuple[int, ...]) -> None:

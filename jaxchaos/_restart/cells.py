@@ -13,7 +13,13 @@ from .._support.numerics import added, einsum, materialised, safe_divide
 SPANNED = 1e-9  # A scalar's cells span the points with this share of the mass or of the variance.
 BULK = 7.0  # Cells are about twice as wide this many mean deviations out.
 BINS = 64
-FINEST = 12.0
+# For weak noise, cells shrink by up to the first factor, and next to an end of the law by the second
+# over their distance from it. Those that this adds are at most so many times the others.
+FINEST, TOWARDS_ENDS, MOST_EXTRA = 12.0, 0.3, 2.0
+
+# The borders and middles of the bins in which the noise is read. They crowd towards the ends.
+_BINS = np.linspace(0, 1, 2 * BINS + 1) ** 4
+_BINS /= _BINS + _BINS[::-1]
 
 Points = Float[Array, " points"]
 Cells = Int[Array, " points"]
@@ -46,13 +52,19 @@ def intervals(
     first, width = spanned.min(), jnp.ptp(spanned)
     share = jnp.clip(jnp.nan_to_num((place - first) * safe_divide(1, width)), 0, 1)
     if noise is not None:
-        middles = first + width * (jnp.arange(BINS, dtype=x.dtype) + 0.5) / BINS
-        sizes = noise(jnp.append(BULK * jnp.sign(middles) * ((1 - jnp.abs(middles)) ** -4 - 1), 0))
-        density = jnp.clip(jnp.nan_to_num(safe_divide(sizes[-1], sizes[:-1])), 1, FINEST)
-        before = einsum("ij,j->i", np.tri(BINS, k=-1, dtype=x.dtype), density)
-        whole = jnp.minimum(share * BINS, BINS - 1).astype(jnp.int32)
-        share = rows(before, whole) + (share * BINS - whole) * rows(density, whole)
-        share /= before[-1] + density[-1]
+        borders, middles = (_BINS[n::2].astype(x.dtype) for n in (0, 1))
+        places = first + width * jnp.asarray(middles)
+        sizes = noise(jnp.append(BULK * jnp.sign(places) * ((1 - jnp.abs(places)) ** -4 - 1), 0))
+        finest = FINEST + TOWARDS_ENDS / np.minimum(middles, middles[::-1])
+        extra = jnp.clip(jnp.nan_to_num(safe_divide(sizes[-1], sizes[:-1])), 1, finest) - 1
+        extra *= np.diff(borders)
+        lengths = np.diff(borders) + extra / jnp.maximum(extra.sum() / MOST_EXTRA, 1)
+        before = einsum("ij,j->i", np.tri(BINS, k=-1, dtype=x.dtype), lengths)
+        below, above = (jnp.sqrt(jnp.sqrt(a)) for a in (share, 1 - share))
+        bins = BINS * below / (below + above)
+        whole = jnp.minimum(bins, BINS - 1).astype(jnp.int32)
+        share = rows(before, whole) + (bins - whole) * rows(lengths, whole)
+        share /= before[-1] + lengths[-1]
     # The slight shift keeps the points of a symmetric law off the borders.
     return jnp.clip(share * count + 1e-3, 0, count - 1).astype(jnp.int32)
 

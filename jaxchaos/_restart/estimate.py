@@ -8,7 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._law.error import mass_outside_domain, relative_error, variance_rounding, with_rounding
+from .._law.error import (
+    mass_outside_domain,
+    relative_error,
+    unit_variance,
+    variance_rounding,
+    with_rounding,
+)
 from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem
 from .._support.compilation import compiled
@@ -16,7 +22,8 @@ from .._support.numerics import safe_divide, safe_sqrt
 from .march import COARSE, FINE
 from .sensitivity import missed_in_time
 from .sobol import REPLICATES
-from .step import Nodes
+from .nodes import Nodes
+from .walls.parts import Split, split
 
 MARGIN = 1.6
 # The extrapolation with twice the steps has at most this share of the error, in a polynomial
@@ -26,20 +33,39 @@ BIASES = 0.5, 1.0  # Likewise the bias of sampled paths, over their gap to half 
 DEVIATIONS = 3.0
 CLEAR = 2.5  # A gap of more standard errors than this is taken for bias, when refining.
 
-# At each time and level: the mean, the variance and a skewness of each component.
-Moments = Float[Array, "time levels 3 d"]
+# The mean of each component, its variance, the mass that each wall has absorbed, and after a restart
+# the skewness of each component.
+Moments = Float[Array, "*stack values"]
 Errors = Float[Array, " time"]
 
 
-def moments(nodes: Nodes) -> Moments:
-    """The skewness stands in where the gaps in mean and variance happen to pass through zero.
+def moments(problem: InitialValueProblem, nodes: Nodes) -> Moments:
+    """At each time and level. The skewness stands in where the other gaps pass through zero.
 
     It grows no faster than the variance, so that it is finite wherever that is.
     """
+    absorbed = nodes.mean[..., :0]
+    if nodes.exits is not None:
+        parts = jax.vmap(jax.vmap(functools.partial(split, problem)))(nodes)
+        nodes, absorbed = jax.vmap(jax.vmap(Split.whole))(parts), parts.masses[..., 1:]
     mean, x, weights = nodes.mean, nodes.offsets, nodes.masses[..., None, :]
     variance = jnp.sum(weights * x * x, axis=-1)
     bounded = x * x * safe_divide(x, safe_sqrt(x * x + 16 * variance[..., None]))
-    return jnp.stack([mean, variance, 2 * jnp.sum(weights * bounded, axis=-1)], axis=-2)
+    return jnp.concatenate([mean, variance, absorbed, 2 * jnp.sum(weights * bounded, -1)], -1)
+
+
+def units_of(variance: Float[Array, "time d"], absorbing: int) -> Moments:
+    """What the `Moments` are measured in, skewnesses included."""
+    ones = jnp.ones((len(variance), absorbing), variance.dtype)
+    return jnp.concatenate([jnp.sqrt(variance), variance, ones, variance], axis=1)
+
+
+def _size(problem: InitialValueProblem, outcome: Outcome, gaps: Moments) -> Errors:
+    size, absorbing = len(problem.x0), problem.model.structure.absorbing
+    ends = size, 2 * size, 2 * size + absorbing
+    mean, variance, absorbed, skew = jnp.split(jnp.abs(gaps), ends, axis=1)
+    error = relative_error(outcome, mean, jnp.maximum(variance, skew) if skew.size else variance)
+    return jnp.maximum(error, absorbed.max(axis=1, initial=0))
 
 
 def box_share(boxes: int) -> float:
@@ -68,23 +94,20 @@ def restart_errors(
     extrapolations is all of the error.
     """
     outcome, own = jax.lax.stop_gradient((outcome, own))
-
-    def size(gaps: Float[Array, "time 3 d"]) -> Errors:
-        gaps = jnp.abs(gaps)
-        return relative_error(outcome, gaps[:, 0], gaps[:, 1:].max(axis=1))
-
+    structure, size = problem.model.structure, functools.partial(_size, problem, outcome)
     last, before = (a[:, FINE] - a[:, COARSE] for a in (own, coarser))
     plain, left = size(last), size((4 * last - before) / 3)
-    units = jnp.stack([jnp.sqrt(outcome.variance), outcome.variance, outcome.variance], axis=1)
+    units = units_of(unit_variance(outcome), structure.absorbing)
     weighted = jnp.where(units > 0, last / units**2, last)
-    ratio = safe_divide(*(jnp.sum(weighted * a, axis=(1, 2)) for a in (before, last)))
-    gain = GAINS[problem.model.structure.highest_degree == math.inf]
+    ratio = safe_divide(*(jnp.sum(weighted * a, axis=1) for a in (before, last)))
+    gain = GAINS[structure.highest_degree == math.inf or bool(structure.sides)]
     steps = jnp.fmin(left * (gain + 1.2 * jnp.clip(2 - ratio / 2, 0, 1) ** 2), MARGIN * plain)
     if regridded is not None:
         other = regridded[:, FINE] - regridded[:, COARSE]
         steps = jnp.maximum(
             steps, MARGIN * size(own[:, FINE] - regridded[:, FINE] + (last - other) / 3)
         )
+    steps += _unseen(outcome)
     cells = size(own[:, COARSE] - coarser[:, FINE]) * cell_share
     return completed(steps + cells, problem, outcome), (steps, cells)
 
@@ -95,6 +118,7 @@ class Scatter(NamedTuple):
     mean: Float[Array, "*blocks time d"]
     carry: Float[Array, "*blocks time d"]  # What rounding left out of the mean.
     variance: Float[Array, "*blocks time d"]
+    absorbed: Float[Array, "*blocks time absorbing"]
 
     def pooled(self) -> tuple[Array, Array, Array]:
         """The mean of all, each block's gap to it, and the variance of all."""
@@ -103,10 +127,10 @@ class Scatter(NamedTuple):
         gaps -= shift[None]
         return self.mean[0] + (self.carry[0] + shift), gaps, jnp.mean(self.variance + gaps**2, 0)
 
-    def about_the_mean(self) -> Float[Array, "blocks time 2 d"]:
-        """Each block's first two moments about the mean of all."""
+    def about_the_mean(self) -> Moments:
+        """Each block's, about the mean of all."""
         gaps = self.pooled()[1]
-        return jnp.stack([gaps, self.variance + gaps**2], axis=2)
+        return jnp.concatenate([gaps, self.variance + gaps**2, self.absorbed], axis=2)
 
 
 @functools.partial(compiled, static=(1,))
@@ -119,24 +143,28 @@ def sampling_errors(
     def noise(values: Array) -> Array:
         return values.std(axis=0, ddof=1) / len(values) ** 0.5
 
-    def of_blocks(scatter: Scatter) -> tuple[Array, Array, Float[Array, "blocks 2 time d"]]:
+    def pooled(scatter: Scatter) -> Moments:
         mean, _, variance = scatter.pooled()
-        return mean, variance, scatter.about_the_mean().swapaxes(1, 2)
+        return jnp.concatenate([mean, variance, scatter.absorbed.mean(axis=0)], axis=1)
 
-    blocks = of_blocks(own)[2]
-    replicates = blocks.reshape(-1, REPLICATES, *blocks.shape[1:]).mean(axis=0)
-    paths = DEVIATIONS * relative_error(outcome, *noise(replicates))
+    structure, size = problem.model.structure, functools.partial(_size, problem, outcome)
+    blocks = own.about_the_mean()
+    paths = DEVIATIONS * size(noise(blocks.reshape(-1, REPLICATES, *blocks.shape[1:]).mean(axis=0)))
     same = jax.tree.map(lambda a: a[: len(coarser.mean)], own)
-    fine, coarse = of_blocks(same), of_blocks(coarser)
-    gaps = jnp.abs(jnp.stack(fine[:2]) - jnp.stack(coarse[:2]))
+    gaps = jnp.abs(pooled(same) - pooled(coarser))
     # In a chaotic model the two sets of paths part, and much of their gap is noise.
-    clear = jnp.maximum(gaps - CLEAR * noise(fine[2] - coarse[2]), 0)
-    share, missed = BIASES[problem.model.structure.highest_degree == math.inf], 0
-    if problem.model.structure.reads_time:
-        missed = relative_error(outcome, *missed_in_time(problem, segments, outcome))
-    steps, bias = (share * relative_error(outcome, *a) + missed for a in (gaps, clear))
+    clear = jnp.maximum(gaps - CLEAR * noise(same.about_the_mean() - coarser.about_the_mean()), 0)
+    share = BIASES[structure.highest_degree == math.inf or bool(structure.sides)]
+    missed = _unseen(outcome)
+    if structure.reads_time:
+        missed += relative_error(outcome, *missed_in_time(problem, segments, outcome))
+    steps, bias = (share * size(a) + missed for a in (gaps, clear))
     error = completed(jnp.hypot(steps, paths), problem, outcome)
     return error, (bias, jnp.hypot(paths, jnp.nan_to_num(steps - bias)))
+
+
+def _unseen(outcome: Outcome) -> Errors | float:
+    return 0.0 if outcome.law.parts is None else outcome.law.parts.unseen
 
 
 def completed(error: Errors, problem: InitialValueProblem, outcome: Outcome) -> Errors:

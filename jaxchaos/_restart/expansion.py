@@ -25,7 +25,9 @@ from .._support.numerics import einsum, safe_divide, safe_norm, safe_sqrt
 from .extrapolation import extrapolated
 from .increments import from_gaussians
 from .march import COARSE, FINE, Earlier
-from .step import Field, Nodes, in_turn, kick, step
+from .kick import Field, in_turn, kicked
+from .nodes import Nodes
+from .step import step
 
 NARROWEST = 0.15  # Of the kernel that compares the levels, in standard deviations.
 
@@ -59,10 +61,10 @@ def _law(order: int, problem: InitialValueProblem, cloud: Cloud, earlier: Earlie
 
     def advance(nodes: Nodes, inputs: tuple[Array, Array, Array]) -> tuple[Nodes, None]:
         before, share, z = inputs
-        elapsed, length = earlier.elapsed + before * earlier.duration, share * earlier.duration
+        elapsed, length = earlier.elapsed[FINE] + before * earlier.duration[FINE], share * earlier.duration[FINE]
 
         def noise(nodes: Nodes, sigma: Field, number: Array) -> Nodes:
-            moved, _ = kick(problem.model, nodes, sigma, from_gaussians(jnp.repeat(z, len(x))))
+            moved, _ = kicked(problem.model, nodes, sigma, from_gaussians(jnp.repeat(z, len(x))))
             return nodes._replace(offsets=moved[:, 0])
 
         time = functools.partial(problem.clock.inside, elapsed, length)
@@ -91,9 +93,9 @@ def _positive(problem: InitialValueProblem, earlier: Earlier) -> tuple[Array, Po
     x, weights = nodes.offsets[:, 0], nodes.masses
     variance = cloud.variance()
     x *= safe_sqrt(safe_divide(variance, jnp.sum(weights * x * x, axis=1)))[:, None]
-    t = problem.clock.inside(earlier.elapsed, earlier.duration, 0.5)
+    t = problem.clock.inside(earlier.elapsed[FINE], earlier.duration[FINE], 0.5)
     sigma = jax.vmap(lambda y: safe_norm(problem.model.diffusion(t, cloud.mean + y)[0], 0))(x[FINE])
-    width = safe_sqrt(sigma**2 * earlier.duration / 2 + NARROWEST**2 * variance)
+    width = safe_sqrt(sigma**2 * earlier.duration[FINE] / 2 + NARROWEST**2 * variance)
     z = (x[:, None, :] - x[FINE][None, :, None]) * safe_divide(1, width)[None, :, None]
     logs = jnp.log(einsum("lij,lj->li", jnp.exp(-z * z / 2), weights) + 1e-15)
     tilted = weights[FINE] * jnp.exp(jnp.tanh((logs[FINE] - logs[COARSE]) / 3))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from .._law.cloud import Cloud
 from .._support.numerics import safe_divide, safe_sqrt
 from .march import COARSE, FINE, Earlier
-from .step import Nodes
+from .nodes import Nodes
 
 WIDEST = 2.5  # Of the coarse variance over the fine one. Beyond 4 it would extrapolate below 0.
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._model.problem import InitialValueProblem
 from .._model.start import Normal
 from .compression import compress
-from .step import Nodes
+from .nodes import Nodes
 
 # So many points on an axis are spaced evenly, out to so many deviations.
 EVEN_FROM, REACH = 24, 6.5

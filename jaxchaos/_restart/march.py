@@ -11,8 +11,10 @@ from jaxtyping import Array, Float
 from .._model.problem import InitialValueProblem
 from .._support.derivatives import checkpointed_loop, nan_derivative
 from .._support.numerics import safe_divide
+from .._support.types import Time
 from .grid import Count, Grid
-from .step import Nodes, Noise, step
+from .nodes import Nodes
+from .step import Times, step
 
 T = TypeVar("T")
 
@@ -21,11 +23,14 @@ FEW = 4
 
 
 class Earlier(NamedTuple):
-    """The nodes about one segment before an output, or half a one if segments are `FEW`."""
+    """The nodes about one segment before an output, or half a one if segments are `FEW`.
+
+    Between walls each level's are two of its own steps before.
+    """
 
     nodes: Nodes
-    elapsed: Float[Array, "*stack"]
-    duration: Float[Array, "*stack"]
+    elapsed: Float[Array, "*stack levels"]
+    duration: Float[Array, "*stack levels"]
 
 
 class Marched(NamedTuple):
@@ -42,7 +47,7 @@ def march(
     grid: Grid,
     steps: Count,
     start: Nodes,
-    noise: Callable[[Array], Noise],
+    noise: Callable[[Array, Nodes, Times, Time], Nodes],
     *,
     levels: tuple[int, ...] = (COARSE, FINE),
     earlier: bool = False,
@@ -54,7 +59,7 @@ def march(
         grid: The segments.
         steps: In each segment.
         start: The nodes at t0.
-        noise: The noise of a step, from its number on its level.
+        noise: The `Noise` of a step, which first takes the step's number on its level.
         levels: Which of the two are taken.
         earlier: Whether to keep the `Earlier` nodes too.
     """
@@ -63,7 +68,10 @@ def march(
     ends = jnp.asarray(problem.elapsed)
     ends += 0 if clock.nans is None else clock.nans + nan_derivative(ends, grid.straddles)
     branch = jax.vmap(grid.branch)(jax.lax.stop_gradient(safe_divide(ends, problem.horizon)))
-    halved = grid.segments <= FEW
+    counts = jnp.arange(1, 3) * steps
+    # On each level, the steps of a segment that come before the earlier nodes.
+    before = jnp.where(grid.segments <= FEW, counts // 2, 0)
+    before = jnp.maximum(counts - 2, 0) if model.structure.sides else before
 
     def stretch(segment: Array, elapsed: Array, duration: Array, both: Nodes) -> tuple:
         """The nodes at the end, and if asked for the earlier ones."""
@@ -75,14 +83,14 @@ def march(
             time = functools.partial(clock.inside, elapsed + index.astype(dtype) * length, length)
             own = level - levels[0]
             nodes = jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, own, 0, False), state[0])
-            nodes = step(model, time, length, nodes, noise(number))
-            row = jnp.where(halved & (2 * index < count), level, 2)
+            nodes = step(model, time, length, nodes, functools.partial(noise, number))
+            row = jnp.where(index < before[level], level, 2)
             return _with(state[0], own, nodes), state[1] and _with(state[1], row, nodes)
 
         spare = jax.tree.map(lambda a: jnp.concatenate([a, a[:1]]), both) if earlier else None
         turns = levels[0] * steps, (1 + 2 * levels[-1]) * steps
         later, kept = jax.lax.fori_loop(*turns, advance, (both, spare))
-        kept, passed = jax.tree.map(lambda a: a[:2], kept), jnp.where(halved, duration / 2, 0)
+        kept, passed = jax.tree.map(lambda a: a[:2], kept), duration * (before / counts).astype(dtype)
         return later, kept and Earlier(kept, elapsed + passed, duration - passed)
 
     def advance(state: tuple) -> tuple:
@@ -95,7 +103,7 @@ def march(
         return done + ~output, written + output, reached, nodes, _with(outputs, written, found)
 
     both, zero = jax.tree.map(lambda a: jnp.stack([a] * len(levels)), start), jnp.zeros((), dtype)
-    outputs = both, Earlier(both, zero, zero) if earlier else None
+    outputs = both, Earlier(both, *[jnp.zeros(2, dtype)] * 2) if earlier else None
     outputs = jax.tree.map(lambda a: jnp.zeros((len(ends), *a.shape), dtype), outputs)
     state = jnp.int32(0), jnp.int32(0), zero, both, outputs
     size = sum(a.size for a in jax.tree.leaves(both))

@@ -15,7 +15,7 @@ from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import isolate_failure, nan_derivative
 from .._support.numerics import full_precision, power_above
-from .._support.types import Time
+from .._support.types import State, Time
 from .compression import compress
 from .crossing import follows_jumps, has_jump
 from .estimate import Moments, box_share, moments, restart_errors
@@ -26,7 +26,12 @@ from .increments import on_points
 from .march import march
 from .sensitivity import with_checked_derivatives
 from .steadiness import with_steady_derivatives
-from .step import MAX_APART, Field, Nodes, Noise, in_turn, kick, noises
+from .kick import Field, in_turn, kicked, noises
+from .nodes import MAX_APART, Nodes, Offsets
+from .step import Times
+from .walls.exits import with_exits
+from .walls.kicks import Step, kicked_nodes
+from .walls.parts import extrapolated_parts
 
 MAX_SEGMENTS = 100_000
 MAX_ORDER = 12
@@ -103,7 +108,8 @@ class Restarted(AbstractMethod):
         cells = self._cells(problem)
         check_size(size, cells, len(problem.ts))
         # A plain call passes the counts as data, so that one compilation serves them all.
-        plain = _plain_large if size > 1 and size * cells >= LARGE else _plain
+        large = problem.model.structure.sides or (size > 1 and size * cells >= LARGE)
+        plain = _plain_large if large else _plain
         run, problem = plain if is_concrete(problem) else _reversible, problem.scanned()
         outcome, own = run(problem, cells, self.segments, steps, cells, False)
         if not is_concrete(problem):
@@ -159,41 +165,57 @@ def _run(
     """The outcome from `active` of the cells, and the moments of both levels."""
     model, x0 = problem.model, jnp.asarray(problem.x0)
     size, varies = len(x0), model.structure.degree("diffusion") > 0
+    walled = bool(model.structure.sides)
 
-    def compressed(rough: Array | None, nodes: Nodes, sigma: Field) -> Nodes:
-        x, shares = kick(model, nodes, sigma, on_points(4 if size == 1 else 3, x0.dtype))
-        weights = (jnp.asarray(nodes.weights)[None] * shares).ravel()
-        sizes = (lambda y: sigma([y])[0]) if varies and size == 1 else None
-        x, weights = compress(
-            x.reshape(size, -1), weights, cells, jnp.asarray(active), sizes, rough
-        )
-        return nodes._replace(offsets=x, weights=weights)
+    def compressed(
+        rough: Array | None, sigma: Field, x: Offsets, weights: Array, shift: State | None
+    ) -> tuple[Offsets, Array]:
+        """The points count from the nodes' mean plus `shift`, if that is given."""
+        sizes = None
+        if varies and size == 1 and shift is not None:
+            sizes = lambda y: sigma([y + shift])[0]  # noqa: E731
+        return compress(x, weights, cells, jnp.asarray(active), sizes, rough)
 
-    def one(rough: Array | None, nodes: Nodes, sigma: Field, _: Array) -> Nodes:
-        if noises(model) == 1:
-            return compressed(rough, nodes, sigma)
-        column = jnp.stack(sigma(list(nodes.offsets)))  # One of zeros is no noise.
-        idle = nodes._replace(offsets=nodes.offsets + nan_derivative(column, order=2))
-        return jax.lax.cond(
-            (column != 0).any(), lambda: compressed(rough, nodes, sigma), lambda: idle
-        )
+    def noise(count: Array, nodes: Nodes, time: Times, duration: Time) -> Nodes:
+        rough = None
+        if follows_jumps(model):
+            rough = has_jump(model, time(0.5), nodes.mean, nodes.average(abs(nodes.offsets))[:, 0])
 
-    def noise(number: Array) -> Noise:
-        def every(nodes: Nodes, t: Time, duration: Time) -> Nodes:
-            rough = None
-            if follows_jumps(model):
-                rough = has_jump(model, t, nodes.mean, nodes.average(abs(nodes.offsets))[:, 0])
-            return in_turn(model, functools.partial(one, rough), number % 2 > 0)(nodes, t, duration)
+        def one(nodes: Nodes, sigma: Field, number: Array) -> Nodes:
+            squeeze = functools.partial(compressed, rough, sigma)
 
-        return every
+            def free() -> Nodes:
+                x, shares = kicked(model, nodes, sigma, on_points(4 if size == 1 else 3, x0.dtype))
+                weights = (jnp.asarray(nodes.weights)[None] * shares).ravel()
+                x, weights = squeeze(x.reshape(size, -1), weights, 0 * x0)
+                return nodes._replace(offsets=x, weights=weights)
+
+            def across() -> Nodes:
+                return kicked_nodes(Step(problem, time, duration), nodes, sigma, squeeze)
+
+            if noises(model) == 1:
+                return across() if walled else free()
+            column = jnp.stack(sigma(list(nodes.offsets)))  # One of zeros is no noise.
+            idle = nodes._replace(offsets=nodes.offsets + nan_derivative(column, order=2))
+            kind = jnp.where(walled & (number == 0), 2, (column != 0).any().astype(jnp.int32))
+            return jax.lax.switch(kind, [lambda: idle, free, *[across] * walled])
+
+        return in_turn(model, one, count % 2 > 0)(nodes, time, duration)
 
     start = first_nodes(problem, cells, jnp.asarray(active))
+    start = with_exits(problem, start, jnp.ones(1, x0.dtype))
     grid = grid_of(problem.breaks, segments, check, x0.dtype)
-    found = march(problem, grid, steps, start, noise, earlier=size == 1 and problem.start is None)
-    cloud = jax.vmap(extrapolated)(found.nodes, found.earlier)
+    earlier = size == 1 and (walled or problem.start is None)
+    found = march(problem, grid, steps, start, noise, earlier=earlier)
+    if walled:
+        each = functools.partial(extrapolated_parts, problem)
+        cloud = jax.vmap(each)(found.elapsed, found.nodes, found.earlier)
+    else:
+        cloud = jax.vmap(extrapolated)(found.nodes, found.earlier)
     times = dataclasses.replace(problem, ts=problem.t0 + found.elapsed, elapsed=found.elapsed)
     status, count = jnp.asarray(Status.OK), jnp.asarray(segments, jnp.int32)
-    return checked_outcome(times, cloud, status, count, found.reached), moments(found.nodes)
+    outcome = checked_outcome(times, cloud, status, count, found.reached)
+    return outcome, moments(problem, found.nodes)
 
 
 _plain = compiled(_run, (1,))
@@ -231,6 +253,6 @@ def _steady(
     """The two levels have cells of their own, and serve as replicas."""
 
     def levels(problem: InitialValueProblem) -> Array:
-        return _run(problem, cells, segments, steps, cells, False)[1][:, :, :2].swapaxes(0, 1)
+        return _run(problem, cells, segments, steps, cells, False)[1][..., : -len(problem.x0)].swapaxes(0, 1)
 
     return with_steady_derivatives(outcome, problem, levels)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._law.cloud import Cloud
+from .._law.cloud import Cloud, mixed
 from .._law.method import AbstractMethod, Attempt
 from .._law.outcome import Outcome, checked_outcome, has_failed
 from .._model.problem import InitialValueProblem, Status
@@ -16,25 +16,17 @@ from .._model.start import Normal
 from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import checkpoint, isolate_failure, tangent_only
-from .._support.numerics import (
-    added,
-    einsum,
-    kahan_add,
-    materialised,
-    power_above,
-    power_below,
-    safe_divide,
-    safe_sqrt,
-)
-from .._support.types import Time
+from .._support.numerics import power_above, power_below, safe_divide, safe_sqrt
+from .._support.types import State
 from . import sobol
 from .estimate import Scatter, sampling_errors
-from .grid import grid_of
-from .increments import from_gaussians
-from .march import COARSE, FINE, Marched, march
+from .march import COARSE, FINE
+from .nodes import Nodes
+from .paths import block_of_paths, draws
 from .sensitivity import with_checked_derivatives
 from .steadiness import with_steady_derivatives
-from .step import MAX_APART, Field, Nodes, Noise, in_turn, kick, noises
+from .walls.exits import Exits, added_up, masses_of
+from .walls.parts import Split, as_cloud, normalised, parts_of, rates_of
 
 LEAST_PATHS, MAX_PATHS = 256, 2**24
 MAX_STEPS = 200_000
@@ -106,7 +98,7 @@ class Sampled(AbstractMethod):
         sizes, problem = self._sizes(problem), problem.scanned()
         starts = len(problem.x0) if isinstance(problem.start, Normal) else problem.start is not None
         points = sobol.points(
-            sizes.blocks, sizes.width, noises(problem.model), int(starts), self.seed
+            sizes.blocks, sizes.width, draws(problem.model), int(starts), self.seed
         )
         outcome, own = (_plain if is_concrete(problem) else _reversible)(sizes, problem, points)
         if not is_concrete(problem):
@@ -129,92 +121,74 @@ class _Sizes(NamedTuple):
 
 
 def _path_entries(problem: InitialValueProblem, steps: int) -> int:
-    return steps * noises(problem.model) + 2 * len(problem.x0) * len(problem.ts)
+    return steps * draws(problem.model) + 2 * _law_entries(problem, 1)
 
 
 def _law_entries(problem: InitialValueProblem, paths: int) -> int:
-    return (len(problem.x0) + 1) * len(problem.ts) * paths
-
-
-def _block(
-    problem: InitialValueProblem, points: sobol.Points, segments: int, block: Array, level: int
-) -> tuple[Marched, Scatter]:
-    """One block of paths, centred, and its moments. A coarse step joins two fine ones."""
-    model, x0 = problem.model, jnp.asarray(problem.x0)
-    z = sobol.gaussians(points, 2 * segments, noises(model), block)
-    z = materialised(z if level == FINE else (z[::2] + z[1::2]) / 2**0.5)
-
-    def noise(number: Array) -> Noise:
-        own = z[number].astype(x0.dtype)
-
-        def one(nodes: Nodes, sigma: Field, which: Array) -> Nodes:
-            x, _ = kick(model, nodes, sigma, from_gaussians(own[which]))
-            return nodes._replace(offsets=x[:, 0])
-
-        def additive(nodes: Nodes, t: Time, duration: Time) -> Nodes:
-            sigma = model.diffusion(t, nodes.mean) * safe_sqrt(duration)
-            if len(own) > MAX_APART:
-                return nodes._replace(offsets=nodes.offsets + einsum("dm,mp->dp", sigma, own))
-            moves = added(column[:, None] * z[None] for column, z in zip(sigma.T, own, strict=True))
-            return nodes._replace(offsets=nodes.offsets + moves)
-
-        if noises(model) > 1 and model.structure.degree("diffusion") == 0:
-            return additive
-        return in_turn(model, one, (number + block) % 2 > 0)
-
-    x, weights = jnp.zeros((len(x0), z.shape[-1]), x0.dtype), jnp.ones(1, x0.dtype)
-    if problem.start is not None:
-        x, weights = sobol.first_paths(points, problem.start, block)
-    start = Nodes(x0, jnp.zeros_like(x0), x, None)
-    grid = grid_of(problem.breaks, segments, False, x0.dtype)
-    found = march(problem, grid, 1, start, noise, levels=(level,))
-    nodes = jax.tree.map(lambda a: a[:, 0], found.nodes)
-    shift = _average(nodes.offsets, weights)
-    x = nodes.offsets - shift[..., None]
-    scatter = Scatter(*kahan_add(nodes.mean, shift, nodes.carry), _average(x * x, weights))
-    weights = jnp.broadcast_to(weights, x.shape[-1:])
-    return found._replace(nodes=nodes._replace(offsets=x, weights=weights)), scatter
-
-
-def _average(x: Float[Array, "time d paths"], weights: Float[Array, " #paths"]) -> Array:
-    return jnp.mean(x * weights[None, None], axis=-1)
+    structure = problem.model.structure
+    copies = 2 * (1 + structure.absorbing) if structure.sides else 1
+    return copies * (structure.size + 1) * len(problem.ts) * paths
 
 
 def _run(
     sizes: _Sizes, problem: InitialValueProblem, points: sobol.Points
 ) -> tuple[Outcome, Scatter]:
     """The outcome, and the moments of each block."""
-    width = min(sizes.kept, sizes.width)
-    keeping = sizes.kept // width
+    run = functools.partial(block_of_paths, problem, points, sizes.segments, FINE)
 
-    def block(kept: tuple, number: Array) -> tuple[tuple, tuple]:
-        found, scatter = _block(problem, points, sizes.segments, number, FINE)
-        own = found.nodes.offsets, found.nodes.weights
-        kept = jax.tree.map(lambda a, b: a.at[number].set(b[..., :width], mode="drop"), kept, own)
-        return kept, (scatter, found.elapsed, found.reached)
+    def block(kept: tuple[Split, Exits | None], number: Array) -> tuple[tuple, tuple]:
+        found = run(number)
+        parts = jax.tree.map(lambda a, b: a.at[number].set(b, mode="drop"), kept[0], found.parts)
+        exits = kept[1] and added_up(kept[1], found.exits, 1 / sizes.blocks)
+        rates = found.exits and rates_of(found.exits)
+        return (parts, exits), (found.scatter, rates, found.elapsed, found.reached)
 
-    shapes = (keeping, len(problem.ts), len(problem.x0), width), (keeping, width)
-    (kept, weights), (scatter, elapsed, reached) = jax.lax.scan(
-        checkpoint(block),
-        tuple(jnp.zeros(shape, problem.x0.dtype) for shape in shapes),
-        jnp.arange(sizes.blocks),
+    like, keeping = jax.eval_shape(run, jnp.int32(0)), sizes.kept // sizes.width
+    empty = (
+        jax.tree.map(lambda a: jnp.zeros((keeping, *a.shape), a.dtype), like.parts),
+        jax.tree.map(jnp.zeros_like, like.exits),
     )
-    mean, gaps, variance = scatter.pooled()
-    weights = weights.ravel() / weights.mean()
+    (kept, exits), (scatter, rates, elapsed, reached) = jax.lax.scan(
+        checkpoint(block), empty, jnp.arange(sizes.blocks)
+    )
+    mean, _, variance = scatter.pooled()
     if problem.start is not None:  # At t0 these two are known.
         at_t0 = elapsed[0][:, None] == 0
         mean = jnp.where(at_t0, mean + jax.lax.stop_gradient(problem.x0[None] - mean), mean)
         known = problem.start._variance()[None]
         variance = jnp.where(at_t0, variance + jax.lax.stop_gradient(known - variance), variance)
-    x = jnp.moveaxis(kept + gaps[:keeping, ..., None], 0, 2).reshape(*mean.shape, -1)
-    x -= x[..., :1]
-    x -= _average(x, weights)[..., None]
-    # The paths that are kept take on the mean and the variance of all.
-    x *= safe_sqrt(safe_divide(variance, _average(x * x, weights)))[..., None]
-    cloud = Cloud(mean, jnp.tile(weights / len(weights), (len(x), 1)), x, x.shape[-1])
+    law = jax.vmap(functools.partial(_cloud, problem), (1, 0, 1, 0, 0, 0))
+    cloud = law(kept, exits, rates, elapsed[0], mean, variance)
     times = dataclasses.replace(problem, ts=problem.t0 + elapsed[0], elapsed=elapsed[0])
     status, steps = jnp.asarray(Status.OK), jnp.int32(2 * sizes.segments)
     return checked_outcome(times, cloud, status, steps, reached.min()), scatter
+
+
+def _cloud(
+    problem: InitialValueProblem,
+    kept: Split,
+    exits: Exits | None,
+    rates: Float[Array, "blocks absorbing"] | None,
+    elapsed: Array,
+    mean: State,
+    variance: State,
+) -> Cloud:
+    """At one time. The blocks that are kept take on the mean and the variance of all."""
+
+    def together(masses: Float[Array, " blocks"], nodes: Nodes) -> Cloud:
+        gaps = (nodes.mean - nodes.mean[:1]) + (nodes.carry - nodes.carry[:1])
+        x = (nodes.offsets + gaps[..., None]).swapaxes(0, 1).reshape(len(mean), -1)
+        weights = (masses[:, None] * nodes.masses).ravel()
+        return as_cloud(normalised(Nodes(nodes.mean[0], nodes.carry[0], x, weights)))
+
+    clouds = list(map(together, kept.masses.T, kept.nodes))
+    cloud, parts = clouds[0], None
+    if exits is not None and rates is not None:
+        masses, noise = masses_of(exits), rates.std(axis=0) / len(rates) ** 0.5
+        parts = parts_of(problem, elapsed, masses, clouds, exits, rates.mean(axis=0), 3 * noise)
+        cloud = mixed(masses, clouds)
+    x = cloud.offsets * safe_sqrt(safe_divide(variance, cloud.variance()))[:, None]
+    return Cloud(mean, cloud.weights, x, cloud.size, parts=parts)
 
 
 _plain = compiled(_run, (0,))
@@ -233,7 +207,7 @@ def _steady(
     def blocks(problem: InitialValueProblem, points: sobol.Points) -> Array:
         scatter = _run(sizes, problem, points)[1]
         mean = scatter.pooled()[0]
-        return scatter.about_the_mean().at[:, :, 0].add(tangent_only(mean)[None])
+        return scatter.about_the_mean().at[..., : mean.shape[1]].add(tangent_only(mean)[None])
 
     return with_steady_derivatives(outcome, problem, blocks, points)
 
@@ -243,7 +217,7 @@ def _coarser(sizes: _Sizes, problem: InitialValueProblem, points: sobol.Points) 
     """The moments of the first blocks, along the same paths in half the steps."""
 
     def block(number: Array) -> Scatter:
-        return _block(problem, points, sizes.segments, number, COARSE)[1]
+        return block_of_paths(problem, points, sizes.segments, COARSE, number).scatter
 
     count = max(sizes.blocks // 4, min(CHECKED_PATHS // sizes.width, sizes.blocks))
     return jax.lax.map(block, jnp.arange(count))

@@ -17,14 +17,15 @@ from .._law.outcome import Outcome, with_slopes
 from .._model.problem import InitialValueProblem
 from .._support.derivatives import Probe, along_probe, nan_derivative_in
 from .._support.numerics import safe_divide
+from .estimate import units_of
 from .sensitivity import NEGLIGIBLE
 
 # A derivative's standard error may be this share of the largest one at its time, or else so many
 # times the value's.
 TOLERANCE, USUAL = 0.07, 10.0
 
-# The mean and the variance of each replica.
-Replicas = Callable[..., Float[Array, "replicas time 2 d"]]
+# The `Moments` of each replica, without skewnesses.
+Replicas = Callable[..., Float[Array, "replicas time values"]]
 
 
 def with_steady_derivatives(
@@ -47,10 +48,11 @@ def _nan_where_noisy(
     )
     variance = parts[1]
     random = variance > jnp.finfo(variance.dtype).eps ** 2 * parts[0].mean ** 2
-    units = safe_divide(random[:, None], jnp.stack([jnp.sqrt(variance), variance], axis=1))
+    units = units_of(jnp.where(random, variance, 0), problem.model.structure.absorbing)
+    units = safe_divide(1, units[:, : values.shape[2]])
 
-    def largest(a: Float[Array, "time 2 d"]) -> Float[Array, " time"]:
-        return jnp.abs(a * units).max(axis=(1, 2))
+    def largest(a: Float[Array, "time values"]) -> Float[Array, " time"]:
+        return jnp.abs(a * units).max(axis=1)
 
     usual, noise = (largest(a.std(axis=0, ddof=1)) / len(a) ** 0.5 for a in (values, slopes))
     size = jnp.maximum(largest(slopes.mean(axis=0)), NEGLIGIBLE)

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from .._chaos import paths
 from .._chaos.chaos import Chaos
 from .._law import expectation, marginals, moments, sampling
-from .._law.cloud import Cloud
+from .._law.cloud import Cloud, Parts
 from .._law.law import Law
 from .._law.method import AbstractMethod
 from .._law.stacked import each_time, finite
@@ -81,6 +81,23 @@ class Solution(eqx.Module):
     def covariance(self) -> Float[Array, "..."]:
         """Of shape `(time, d, d)`. For a scalar state it is the variance."""
         return self._shaped(each_time(type(self._law).covariance, 32, self._law), self._state * 2)
+
+    @property
+    def absorbed(self) -> Float[Array, "*batch time 2"]:
+        """The probability of having been absorbed by each time: at the lower wall, and the upper."""
+        return self._by_wall(lambda parts: parts.masses[..., 1:])
+
+    @property
+    def exit_density(self) -> Float[Array, "*batch time 2"]:
+        """The rate at which `absorbed` grows: the density of the time of absorption."""
+        return self._by_wall(lambda parts: parts.rates)
+
+    def _by_wall(self, read: Callable[[Parts], Array]) -> Array:
+        """0 where there is no absorbing wall, but NaN after a failure."""
+        signs = [side.sign for side in self._problem.model.structure.sides if side.absorbs]
+        zero = 0 * self.mean.reshape(*self.ts.shape, -1)[..., 0]
+        found = dict(zip(signs, jnp.moveaxis(read(self._law.parts), -1, 0), strict=True)) if signs else {}
+        return jnp.stack([found.get(sign, abs(zero)) for sign in (1, -1)], axis=-1)
 
     def moment(self, n: int) -> Float[Array, "..."]:
         """The raw moment E Xⁿ of each component."""

@@ -70,12 +70,13 @@ def kahan_add(total: Array, term: Array, carry: Array) -> tuple[Array, Array]:
     return new, jax.lax.stop_gradient(term - (new - total))
 
 
-def computed_once(function: Callable[[T], U], tree: T) -> U:
+def computed_once(function: Callable[[T], U], tree: T, least: int = 1000) -> U:
     """`function(tree)`. XLA's CPU fusion would repeat that work for each reader of the result.
 
-    It sees through an `optimization_barrier`, but not through a branch.
+    It sees through an `optimization_barrier`, but not through a branch. That is not worth its cost
+    for arrays with fewer than the `least` entries.
     """
-    if all(a.size < 1000 for a in jax.tree.leaves(tree)):
+    if all(a.size < least for a in jax.tree.leaves(tree)):
         return function(tree)
     traced = jax.jit(lambda a: function(a))  # Both branches then share one trace.
     zeros = functools.partial(jax.tree.map, jnp.zeros_like, traced.eval_shape(tree))
@@ -84,9 +85,9 @@ def computed_once(function: Callable[[T], U], tree: T) -> U:
     )
 
 
-def materialised(tree: T) -> T:
+def materialised(tree: T, least: int = 1000) -> T:
     """The same arrays, computed once, at the cost of a copy."""
-    return computed_once(lambda a: a, tree)
+    return computed_once(lambda a: a, tree, least)
 
 
 def cholesky(matrix: Float[Array, "d d"], least: Float[Array, " d"]) -> Float[Array, "d d"]:

@@ -1,0 +1,111 @@
+"""The noise next to an edge at which σ vanishes like a power of the distance d.
+
+With σ = c·d^β, the radius r = d^(1−β) / (c·(1−β)) is a Bessel process. Where β is ½ the drift at
+the edge sets its dimension; for any other power that drift is of another order.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float
+
+from .._support.derivatives import tangent_only
+from .._support.numerics import safe_divide
+
+LEAST_POWER, MOST_POWER = 0.05, 0.95
+SAME_POWER = 0.01
+SERIES_UP_TO, TERMS = 10.0, 20
+
+PerNode = Float[Array, "#nodes"]
+PerPoint = Float[Array, "points #nodes"]
+
+
+class Edge(NamedTuple):
+    """In the units of one step, so that c is the factor of d^β in σ√h."""
+
+    found: Bool[Array, "#nodes"]  # Otherwise the rest is a stand-in.
+    power: PerNode
+    factor: PerNode
+    dimension: PerNode
+
+    @property
+    def is_root(self) -> Bool[Array, "#nodes"]:
+        return self.power == 0.5
+
+    def seen_from(self, distance: PerNode, noise: PerNode) -> "Edge":
+        """With the factor that gives this σ√h at this distance."""
+        known = (distance > 0) & (noise > 0)
+        factor = noise / jnp.where(known, distance, 1) ** self.power
+        return self._replace(factor=jnp.where(known, factor, self.factor))
+
+    def radius(self, distance: Float[Array, "*points #nodes"]) -> Array:
+        exponent, factor = (_like(a, distance) for a in (1 - self.power, self.factor))
+        return _power(distance, exponent) / (factor * exponent)
+
+    def distance(self, radius: PerPoint) -> PerPoint:
+        exponent = (1 - self.power)[None]
+        return _power(self.factor[None] * exponent * radius, 1 / exponent)
+
+    def density(self, start: PerNode, end: PerPoint, absorbs: Bool[Array, "#nodes"]) -> PerPoint:
+        """Of the radius after the step. Below dimension 2 the edge reflects or `absorbs`."""
+        index = (self.dimension / 2 - 1)[None]
+        order = jnp.where(absorbs[None], jnp.abs(index), index)
+        bessel = _log_bessel(order, start[None] * end) - (end - start[None]) ** 2 / 2
+        from_start = jnp.where(order == index, 0, (order - index) * _log(start[None]))
+        return jnp.exp((1 + index + order) * _log(end) + from_start + bessel)
+
+    def rate(self, start: PerNode) -> PerNode:
+        """The density of the time at which the edge is first reached, at the end of the step."""
+        order, square = jnp.maximum(1 - self.dimension / 2, 1e-6), start * start / 2
+        return jnp.exp(order * _log(square) - square - gammaln(order))
+
+
+def edge_of(noise: Callable[[PerNode], PerNode], drift: PerNode, probe: PerNode) -> Edge:
+    """From σ√h at any distance, a step's drift away from the edge, and a tiny distance."""
+    on, near, further = (jnp.abs(noise(n * probe)) for n in (0, 1, 4))
+    found = (near > 0) & (on < 0.1 * near)
+    near, further = jnp.where(found, near, 1), jnp.where(found, further, 2)
+    power = jnp.log2(further / near) / 2
+    found &= (power > LEAST_POWER) & (power < MOST_POWER)
+    power = jnp.where(found, power, 0.5)
+    power = jnp.where(jnp.abs(power - 0.5) < SAME_POWER, 0.5 + tangent_only(power), power)
+    factor = near / jnp.where(found, probe, 1) ** power
+    from_drift = jnp.where(found & (power == 0.5), safe_divide(4 * drift, factor**2), 0)
+    return Edge(found, power, factor, (1 - 2 * power) / (1 - power) + from_drift)
+
+
+def _log_bessel(order: Array, x: Array) -> Array:
+    """log(I(x) exp(−x) / x^order), by its power series or by Debye's expansion."""
+    order, x = jnp.broadcast_arrays(order, x)
+    small = x * x + order * order < SERIES_UP_TO**2
+    own, quarter = jnp.where(small, order, 0), jnp.where(small, x, 0) ** 2 / 4
+    series = jnp.ones_like(x)
+    for k in range(TERMS, 0, -1):
+        series = 1 + series * quarter / (k * (k + own))
+    series = jnp.log(series) - gammaln(own + 1) - own * jnp.log(2.0) - x
+    x = jnp.where(small, SERIES_UP_TO, x)
+    u = jax.lax.rsqrt(x * x + order * order)
+    p = (order * u) ** 2
+    terms = (
+        (3 - 5 * p) / 24,
+        (81 - p * (462 - 385 * p)) / 1152,
+        (30375 - p * (369603 - p * (765765 - 425425 * p))) / 414720,
+    )
+    factor = jnp.sqrt(u / (2 * jnp.pi)) * (1 + u * (terms[0] + u * (terms[1] + u * terms[2])))
+    debye = order * order / (1 / u + x) - order * jnp.log(order + 1 / u) + jnp.log(factor)
+    return jnp.where(small, series, debye)
+
+
+def _like(a: Array, other: Array) -> Array:
+    return jnp.expand_dims(a, tuple(range(other.ndim - a.ndim)))
+
+
+def _log(x: Array) -> Array:
+    return jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.9))
+
+
+def _power(x: Array, exponent: Array) -> Array:
+    return jnp.where(x > 0, jnp.where(x > 0, x, 1) ** exponent, 0)

@@ -1,0 +1,119 @@
+"""The noise of one short step: each noise in turn, as the chaos of order 2 in closed form.
+
+The noises come in the opposite order in the next step, which stands in for their Lévy areas.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._model.traced_model import TracedModel
+from .._support.numerics import added, safe_divide, safe_norm, safe_sqrt
+from .._support.types import State, Time
+from .increments import Increments, Skew, Values, edge_skew
+from .nodes import MAX_APART, Nodes, Rows, as_rows, each, evaluated, limits, stacked, where, within
+from .step import Noise, Times
+
+MAX_KICK = 4.0  # Times the `limits` of a light node.
+
+Field = Callable[[Rows], Rows]
+Points = Float[Array, "d points nodes"]
+# Adds one noise, given as σ√h at any offsets, and its number among the noises.
+OneNoise = Callable[[Nodes, Field, Array], Nodes]
+
+
+def in_turn(model: TracedModel, one: OneNoise, backwards: Bool[Array, ""] | bool) -> Noise:
+    """The noises one after another."""
+    count = noises(model)
+
+    def noise(nodes: Nodes, time: Times, duration: Time) -> Nodes:
+        def add(turn: Array, nodes: Nodes) -> Nodes:
+            number = jnp.where(backwards, count - 1 - turn, turn).astype(jnp.int32)
+            own, root = functools.partial(column, model, time(0.5), number), safe_sqrt(duration)
+            return one(nodes, lambda x: [root * a for a in evaluated(own, nodes.states(x))], number)
+
+        return add(jnp.int32(0), nodes) if count == 1 else jax.lax.fori_loop(0, count, add, nodes)
+
+    return noise
+
+
+def noises(model: TracedModel) -> int:
+    """Several noises move a scalar state as one does whose σ is the length of theirs."""
+    structure = model.structure
+    if structure.size == 1 or structure.noises == 1:
+        return 1
+    return structure.noises + bool(structure.sides)
+
+
+def column(model: TracedModel, t: Time, number: Array, x: State) -> State:
+    """Of σ. Between walls the first is all noise across them, and the others run along them."""
+    sigma = model.diffusion(t, x)
+    if sigma.shape[1] == 1:
+        return sigma[:, 0]
+    if len(x) == 1:
+        return safe_norm(sigma, 1)
+    for side in model.structure.sides[:1]:
+        normal = safe_divide(sigma[side.component], safe_norm(sigma[side.component], 0))[None]
+        across = added((sigma * normal).T)[:, None]
+        others = np.arange(len(x))[:, None] != side.component
+        sigma = jnp.concatenate([across, jnp.where(others, sigma - across * normal, 0)], axis=1)
+    if max(sigma.shape) <= MAX_APART:
+        return jnp.stack([jax.lax.select_n(number, *row) for row in sigma])
+    return jax.lax.dynamic_index_in_dim(sigma, number, 1, keepdims=False)
+
+
+class Kick(NamedTuple):
+    """The coefficients of z, z² − 1 and z³ − 3z in each node's move, as far as they are needed."""
+
+    terms: list[Rows]
+    skew: Skew | None  # Of the increment z.
+    sigma: Rows  # σ√h at the nodes.
+
+    def points(self, nodes: Nodes, z: Values) -> Points:
+        def spread(a: Array, values: Values) -> Array:
+            return a[..., None, :] * (values if a.ndim == 1 else values[None])
+
+        points = [row[..., None, :] for row in as_rows(nodes.offsets)]
+        for term, values in zip(self.terms, (z, z * z - 1, z * (z * z - 3)), strict=False):
+            points = [row + spread(a, values) for row, a in zip(points, term, strict=True)]
+        return points[0] if len(nodes.mean) > MAX_APART else jnp.stack(points)
+
+
+def kick_of(model: TracedModel, nodes: Nodes, sigma: Field, cubic: bool = False) -> Kick:
+    """Platen's step, which has differences in place of derivatives.
+
+    The `cubic` term changes no moment to second order, but it does move where a wall is met.
+    """
+    x, degree = as_rows(nodes.offsets), model.structure.degree("diffusion")
+    s, skew = sigma(x), None
+    if degree == 0:
+        return Kick([s], None, s)
+    up, down = sigma(each(jnp.add, x, s)), sigma(each(jnp.subtract, x, s))
+    first = each(lambda s, up, down: (up + down + 2 * s) / 4, s, up, down)
+    terms = [first, each(lambda up, down: (up - down) / 4, up, down)]
+    if cubic:
+        turned = sigma(each(lambda x, a: x + 2 * a, x, terms[1]))
+        terms.append(each(lambda a, s, up, down: (a + up + down - 3 * s) / 6, turned, s, up, down))
+    if degree == math.inf:
+        skew = edge_skew(*map(stacked, (s, up, down)))
+        terms = [where(skew == 0, a, None if n else s) for n, a in enumerate(terms)]
+    if degree > 1 and nodes.weights is not None:
+        sizes = each(lambda *a: 2 * added(map(jnp.abs, a)) / MAX_KICK, *terms)
+        stable = within(sizes, limits(nodes, s))
+        terms = [where(stable, a, None) for a in terms]
+    return Kick(terms, skew, s)
+
+
+def kicked(
+    model: TracedModel, nodes: Nodes, sigma: Field, increments: Increments
+) -> tuple[Points, Values]:
+    """The points to which one noise takes each node, and their probabilities."""
+    kick = kick_of(model, nodes, sigma)
+    z, shares = increments(kick.skew)
+    return kick.points(nodes, z), shares

@@ -1,0 +1,202 @@
+"""A wall as each node sees it during the noise of a step.
+
+The noise comes between two halves of the drift. Seen from there the drift is gone, and the wall
+moves instead: from where the first half takes it, to where the second half must find it. In units
+of the noise that motion is straight to second order, so the formulas of `bridge` hold.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._model.traced_model import TracedModel
+from ..._model.walls import Side
+from ..._support.derivatives import nan_derivative
+from ..._support.numerics import materialised, safe_divide, safe_sqrt
+from ..._support.types import State, Time
+from ..bessel import Edge, edge_of
+from ..kick import Kick, column
+from ..nodes import Nodes, Rows, as_rows, component, each, evaluated, where
+from ..step import Times
+from .bridge import FAR, Gap, PerNode, PerPoint
+
+QUIET = 0.05  # With less noise than this share of a node's, a wall is reached by the drift alone.
+MAX_UNITS, MAX_SLIDE = 1e4, 4.0
+NEWTON_STEPS = 3
+
+Flags = Bool[Array, "#nodes"]
+
+
+class Approach(NamedTuple):
+    """Distances count into the domain, in the units of the state."""
+
+    side: Side
+    levels: Float[Array, " 3"]  # At the start of the step, its middle and its end.
+    start: PerNode  # The distance before the noise,
+    end: PerNode  # and after it, if it is 0.
+    noise: PerNode  # σ√h across the wall, at the node,
+    wall_noise: PerNode  # and at the wall.
+    pace: PerNode  # The variance at the end of the step, over the kick's.
+    regular: Flags  # Whether the `gap` describes the step. Otherwise that is far.
+    gap: Gap
+    edge: Edge | None  # If σ may vanish at an absorbing wall.
+
+    @property
+    def travel(self) -> PerNode:
+        """How far the drift carries a point towards the wall."""
+        return jnp.maximum(self.start - self.end, 0)
+
+    def rate(self) -> PerNode:
+        """Of absorption by the noise, at the end of the step and in its units."""
+        return self.pace * self.gap.rate()
+
+    def swept(self, moves: PerPoint) -> tuple[PerPoint, PerPoint]:
+        """The share of each point that the drift carries out, and its density in the step's time.
+
+        A point stands for its path over one step, which gives these a slope.
+        """
+        distance, travel = self.end[None] + self.side.sign * moves, self.travel[None]
+        crossing = ~self.regular[None] & (jnp.abs(distance) < travel / 2)
+        share = 0.5 - safe_divide(distance, jnp.where(crossing, travel, 0))
+        share += nan_derivative(share, crossing, order=2)
+        outside = ~self.regular[None] & (distance <= 0)
+        return jnp.where(crossing, share, outside), crossing.astype(moves.dtype)
+
+    def confined(self, moves: PerPoint) -> PerPoint:
+        """The moves, but not beyond the wall, or beyond the end of what is `swept`."""
+        room = self.end + (jnp.where(self.regular, 0, self.travel / 2) if self.side.absorbs else 0)
+        return jnp.where(self.side.sign * moves < -room[None], -self.side.sign * room[None], moves)
+
+    def at_an_edge(self) -> tuple[Flags, Edge, PerNode]:
+        """Which nodes may reach an edge by their noise, that edge, and their radius."""
+        assert self.edge is not None
+        edge = self.edge.seen_from((self.start + self.end) / 2, self.noise)
+        radius = edge.radius(jnp.where(edge.is_root, self.start, self.end))
+        reached = edge.found & (edge.dimension < 2) & (radius**2 < 40 - 2 * edge.dimension)
+        reached &= (edge.power <= 0.5) | (self.start == self.end)
+        return reached, edge, jnp.where(reached, radius, 1)
+
+    def unseen(self, followed: Flags) -> PerNode:
+        """About the chance that the noise reaches the wall where no formula follows it."""
+        product = jnp.maximum(self.start, 0) * jnp.maximum(self.end, 0)
+        missed = ~self.regular & (self.wall_noise > 0) & ~followed
+        if self.edge is not None:
+            missed |= self.at_an_edge()[0] & (self.edge.dimension > 0) & ~followed
+        return jnp.where(missed & (self.noise > 0), jnp.exp(-2 * product / self.noise**2), 0)
+
+
+def upright(kick: Kick, i: int) -> Kick:
+    """The same law, with z turned so that it raises component i."""
+    rises = component(kick.terms[0], i) >= 0
+    terms = [
+        a if n == 1 else where(rises, a, each(jnp.negative, a)) for n, a in enumerate(kick.terms)
+    ]
+    skew = None if kick.skew is None else jnp.where(rises, kick.skew, -kick.skew)
+    return Kick(terms, skew, kick.sigma)
+
+
+def approaches(
+    model: TracedModel, time: Times, duration: Time, nodes: Nodes, kick: Kick
+) -> list[Approach]:
+    """One for each wall. The kick must be `upright`."""
+    levels = jnp.stack([model.levels(time(share)) for share in (0.0, 0.5, 1.0)], axis=1)
+    one = functools.partial(_approach, model, time, duration, nodes, kick)
+    return materialised(list(map(one, model.structure.sides, levels)), 0)
+
+
+def _approach(
+    model: TracedModel,
+    time: Times,
+    duration: Time,
+    nodes: Nodes,
+    kick: Kick,
+    side: Side,
+    levels: Float[Array, " 3"],
+) -> Approach:
+    i, sign = side.component, side.sign
+    terms, own = [component(a, i) for a in kick.terms], nodes.carry[i] + nodes.offsets[i]
+    at = _AtWall(model, time, duration, i, _meeting(nodes, kick, i, levels[1]))
+    drift = at.drift(0.5, levels[1])
+    first, second = (
+        at.drift(0.25, levels[0] + drift / 4) / 2,
+        at.drift(0.75, levels[2] - drift / 4) / 2,
+    )
+    wall_noise, edge, scale = at.noise(0.5, levels[1]), None, jax.lax.stop_gradient(terms[0].max())
+    regular, inside, met = (terms[0] > 0) & (wall_noise > QUIET * terms[0]), 0, levels[2] - second
+    if kick.skew is not None:
+        regular &= kick.skew == 0
+    if side.absorbs and model.structure.degree("diffusion") == math.inf:
+        size = jax.lax.stop_gradient(abs(levels[1]) + abs(nodes.mean[i] - levels[1]) + scale)
+        probe, inward = jnp.finfo(size.dtype).eps ** 0.5 * size, drift - (levels[2] - levels[0])
+        edge = edge_of(lambda d: at.noise(0.5, levels[1] + sign * d), sign * inward, probe[None])
+        regular &= ~edge.found
+        inside, met = sign * probe, jnp.where(edge.found, levels[1], met)
+    # The second half of the drift stretches distances, so the noise at the end is not the kick's.
+    stretch = 1 + safe_divide(at.drift(0.5, levels[1] + sign * scale / 8) - drift, sign * scale / 4)
+    last = at.noise(1.0, levels[2] + inside * stretch)
+    pace = jnp.clip(safe_divide(last, at.noise(0.5, met + inside) * stretch) ** 2, 1 / 4, 4)
+    ends = (nodes.mean[i] - levels[0]) - first, (nodes.mean[i] - levels[2]) + second
+    ends, wall_noise, pace = materialised((ends, wall_noise, pace), 0)
+    start, end = (sign * (a + own) for a in ends)
+    terms = [jnp.where(regular, a, n == 0) for n, a in enumerate(terms)]
+    before = -sign * _reaching(terms, -sign * jnp.maximum(start, 0), False)
+    after = -sign * _reaching(terms, -sign * end, True)
+    gap = Gap(side, jnp.where(regular, before, FAR), jnp.where(regular, after, FAR))
+    noise = jnp.abs(component(kick.sigma, i))
+    return Approach(side, levels, start, end, noise, wall_noise, pace, regular, gap, edge)
+
+
+class _AtWall(NamedTuple):
+    """A step's drift and noise across a wall, at a share of the step and a place near the wall."""
+
+    model: TracedModel
+    time: Times
+    duration: Time
+    component: int
+    states: Rows
+
+    def drift(self, share: float, place: Array) -> PerNode:
+        return self.duration * self._across(functools.partial(self.model.drift, self.time(share)), place)
+
+    def noise(self, share: float, place: Array) -> PerNode:
+        sigma = functools.partial(column, self.model, self.time(share), jnp.int32(0))
+        return safe_sqrt(self.duration) * jnp.abs(self._across(sigma, place))
+
+    def _across(self, function: Callable[[State], State], place: Array) -> PerNode:
+        rows, i = list(self.states), self.component
+        if rows[0].ndim > 1:
+            rows[0] = rows[0].at[i].set(place)
+        else:
+            rows[i] = jnp.broadcast_to(place, rows[i].shape)
+        return component(evaluated(function, rows), i)
+
+
+def _meeting(nodes: Nodes, kick: Kick, i: int, level: Array) -> Rows:
+    """Each node meets the wall where its noise points. A scalar's all meet it in one state."""
+    if len(nodes.mean) == 1:
+        return [level[None]]
+    gap = (level - nodes.mean[i]) - nodes.offsets[i]
+    z = safe_divide(gap, component(kick.terms[0], i)).clip(-MAX_SLIDE, MAX_SLIDE)
+    slides = [a * jnp.broadcast_to(z, a.shape) for a in kick.terms[0]]
+    return nodes.states(each(jnp.add, as_rows(nodes.offsets), slides))
+
+
+def _reaching(terms: list[PerNode], move: PerNode, ito: bool) -> PerNode:
+    """The z at which a kick makes this move. Without Itô's terms it is ∫ dx / σ√h."""
+    first, second, third = *terms, *[0 * terms[0]] * (3 - len(terms))
+    if ito:
+        move, first = move + second, jnp.maximum(first - 3 * third, first / 2)
+    z = jnp.clip(move / first, -MAX_UNITS, MAX_UNITS)
+    if len(terms) == 1:
+        return z
+    p, q = second / first * z, third / first * z * z
+    share = 2 / (1 + jnp.sqrt(jnp.maximum(1 + 4 * p, 0.1)))
+    for _ in range(NEWTON_STEPS):
+        slope = jnp.maximum(1 + share * (2 * p + 3 * q * share), 0.2)
+        share = jnp.clip(share - (share * (1 + share * (p + q * share)) - 1) / slope, 0.05, 4)
+    return share * z

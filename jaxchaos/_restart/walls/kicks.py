@@ -1,0 +1,233 @@
+"""The noise across the walls, for weighted nodes and for sampled paths."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._model.problem import InitialValueProblem
+from ..._support.derivatives import nan_derivative, tangent_only
+from ..._support.numerics import added, einsum, kahan_add, materialised, safe_divide, safe_sqrt
+from ..._support.types import State, Time
+from ..increments import from_gaussians, on_points
+from ..kick import Field, Kick, Points, kick_of
+from ..nodes import Nodes, Offsets, stacked
+from ..step import Times
+from . import bridge
+from .approach import MAX_SLIDE, Approach, approaches, upright
+from .bridge import PerNode, PerPoint
+from .exits import Absorbed, Exits, centred, countable, least_mass, origins, shares_of, with_mass
+
+RULE_POINTS = 14, 10  # For a scalar state and for a vector: errors of 1e-6 and 1e-4.
+GROSS = 0.01  # A rule that misses its mass by more has walls too close for its step.
+OUTSIDE = 0.02  # A node so many units of noise beyond a wall was overtaken by a jump of it.
+
+# From points, their weights and their mean's shift from the nodes' to new nodes and weights.
+Compress = Callable[[Offsets, PerNode, State | None], tuple[Offsets, PerNode]]
+
+
+class Step(NamedTuple):
+    problem: InitialValueProblem
+    time: Times
+    duration: Time
+
+
+class _Outcomes(NamedTuple):
+    """Where each node goes. The lists have an entry for each wall."""
+
+    z: PerPoint  # It moves the other components.
+    moves: PerPoint  # Those of the one across the walls.
+    shares: PerPoint
+    absorbed: list[PerNode]
+    rates: list[PerNode]  # In units of the step.
+
+
+def kicked_nodes(step: Step, nodes: Nodes, sigma: Field, compress: Compress) -> Nodes:
+    """Near a wall, each node's law in closed form is integrated by a rule between the walls."""
+    kick, walls = _prepared(step, nodes, sigma)
+    size, weights, exits = len(nodes.mean), jnp.asarray(nodes.weights), nodes.exits
+    found, unseen = _by_rule(nodes, kick, walls)
+    x, shares = _points(nodes, kick, walls, found), found.shares
+    if len(found.z) > len(shares):
+        shares = jnp.concatenate([shares, shares]) / 2
+    # Once all is absorbed, the nodes go on in name only.
+    kept = (shares + least_mass(x.dtype)) * weights[None]
+    x, kept = materialised((x.reshape(size, -1), (kept / kept.sum()).ravel()))
+    shift = einsum("dq,q->d", x, kept)
+    x, kept = compress(x - shift[:, None], kept, shift)
+
+    def joined(record: Absorbed, places: Offsets, masses: PerNode) -> tuple[Offsets, PerNode]:
+        places = jnp.concatenate([jnp.asarray(record.offsets), places], axis=1)
+        masses = jnp.concatenate([jnp.asarray(record.weights), masses])
+        mean, places = centred(places, shares_of(masses))
+        places, shares = compress(places, shares_of(masses), None)
+        return mean[:, None] + places, masses.sum() * shares
+
+    masses, sides = exits.alive * weights, np.array([[-1], [1]], x.dtype)
+    absorbed = _recorded(step, nodes, kick, walls, found, masses, sides, joined)
+    alive = exits.alive * jnp.sum(weights[None] * shares) / weights.sum()
+    exits = Exits(alive, absorbed, exits.unseen + jax.lax.stop_gradient(jnp.sum(masses * unseen)))
+    return Nodes(*kahan_add(nodes.mean, shift, nodes.carry), x, kept, exits)
+
+
+def kicked_paths(step: Step, nodes: Nodes, sigma: Field, z: PerNode, uniform: PerNode) -> Nodes:
+    """A path loses the weight of its bridge's chance to have touched, or is pushed back."""
+    kick, walls = _prepared(step, nodes, sigma)
+    exits, free = nodes.exits, from_gaussians(z)(kick.skew)[0]
+    pushes = (
+        wall.side.sign * wall.gap.push(free, -jnp.log(uniform))
+        for wall in walls
+        if not wall.side.absorbs
+    )
+    moves = _moves(nodes, kick, walls, added([free, *pushes]))
+    touched = [wall.gap.touched_before(free)[0] * wall.side.absorbs for wall in walls]
+    touched = [a / jnp.maximum(added(touched), 1) for a in touched]
+    rates = [wall.rate() for wall in walls]
+    found = _swept(walls, _Outcomes(free, moves, 1 - added(touched)[None], touched, rates))
+    x, alive = _points(nodes, kick, walls, found)[:, 0], exits.alive * found.shares[0]
+    # Touching is a kink, at which a sum over paths misses the second derivative.
+    kinks = nan_derivative(walls[0].end - walls[-1].start + moves[0], order=2)
+    if (edge := next((wall.edge for wall in walls if wall.edge), None)) is not None:
+        kinks += nan_derivative(moves[0], edge.found & (found.shares[0] == 0) & (exits.alive > 0))
+
+    def joined(record: Absorbed, places: Offsets, masses: PerNode) -> tuple[Offsets, PerNode]:
+        """Each path keeps one of its exits, drawn by their masses, with that one's slope."""
+        old, masses = jnp.asarray(record.weights), countable(masses)
+        total = jax.lax.stop_gradient(old + masses)
+        taken = uniform * total < masses
+        own = jnp.where(taken, masses, old)
+        slope = safe_divide(tangent_only(own), jax.lax.stop_gradient(own))
+        return jnp.where(taken[None], places, jnp.asarray(record.offsets)), total * (1 + slope)
+
+    masses = (exits.alive + kinks) / len(alive)
+    absorbed = _recorded(step, nodes, kick, walls, found, masses, free, joined)
+    unseen = added(wall.unseen(jnp.zeros(1, bool)) * wall.side.absorbs for wall in walls)
+    unseen += bridge.gaussian(added(wall.gap.before for wall in walls)) * (len(walls) > 1)
+    unseen = exits.unseen + jax.lax.stop_gradient(jnp.sum(masses * unseen))
+    return nodes._replace(offsets=x + kinks[None], exits=Exits(alive + kinks, absorbed, unseen))
+
+
+def _prepared(step: Step, nodes: Nodes, sigma: Field) -> tuple[Kick, list[Approach]]:
+    model = step.problem.model
+    kick = upright(kick_of(model, nodes, sigma, cubic=True), model.structure.sides[0].component)
+    kick = materialised(kick, 0)
+    return kick, approaches(model, step.time, step.duration, nodes, kick)
+
+
+def _by_rule(nodes: Nodes, kick: Kick, walls: list[Approach]) -> tuple[_Outcomes, PerNode]:
+    """The outcomes, and the share of each node that they may have wrong."""
+    vector, gaps = len(nodes.mean) > 1, [wall.gap for wall in walls]
+    count = RULE_POINTS[vector]
+    z, shares = bridge.rule(gaps, count)
+    touched = [gap.touched() if gap.side.absorbs else 0 * gap.after for gap in gaps]
+    shares, touched = materialised((shares, touched))
+    left, total = jnp.maximum(1 - added(touched), 0), shares.sum(axis=0)
+    defect = jnp.abs(total + added(touched) - 1)
+    shares *= safe_divide(left, countable(total))[None]
+    touched = [a / jnp.maximum(added(touched), 1) for a in touched]
+    near = functools.reduce(jnp.minimum, (jnp.minimum(a.before, a.after) for a in gaps))
+    near = near < bridge.reach_of(count)
+    plain = on_points(3 if vector else 4, z.dtype)(kick.skew)
+    plain = (jnp.pad(a, ((0, count - len(a)), (0, 0))) for a in plain)
+    z, shares = (jnp.where(near[None], a, b) for a, b in zip((z, shares), plain, strict=True))
+    z, rates = materialised(z), [wall.rate() for wall in walls]
+    found = _Outcomes(z, _moves(nodes, kick, walls, z), shares, touched, rates)
+    found = _swept(walls, materialised(found))
+    unseen = jnp.where(near & (defect > GROSS), defect, 0)
+    for number, wall in enumerate(walls):
+        followed = jnp.zeros(1, bool)
+        if wall.edge is not None:
+            found, followed = _from_edge(walls, number, found), wall.at_an_edge()[0]
+        unseen += wall.unseen(followed) * wall.side.absorbs
+    if vector and not all(wall.side.absorbs for wall in walls):
+        # The noise that the other components share is the move without the wall's push.
+        mean, spread = (jnp.where(near[None], a, 0) for a in bridge.push_moments(gaps, z))
+        z = jnp.concatenate([found.z - mean - spread, found.z - mean + spread])
+        found = found._replace(z=z, moves=jnp.concatenate([found.moves, found.moves]))
+    return found, unseen
+
+
+def _moves(nodes: Nodes, kick: Kick, walls: list[Approach], z: PerPoint) -> PerPoint:
+    return kick.points(nodes._replace(offsets=0 * nodes.offsets), z)[walls[0].side.component]
+
+
+def _swept(walls: list[Approach], found: _Outcomes) -> _Outcomes:
+    """With what is carried out at each wall that has no noise of its own."""
+    shares, absorbed, rates = found.shares, list(found.absorbed), list(found.rates)
+    for number, wall in enumerate(walls):
+        if wall.side.absorbs:
+            taken, rate = wall.swept(found.moves)
+            absorbed[number] += jnp.sum(shares * taken, axis=0)
+            rates[number] += jnp.sum(shares * rate, axis=0)
+            shares *= 1 - taken
+    return found._replace(shares=shares, absorbed=absorbed, rates=rates)
+
+
+def _from_edge(walls: list[Approach], number: int, found: _Outcomes) -> _Outcomes:
+    """With Bessel's law for the nodes next to a wall at which the noise vanishes."""
+    wall = walls[number]
+    reached, edge, start = wall.at_an_edge()
+    peak = safe_sqrt(start**2 + jnp.minimum(edge.dimension, 0))
+    radii, lengths = bridge.legendre(-peak, jnp.full_like(peak, bridge.reach_of(len(found.z))), len(found.z))
+    radii += peak[None]
+    shares = lengths * edge.density(start, radii, jnp.ones(1, bool)) * (start > 0)[None]
+    shares /= jnp.maximum(shares.sum(axis=0), 1)[None]
+    moves = wall.side.sign * (edge.distance(radii) - wall.end[None])
+    # Any move of a wall takes it off the edge, where the slope is infinite.
+    none, taken = 0 * start, 1 - shares.sum(axis=0) + nan_derivative(wall.levels[1], reached.any())
+    absorbed, rates = (
+        [a if i == number else none for i in range(len(walls))] for a in (taken, wall.pace * edge.rate(start))
+    )
+    own = _Outcomes(safe_divide(moves, wall.noise[None]), moves, shares, absorbed, rates)
+    reached &= wall.start <= walls[number - 1].start  # Of two walls, the nearer counts.
+    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(reached, a.shape), a, b), own, found)
+
+
+def _points(nodes: Nodes, kick: Kick, walls: list[Approach], found: _Outcomes) -> Points:
+    i, moves = walls[0].side.component, found.moves
+    for wall in walls:
+        moves = wall.confined(moves)
+    across = nodes.offsets[i][None] + moves
+    return across[None] if len(nodes.mean) == 1 else kick.points(nodes, found.z).at[i].set(across)
+
+
+def _recorded(
+    step: Step,
+    nodes: Nodes,
+    kick: Kick,
+    walls: list[Approach],
+    found: _Outcomes,
+    masses: PerNode,
+    spread: Float[Array | np.ndarray, "points #nodes"],
+    joined: Callable[[Absorbed, Offsets, PerNode], tuple[Offsets, PerNode]],
+) -> tuple[Absorbed, ...]:
+    """The records with this step's exits, which are taken to happen at its middle.
+
+    A noise that does not cross the wall has acted for half the step, with the given `spread`.
+    """
+    problem, records = step.problem, []
+    share = safe_divide(step.time(0.5) - problem.t0, problem.horizon)
+    absorbing = [n for n, wall in enumerate(walls) if wall.side.absorbs]
+    for n, record, origin in zip(absorbing, nodes.exits.absorbed, origins(problem), strict=True):
+        wall, taken, side = walls[n], masses * found.absorbed[n], walls[n].side
+        sign, i = side.sign, side.component
+        place = (wall.levels[1] - origin[i])[None]
+        if record.slots.shape[1] > 1:
+            outside = wall.start < -OUTSIDE * wall.noise - wall.travel
+            place += sign * jnp.where(outside, wall.start, 0)
+        slots = with_mass(record.slots, share, taken, place, jnp.diff(wall.levels[::2])[0] ** 2 / 12)
+        rate, points = safe_divide(jnp.sum(masses * found.rates[n]), step.duration), (None, None)
+        if record.offsets is not None:
+            z = safe_divide(-sign * (wall.start + wall.end) / 2, wall.noise)
+            z = jnp.where(wall.noise[None] > 0, z[None].clip(-MAX_SLIDE, MAX_SLIDE), spread / 2**0.5)
+            x = kick.points(nodes, z) + ((nodes.mean - origin) + nodes.carry)[:, None, None]
+            if len(kick.terms) > 1:
+                x += stacked(kick.terms[1])[:, None] / 2
+            x = x.at[i].set(jnp.broadcast_to(place[None], x.shape[1:])).reshape(len(x), -1)
+            points = joined(record, x, jnp.tile(taken, len(z)) / len(z))
+        records.append(Absorbed(slots, rate, *points))
+    return tuple(records)

@@ -1,0 +1,106 @@
+"""From the nodes and the record of exits to the whole law."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._law.cloud import Cloud, Parts, Spans, mixed
+from ..._model.problem import InitialValueProblem
+from ..._support.numerics import kahan_add, safe_divide, safe_sqrt
+from ..extrapolation import extrapolated
+from ..march import COARSE, FINE, Earlier
+from ..nodes import Nodes
+from .exits import Exits, centred, countable, masses_of, origins, shares_of
+
+MAX_RATIO = 4.0  # Of a mass on the two levels. Beyond it, its error follows no power of the step.
+
+
+class Split(NamedTuple):
+    """The paths that are alive, and then those that each wall has absorbed."""
+
+    masses: Float[Array, "*levels parts"]
+    nodes: list[Nodes]
+
+    def whole(self) -> Nodes:
+        if len(self.nodes) == 1:
+            return self.nodes[0]
+        cloud = mixed(self.masses, list(map(as_cloud, self.nodes)))
+        return Nodes(cloud.mean, 0 * cloud.mean, cloud.offsets, cloud.weights)
+
+
+def split(problem: InitialValueProblem, nodes: Nodes) -> Split:
+    """The nodes of one level or one block of paths, each part with weights that sum to 1."""
+    exits, weights = nodes.exits, 1 if nodes.weights is None else nodes.weights
+    if exits is None:
+        return Split(jnp.ones(1, nodes.mean.dtype), [normalised(nodes)])
+    parts = [normalised(nodes._replace(weights=exits.alive * weights))]
+    for record, origin in zip(exits.absorbed, origins(problem), strict=True):
+        mass, place, variance = record.slots
+        x, weights = record.offsets, record.weights
+        if x is None:
+            x = jnp.concatenate([place - safe_sqrt(variance), place + safe_sqrt(variance)])[None]
+            weights = jnp.tile(mass, 2)
+        parts.append(normalised(Nodes(origin, 0 * origin, x, weights)))
+    return Split(masses_of(exits), parts)
+
+
+def normalised(nodes: Nodes) -> Nodes:
+    """With weights that sum to 1, and offsets from their mean."""
+    shares = shares_of(jnp.broadcast_to(jnp.asarray(nodes.weights), nodes.offsets.shape[1:]))
+    shift, x = centred(nodes.offsets, shares)
+    return Nodes(*kahan_add(nodes.mean, shift, nodes.carry), x, shares)
+
+
+def as_cloud(nodes: Nodes) -> Cloud:
+    weights = jnp.asarray(nodes.weights)
+    return Cloud(nodes.mean + nodes.carry, weights, nodes.offsets, len(weights))
+
+
+def extrapolated_parts(
+    problem: InitialValueProblem, elapsed: Array, nodes: Nodes, earlier: Earlier | None
+) -> Cloud:
+    """The law from both levels. Masses are extrapolated in their logarithms, as they decay."""
+    both = jax.vmap(lambda a: split(problem, a))(nodes)
+    coarse, fine = countable(both.masses)
+    ratio = jnp.where(coarse > 0, safe_divide(fine, coarse), 1).clip(1 / MAX_RATIO, MAX_RATIO)
+    masses = both.masses[FINE] * jnp.cbrt(ratio)
+    masses /= masses.sum()
+    clouds = [extrapolated(a, None) for a in both.nodes]
+    coarse, fine = rates_of(nodes.exits)
+    finest = jax.tree.map(lambda a: a[FINE], nodes.exits)
+    rates = jnp.maximum(4 * fine - coarse, 0) / 3, jnp.abs(fine - coarse) / 2
+    return mixed(masses, clouds, earlier, parts_of(problem, elapsed, masses, clouds, finest, *rates))
+
+
+def rates_of(exits: Exits) -> Float[Array, "*stack absorbing"]:
+    empty = jnp.zeros((*exits.unseen.shape, 0), exits.unseen.dtype)
+    return jnp.concatenate([empty, *(record.rate[..., None] for record in exits.absorbed)], -1)
+
+
+def parts_of(
+    problem: InitialValueProblem,
+    elapsed: Array,
+    masses: Float[Array, " parts"],
+    clouds: list[Cloud],
+    exits: Exits,
+    rates: Float[Array, " absorbing"],
+    doubts: Float[Array, " absorbing"],
+) -> Parts:
+    """The slots of the `exits` become spans with these masses, and the clouds' means."""
+    i, spans = problem.model.structure.sides[0].component, [jnp.zeros((3, 0), masses.dtype)]
+    for total, cloud, record, origin in zip(
+        masses[1:], clouds[1:], exits.absorbed, origins(problem), strict=True
+    ):
+        mass, place, variance = record.slots
+        shares = shares_of(mass)
+        gaps = place - jnp.sum(shares * place)
+        spread = countable(jnp.sum(shares * (gaps * gaps + variance)))
+        tilt = safe_divide(cloud.mean[i] - origin[i] - jnp.sum(shares * place), spread) * gaps
+        shares = shares_of(shares * (1 + jnp.clip(tilt, -0.5, 0.5)))
+        middle, half = origin[i] + place, safe_sqrt(3 * variance)
+        spans.append(jnp.stack([total * shares, middle - half, middle + half]))
+    levels = problem.model.levels(problem.clock.inside(0 * elapsed, elapsed, 1.0))
+    spans, doubts = Spans(*jnp.concatenate(spans, 1)), jax.lax.stop_gradient(doubts)
+    return Parts(masses, tuple(clouds), spans, levels, rates, doubts, exits.unseen)
