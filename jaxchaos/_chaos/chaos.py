@@ -116,6 +116,11 @@ class Chaos(AbstractMethod):
                 "Auto(), Restarted or Sampled."
             )
         structure = problem.model.structure
+        if structure.sides:
+            raise ValueError(
+                "One expansion has smooth paths, which cannot meet a wall. Leave out the method, "
+                "or use Auto(), Restarted or Sampled."
+            )
         if self.indices.noises != structure.noises:
             raise ValueError(
                 f"The index set is for {self.indices.noises} noise(s), but the diffusion has "

@@ -19,8 +19,7 @@ from .._model.tracing import Function
 from .._support.compilation import compiled
 from .._support.derivatives import Probe, checkpoint, nan_derivative, zero_valued
 from .._support.numerics import einsum, safe_divide
-from .cloud import Cloud
-from .law import Law
+from .forms import Forms
 from .marginals import pdf
 
 MIN_CROSSINGS, MAX_CROSSINGS = 32, 4096
@@ -37,17 +36,17 @@ Crossings = Float[Array, " crossings"]
 def boundary_terms(
     f: Function,
     constants: list[Array],
-    laws: Law | Cloud,
+    forms: Forms,
     x: Float[Array, "time points d"],
     masses: Float[Array, "time points"],
 ) -> list[Array]:
     """For each time and each of f's results."""
     like = [jax.ShapeDtypeStruct(shape_of(a).shape, x.dtype) for a in f.closed.out_avals]
 
-    def one(law: Law | Cloud, x: Points, masses: Masses) -> list[Array]:
+    def one(forms: Forms, x: Points, masses: Masses) -> list[Array]:
         terms = [jnp.zeros_like(a) for a in like]
         if f.switches.size and x.shape[-1] == 1:
-            terms = zero_valued(functools.partial(_in_one_state, f), like, law, x, *constants)
+            terms = zero_valued(functools.partial(_in_one_state, f), like, forms, x, *constants)
         elif f.switches.size:
             terms = zero_valued(functools.partial(_in_several, f), like, masses, x, *constants)
         if not f.switches.hidden:
@@ -56,24 +55,49 @@ def boundary_terms(
         nans = sum(nan_derivative(a).sum() for a in moving if a.dtype.kind == "f")
         return [a + nans for a in terms]
 
-    return jax.vmap(one)(laws, x, masses)
+    return jax.vmap(one)(forms, x, masses)
+
+
+@functools.partial(compiled, static=(0,))
+def jump_terms(
+    f: Function, constants: list[Array], forms: Forms, x: Float[Array, "time points 1"]
+) -> list[Array]:
+    """What the midpoint rule misses of a scalar's mass, as a jump of f cuts one of its cells."""
+    constants, forms, x = jax.lax.stop_gradient((constants, forms, x))
+
+    def one(forms: Forms, x: Points) -> list[Array]:
+        sides, found, _ = _crossed(f, constants, forms, x)
+        relevant, unmoved = f.switches.relevant(constants), [None] * len(constants)
+        place, _ = jax.vmap(functools.partial(crossing, f.switches, unmoved, relevant))(*sides)
+        masses = found * (place - (sides[0] + sides[1]) / 2) * pdf(forms, place)[0][:, 0]
+        left, right = (jax.vmap(f, (None, 0))(constants, side) for side in sides)
+        jumps = (a.astype(x.dtype) - b for a, b in zip(left, right, strict=True))
+        return [einsum("c,c...->...", masses, jnp.where(jnp.isfinite(a), a, 0)) for a in jumps]
+
+    return jax.vmap(one)(forms, x)
+
+
+def _crossed(
+    f: Function, constants: Sequence[Array], forms: Forms, x: Points
+) -> tuple[tuple[Crossings, Crossings], Bool[Array, " crossings"], Bool[Array, ""]]:
+    """Successive points on different pieces, which of these are real, and whether some are lost."""
+    x = jax.lax.stop_gradient(jnp.sort(x[:, 0]) if forms.is_table else x[:, 0])
+    count = min(max(MIN_CROSSINGS, 2 * f.switches.size), MAX_CROSSINGS)
+    pieces = jax.vmap(f.switches.piece, (None, 0))(jax.lax.stop_gradient(constants), x)
+    crossed = pieces[1:] != pieces[:-1]
+    i = jnp.nonzero(crossed, size=count, fill_value=jnp.argmax(crossed))[0]
+    return (x[i], x[i + 1]), jnp.arange(count) < crossed.sum(), crossed.sum() > count
 
 
 def _in_one_state(
-    f: Function, probe: Probe, law: Law | Cloud, x: Points, *constants: Array
+    f: Function, probe: Probe, forms: Forms, x: Points, *constants: Array
 ) -> list[Array]:
-    """The boundaries lie between successive points on different pieces."""
-    switches, x = f.switches, jax.lax.stop_gradient(x[:, 0])
-    count = min(max(MIN_CROSSINGS, 2 * switches.size), MAX_CROSSINGS)
-    pieces = jax.vmap(switches.piece, (None, 0))(jax.lax.stop_gradient(constants), x)
-    crossed = pieces[1:] != pieces[:-1]
-    i = jnp.nonzero(crossed, size=count, fill_value=jnp.argmax(crossed))[0]
-    relevant, sides = switches.relevant(constants), (x[i], x[i + 1])
-    place, move = jax.vmap(functools.partial(crossing, switches, probe[2:], relevant))(*sides)
-    move += nan_derivative(move, crossed.sum() > count)
+    sides, found, lost = _crossed(f, constants, forms, x)
+    relevant = f.switches.relevant(constants)
+    place, move = jax.vmap(functools.partial(crossing, f.switches, probe[2:], relevant))(*sides)
+    move += nan_derivative(move, lost)
     series = jax.vmap(functools.partial(_series, f, constants))
-    found = jnp.arange(count) < crossed.sum()
-    return _swept(series, lambda y: pdf(law, y.ravel())[0], sides, place, move, found)
+    return _swept(series, lambda y: pdf(forms, y.ravel())[0], sides, place, move, found)
 
 
 def _in_several(

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._model.domain import Domain
 from .._support.numerics import einsum
 
 
@@ -45,12 +47,18 @@ class Cloud(eqx.Module):
     earlier: PyTree = None
     covariance_tangent: Float[Array, "*stack d d"] | None = None  # As in `Law`.
     parts: Parts | None = None
+    domain: Domain | None = None
 
     @property
     def positive(self) -> tuple[Float[Array, "d own"], Float[Array, " own"]]:
         """The offsets and weights of the law that needs no negative weights."""
         weights = self.weights[: self.size]
         return self.offsets[:, : self.size], weights / weights.sum()
+
+    def component(self, i: int) -> "Cloud":
+        """The points of one component alone."""
+        tangent = jax.tree.map(lambda a: a[i, i][None, None], self.covariance_tangent)
+        return Cloud(self.mean[i, None], self.weights, self.offsets[i, None], self.size, None, tangent)
 
     def variance(self) -> Float[Array, " d"]:
         own = self.central_moment(2)

@@ -1,5 +1,6 @@
 """E f(X) for any f, kinks and jumps included, as a sum over weighted points."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,14 +18,16 @@ from .._support.checks import is_concrete
 from .._support.chunks import map_chunks
 from .._support.compilation import compiled
 from .._support.derivatives import checkpoint, nan_where
-from .._support.numerics import einsum, safe_divide
-from .boundaries import boundary_terms
+from .._support.numerics import einsum
+from .boundaries import boundary_terms, jump_terms
 from .cloud import Cloud
-from .conditionals import Conditionals, normal_cdf
+from .conditionals import normal_cdf
+from .forms import Doubts, Forms
 from .law import Law
-from .marginals import each_component
+from .marginals import Component, each_component
 from .smoothing import marginal
 from .stacked import each_time, finite
+from .tabulation import solved
 
 KNOTS = 128
 CELLS_PER_KNOT = 256
@@ -39,59 +42,71 @@ class Cubature(NamedTuple):
     x: Float[Array, "points d"]
     masses: Float[Array, " points"]
     safe: Float[Array, " d"]  # A point where any sensible f is defined.
-    distortion: Float[Array, " 1"]
+    doubts: Doubts
 
 
-def expect(f: Callable[[Array], PyTree], laws: Law | Cloud) -> tuple[PyTree, Float[Array, " time"]]:
-    """E f(X) for stacked laws, and how far each one's density is distorted."""
-    size, scattered = laws.mean.shape[1], isinstance(laws, Cloud)
+def expect(f: Callable[[Array], PyTree], forms: Forms) -> tuple[PyTree, Doubts]:
+    """E f(X) for laws on one leading axis, and each one's doubts."""
+    laws = forms.law
+    size, scattered = laws.mean.shape[1], isinstance(laws, Cloud) and not forms.is_table
     state = jax.ShapeDtypeStruct((size,) if size > 1 else (), laws.mean.dtype)
     traced = jax.make_jaxpr(f)(state)
     # A scalar state's points are fixed, so only what f reads can move a boundary.
     moving = not is_concrete(traced.consts, laws if size > 1 else None)
-    function, constants = split_function(traced) if moving or scattered else (None, [])
-    pieces = function is not None and (function.switches.size or function.switches.hidden)
+    function, constants = split_function(traced)
+    pieces = function.switches.size or function.switches.hidden
     if scattered and pieces and len(read := components_read(traced)) == 1:
         # Across a kink, a component's smooth law is more exact than the points.
-        marginals = each_time(_marginal(*read), 1, laws)
-        return expect(lambda x: f(jnp.broadcast_to(x.reshape(()), state.shape)), marginals)
+        table = forms.table if forms.component in read else None
+        own = each_time(_marginal(*read, table is None), 1, laws)
+        return expect(lambda x: f(jnp.broadcast_to(x.reshape(()), state.shape)), Forms(own, table))
+    if not pieces:  # The moments are right as they are, also where the law leaves its domain.
+        forms = forms._replace(law=dataclasses.replace(laws, domain=None))
 
-    def average(laws: Law | Cloud) -> tuple[PyTree, Array]:
-        laws, failed, points = _cubatures(laws)
+    def average(forms: Forms) -> tuple[PyTree, Doubts]:
+        forms, failed, points = _cubatures(forms)
         values, treedef = jax.tree.flatten(jax.vmap(functools.partial(_average, f))(points))
         terms = [values]
-        if function is not None and pieces and moving:
-            terms.append(boundary_terms(function, constants, laws, points.x, points.masses))
-        if laws.covariance_tangent is not None:
-            terms.append(jax.vmap(functools.partial(_from_a_point, f))(laws))
-        return treedef.unflatten(_total(terms, failed)), points.distortion[:, 0]
+        if pieces and moving:
+            terms.append(boundary_terms(function, constants, forms, points.x, points.masses))
+        if size == 1 and function.switches.size and function.switches.may_jump and not scattered:
+            terms.append(jump_terms(function, constants, forms, points.x))
+        if forms.law.covariance_tangent is not None:
+            terms.append(jax.vmap(functools.partial(_from_a_point, f))(forms.law))
+        return treedef.unflatten(_total(terms, failed)), points.doubts
 
     entries = size + sum(shape_of(a).size for a in traced.out_avals)
     # Without a loop nothing is compiled for `f`, which is new at almost every call.
     points = laws.weights.shape[1] if scattered else POINTS
-    return map_chunks(average, laws, max(1, MAX_HELD // (entries * points)))
+    return map_chunks(average, forms, max(1, MAX_HELD // (entries * points)))
 
 
 @functools.cache
-def _marginal(i: int) -> Callable[[Cloud], Law]:
-    return functools.partial(marginal, i=i)
+def _marginal(i: int, smoothed: bool) -> Callable[[Cloud], Law | Cloud]:
+    return functools.partial(marginal if smoothed else Cloud.component, i=i)
 
 
 @compiled
-def _cubatures(laws: Law | Cloud) -> tuple[Law | Cloud, Bool[Array, " time"], Cubature]:
-    laws, failed = jax.vmap(finite)(laws)
-    return laws, failed, map_chunks(jax.vmap(_cubature), laws, 32 if laws.mean.shape[1] > 1 else 1)
+def _cubatures(forms: Forms) -> tuple[Forms, Bool[Array, " time"], Cubature]:
+    forms, failed = jax.vmap(finite)(forms)
+    width = 32 if forms.mean.shape[1] > 1 else 1
+    return forms, failed, map_chunks(jax.vmap(_cubature), forms, width)
 
 
-def _cubature(law: Law | Cloud) -> Cubature:
+def _cubature(forms: Forms) -> Cubature:
     """Points and masses that stand for the law."""
+    law, table, none = forms.law, forms.table, Doubts(*[jnp.zeros_like(forms.mean[:1])] * 3)
+    if table is not None and forms.is_table:
+        x, masses = table.cells()
+        doubts = jax.tree.map(lambda a: a[None], Doubts.of_table(table))
+        return Cubature(x[:, None], masses, x[jnp.argmax(masses), None], doubts)
     if isinstance(law, Cloud):
         x = law.mean[None] + law.offsets.T
-        return Cubature(x, law.weights, x[jnp.argmax(law.weights)], jnp.zeros_like(x[0, :1]))
+        return Cubature(x, law.weights, x[jnp.argmax(law.weights)], none)
     if len(law.mean) > 1:
-        return _on_sobol_points(law)
-    (x, masses, safe), distortion = each_component(functools.partial(_on_grid, law), law)
-    return Cubature(x, masses[:, 0], safe, distortion)
+        return Cubature(*_on_sobol_points(law), law.mean, none)
+    (x, masses, safe), doubts = each_component(functools.partial(_on_grid, law), law)
+    return Cubature(x, masses[:, 0], safe, doubts)
 
 
 def _average(function: Callable[[Array], PyTree], cubature: Cubature) -> PyTree:
@@ -142,13 +157,12 @@ def _weighted(masses: Array, good: Array, values: Array) -> Array:
     return typical + einsum("q,q...->...", masses / total, values - typical[None])
 
 
-def _on_grid(
-    law: Law, mixture: Conditionals, mean: Array, unit: Array, random: Array
-) -> tuple[Array, Array, Array]:
+def _on_grid(law: Law, own: Component) -> tuple[tuple[Array, Array, Array], Array]:
     """The midpoint rule on cells that carry no gradient, so f is never differentiated in x.
 
     The cdf is found at a few knots. Between them its score is a rising cubic.
     """
+    mixture, mean, unit, random = own[:4]
     reach = 8 if mean.dtype == np.float64 else 6
     z = jnp.linspace(-reach, reach, KNOTS // 2 + 1, dtype=mean.dtype)
     knots = jax.lax.stop_gradient(mixture).rough_quantile(z)
@@ -168,22 +182,19 @@ def _on_grid(
     y = (knots[:-1, None] + width[:, None] * (s[None, 1:] + s[None, :-1]) / 2).ravel()
     wanted = jnp.stack([jnp.ones_like(shift), shift, law.variance()[0] / unit**2 + shift**2])
     masses = jnp.where(random, _matched(masses, y, wanted), 1 / POINTS)
-    return jnp.where(random, origin + unit * y, mean), masses, origin
+    x = own.confined(jnp.where(random, origin + unit * y, mean))
+    return (x, masses, origin), own.unresolved.max()
 
 
 def _matched(masses: Array, y: Array, wanted: Float[Array, " 3"]) -> Array:
     """Masses tilted a little, so that they give the law's own total, mean and variance."""
     powers = jnp.stack([jnp.ones_like(y), y, y * y])
     tilts = powers / jnp.sqrt(1 + powers[2:] ** 2 / 256) * jax.lax.stop_gradient(masses)[None]
-    rows = einsum("iq,jq->ji", powers, tilts)
-    # Cramer's rule, as a library's solver would tie the program to one platform.
-    inverse = jnp.cross(jnp.roll(rows, -1, 0), jnp.roll(rows, -2, 0))
-    inverse = safe_divide(inverse, jnp.sum(rows[0] * inverse[0]))
     gap = wanted - einsum("iq,q->i", powers, masses)
-    return masses + einsum("j,jq->q", einsum("ji,i->j", inverse, gap), tilts)
+    return masses + einsum("j,jq->q", solved(einsum("iq,jq->ji", powers, tilts), gap), tilts)
 
 
-def _on_sobol_points(law: Law) -> Cubature:
+def _on_sobol_points(law: Law) -> tuple[Float[Array, "points d"], Float[Array, " points"]]:
     rule = _rule(law.all_indices.modes * law.indices.noises, law.indices.noises)
     blocks = jnp.asarray(
         rule.points.reshape(len(rule.points), -1, BLOCK).swapaxes(0, 1), law.mean.dtype
@@ -191,7 +202,7 @@ def _on_sobol_points(law: Law) -> Cubature:
     x = jax.lax.map(checkpoint(lambda xi: law.at(xi)[0]), blocks).reshape(-1, len(law.mean))
     masses = jnp.asarray(rule.weights, x.dtype)
     x = x - einsum("q,qd->d", masses, x)[None]
-    return Cubature(law.mean[None] + x, masses, law.mean, jnp.zeros_like(masses[:1]))
+    return law.mean[None] + x, masses
 
 
 @functools.lru_cache(maxsize=2)

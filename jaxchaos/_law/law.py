@@ -9,6 +9,7 @@ from .._expansion import multi_indices as mi
 from .._expansion.derived_sets import with_gaussians, with_tail
 from .._expansion.hermite import psi
 from .._expansion.index_set import IndexSet
+from .._model.domain import Domain
 from .._support.numerics import einsum, safe_divide
 
 
@@ -29,6 +30,7 @@ class Law(eqx.Module):
     remainder: Float[Array, "*stack d d"] | None = None
     # 0, with what the covariance's derivative in time has beyond that of the coefficients.
     covariance_tangent: Float[Array, "*stack d d"] | None = None
+    domain: Domain | None = None  # Where it is given, statistics keep to it.
 
     @property
     def size(self) -> int:

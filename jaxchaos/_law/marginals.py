@@ -1,6 +1,7 @@
 """The pdf, cdf and quantiles of each component."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,48 +11,96 @@ from jaxtyping import Array, Float, PyTree
 from .._support.chunks import map_chunks
 from .cloud import Cloud
 from .conditionals import Conditionals, Points, conditionals
+from .forms import Doubts, Forms
 from .law import Law
 from .smoothing import marginal
+from .table import Table
+
+CHUNK = 256
+NEXT_TO_EDGE = 0.1  # Of the mean's distance from it.
+# An unresolved edge spoils the law up to so many times its mass, and far quantiles up to so many.
+SPOILT, SPOILT_TAIL = 8.0, 3.0
 
 Query = Float[Array, " points"]
-# Each answer comes with its `_distortion`.
-Answer = tuple[Float[Array, "points d"], Float[Array, " d"]]
-CHUNK = 256
+Answer = tuple[Float[Array, "points d"], Doubts]
 
 
-def pdf(law: Law | Cloud, x: Query) -> Answer:
-    def of(mixture: Conditionals, mean: Array, unit: Array, random: Array) -> Points:
-        density = map_chunks(lambda y: mixture.tails(y)[2], _standardised(x, mean, unit), CHUNK)
-        return density / unit * random
+class Component(NamedTuple):
+    """One component, whose mixture is the law of (X − mean) / unit."""
 
-    return each_component(of, law)
+    mixture: Conditionals
+    mean: Float[Array, ""]
+    unit: Float[Array, ""]
+    random: Array
+    ends: Float[Array, " 2"]  # Of its domain.
+    unresolved: Float[Array, " 2"]  # The mass beyond each, and next to it if paths reach it.
+
+    def tails(self, x: Query) -> tuple[Points, Points, Points]:
+        far = jnp.finfo(x.dtype).max ** 0.25
+        return map_chunks(self.mixture.tails, jnp.clip((x - self.mean) / self.unit, -far, far), CHUNK)
+
+    def confined(self, x: Array) -> Array:
+        return jnp.where(x < self.ends[0], self.ends[0], jnp.where(x > self.ends[1], self.ends[1], x))
+
+    def doubt(self, x: Query, below: Points, above: Points) -> Float[Array, ""]:
+        """The unresolved mass, if any of these places lies close to it."""
+        inside = (x >= self.ends[0]) & (x < self.ends[1])
+        close = inside[None] & (jnp.stack([below, above]) < SPOILT * self.unresolved[:, None])
+        return jnp.where(close.any(axis=1), self.unresolved, 0).max()
 
 
-def cdf(law: Law | Cloud, x: Query) -> Answer:
-    def of(mixture: Conditionals, mean: Array, unit: Array, random: Array) -> Points:
-        below = map_chunks(lambda y: mixture.tails(y)[0], _standardised(x, mean, unit), CHUNK)
-        return jnp.where(random, jnp.minimum(below, 1), x >= mean)
+def pdf(forms: Forms, x: Query) -> Answer:
+    def of(own: Component) -> tuple[Points, Array]:
+        below, above, density = own.tails(x)
+        outside = (x < own.ends[0]) | (x > own.ends[1])
+        return jnp.where(outside, 0, density / own.unit * own.random), own.doubt(x, below, above)
 
-    return each_component(of, law)
+    return _with_table(of, lambda table: table.pdf(x), forms)
 
 
-def quantile(law: Law | Cloud, q: Query) -> Answer:
-    def of(mixture: Conditionals, mean: Array, unit: Array, random: Array) -> Points:
+def cdf(forms: Forms, x: Query) -> Answer:
+    def of(own: Component) -> tuple[Points, Array]:
+        below, above, _ = own.tails(x)
+        value = jnp.where(x < own.ends[0], 0, jnp.where(x >= own.ends[1], 1, jnp.minimum(below, 1)))
+        return jnp.where(own.random, value, x >= own.mean), own.doubt(x, below, above)
+
+    return _with_table(of, lambda table: table.cdf(x), forms)
+
+
+def quantile(forms: Forms, q: Query) -> Answer:
+    def of(own: Component) -> tuple[Points, Array]:
         inner = (q > 0) & (q < 1)
-        x = map_chunks(mixture.quantile, ndtri(jnp.where(inner, q, 0.5)), CHUNK)
-        return mean + jnp.where(
-            random, unit * x + jnp.where(inner, 0, ndtri(jax.lax.stop_gradient(q))), 0
-        )
+        y = map_chunks(own.mixture.quantile, ndtri(jnp.where(inner, q, 0.5)), CHUNK)
+        y = own.unit * y + jnp.where(inner, 0, ndtri(jax.lax.stop_gradient(q)))
+        x, tails = own.confined(own.mean + jnp.where(own.random, y, 0)), jnp.stack([q, 1 - q])
+        # However little mass is unresolved, a quantile within it has no right digit.
+        within = (inner[None] & (tails < SPOILT_TAIL * own.unresolved[:, None])).any()
+        middle = jnp.broadcast_to(own.mean, q.shape)
+        return x, jnp.maximum(own.doubt(middle, *jnp.where(inner[None], tails, jnp.inf)), within)
 
-    return each_component(of, law)
+    return _with_table(of, lambda table: table.quantile(q), forms)
+
+
+def _with_table(
+    of_component: Callable[[Component], tuple[Points, Array]],
+    of_table: Callable[[Table], Points],
+    forms: Forms,
+) -> Answer:
+    if forms.table is None:
+        return each_component(of_component, forms.law)
+    own = of_table(forms.table), Doubts.of_table(forms.table)
+    if forms.is_table:
+        return jax.tree.map(lambda a: a[..., None], own)
+    others = each_component(of_component, forms.law)
+    return jax.tree.map(lambda a, b: a.at[..., forms.component].set(b), others, own)
 
 
 def each_component(
-    function: Callable[[Conditionals, Array, Array, Array], PyTree], law: Law | Cloud
-) -> PyTree:
-    """`function(mixture, mean, unit, random)`, where the mixture is that of (X − mean) / unit."""
+    function: Callable[[Component], tuple[PyTree, Array]], law: Law | Cloud
+) -> tuple[PyTree, Doubts]:
+    """The function gives its result, and its doubt from the edges."""
 
-    def component(i: Array) -> PyTree:
+    def component(i: Array) -> tuple[PyTree, Doubts]:
         if isinstance(law, Cloud):
             own = marginal(law, i)
             indices, weights, coefficients = own.indices, own.weights, own.centred[..., 0]
@@ -59,20 +108,28 @@ def each_component(
             indices, weights, coefficients = law.all_indices, law.weights, law.centred[..., i]
         random = variance[i] != 0
         unit = jax.lax.stop_gradient(jnp.sqrt(jnp.where(random, variance[i], 1)))
-        mixture = conditionals(indices, weights, coefficients / unit)
-        return function(mixture, law.mean[i], unit, random), _distortion(mixture) * random
+        mixture, ends = conditionals(indices, weights, coefficients / unit), jnp.array([-1, 1], unit.dtype)
+        found = Component(mixture, law.mean[i], unit, random, jnp.inf * ends, 0 * ends)
+        if law.domain is not None:
+            found = _within(found, *(a[:, i] for a in law.domain))
+        result, doubt = function(found)
+        distortion = _distortion(mixture) * random
+        return result, Doubts(distortion, jax.lax.stop_gradient(doubt), jnp.zeros_like(distortion))
 
     variance, numbers = law.variance(), jnp.arange(len(law.mean))
     results = jax.vmap(component)(numbers) if len(numbers) == 1 else jax.lax.map(component, numbers)
     return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), results)
 
 
+def _within(own: Component, ends: Array, reached: Array) -> Component:
+    fixed, places = jax.lax.stop_gradient((own, ends))
+    finite = jnp.isfinite(places)
+    places += jnp.where(finite, reached * NEXT_TO_EDGE * (fixed.mean - places), 0)
+    below, above, _ = fixed.tails(places)
+    masses = jnp.where(finite & own.random, jnp.stack([below[0], above[1]]), 0)
+    return own._replace(ends=ends, unresolved=masses)
+
+
 def _distortion(mixture: Conditionals) -> Array:
-    """How far making the conditionals monotone has moved the mean and the variance."""
     first, second = jax.lax.stop_gradient(mixture).moments()
     return jnp.maximum(jnp.abs(first), jnp.abs(second - 1))
-
-
-def _standardised(x: Query, mean: Array, unit: Array) -> Points:
-    far = jnp.finfo(x.dtype).max ** 0.25
-    return jnp.clip((x - mean) / unit, -far, far)

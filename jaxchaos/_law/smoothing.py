@@ -36,7 +36,8 @@ def marginal(cloud: Cloud, i: Array | int) -> Law:
     masses, c = _parts(cloud.offsets[i] * safe_divide(1, std), cloud.weights, cloud.size)
     c, tangent = (std * c)[..., None], cloud.covariance_tangent
     tangent = None if tangent is None else tangent[i, i][None, None]
-    return Law(cloud.mean[i][None], masses, c[:, 0], c, None, INDICES, None, tangent)
+    domain = jax.tree.map(lambda a: a[:, i, None], cloud.domain)
+    return Law(cloud.mean[i][None], masses, c[:, 0], c, None, INDICES, None, tangent, domain)
 
 
 def _parts(x: Points, weights: Points, own: int) -> tuple[Array, Float[Array, "parts 3"]]:

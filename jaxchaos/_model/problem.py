@@ -60,6 +60,11 @@ class InitialValueProblem(eqx.Module):
     def clock(self) -> Clock:
         return Clock(jnp.asarray(self.t0), self.horizon, self.breaks)
 
+    @property
+    def needs_steps(self) -> bool:
+        """Whether it is beyond one expansion."""
+        return self.start is not None or bool(self.model.structure.sides)
+
     def scanned(self) -> "InitialValueProblem":
         """With the model's breaks in time, which every method needs."""
         if self.breaks is not None or not self.model.structure.reads_time:

@@ -4,12 +4,13 @@ The noise of that stretch spans a cell, so the density is smooth without any smo
 edge of a domain too.
 """
 
+import dataclasses
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._expansion import quadrature
 from .._expansion.hermite import psi
@@ -39,15 +40,22 @@ def expansions(order: int, problem: InitialValueProblem, clouds: Cloud) -> Law:
     """The laws at all times, with the means and variances of the clouds."""
 
     def one(cloud: Cloud) -> Law:
-        cloud, failed = finite(cloud)
-        start = jnp.broadcast_to(jax.lax.stop_gradient(problem.x0), (2, 1))
-        nodes = cloud.earlier.nodes
-        nodes = nodes._replace(
-            mean=replace_where(nodes.mean, failed, start), weights=nodes.weights + failed
-        )
-        return nan_where(_law(order, problem, cloud, cloud.earlier._replace(nodes=nodes)), failed)
+        cloud, failed = with_stand_in(problem, cloud)
+        return nan_where(_law(order, problem, cloud, cloud.earlier), failed)
 
     return map_chunks(jax.vmap(one), clouds, 1)
+
+
+def with_stand_in(problem: InitialValueProblem, cloud: Cloud) -> tuple[Cloud, Bool[Array, ""]]:
+    """As `finite`, with earlier nodes from which a step stays finite."""
+    cloud, failed = finite(cloud)
+    if cloud.earlier is None:
+        return cloud, failed
+    start, nodes = jnp.broadcast_to(jax.lax.stop_gradient(problem.x0), (2, 1)), cloud.earlier.nodes
+    nodes = nodes._replace(
+        mean=replace_where(nodes.mean, failed, start), weights=nodes.weights + failed
+    )
+    return dataclasses.replace(cloud, earlier=cloud.earlier._replace(nodes=nodes)), failed
 
 
 def _law(order: int, problem: InitialValueProblem, cloud: Cloud, earlier: Earlier) -> Law:

@@ -21,6 +21,7 @@ from .nodes import MAX_APART, Nodes, Rows, as_rows, each, evaluated, limits, sta
 from .step import Noise, Times
 
 MAX_KICK = 4.0  # Times the `limits` of a light node.
+MAX_UNITS, NEWTON_STEPS = 1e4, 3
 
 Field = Callable[[Rows], Rows]
 Points = Float[Array, "d points nodes"]
@@ -117,3 +118,19 @@ def kicked(
     kick = kick_of(model, nodes, sigma)
     z, shares = increments(kick.skew)
     return kick.points(nodes, z), shares
+
+
+def reaching(terms: list[Array], move: Array, ito: bool) -> Array:
+    """The z at which a kick makes this move. Without Itô's terms it is ∫ dx / σ√h."""
+    first, second, third = *terms, *[0 * terms[0]] * (3 - len(terms))
+    if ito:
+        move, first = move + second, jnp.maximum(first - 3 * third, first / 2)
+    z = jnp.clip(move / first, -MAX_UNITS, MAX_UNITS)
+    if len(terms) == 1:
+        return z
+    p, q = second / first * z, third / first * z * z
+    share = 2 / (1 + jnp.sqrt(jnp.maximum(1 + 4 * p, 0.1)))
+    for _ in range(NEWTON_STEPS):
+        slope = jnp.maximum(1 + share * (2 * p + 3 * q * share), 0.2)
+        share = jnp.clip(share - (share * (1 + share * (p + q * share)) - 1) / slope, 0.05, 4)
+    return share * z

@@ -1,6 +1,7 @@
 """Carrying nodes over the horizon on two levels, of which the fine one has twice the steps."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._model.problem import InitialValueProblem
+from .._model.traced_model import Structure
 from .._support.derivatives import checkpointed_loop, nan_derivative
 from .._support.numerics import safe_divide
 from .._support.types import Time
@@ -25,7 +27,7 @@ FEW = 4
 class Earlier(NamedTuple):
     """The nodes about one segment before an output, or half a one if segments are `FEW`.
 
-    Between walls each level's are two of its own steps before.
+    For a law that is `tabulated`, each level's are two of its own steps before.
     """
 
     nodes: Nodes
@@ -40,6 +42,11 @@ class Marched(NamedTuple):
     earlier: Earlier | None
     elapsed: Float[Array, " time"]
     reached: Float[Array, ""]  # The time up to which all was finite.
+
+
+def tabulated(structure: Structure) -> bool:
+    """Whether a scalar state's law may end at a wall or at an edge that paths reach."""
+    return bool(structure.sides) or structure.degree("diffusion") == math.inf
 
 
 def march(
@@ -71,7 +78,7 @@ def march(
     counts = jnp.arange(1, 3) * steps
     # On each level, the steps of a segment that come before the earlier nodes.
     before = jnp.where(grid.segments <= FEW, counts // 2, 0)
-    before = jnp.maximum(counts - 2, 0) if model.structure.sides else before
+    before = jnp.maximum(counts - 2, 0) if tabulated(model.structure) else before
 
     def stretch(segment: Array, elapsed: Array, duration: Array, both: Nodes) -> tuple:
         """The nodes at the end, and if asked for the earlier ones."""

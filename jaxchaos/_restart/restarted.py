@@ -23,7 +23,7 @@ from .extrapolation import extrapolated
 from .first_nodes import first_nodes
 from .grid import Count, grid_of
 from .increments import on_points
-from .march import march
+from .march import march, tabulated
 from .sensitivity import with_checked_derivatives
 from .steadiness import with_steady_derivatives
 from .kick import Field, in_turn, kicked, noises
@@ -205,7 +205,7 @@ def _run(
     start = first_nodes(problem, cells, jnp.asarray(active))
     start = with_exits(problem, start, jnp.ones(1, x0.dtype))
     grid = grid_of(problem.breaks, segments, check, x0.dtype)
-    earlier = size == 1 and (walled or problem.start is None)
+    earlier = size == 1 and (tabulated(model.structure) or problem.start is None)
     found = march(problem, grid, steps, start, noise, earlier=earlier)
     if walled:
         each = functools.partial(extrapolated_parts, problem)

@@ -104,7 +104,7 @@ class Auto(AbstractMethod):
             raise ValueError(TRACED)
         problem = problem.scanned()
         attempt = self._search(problem, max_error)
-        if len(problem.x0) == 1 or problem.start is not None or isinstance(attempt.method, Chaos):
+        if len(problem.x0) == 1 or problem.needs_steps or isinstance(attempt.method, Chaos):
             return attempt
         second = SecondSolve(Auto(restart=False), problem, max_error)
         return attempt._replace(method=second.behind(attempt.method))
@@ -136,7 +136,7 @@ class Auto(AbstractMethod):
         if self._restarts(problem):
             yield functools.partial(restarts, self._least_cells)
         kinds = (Restarted, Sampled) if self.sample else (Restarted,)
-        if self.restart and problem.start is not None:
+        if self.restart and problem.needs_steps:
             if structure.size > 1:
                 yield functools.partial(short_steps, kinds)
             if not attempts:  # It refuses, or is beyond the budget.
@@ -174,9 +174,9 @@ class Auto(AbstractMethod):
     def _first(self, problem: InitialValueProblem) -> AbstractMethod:
         if self._restarts(problem):
             return Restarted(FIRST_SEGMENTS)
-        if problem.start is None or not self.restart:
+        if not problem.needs_steps or not self.restart:
             return default_method(problem.model.structure)
-        # The least that serves a random start, which any method that is found replaces.
+        # The least that serves walls or a random start, which any method that is found replaces.
         return Restarted(1, cells=2) if len(problem.x0) <= MAX_STATES else Sampled(1, 1)
 
     def _choice(

@@ -11,6 +11,6 @@ MOST_STATES = 3  # Beyond them paths cost less than cells.
 
 def default_for(problem: InitialValueProblem) -> AbstractMethod:
     """One of moderate size. It reads only shapes, so it is the same under every transformation."""
-    if problem.start is None:
+    if not problem.needs_steps:
         return default_method(problem.model.structure)
     return Restarted(32) if len(problem.x0) <= MOST_STATES else Sampled(2**18, 48)

@@ -93,7 +93,7 @@ def _stiff(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod
     if ratio < (STIFF if unit is None else MAX_DECAY * getattr(method, unit)):
         return ""
     cause = f"The model is stiff: the horizon holds {ratio:,.0f} of its shortest relaxation times"
-    if isinstance(asked, Auto) and problem.start is not None:
+    if isinstance(asked, Auto) and problem.needs_steps:
         return f"{cause}. Shorten the horizon, or replace the fast states by their balance."
     if isinstance(asked, Auto):
         if problem.model.structure.highest_degree <= 1:

@@ -15,24 +15,22 @@ from .._chaos import paths
 from .._chaos.chaos import Chaos
 from .._law import expectation, marginals, moments, sampling
 from .._law.cloud import Cloud, Parts
+from .._law.forms import Forms
 from .._law.law import Law
 from .._law.method import AbstractMethod
-from .._law.stacked import each_time, finite
+from .._law.stacked import each_time, finite, flattened
 from .._model.arrays import real_array
 from .._model.problem import InitialValueProblem
-from .._restart.expansion import expansions
-from .._restart.restarted import Restarted
-from .._support.checks import concrete_value, is_concrete, warn, whole_number
+from .._support.checks import concrete_value, is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import nan_derivative, nan_where, replace_where, tangent_only
 from .._support.numerics import safe_sqrt
 from .._support.types import AnyArray
+from .doubts import judge_rates, judged
+from .reading import forms_of
 
 T = TypeVar("T")
 
-# How far the mean and variance of a density may be from the law's own before it earns a warning,
-# and before it is refused.
-DISTORTED, FOLDED = 2e-2, 0.25
 MAX_MOMENT = 32
 MAX_SAMPLED = 500_000_000
 
@@ -85,19 +83,14 @@ class Solution(eqx.Module):
     @property
     def absorbed(self) -> Float[Array, "*batch time 2"]:
         """The probability of having been absorbed by each time: at the lower wall, and the upper."""
-        return self._by_wall(lambda parts: parts.masses[..., 1:])
+        return self._by_wall(self._parts and self._parts.masses[..., 1:])
 
     @property
     def exit_density(self) -> Float[Array, "*batch time 2"]:
         """The rate at which `absorbed` grows: the density of the time of absorption."""
-        return self._by_wall(lambda parts: parts.rates)
-
-    def _by_wall(self, read: Callable[[Parts], Array]) -> Array:
-        """0 where there is no absorbing wall, but NaN after a failure."""
-        signs = [side.sign for side in self._problem.model.structure.sides if side.absorbs]
-        zero = 0 * self.mean.reshape(*self.ts.shape, -1)[..., 0]
-        found = dict(zip(signs, jnp.moveaxis(read(self._law.parts), -1, 0), strict=True)) if signs else {}
-        return jnp.stack([found.get(sign, abs(zero)) for sign in (1, -1)], axis=-1)
+        if (parts := self._parts) is not None and parts.rates.size:
+            judge_rates(self._problem, parts.rates, parts.doubts, parts.masses[..., 1:])
+        return self._by_wall(parts and parts.rates)
 
     def moment(self, n: int) -> Float[Array, "..."]:
         """The raw moment E Xⁿ of each component."""
@@ -105,23 +98,28 @@ class Solution(eqx.Module):
             raise ValueError(f"n may be at most {MAX_MOMENT}, but got {n}.")
         return self._shaped(each_time(_moment(int(n)), 8, self._law), self._state)
 
-    def expect(self, f: Callable[[Array], PyTree]) -> PyTree:
+    def expect(self, f: Callable[[Array], PyTree], *, alive: bool = False) -> PyTree:
         """E f(X), where `f` takes one state and returns an array, or a PyTree of them.
 
         Derivatives are right at kinks and jumps of `f`, also in a strike that `f` reads: a call has
-        its gamma, and a digital its delta.
+        its gamma, and a digital its delta. With `alive`, an absorbed path counts as 0, as it does
+        in a knock-out option.
         """
         if not callable(f):
             raise ValueError(f"f must be a function of the state, but got {f!r}.")
 
-        laws = jax.tree.map(
-            lambda a: a.reshape(self.ts.size, *a.shape[self.ts.ndim :]), self._smooth()
-        )
-        values, distortion = expectation.expect(lambda x: f(x.reshape(self._state)), laws)
-        factors = self._nan_if_distorted(distortion)
-        return jax.tree.map(
-            lambda a: self._shaped(jax.vmap(jnp.multiply)(a, factors), a.shape[1:]), values
-        )
+        def of(forms: Forms) -> PyTree:
+            values, doubts = expectation.expect(lambda x: f(x.reshape(self._state)), flattened(forms))
+            return _times(judged(self._problem, doubts)[:, 0], values)
+
+        if (parts := self._parts) is None or not (alive or self._state):
+            values = of(self._forms(False, False))
+        else:
+            forms = self._forms(False, True)
+            each = [forms._replace(law=parts.clouds[0]), *map(Forms, () if alive else parts.clouds[1:])]
+            masses = parts.masses.reshape(self.ts.size, -1).T
+            values = jax.tree.map(lambda *a: sum(a), *map(_times, masses, map(of, each)))
+        return jax.tree.map(lambda a: self._shaped(a, a.shape[1:]), values)
 
     def pdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """The density of each component at `x`. It is 0 where there is no noise, as at `t0`."""
@@ -147,9 +145,10 @@ class Solution(eqx.Module):
             )
         if not isinstance(key, jax.Array):
             raise ValueError(f"key must be a JAX key, such as jax.random.key(0), but got {key!r}.")
-        law = self._smooth()
-        width = 16 if isinstance(law, Law) else 1
-        draws = each_time(sampling.sample, width, law, jax.random.split(key, n))
+        forms = self._forms()
+        width = 16 if isinstance(forms.law, Law) else 1
+        draws, doubts = each_time(sampling.sample, width, forms, jax.random.split(key, n))
+        judged(self._problem, doubts)
         return self._shaped(draws, (n, *self._state))
 
     @property
@@ -223,6 +222,10 @@ class Solution(eqx.Module):
         return self._problem.model.structure.state_shape
 
     @property
+    def _parts(self) -> Parts | None:
+        return self._law.parts if isinstance(self._law, Cloud) else None
+
+    @property
     def _noise(self) -> tuple[int, ...]:
         return self._problem.model.structure.diffusion_shape[len(self._state) :]
 
@@ -232,11 +235,15 @@ class Solution(eqx.Module):
         ts, mean, variance, error, ok, law = jax.tree.map(lambda a: a[rows], timed)
         return Solution(ts, mean, variance, error, ok, self.stats, self.method, law, self._problem)
 
-    def _smooth(self) -> Law | Cloud:
-        """The law in the form that is best for densities."""
-        if not isinstance(self.method, Restarted) or self._law.earlier is None:
-            return self._law
-        return self._over_members(functools.partial(expansions, self.method.order))
+    def _forms(self, confined: bool = True, alive: bool = False) -> Forms:
+        return self._over_members(functools.partial(forms_of, self.method, confined, alive))
+
+    def _by_wall(self, values: Float[Array, "*batch time absorbing"] | None) -> Array:
+        """0 where no wall absorbs, but NaN after a failure."""
+        signs = [side.sign for side in self._problem.model.structure.sides if side.absorbs]
+        zero = jnp.abs(0 * self.mean.reshape(*self.ts.shape, -1)[..., 0])
+        each = {} if values is None else dict(zip(signs, jnp.moveaxis(values, -1, 0), strict=True))
+        return jnp.stack([each.get(sign, zero) for sign in (1, -1)], axis=-1)
 
     def _over_members(self, function: Callable[[InitialValueProblem, Any], T]) -> T:
         for _ in self.ts.shape[:-1]:
@@ -249,27 +256,19 @@ class Solution(eqx.Module):
     def _query(self, name: str, value: ArrayLike) -> Array:
         return jnp.asarray(real_array(name, value), self.mean.dtype)
 
-    def _marginal(self, function: Callable[[Law, Array], marginals.Answer], query: Array) -> Array:
-        result, distortion = each_time(function, 1, self._smooth(), query.ravel())
-        return self._shaped(
-            result * self._nan_if_distorted(distortion)[..., None, :], (*query.shape, *self._state)
-        )
-
-    def _nan_if_distorted(self, distortion: Array) -> Array:
-        """1, or NaN where a density is far off. Where that can be seen from Python, it warns."""
-        seen = concrete_value(distortion)
-        if seen is not None and (seen > DISTORTED).any():
-            warn(
-                f"The density misses the mean or variance by up to {np.nanmax(seen):.0%}, as X "
-                "does not rise steadily along any one Gaussian; beyond "
-                f"{FOLDED:.0%} it is NaN. Use Restarted with many segments, or else sample()."
-            )
-        return jnp.where(distortion > FOLDED, jnp.nan, 1).astype(distortion.dtype)
+    def _marginal(self, function: Callable[[Forms, Array], marginals.Answer], query: Array) -> Array:
+        result, doubts = each_time(function, 1, self._forms(), query.ravel())
+        result *= judged(self._problem, doubts)[..., None, :]
+        return self._shaped(result, (*query.shape, *self._state))
 
     def _expanded(self, name: str) -> "Solution":
         """The solution as one expansion, which after `Auto` may take a second solve."""
         if isinstance(self.method, Chaos):
             return self
+        if self._problem.model.structure.sides:
+            raise ValueError(
+                f"{name} needs one expansion, which has no walls. Solve with Chaos without them."
+            )
         if self._problem.start is not None:
             raise ValueError(
                 f"{name} needs one expansion, which cannot begin at a random Start. Solve with "
@@ -319,6 +318,13 @@ def _of_expansion(
         if clock.jumps is not None and clock.moves is not None:
             result += nan_derivative(clock.moves, clock.jumps.ends[1] < 1).sum()
     return nan_where(result, failed.any())
+
+
+@jax.jit
+def _times(factors: Float[Array, " laws"], values: PyTree) -> PyTree:
+    """A value need not be defined where its factor is 0."""
+    product = jax.vmap(lambda factor, a: factor * jnp.where((factor == 0) & jnp.isnan(a), 0, a))
+    return jax.tree.map(functools.partial(product, factors), values)
 
 
 @compiled

@@ -20,14 +20,13 @@ from ..._support.derivatives import nan_derivative
 from ..._support.numerics import materialised, safe_divide, safe_sqrt
 from ..._support.types import State, Time
 from ..bessel import Edge, edge_of
-from ..kick import Kick, column
+from ..kick import Kick, column, reaching
 from ..nodes import Nodes, Rows, as_rows, component, each, evaluated, where
 from ..step import Times
 from .bridge import FAR, Gap, PerNode, PerPoint
 
 QUIET = 0.05  # With less noise than this share of a node's, a wall is reached by the drift alone.
-MAX_UNITS, MAX_SLIDE = 1e4, 4.0
-NEWTON_STEPS = 3
+MAX_SLIDE = 4.0
 
 Flags = Bool[Array, "#nodes"]
 
@@ -41,6 +40,7 @@ class Approach(NamedTuple):
     end: PerNode  # and after it, if it is 0.
     noise: PerNode  # σ√h across the wall, at the node,
     wall_noise: PerNode  # and at the wall.
+    stretch: PerNode  # Of distances from the wall, by the second half of the drift.
     pace: PerNode  # The variance at the end of the step, over the kick's.
     regular: Flags  # Whether the `gap` describes the step. Otherwise that is far.
     gap: Gap
@@ -72,21 +72,25 @@ class Approach(NamedTuple):
         room = self.end + (jnp.where(self.regular, 0, self.travel / 2) if self.side.absorbs else 0)
         return jnp.where(self.side.sign * moves < -room[None], -self.side.sign * room[None], moves)
 
-    def at_an_edge(self) -> tuple[Flags, Edge, PerNode]:
-        """Which nodes may reach an edge by their noise, that edge, and their radius."""
+    def next_to_edge(self) -> tuple[Flags, Edge, PerNode]:
+        """Which nodes are within a step's noise of an edge, that edge, and their radius."""
         assert self.edge is not None
         edge = self.edge.seen_from((self.start + self.end) / 2, self.noise)
         radius = edge.radius(jnp.where(edge.is_root, self.start, self.end))
-        reached = edge.found & (edge.dimension < 2) & (radius**2 < 40 - 2 * edge.dimension)
-        reached &= (edge.power <= 0.5) | (self.start == self.end)
-        return reached, edge, jnp.where(reached, radius, 1)
+        near = edge.found & (radius**2 < 40 - 2 * edge.dimension)
+        near &= (edge.power <= 0.5) | (self.start == self.end)
+        return near, edge, jnp.where(near, radius, 1)
+
+    def reaches_edge(self) -> Flags:
+        near, edge, _ = self.next_to_edge()
+        return near & (edge.dimension < 2)
 
     def unseen(self, followed: Flags) -> PerNode:
         """About the chance that the noise reaches the wall where no formula follows it."""
         product = jnp.maximum(self.start, 0) * jnp.maximum(self.end, 0)
         missed = ~self.regular & (self.wall_noise > 0) & ~followed
         if self.edge is not None:
-            missed |= self.at_an_edge()[0] & (self.edge.dimension > 0) & ~followed
+            missed |= self.reaches_edge() & (self.edge.dimension > 0) & ~followed
         return jnp.where(missed & (self.noise > 0), jnp.exp(-2 * product / self.noise**2), 0)
 
 
@@ -104,12 +108,14 @@ def approaches(
     model: TracedModel, time: Times, duration: Time, nodes: Nodes, kick: Kick
 ) -> list[Approach]:
     """One for each wall. The kick must be `upright`."""
+    if not model.structure.sides:
+        return []
     levels = jnp.stack([model.levels(time(share)) for share in (0.0, 0.5, 1.0)], axis=1)
-    one = functools.partial(_approach, model, time, duration, nodes, kick)
+    one = functools.partial(approach_to, model, time, duration, nodes, kick)
     return materialised(list(map(one, model.structure.sides, levels)), 0)
 
 
-def _approach(
+def approach_to(
     model: TracedModel,
     time: Times,
     duration: Time,
@@ -118,6 +124,7 @@ def _approach(
     side: Side,
     levels: Float[Array, " 3"],
 ) -> Approach:
+    """To a wall with these levels at the start of the step, its middle and its end."""
     i, sign = side.component, side.sign
     terms, own = [component(a, i) for a in kick.terms], nodes.carry[i] + nodes.offsets[i]
     at = _AtWall(model, time, duration, i, _meeting(nodes, kick, i, levels[1]))
@@ -137,18 +144,19 @@ def _approach(
         regular &= ~edge.found
         inside, met = sign * probe, jnp.where(edge.found, levels[1], met)
     # The second half of the drift stretches distances, so the noise at the end is not the kick's.
-    stretch = 1 + safe_divide(at.drift(0.5, levels[1] + sign * scale / 8) - drift, sign * scale / 4)
+    slope = safe_divide(at.drift(0.5, levels[1] + sign * scale / 16) - drift, sign * scale / 16)
+    stretch = jnp.exp(jnp.clip(slope, -4, 4) / 2)
     last = at.noise(1.0, levels[2] + inside * stretch)
     pace = jnp.clip(safe_divide(last, at.noise(0.5, met + inside) * stretch) ** 2, 1 / 4, 4)
     ends = (nodes.mean[i] - levels[0]) - first, (nodes.mean[i] - levels[2]) + second
-    ends, wall_noise, pace = materialised((ends, wall_noise, pace), 0)
+    ends, wall_noise, stretch, pace = materialised((ends, wall_noise, stretch, pace), 0)
     start, end = (sign * (a + own) for a in ends)
     terms = [jnp.where(regular, a, n == 0) for n, a in enumerate(terms)]
-    before = -sign * _reaching(terms, -sign * jnp.maximum(start, 0), False)
-    after = -sign * _reaching(terms, -sign * end, True)
+    before = -sign * reaching(terms, -sign * jnp.maximum(start, 0), False)
+    after = -sign * reaching(terms, -sign * end, True)
     gap = Gap(side, jnp.where(regular, before, FAR), jnp.where(regular, after, FAR))
     noise = jnp.abs(component(kick.sigma, i))
-    return Approach(side, levels, start, end, noise, wall_noise, pace, regular, gap, edge)
+    return Approach(side, levels, start, end, noise, wall_noise, stretch, pace, regular, gap, edge)
 
 
 class _AtWall(NamedTuple):
@@ -184,19 +192,3 @@ def _meeting(nodes: Nodes, kick: Kick, i: int, level: Array) -> Rows:
     z = safe_divide(gap, component(kick.terms[0], i)).clip(-MAX_SLIDE, MAX_SLIDE)
     slides = [a * jnp.broadcast_to(z, a.shape) for a in kick.terms[0]]
     return nodes.states(each(jnp.add, as_rows(nodes.offsets), slides))
-
-
-def _reaching(terms: list[PerNode], move: PerNode, ito: bool) -> PerNode:
-    """The z at which a kick makes this move. Without Itô's terms it is ∫ dx / σ√h."""
-    first, second, third = *terms, *[0 * terms[0]] * (3 - len(terms))
-    if ito:
-        move, first = move + second, jnp.maximum(first - 3 * third, first / 2)
-    z = jnp.clip(move / first, -MAX_UNITS, MAX_UNITS)
-    if len(terms) == 1:
-        return z
-    p, q = second / first * z, third / first * z * z
-    share = 2 / (1 + jnp.sqrt(jnp.maximum(1 + 4 * p, 0.1)))
-    for _ in range(NEWTON_STEPS):
-        slope = jnp.maximum(1 + share * (2 * p + 3 * q * share), 0.2)
-        share = jnp.clip(share - (share * (1 + share * (p + q * share)) - 1) / slope, 0.05, 4)
-    return share * z

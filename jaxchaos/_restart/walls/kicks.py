@@ -141,7 +141,7 @@ def _by_rule(nodes: Nodes, kick: Kick, walls: list[Approach]) -> tuple[_Outcomes
     for number, wall in enumerate(walls):
         followed = jnp.zeros(1, bool)
         if wall.edge is not None:
-            found, followed = _from_edge(walls, number, found), wall.at_an_edge()[0]
+            found, followed = _from_edge(walls, number, found), wall.reaches_edge()
         unseen += wall.unseen(followed) * wall.side.absorbs
     if vector and not all(wall.side.absorbs for wall in walls):
         # The noise that the other components share is the move without the wall's push.
@@ -170,7 +170,7 @@ def _swept(walls: list[Approach], found: _Outcomes) -> _Outcomes:
 def _from_edge(walls: list[Approach], number: int, found: _Outcomes) -> _Outcomes:
     """With Bessel's law for the nodes next to a wall at which the noise vanishes."""
     wall = walls[number]
-    reached, edge, start = wall.at_an_edge()
+    reached, (_, edge, start) = wall.reaches_edge(), wall.next_to_edge()
     peak = safe_sqrt(start**2 + jnp.minimum(edge.dimension, 0))
     radii, lengths = bridge.legendre(-peak, jnp.full_like(peak, bridge.reach_of(len(found.z))), len(found.z))
     radii += peak[None]

@@ -1,0 +1,114 @@
+"""The edges that a component of the state cannot pass, as 0 is for a price or a variance.
+
+At an edge the noise across it vanishes and the drift does not point out, or else the drift
+repels as a Bessel process's does. Edges are sought at 0, at ±1 and where σ first vanishes.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._support.derivatives import tangent_only
+from .._support.numerics import safe_divide, safe_norm
+from .._support.types import State, Time
+from .problem import InitialValueProblem
+from .start import Points
+from .traced_model import Structure, TracedModel
+
+ROUND = 0.0, 1.0, -1.0
+SCAN = np.geomspace(0.02, 50, 48)  # In the distances that the state covers.
+TIMES = 9
+VANISHED = 0.01  # Of a function's value a tiny distance further in.
+MAX_STATES = 64
+
+States = Float[Array, "states d"]
+
+
+class Domain(NamedTuple):
+    """Of each component, below and above."""
+
+    ends: Float[Array, "*stack 2 d"]  # Infinite where there is no edge.
+    # 1 where paths reach the edge, so that the law has an atom or an infinite density there.
+    reached: Float[Array, "*stack 2 d"]
+
+
+def may_have_edges(structure: Structure) -> bool:
+    plain_drift = structure.degree("drift") <= (1 if structure.size > 1 else 99)
+    return structure.size <= MAX_STATES and not (plain_drift and structure.degree("diffusion") == 0)
+
+
+def domain_of(problem: InitialValueProblem, states: States, std: State) -> Domain:
+    """`states` are typical ones at which to try the model. The first lies well inside."""
+    states, std = jax.lax.stop_gradient((states, std))
+    size = len(std)
+    signs, numbers = np.repeat([1, -1], size).astype(std.dtype), np.tile(np.arange(size), 2)
+    found = jax.lax.map(lambda a: _edge(problem, states, std, *a), (signs, numbers))
+    return Domain(*(a.reshape(2, size) for a in found))
+
+
+def _edge(
+    problem: InitialValueProblem, states: States, std: State, sign: Array, i: Array
+) -> tuple[Array, Array]:
+    """The nearest one on a side, where `sign` is the way into the domain."""
+    fixed, inside = jax.lax.stop_gradient(problem), states[0]
+    model, eps = fixed.model, jnp.finfo(std.dtype).eps
+    count = TIMES if model.structure.reads_time else 1
+    ts = fixed.t0 + fixed.horizon * (jnp.arange(count, dtype=std.dtype) + 0.5) / count
+    scale = std[i] + jnp.abs(inside[i] - fixed.x0[i])
+    zero = _first_zero(model, ts[count // 2], inside, i, -sign * scale)
+    places = jnp.append(jnp.asarray(ROUND, std.dtype), zero)
+    probes = sign * eps**0.5 * (jnp.abs(places) + scale)
+    first = fixed.start.values[:, i] if isinstance(fixed.start, Points) else fixed.x0[i]
+
+    def holds(place: Array, probe: Array) -> tuple[Array, Array]:
+        each = jax.vmap(functools.partial(_holds, model, i, place, probe), (None, 0))
+        held, reached = jax.vmap(each, (0, None))(ts, states)
+        ordered = jnp.all(sign * (first - place) >= 0) & (sign * (inside[i] - place) > 0)
+        return held.all() & ordered, reached.any()
+
+    held, reached = jax.vmap(holds)(places, probes)
+    # A round place goes before one that bisection has found next to it.
+    best = jnp.argmax(jnp.where(held, (sign * places).at[-1].add(-jnp.abs(probes[-1])), -jnp.inf))
+    place, t = places[best], ts[count // 2]
+
+    def variance(model: TracedModel, x: Array) -> Array:
+        return jnp.sum(model.diffusion(t, inside.at[i].set(x))[i] ** 2)
+
+    near, far = (variance(model, place + n * probes[best]) for n in (0.999, 1.001))
+    move = tangent_only(variance(problem.model, place + probes[best]))
+    # What only scales σ moves the edge by about the probe, which is no move.
+    place -= jnp.where(place == 0, 0, safe_divide(move * 0.002 * probes[best], far - near))
+    return jnp.where(held.any(), place, -sign * jnp.inf), (held & reached)[best].astype(std.dtype)
+
+
+def _first_zero(model: TracedModel, t: Time, x: State, i: Array, reach: Array) -> Array:
+    """Where σ across component i first vanishes or turns, going from x by multiples of `reach`."""
+    own = model.diffusion(t, x)[i]
+
+    def alike(place: Array) -> Array:
+        return jnp.sum(model.diffusion(t, x.at[i].set(place))[i] * own) > 0
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        inner = alike(middle)
+        return jnp.where(inner, middle, ends[0]), jnp.where(inner, ends[1], middle)
+
+    places = x[i] + reach * np.append(0, SCAN).astype(x.dtype)
+    k = jnp.maximum(jnp.argmin(jax.vmap(alike)(places)), 1)
+    return jax.lax.fori_loop(0, jnp.finfo(x.dtype).nmant + 8, halve, (places[k - 1], places[k]))[1]
+
+
+def _holds(
+    model: TracedModel, i: Array, place: Array, probe: Array, t: Time, x: State
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether a path from x cannot pass this place, and whether its noise may reach it."""
+    points = jax.vmap(lambda n: x.at[i].set(place + n * probe))(jnp.array([0, 1, 4], x.dtype))
+    inward = jnp.sign(probe) * jax.vmap(model.drift, (None, 0))(t, points)[:, i]
+    noise = safe_norm(jax.vmap(model.diffusion, (None, 0))(t, points)[:, i], 1)
+    closed = (noise[0] <= VANISHED * noise[1]) & (inward[0] >= -VANISHED * jnp.abs(inward[1]))
+    repels = (2 * inward[1] * jnp.abs(probe) > 0.999 * noise[1] ** 2) & (noise[1] > 0)
+    return closed | (repels & (inward[1] > 3 * inward[2])), ~repels & (noise[2] < 3.8 * noise[1])
