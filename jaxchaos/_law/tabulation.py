@@ -96,7 +96,7 @@ def table_of(
     tilt = jnp.clip(einsum("j,jq->q", solved(rows, gap), tilts), -0.5, 0.5)
     tilted = normalised(x, Tabulated(law.density * (1 + tilt), law.atoms * (1 + tilt[outer])), powers)
     lost = jax.lax.stop_gradient(jnp.abs(gap[0]))
-    doubt = jnp.where(random, doubt + lost + distance(x, law, tilted, powers), 0)
+    doubt = jnp.where(random, doubt + lost + distance(x, law, tilted, powers) / 3, 0)
     density, places = jnp.where(random, tilted.density, 0), jnp.append(x[outer], mean)
     places = places.at[2].set(jnp.clip(mean, *ends))
     atoms = Spans(jnp.append(jnp.where(random, tilted.atoms, 0), ~random), places, places)

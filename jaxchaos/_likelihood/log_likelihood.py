@@ -75,6 +75,11 @@ def log_likelihood(
 
 def scalar_model(sde: SDE, args: Args, others: list[AnyArray]) -> TracedModel:
     """The model of a scalar state, or why the equation has none."""
+    if isinstance(sde, SDE) and (sde.lower or sde.upper):
+        raise ValueError(
+            "The likelihood of a series takes no walls. Leave them out if the series stays far "
+            "from them, or use fit_moments, or fit with a loss on sol.exit_density."
+        )
     try:
         return traced_model(sde, args, (), others)
     except ValueError as error:

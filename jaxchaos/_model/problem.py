@@ -20,10 +20,10 @@ from .._support.numerics import cast
 from .._support.pytrees import is_array
 from .._support.types import AnyArray, Args
 from .arrays import real_array
-from .breaks import Breaks, find_breaks
+from .breaks import CELLS, Breaks, find_breaks
 from .clock import Clock
 from .sde import SDE
-from .start import Points, Start
+from .start import Normal, Points, Start
 from .traced_model import TracedModel
 from .tracing import trace
 
@@ -88,20 +88,53 @@ class InitialValueProblem(eqx.Module):
         ordered = (gaps >= 0).all() & jnp.isfinite(gaps).all() & jnp.isfinite(self.x0).all()
         if self.start is not None:
             ordered &= self.start._valid()
+        if self.model.structure.sides:
+            ordered &= self.starts_between_walls() & ~self.walls_cross()[1].any()
         if isinstance(self.start, Points):
             return ordered & (self.start_outside() == 0)
         return ordered & self.model.defined(jnp.asarray(self.t0), jnp.asarray(self.x0))
 
+    def first_levels(self) -> Float[Array, " walls"]:
+        return self.model.levels(jnp.asarray(self.t0))
+
+    def starts_between_walls(self) -> Bool[Array, ""]:
+        """Of a Gaussian start only the mean must."""
+        i, signs = self._across_walls()
+        x = self.start.values[:, i] if isinstance(self.start, Points) else self.x0[i, None]
+        return (signs[None] * (x[:, None] - self.first_levels()[None]) >= 0).all()
+
+    def walls_cross(self) -> tuple[Float[Array, " times"], Bool[Array, " times"]]:
+        """Some times, and at which the walls are out of order. Two that absorb may come to meet."""
+        structure, signs = self.model.structure, self._across_walls()[1]
+        count = CELLS + 1 if "levels" in structure.timed else 1
+        ts = self.t0 + self.horizon * np.linspace(0, 1, count, dtype=self.x0.dtype)
+        levels = jax.vmap(self.model.levels)(ts)
+        wrong = ~jnp.isfinite(levels).all(axis=1)
+        if len(signs) == 1:
+            return ts, wrong
+        slack = 8 * jnp.finfo(ts.dtype).eps * jnp.abs(levels).max() * (structure.absorbing == 2)
+        gaps = levels[:, 1] - levels[:, 0]
+        return ts, wrong | (gaps <= -slack).at[0].set(gaps[0] <= 0)
+
+    def _across_walls(self) -> tuple[int, Float[np.ndarray, " walls"]]:
+        sides = self.model.structure.sides
+        return sides[0].component, np.array([side.sign for side in sides], self.x0.dtype)
+
     def start_outside(self) -> Float[Array, ""]:
-        """The probability that a random start lies outside the model's domain."""
-        structure = self.model.structure
+        """The probability that a random start lies outside the model's domain, or its walls."""
+        structure, beyond = self.model.structure, jnp.zeros((), self.x0.dtype)
+        if structure.sides and isinstance(self.start, Normal):
+            (i, signs), variance = self._across_walls(), self.start._variance()
+            gaps = signs * (self.x0[i] - self.first_levels())
+            tails = jax.lax.erfc(gaps * jax.lax.rsqrt(2 * variance[i])) / 2
+            beyond = jax.lax.stop_gradient(jnp.where(variance[i] > 0, tails.sum(), 0))
         if self.start is None or structure.highest_degree < math.inf:
-            return jnp.zeros((), self.x0.dtype)
+            return beyond
         x, masses = self.start._points(max(2**22 // (structure.size * structure.noises), 16))
         x = self.start.values if isinstance(self.start, Points) else self.x0[None] + x.T
         defined = jax.vmap(functools.partial(self.model.defined, jnp.asarray(self.t0)))
         inside = map_chunks(defined, jnp.asarray(x), 4096)
-        return jnp.sum(masses, where=~inside)
+        return beyond + jnp.sum(masses, where=~inside)
 
 
 def make_problem(

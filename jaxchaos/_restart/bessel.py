@@ -53,9 +53,10 @@ class Edge(NamedTuple):
         """Of the radius after the step. Below dimension 2 the edge reflects or `absorbs`."""
         index = (self.dimension / 2 - 1)[None]
         order = jnp.where(absorbs[None], jnp.abs(index), index)
-        bessel = _log_bessel(order, start[None] * end) - (end - start[None]) ** 2 / 2
+        factor, exponent = _bessel(order, start[None] * end)
+        exponent += (1 + index + order) * _log(end) - (end - start[None]) ** 2 / 2
         from_start = jnp.where(order == index, 0, (order - index) * _log(start[None]))
-        return jnp.exp((1 + index + order) * _log(end) + from_start + bessel)
+        return factor * jnp.exp(exponent + from_start)
 
     def rate(self, start: PerNode) -> PerNode:
         """The density of the time at which the edge is first reached, at the end of the step."""
@@ -77,15 +78,14 @@ def edge_of(noise: Callable[[PerNode], PerNode], drift: PerNode, probe: PerNode)
     return Edge(found, power, factor, (1 - 2 * power) / (1 - power) + from_drift)
 
 
-def _log_bessel(order: Array, x: Array) -> Array:
-    """log(I(x) exp(−x) / x^order), by its power series or by Debye's expansion."""
-    order, x = jnp.broadcast_arrays(order, x)
+def _bessel(order: Array, x: Array) -> tuple[Array, Array]:
+    """I(x) exp(−x) / x^order as a factor and an exponent, by its series or Debye's expansion."""
     small = x * x + order * order < SERIES_UP_TO**2
-    own, quarter = jnp.where(small, order, 0), jnp.where(small, x, 0) ** 2 / 4
+    own, quarter = jnp.minimum(order, SERIES_UP_TO), jnp.where(small, x, 0) ** 2 / 4
     series = jnp.ones_like(x)
     for k in range(TERMS, 0, -1):
-        series = 1 + series * quarter / (k * (k + own))
-    series = jnp.log(series) - gammaln(own + 1) - own * jnp.log(2.0) - x
+        series = 1 + series * quarter * (1 / (k * (k + own)))
+    exponent = -gammaln(own + 1) - own * jnp.log(2.0) - x
     x = jnp.where(small, SERIES_UP_TO, x)
     u = jax.lax.rsqrt(x * x + order * order)
     p = (order * u) ** 2
@@ -95,8 +95,8 @@ def _log_bessel(order: Array, x: Array) -> Array:
         (30375 - p * (369603 - p * (765765 - 425425 * p))) / 414720,
     )
     factor = jnp.sqrt(u / (2 * jnp.pi)) * (1 + u * (terms[0] + u * (terms[1] + u * terms[2])))
-    debye = order * order / (1 / u + x) - order * jnp.log(order + 1 / u) + jnp.log(factor)
-    return jnp.where(small, series, debye)
+    debye = order * order / (1 / u + x) - order * jnp.log(order + 1 / u)
+    return jnp.where(small, series, factor), jnp.where(small, exponent, debye)
 
 
 def _like(a: Array, other: Array) -> Array:

@@ -23,6 +23,7 @@ from .march import COARSE, FINE
 from .sensitivity import missed_in_time
 from .sobol import REPLICATES
 from .nodes import Nodes
+from .walls.kicks import RULE_ERRORS
 from .walls.parts import Split, split
 
 MARGIN = 1.6
@@ -109,7 +110,8 @@ def restart_errors(
         )
     steps += _unseen(outcome)
     cells = size(own[:, COARSE] - coarser[:, FINE]) * cell_share
-    return completed(steps + cells, problem, outcome), (steps, cells)
+    error = steps + cells + (RULE_ERRORS[structure.size > 1] if structure.sides else 0) * (problem.elapsed > 0)
+    return completed(error, problem, outcome), (steps, cells)
 
 
 class Scatter(NamedTuple):
@@ -169,10 +171,9 @@ def _unseen(outcome: Outcome) -> Errors | float:
 
 def completed(error: Errors, problem: InitialValueProblem, outcome: Outcome) -> Errors:
     """With the rounding, and the mass outside the model's domain."""
-    cloud = outcome.law
+    cloud, outside = outcome.law, 0
     error += relative_error(outcome, 0 * cloud.mean, variance_rounding(outcome))
     if problem.model.structure.highest_degree == math.inf:
         x, weights = jax.vmap(lambda a: a.positive)(cloud)
         outside = mass_outside_domain(problem, cloud.mean, x.swapaxes(1, 2), weights)
-        error += jnp.maximum(outside, problem.start_outside())
-    return with_rounding(error, problem, outcome)
+    return with_rounding(error + jnp.maximum(outside, problem.start_outside()), problem, outcome)

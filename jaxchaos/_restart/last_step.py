@@ -28,7 +28,7 @@ from .._law.tabulation import (
 )
 from .._model.problem import InitialValueProblem
 from .._model.walls import Side
-from .._support.numerics import einsum, safe_divide
+from .._support.numerics import einsum, materialised, safe_divide
 from .._support.types import Time
 from .bessel import Edge, PerNode, PerPoint
 from .kick import Field, in_turn, kick_of, reaching
@@ -66,11 +66,11 @@ def from_last_step(
     problem: InitialValueProblem, cloud: Cloud, earlier: Earlier, edges: Pair, ends: Pair
 ) -> Table:
     """The law of the paths that are alive, whose `ends` are their walls or else the `edges`."""
-    steps = jax.vmap(functools.partial(_step, problem, edges, ends))(earlier)
+    steps = materialised(jax.vmap(functools.partial(_step, problem, edges, ends))(earlier), 0)
     fine = jax.lax.stop_gradient(jax.tree.map(lambda a: a[FINE], steps))
     span = inside(_span(fine, ends), ends)
     powers, reached = _powers(jax.tree.map(lambda a: a[FINE], steps), span == ends)
-    x = knots_for(cloud, 0, span, reached)
+    x = materialised(knots_for(cloud, 0, span, reached), 0)
     both = jax.lax.map(lambda own: normalised(x, _law(own, x, ends, powers), powers), steps)
     coarse, finer = (jax.tree.map(lambda a, n=n: a[n], both) for n in (COARSE, FINE))
 
@@ -79,7 +79,7 @@ def from_last_step(
         return fine * jnp.cbrt(jnp.where(counted, fine / jnp.where(counted, coarse, 1), 1).clip(0.1, 10))
 
     law = normalised(x, jax.tree.map(extrapolated, coarse, finer), powers)
-    return table_of(cloud, 0, x, law, powers, ends, distance(x, coarse, finer, powers) / 2)
+    return table_of(cloud, 0, x, law, powers, ends, distance(x, coarse, finer, powers) / 6)
 
 
 def _step(problem: InitialValueProblem, edges: Pair, ends: Pair, earlier: Earlier) -> _Step:
@@ -171,7 +171,7 @@ def _law(own: _Step, x: Float[Array, " points"], ends: Pair, powers: Pair) -> Ta
     def inverse(x: Array) -> PerPoint:
         return reaching(terms, (x - own.origin)[:, None] - own.centres[None], True)
 
-    z, gaps, stuck = inverse(x), [], [0 * own.weights] * 2
+    z, gaps, stuck = materialised(inverse(x)), [], [0 * own.weights] * 2
     for wall in own.walls:
         n = (1 - wall.side.sign) // 2
         after = -wall.side.sign * inverse(wall.levels[2:])[0]
@@ -182,7 +182,9 @@ def _law(own: _Step, x: Float[Array, " points"], ends: Pair, powers: Pair) -> Ta
     density = (bridge.density(gaps, z) if gaps else bridge.gaussian(z)) / slope * random[None]
     for end, near in _next_to_edges(own):
         n = (1 - end.side.sign) // 2
-        own_density = _from_edge(end, near, x)
+        own_density = jax.lax.cond(
+            near.nodes.any(), functools.partial(_from_edge, end, near, x), lambda: jnp.zeros_like(z)
+        )
         density = jnp.where(near.nodes[None], own_density, density)
         left = 1 - jax.vmap(masses_of, (None, 1, None))(x, own_density, powers).sum(axis=1)
         natural = not any(end is wall for wall in own.walls)
@@ -197,6 +199,6 @@ def _from_edge(end: Approach, near: _NextToEdge, x: Float[Array, " points"]) -> 
     sign, edge = end.side.sign, near.edge
     gaps = sign * (x - end.levels[2])
     gaps = jnp.where(gaps > 0, gaps, jnp.where(gaps > 0, gaps, jnp.inf).min().clip(max=1))[:, None]
-    radii = edge.radius(gaps / end.stretch[None] + 0 * near.radius[None])
+    radii = edge.radius(gaps / end.stretch[None])
     density = edge.density(near.radius, radii, near.absorbs) * radii * (1 - edge.power)[None] / gaps
     return density * ((near.radius > 0) | ~near.absorbs)[None]

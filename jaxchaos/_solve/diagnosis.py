@@ -16,6 +16,7 @@ from .._restart.restarted import Restarted
 from .._restart.sampled import Sampled
 from .._restart.sensitivity import MAX_DECAY
 from .._support.checks import concrete_value
+from .._support.compilation import compiled
 from .attempts import start_outside
 from .auto import Auto
 
@@ -37,6 +38,36 @@ def inaccuracy(
     cause = _start_outside(problem, max_error) or _coarse_time(problem, max_error)
     cause = cause or _stiff(problem, attempt, asked)
     return f"{head} {cause or ' '.join([attempt.why_stopped, asked._advice(problem)]).strip()}"
+
+
+def bad_walls(problem: InitialValueProblem) -> str:
+    """The cause and the cure, if the walls are out of order or the start is not between them."""
+    sides = problem.model.structure.sides
+    if not sides or (problem := _plain(problem)) is None:
+        return ""
+    with eval_context():
+        inside, t, wrong, first, levels = jax.device_get(_walls(problem))
+    if wrong and not np.isfinite(levels).all():
+        return f"A wall's level is not finite at t = {t:.4g}. Leave out a wall that is not there."
+    if wrong:
+        return (
+            f"The walls cross: at t = {t:.4g} the lower is at {levels[0]:.4g}, and the upper at "
+            f"{levels[1]:.4g}. Keep the lower one below the upper, or end before that time."
+        )
+    if inside:
+        return ""
+    names = ("lower" if side.sign > 0 else "upper" for side in sides)
+    walls = " and ".join(f"the {name} is at {a:g}" for name, a in zip(names, first, strict=True))
+    start = f"The start, {problem.x0[sides[0].component]:g},"
+    start = start if problem.start is None else "The Start's mean or one of its points"
+    return f"{start} lies outside the walls: {walls}. Start between them, or move a wall."
+
+
+@compiled
+def _walls(problem: InitialValueProblem) -> tuple:
+    ts, wrong = problem.walls_cross()
+    t, first = ts[wrong.argmax()], problem.first_levels()
+    return problem.starts_between_walls(), t, wrong.any(), first, problem.model.levels(t)
 
 
 def bad_start(problem: InitialValueProblem) -> str:
@@ -119,8 +150,9 @@ def _start_outside(problem: InitialValueProblem, max_error: float) -> str:
     if not mass > max_error / 2:
         return ""
     return (
-        f"The start lies outside the model's domain with probability {mass:.2g}. Use a narrower "
-        "one, or Start.points with draws from inside the domain."
+        f"The start lies outside the model's {'walls or ' * bool(problem.model.structure.sides)}"
+        f"domain with probability {mass:.2g}. Use a narrower one, or Start.points with draws from "
+        "inside."
     )
 
 

@@ -21,9 +21,8 @@ from .._restart.expansion import expansions, with_stand_in
 from .._restart.last_step import from_last_step
 from .._restart.march import tabulated
 from .._restart.restarted import Restarted
-from .._support.chunks import map_chunks
 from .._support.compilation import compiled
-from .._support.derivatives import nan_where
+from .._support.derivatives import checkpoint, nan_where
 
 TRIED_STATES, TRIED_REACH = 32, 3.0  # Where edges are tried: so many standard deviations out.
 
@@ -78,7 +77,7 @@ def _tables(alive: bool, problem: InitialValueProblem, clouds: Cloud) -> Table:
         cloud, failed = with_stand_in(problem, cloud)
         return nan_where(_table(alive, problem, cloud), failed)
 
-    return map_chunks(jax.vmap(one), clouds, 1)
+    return jax.lax.map(checkpoint(one), clouds)
 
 
 def _table(alive: bool, problem: InitialValueProblem, cloud: Cloud) -> Table:

@@ -39,7 +39,7 @@ def solve(
         args: Any PyTree, passed to the drift and the diffusion.
         t0: The starting time.
         method: `Chaos`, `Restarted`, `Sampled` or `Auto`. The default is one expansion of moderate
-            size, and for a `Start` a restart or a sample of moderate size.
+            size, and for walls or a `Start` a restart or a sample of moderate size.
         max_error: The largest `Solution.error` that is ok. With None no estimate is made.
         throw: Whether a failed integration raises. Otherwise it gives NaN and `ok=False`.
 
@@ -58,6 +58,8 @@ def solve(
     """
     problem = make_problem(sde, x0, ts, args, t0)
     chosen, max_error = checked_options(problem, method, max_error)
+    if cause := diagnosis.bad_walls(problem):
+        raise ValueError(cause)
     attempt = chosen._solve(problem, max_error)
     solution = to_solution(problem, attempt, max_error)
     status = concrete_value(attempt.outcome.status)

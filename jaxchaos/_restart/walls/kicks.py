@@ -22,7 +22,8 @@ from .approach import MAX_SLIDE, Approach, approaches, upright
 from .bridge import PerNode, PerPoint
 from .exits import Absorbed, Exits, centred, countable, least_mass, origins, shares_of, with_mass
 
-RULE_POINTS = 14, 10  # For a scalar state and for a vector: errors of 1e-6 and 1e-4.
+RULE_POINTS, RULE_ERRORS = (14, 10), (1e-6, 5e-5)  # For a scalar state, and for a vector.
+STRAIGHT = 0.07  # A kick whose second term is below this share of the first rises over a whole rule.
 GROSS = 0.01  # A rule that misses its mass by more has walls too close for its step.
 OUTSIDE = 0.02  # A node so many units of noise beyond a wall was overtaken by a jump of it.
 
@@ -131,6 +132,9 @@ def _by_rule(nodes: Nodes, kick: Kick, walls: list[Approach]) -> tuple[_Outcomes
     touched = [a / jnp.maximum(added(touched), 1) for a in touched]
     near = functools.reduce(jnp.minimum, (jnp.minimum(a.before, a.after) for a in gaps))
     near = near < bridge.reach_of(count)
+    if not vector:  # The points are there anyway, and give a smoother law than the plain four.
+        first, second, *_ = *(a[0] for a in kick.terms), 0
+        near |= (abs(second) < STRAIGHT * first) & (kick.skew is None or kick.skew == 0)
     plain = on_points(3 if vector else 4, z.dtype)(kick.skew)
     plain = (jnp.pad(a, ((0, count - len(a)), (0, 0))) for a in plain)
     z, shares = (jnp.where(near[None], a, b) for a, b in zip((z, shares), plain, strict=True))
