@@ -42,6 +42,7 @@ MAX_DERIVATIVE_BYTES = 4_000_000_000
 SCALAR_CELLS = (4, 21), (16, 41), (64, 101), (400, 201), (math.inf, 401)  # by the most segments
 VECTOR_CELLS = 512, 1024  # for two states, and for more
 START_CELLS = 101  # At least, for a random scalar start: no one segment's noise sets its width.
+WALL_CELLS = 41
 TIMED_SEGMENTS = 101
 LARGE = 2048  # States × cells from which XLA's default code is worth its longer compilation.
 
@@ -100,7 +101,8 @@ class Restarted(AbstractMethod):
 
     def _cells(self, problem: InitialValueProblem) -> int:
         if (size := len(problem.x0)) == 1:
-            return self._given or max(self.cells, 0 if problem.start is None else START_CELLS)
+            least = WALL_CELLS * bool(problem.model.structure.sides)
+            return self._given or max(self.cells, least if problem.start is None else START_CELLS)
         return power_above(self._given or VECTOR_CELLS[size > 2])
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:

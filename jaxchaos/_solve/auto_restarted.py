@@ -28,9 +28,10 @@ def restarts(
 ) -> Iterator[AbstractMethod]:
     """Ever more segments, as many as an error of second or third order would need."""
     segments = max(FIRST_SEGMENTS, _least_segments(problem, False))
+    walled = bool(problem.model.structure.sides)
     while True:
-        method = Restarted(segments)
-        yield method if method._cells(problem) >= cells else Restarted(segments, cells=cells)
+        method = _with_cells(problem, segments, cells)
+        yield method
         error = worst_error(attempts[-1])
         if len(attempts) == 1 and (error > 1 or too_few_segments(problem, attempts[0])):
             least = _least_segments(problem, True)
@@ -46,15 +47,23 @@ def restarts(
         ):
             return
         by_steps, by_cells = worst_parts(attempts[-1])
-        used = max(cells, method._cells(problem))
+        used = method._cells(problem)
         more = next((count for _, count in SCALAR_CELLS if count > used), None)
         if more and by_steps < by_cells:
             cells = more
             continue
         # Over few segments the error falls faster, and a further try costs little.
-        power, most = (0.22, 2) if segments < 32 else (0.3, 4)
+        power, most = (0.22, 2) if segments < 32 and not walled else (0.3, 4)
         growth = np.clip(1.05 * (error / target) ** power, 1.2, most)
         segments = min(math.ceil(segments * growth), MAX_SEGMENTS)
+
+
+def _with_cells(problem: InitialValueProblem, segments: int, least: int) -> Restarted:
+    """Walls confine the law, so its cells serve twice the segments."""
+    walled = bool(problem.model.structure.sides)
+    cells = max(Restarted(-(-segments // (1 + walled)))._cells(problem), least)
+    usual = Restarted(segments)
+    return usual if usual._cells(problem) == cells else Restarted(segments, cells=cells)
 
 
 def segments_of(attempt: Attempt) -> int:

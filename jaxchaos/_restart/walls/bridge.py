@@ -80,7 +80,7 @@ def rule(gaps: Sequence[Gap], count: int) -> tuple[PerPoint, PerPoint]:
     def reach(own: PerNode, other: PerNode) -> PerNode:
         return jnp.minimum(own, jnp.sqrt(jnp.minimum(other, 0) ** 2 + reach_of(count) ** 2))
 
-    z, lengths = materialised(legendre(-reach(lower, upper), reach(upper, lower), count))
+    z, lengths = materialised(legendre(-reach(lower, upper), reach(upper, lower), count), 0)
     return z, lengths * density(gaps, z)
 
 

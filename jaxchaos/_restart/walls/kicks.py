@@ -56,8 +56,9 @@ def kicked_nodes(step: Step, nodes: Nodes, sigma: Field, compress: Compress) -> 
     if len(found.z) > len(shares):
         shares = jnp.concatenate([shares, shares]) / 2
     # Once all is absorbed, the nodes go on in name only.
-    kept = (shares + least_mass(x.dtype)) * weights[None]
-    x, kept = materialised((x.reshape(size, -1), (kept / kept.sum()).ravel()))
+    left, least = jnp.sum(shares.sum(axis=0) * weights), least_mass(x.dtype)
+    kept = (shares + least) * (weights / (left + least * len(shares) * weights.sum()))[None]
+    x, kept = materialised((x.reshape(size, -1), kept.ravel()), 0)
     shift = einsum("dq,q->d", x, kept)
     x, kept = compress(x - shift[:, None], kept, shift)
 
@@ -70,7 +71,7 @@ def kicked_nodes(step: Step, nodes: Nodes, sigma: Field, compress: Compress) -> 
 
     masses, sides = exits.alive * weights, np.array([[-1], [1]], x.dtype)
     absorbed = _recorded(step, nodes, kick, walls, found, masses, sides, joined)
-    alive = exits.alive * jnp.sum(weights[None] * shares) / weights.sum()
+    alive = exits.alive * left / weights.sum()
     exits = Exits(alive, absorbed, exits.unseen + jax.lax.stop_gradient(jnp.sum(masses * unseen)))
     return Nodes(*kahan_add(nodes.mean, shift, nodes.carry), x, kept, exits)
 
@@ -125,7 +126,7 @@ def _by_rule(nodes: Nodes, kick: Kick, walls: list[Approach]) -> tuple[_Outcomes
     count = RULE_POINTS[vector]
     z, shares = bridge.rule(gaps, count)
     touched = [gap.touched() if gap.side.absorbs else 0 * gap.after for gap in gaps]
-    shares, touched = materialised((shares, touched))
+    shares, touched = materialised((shares, touched), 0)
     left, total = jnp.maximum(1 - added(touched), 0), shares.sum(axis=0)
     defect = jnp.abs(total + added(touched) - 1)
     shares *= safe_divide(left, countable(total))[None]
@@ -138,9 +139,9 @@ def _by_rule(nodes: Nodes, kick: Kick, walls: list[Approach]) -> tuple[_Outcomes
     plain = on_points(3 if vector else 4, z.dtype)(kick.skew)
     plain = (jnp.pad(a, ((0, count - len(a)), (0, 0))) for a in plain)
     z, shares = (jnp.where(near[None], a, b) for a, b in zip((z, shares), plain, strict=True))
-    z, rates = materialised(z), [wall.rate() for wall in walls]
+    z, rates = materialised(z, 0), [wall.rate() for wall in walls]
     found = _Outcomes(z, _moves(nodes, kick, walls, z), shares, touched, rates)
-    found = _swept(walls, materialised(found))
+    found = _swept(walls, found)
     unseen = jnp.where(near & (defect > GROSS), defect, 0)
     for number, wall in enumerate(walls):
         followed = jnp.zeros(1, bool)
@@ -161,14 +162,19 @@ def _moves(nodes: Nodes, kick: Kick, walls: list[Approach], z: PerPoint) -> PerP
 
 def _swept(walls: list[Approach], found: _Outcomes) -> _Outcomes:
     """With what is carried out at each wall that has no noise of its own."""
-    shares, absorbed, rates = found.shares, list(found.absorbed), list(found.rates)
-    for number, wall in enumerate(walls):
-        if wall.side.absorbs:
-            taken, rate = wall.swept(found.moves)
+    absorbing = [number for number, wall in enumerate(walls) if wall.side.absorbs]
+
+    def swept(found: _Outcomes) -> _Outcomes:
+        shares, absorbed, rates = found.shares, list(found.absorbed), list(found.rates)
+        for number in absorbing:
+            taken, rate = walls[number].swept(found.moves)
             absorbed[number] += jnp.sum(shares * taken, axis=0)
             rates[number] += jnp.sum(shares * rate, axis=0)
             shares *= 1 - taken
-    return found._replace(shares=shares, absorbed=absorbed, rates=rates)
+        return found._replace(shares=shares, absorbed=absorbed, rates=rates)
+
+    needed = jnp.array([~walls[number].regular.all() for number in absorbing], bool).any()
+    return jax.lax.cond(needed, swept, lambda a: a, found)
 
 
 def _from_edge(walls: list[Approach], number: int, found: _Outcomes) -> _Outcomes:
