@@ -9,14 +9,15 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
 from .._support.numerics import einsum, safe_divide, safe_sqrt
-from .cloud import Cloud, Spans
+from .cloud import Cloud, Spans, mixed
 from .conditionals import conditionals
 from .smoothing import marginal
 from .table import Points, Table
 
 EVEN, SCORES, GRADED = 65, 112, 40  # Knots: across the range, at quantiles, and towards each end.
 NEAREST = 1e-3, 1e-7  # The first knot from a wall and from an edge, in standard deviations.
-DEGREE = 12
+DEGREE = 5
+FADING = 1.0  # Mirror images reach about so many standard deviations beyond a wall.
 SMOOTHED_REACH = 7.0
 
 Pair = Float[Array, " 2"]
@@ -113,29 +114,53 @@ def solved(rows: Float[Array, "3 3"], gap: Float[Array, " 3"]) -> Float[Array, "
     return einsum("ji,i->j", safe_divide(inverse, jnp.sum(rows[0] * inverse[0])), gap)
 
 
-def from_points(cloud: Cloud, i: int, ends: Pair) -> Table:
-    """Component i of a cloud that ends at walls.
+def from_points(cloud: Cloud, i: int, ends: Pair, vanishes: Bool[Array, " 2"]) -> Table:
+    """Component i of a cloud that ends at walls, at some of which its density `vanishes`.
 
-    Its smoothed law is folded back at them. What that misses there is put right by a polynomial in
-    its cdf, whose Legendre coefficients are plain averages over the points.
+    It is smoothed together with its mirror images, which fade away from the walls. What that misses
+    is put right by a polynomial in its cdf, whose Legendre coefficients are averages over the points.
     """
-    own, std = marginal(cloud, i), safe_sqrt(cloud.central_moment(2)[i])
-    unit, mean = jax.lax.stop_gradient(jnp.where(std > 0, std, 1)), cloud.mean[i]
-    mixture, powers = conditionals(own.indices, own.weights, own.centred[..., 0] / unit), jnp.ones_like(ends)
-    reach = jax.lax.stop_gradient(mixture).rough_quantile(SMOOTHED_REACH * jnp.array([-1, 1], ends.dtype))
-    span = inside(jax.lax.stop_gradient(mean + unit * reach), ends)
-    x, none = knots_for(cloud, i, span, jnp.zeros(2, bool)), jnp.zeros_like(ends)
-    images = jnp.concatenate([x, 2 * span[0] - x, 2 * span[1] - x])
-    folded = mixture.tails((images - mean) / unit)[2].reshape(3, -1).sum(axis=0)
-    first = normalised(x, Tabulated(folded, none), powers)
+    mean, powers, none = cloud.mean[i], jnp.ones_like(ends), jnp.zeros_like(ends)
+    fixed, unit = jax.lax.stop_gradient((cloud.component(i), safe_sqrt(cloud.variance()[i])))
+
+    def slope(x: Points, least: float) -> Points:
+        """It rises from those walls, so that the density over it does not vanish."""
+        gaps = safe_divide(x[None] - jnp.where(vanishes, ends, 0)[:, None], unit) ** 2 + least**2
+        return jnp.where(vanishes[:, None], safe_sqrt(gaps / (1 + gaps)), 1).prod(axis=0)
+
+    weights = fixed.weights / slope(fixed.mean + fixed.offsets[0], 0.02)
+    shift = jnp.sum(weights * fixed.offsets[0]) / weights.sum()
+    fixed = Cloud(fixed.mean + shift, weights / weights.sum(), fixed.offsets - shift, fixed.size)
+    wider = _with_images(*jax.lax.stop_gradient((fixed, ends)))
+    own, std = marginal(wider, 0), safe_sqrt(wider.variance()[0])
+    std = jnp.where(std > 0, std, 1)
+    mixture = conditionals(own.indices, own.weights, own.centred[..., 0] / std)
+    reach = mixture.rough_quantile(SMOOTHED_REACH * jnp.array([-1, 1], ends.dtype))
+    span = inside(wider.mean + std * reach, ends)
+    x = knots_for(cloud, i, span, jnp.zeros(2, bool))
+    density = mixture.tails((x - wider.mean) / std)[2] * slope(x, 0)
+    first = normalised(x, Tabulated(density, none), powers)
     masses = masses_of(x, first.density, powers)
     atoms = Spans(none, span, span)
     rough = Table(mean[None], x[::2], masses, first.density[::2], powers, ends, atoms, none[0])
     coefficients = einsum("kq,q->k", _legendre(rough.cdf(mean + cloud.offsets[i])), cloud.weights)
     factor = jnp.maximum(einsum("k,kq->q", coefficients, _legendre(rough.cdf(x))), 0)
     law = normalised(x, Tabulated(first.density * factor, none), powers)
-    doubt = jax.lax.stop_gradient(jnp.sqrt(jnp.sum(coefficients[-4:] ** 2))) / 2
+    doubt = jax.lax.stop_gradient(jnp.sqrt(jnp.sum(coefficients[-2:] ** 2))) / 4
     return table_of(cloud, i, x, law, powers, ends, doubt)
+
+
+def _with_images(cloud: Cloud, ends: Pair) -> Cloud:
+    x, std = cloud.offsets[0], safe_sqrt(cloud.variance()[0])
+    masses, clouds = [jnp.ones_like(std)], [cloud]
+    for end in jnp.clip(ends - cloud.mean, -1e3 * std, 1e3 * std):
+        weights = cloud.weights * jnp.exp(-(safe_divide(x - end, FADING * std) ** 4))
+        mass = jnp.maximum(weights.sum(), 0)
+        image = jnp.clip(2 * end - x, x.min() - 2 * FADING * std, x.max() + 2 * FADING * std)
+        centre = safe_divide(jnp.sum(weights * image), mass)
+        masses.append(mass)
+        clouds.append(Cloud(cloud.mean + centre, safe_divide(weights, mass), (image - centre)[None], cloud.size))
+    return mixed(jnp.stack(masses) / sum(masses), clouds)
 
 
 def inside(span: Pair, ends: Pair) -> Pair:

@@ -87,6 +87,11 @@ class Side:
     absorbs: bool
     component: int
 
+    @property
+    def end(self) -> int:
+        """0 for the lower wall, and 1 for the upper."""
+        return (1 - self.sign) // 2
+
 
 def sides_of(
     lower: Wall | None, upper: Wall | None, size: int, names: tuple[str, ...] | None

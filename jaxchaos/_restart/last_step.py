@@ -79,7 +79,11 @@ def from_last_step(
         return fine * jnp.cbrt(jnp.where(counted, fine / jnp.where(counted, coarse, 1), 1).clip(0.1, 10))
 
     law = normalised(x, jax.tree.map(extrapolated, coarse, finer), powers)
-    return table_of(cloud, 0, x, law, powers, ends, distance(x, coarse, finer, powers) / 6)
+    doubt = distance(x, coarse, finer, powers) / 6
+    for end in fine.edges:  # The steps before this one follow only an edge of a square root.
+        assert end.edge is not None
+        doubt += (end.edge.found & ~end.edge.is_root)[0] * jax.lax.stop_gradient(law.atoms[end.side.end]) / 4
+    return table_of(cloud, 0, x, law, powers, ends, doubt)
 
 
 def _step(problem: InitialValueProblem, edges: Pair, ends: Pair, earlier: Earlier) -> _Step:
@@ -139,13 +143,13 @@ def _span(own: _Step, ends: Pair) -> Pair:
     held = own.weights[None] > 0
     span = jnp.stack([x.min(where=held, initial=jnp.inf), x.max(where=held, initial=-jnp.inf)])
     for end, near in _next_to_edges(own):
-        n, sign, nodes = (1 - end.side.sign) // 2, end.side.sign, near.nodes & held[0]
+        n, sign, nodes = end.side.end, end.side.sign, near.nodes & held[0]
         far = near.edge.distance(near.radius[None] + REACH + jnp.sqrt(abs(near.edge.dimension))[None])
         far = sign * ends[n] + jnp.max(far[0] * end.stretch, where=nodes, initial=0)
         wider = jnp.stack([sign * ends[n], jnp.maximum(far, sign * span[1 - n])])[::sign] * sign
         span = jnp.where(nodes.any(), wider, span)
     for wall in own.walls:  # What a wall pushes back may lie beyond all that is free.
-        n, sign = (1 - wall.side.sign) // 2, wall.side.sign
+        n, sign = wall.side.end, wall.side.sign
         depth = jnp.max(2 * REACH * first / (1 - jnp.minimum(wall.gap.after, 0)), where=held[0] & (wall.gap.after < 0), initial=0)
         far = sign * jnp.maximum(sign * span[1 - n], sign * ends[n] + depth)
         span = span.at[1 - n].set(far)
@@ -156,7 +160,7 @@ def _powers(own: _Step, met: Bool[Array, " 2"]) -> tuple[Pair, Bool[Array, " 2"]
     """Of the distance, in the mass next to each end; and whether that is an edge within reach."""
     powers, reached = jnp.ones(2, own.weights.dtype), jnp.zeros(2, bool)
     for end, near in _next_to_edges(own):
-        n, edge = (1 - end.side.sign) // 2, near.edge
+        n, edge = end.side.end, near.edge
         power = jnp.where(near.absorbs, 2, edge.dimension) * (1 - edge.power)
         counts = met[n] & near.nodes.any()
         powers = powers.at[n].set(jnp.where(counts, jnp.minimum(power[0], 1), powers[n]))
@@ -173,7 +177,7 @@ def _law(own: _Step, x: Float[Array, " points"], ends: Pair, powers: Pair) -> Ta
 
     z, gaps, stuck = materialised(inverse(x)), [], [0 * own.weights] * 2
     for wall in own.walls:
-        n = (1 - wall.side.sign) // 2
+        n = wall.side.end
         after = -wall.side.sign * inverse(wall.levels[2:])[0]
         gaps.append(wall.gap._replace(after=jnp.where(wall.regular, after, bridge.FAR)))
         if not wall.side.absorbs:
@@ -181,7 +185,7 @@ def _law(own: _Step, x: Float[Array, " points"], ends: Pair, powers: Pair) -> Ta
     slope = jnp.maximum(terms[0] + 2 * terms[1] * z + 3 * terms[2] * (z * z - 1), terms[0] / 10)
     density = (bridge.density(gaps, z) if gaps else bridge.gaussian(z)) / slope * random[None]
     for end, near in _next_to_edges(own):
-        n = (1 - end.side.sign) // 2
+        n = end.side.end
         own_density = jax.lax.cond(
             near.nodes.any(), functools.partial(_from_edge, end, near, x), lambda: jnp.zeros_like(z)
         )

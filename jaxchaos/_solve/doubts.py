@@ -35,7 +35,8 @@ def judged(problem: InitialValueProblem, doubts: Doubts) -> Array:
     if table is not None and (table > MISPLACED).any():
         warn(
             f"The law is not resolved next to a wall or an edge: up to {np.nanmax(table):.0%} of "
-            "its mass may be misplaced. Use a finer method, or Auto(statistic=...)."
+            "its mass may be misplaced. Use a finer method or Auto(statistic=...); where paths "
+            "stick at an edge, put an Absorbing wall on it."
         )
     return jnp.where(doubts.distortion > FOLDED, jnp.nan, 1).astype(doubts.distortion.dtype)
 

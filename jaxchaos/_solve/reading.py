@@ -7,7 +7,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._law.cloud import Cloud
 from .._law.forms import Forms
@@ -85,15 +85,25 @@ def _table(alive: bool, problem: InitialValueProblem, cloud: Cloud) -> Table:
     i, own = sides[0].component if sides else 0, cloud if parts is None else parts.clouds[0]
     ends = edges = _edges(cloud, i)
     for side, level in zip(sides, () if parts is None else parts.levels, strict=True):
-        n = (1 - side.sign) // 2
+        n = side.end
         ends = ends.at[n].set(jnp.where(side.sign * (level - edges[n]) >= 0, level, edges[n]))
     table = None if cloud.earlier is None else from_last_step(problem, own, cloud.earlier, edges, ends)
     if table is None or problem.start is not None:
         # Soon after a random start, the noise does not yet span the gaps between the nodes.
-        other = from_points(own, i, ends)
+        other = from_points(own, i, ends, _vanishes(problem, own, ends))
         better = table is None or ~(table.doubt < other.doubt)
         table = jax.tree.map(lambda a, b: jnp.where(better, a, b), other, table or other)
     return table if parts is None or alive else table.part_of(parts.masses[0], parts.spans)
+
+
+def _vanishes(problem: InitialValueProblem, alive: Cloud, ends: Array) -> Bool[Array, " 2"]:
+    """At each end, whether noise carries paths into an absorbing wall."""
+    found, t = jnp.zeros(2, bool), problem.t0 + problem.horizon
+    for side in problem.model.structure.sides:
+        x = alive.mean.at[side.component].set(ends[side.end])
+        noisy = (problem.model.diffusion(t, x)[side.component] != 0).any()
+        found = found.at[side.end].set(side.absorbs & noisy)
+    return found
 
 
 def _edges(cloud: Cloud, i: int) -> Float[Array, " 2"]:

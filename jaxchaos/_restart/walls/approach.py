@@ -65,7 +65,8 @@ class Approach(NamedTuple):
         share = 0.5 - safe_divide(distance, jnp.where(crossing, travel, 0))
         share += nan_derivative(share, crossing, order=2)
         outside = ~self.regular[None] & (distance <= 0)
-        return jnp.where(crossing, share, outside), crossing.astype(moves.dtype)
+        rate = crossing | (outside & (travel == 0))
+        return jnp.where(crossing, share, outside), rate.astype(moves.dtype)
 
     def confined(self, moves: PerPoint) -> PerPoint:
         """The moves, but not beyond the wall, or beyond the end of what is `swept`."""

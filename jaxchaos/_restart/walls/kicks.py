@@ -24,6 +24,8 @@ from .exits import Absorbed, Exits, centred, countable, least_mass, origins, sha
 
 RULE_POINTS, RULE_ERRORS = (14, 10), (1e-6, 5e-5)  # For a scalar state, and for a vector.
 STRAIGHT = 0.07  # A kick whose second term is below this share of the first rises over a whole rule.
+# The error in what an edge absorbs against a drift, which falls too slowly to show between levels.
+SINGULAR = 4e-4
 GROSS = 0.01  # A rule that misses its mass by more has walls too close for its step.
 OUTSIDE = 0.02  # A node so many units of noise beyond a wall was overtaken by a jump of it.
 
@@ -147,6 +149,8 @@ def _by_rule(nodes: Nodes, kick: Kick, walls: list[Approach]) -> tuple[_Outcomes
         followed = jnp.zeros(1, bool)
         if wall.edge is not None:
             found, followed = _from_edge(walls, number, found), wall.reaches_edge()
+            pushed = followed & wall.edge.is_root & (wall.edge.dimension > 0)
+            unseen += SINGULAR * pushed * found.absorbed[number]
         unseen += wall.unseen(followed) * wall.side.absorbs
     if vector and not all(wall.side.absorbs for wall in walls):
         # The noise that the other components share is the move without the wall's push.
