@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,24 +14,20 @@ from .._law.outcome import Outcome, checked_outcome, has_failed
 from .._model.problem import InitialValueProblem, Status
 from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
-from .._support.derivatives import isolate_failure, nan_derivative
+from .._support.derivatives import differentiable, isolate_failure
 from .._support.numerics import full_precision, power_above
-from .._support.types import State, Time
-from .compression import compress
-from .crossing import follows_jumps, has_jump
+from .crossing import follows_jumps
 from .estimate import Moments, box_share, moments, restart_errors
 from .extrapolation import extrapolated
 from .first_nodes import first_nodes
 from .grid import Count, grid_of
-from .increments import on_points
 from .march import march, tabulated
 from .sensitivity import with_checked_derivatives
 from .steadiness import with_steady_derivatives
-from .kick import Field, in_turn, kicked, noises
-from .nodes import MAX_APART, Nodes, Offsets
-from .step import Times
+from .in_cells import noise_in_cells
+from .kick import noises
+from .nodes import MAX_APART
 from .walls.exits import with_exits
-from .walls.kicks import Step, kicked_nodes
 from .walls.parts import extrapolated_parts
 
 MAX_SEGMENTS = 100_000
@@ -84,6 +81,13 @@ class Restarted(AbstractMethod):
                 f"{MAX_ORDER} and {MAX_CELLS:,} cells."
             )
 
+    @classmethod
+    def _exactly(cls, segments: int, order: int, cells: int) -> "Restarted":
+        """With these cells for any problem, also if they are the default of a scalar state."""
+        method = cls(segments, order=order, cells=cells)
+        method._given = cells
+        return method
+
     def _arguments(self) -> dict[str, object]:
         given = {
             "segments": self.segments,
@@ -100,18 +104,24 @@ class Restarted(AbstractMethod):
         return entries(len(problem.x0), self._cells(problem)) * (len(problem.ts) + 20)
 
     def _cells(self, problem: InitialValueProblem) -> int:
-        if (size := len(problem.x0)) == 1:
+        if (size := problem.model.structure.size) == 1:
             least = WALL_CELLS * bool(problem.model.structure.sides)
             return self._given or max(self.cells, least if problem.start is None else START_CELLS)
         return power_above(self._given or VECTOR_CELLS[size > 2])
 
+    @property
+    def _steps(self) -> int:
+        """Of a segment, on the coarse level."""
+        return 2 * -(-self.order // 4)
+
+    def _fixed_outcome(self, problem: InitialValueProblem, active: int | None) -> Outcome:
+        """Without derivatives, and perhaps in fewer of the cells."""
+        problem, cells = problem.scanned().for_check(), self._cells(problem)
+        return _plain_for(problem, cells)(problem, cells, self.segments, self._steps, active or cells, False)[0]
+
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
-        size, steps = len(problem.x0), 2 * -(-self.order // 4)
-        cells = self._cells(problem)
-        check_size(size, cells, len(problem.ts))
-        # A plain call passes the counts as data, so that one compilation serves them all.
-        large = problem.model.structure.sides or (size > 1 and size * cells >= LARGE)
-        plain = _plain_large if large else _plain
+        size, steps, cells = len(problem.x0), self._steps, self._cells(problem)
+        plain = _plain_for(problem, cells)
         run, problem = plain if is_concrete(problem) else _reversible, problem.scanned()
         outcome, own = run(problem, cells, self.segments, steps, cells, False)
         if not is_concrete(problem):
@@ -166,44 +176,8 @@ def _run(
 ) -> tuple[Outcome, Moments]:
     """The outcome from `active` of the cells, and the moments of both levels."""
     model, x0 = problem.model, jnp.asarray(problem.x0)
-    size, varies = len(x0), model.structure.degree("diffusion") > 0
-    walled = bool(model.structure.sides)
-
-    def compressed(
-        rough: Array | None, sigma: Field, x: Offsets, weights: Array, shift: State | None
-    ) -> tuple[Offsets, Array]:
-        """The points count from the nodes' mean plus `shift`, if that is given."""
-        sizes = None
-        if varies and size == 1 and shift is not None:
-            sizes = lambda y: sigma([y + shift])[0]  # noqa: E731
-        return compress(x, weights, cells, jnp.asarray(active), sizes, rough)
-
-    def noise(count: Array, nodes: Nodes, time: Times, duration: Time) -> Nodes:
-        rough = None
-        if follows_jumps(model):
-            rough = has_jump(model, time(0.5), nodes.mean, nodes.average(abs(nodes.offsets))[:, 0])
-
-        def one(nodes: Nodes, sigma: Field, number: Array) -> Nodes:
-            squeeze = functools.partial(compressed, rough, sigma)
-
-            def free() -> Nodes:
-                x, shares = kicked(model, nodes, sigma, on_points(4 if size == 1 else 3, x0.dtype))
-                weights = (jnp.asarray(nodes.weights)[None] * shares).ravel()
-                x, weights = squeeze(x.reshape(size, -1), weights, 0 * x0)
-                return nodes._replace(offsets=x, weights=weights)
-
-            def across() -> Nodes:
-                return kicked_nodes(Step(problem, time, duration), nodes, sigma, squeeze)
-
-            if noises(model) == 1:
-                return across() if walled else free()
-            column = jnp.stack(sigma(list(nodes.offsets)))  # One of zeros is no noise.
-            idle = nodes._replace(offsets=nodes.offsets + nan_derivative(column, order=2))
-            kind = jnp.where(walled & (number == 0), 2, (column != 0).any().astype(jnp.int32))
-            return jax.lax.switch(kind, [lambda: idle, free, *[across] * walled])
-
-        return in_turn(model, one, count % 2 > 0)(nodes, time, duration)
-
+    size, walled = len(x0), bool(model.structure.sides)
+    noise = functools.partial(noise_in_cells, problem, cells, jnp.asarray(active))
     start = first_nodes(problem, cells, jnp.asarray(active))
     start = with_exits(problem, start, jnp.ones(1, x0.dtype))
     grid = grid_of(problem.breaks, segments, check, x0.dtype)
@@ -224,13 +198,26 @@ _plain = compiled(_run, (1,))
 _plain_large = jax.jit(full_precision(_run), static_argnums=1)
 
 
+def _plain_for(problem: InitialValueProblem, cells: int) -> Callable[..., tuple[Outcome, Moments]]:
+    """It takes the other counts as data, so that one compilation serves them all."""
+    size = len(problem.x0)
+    check_size(size, cells, len(problem.ts))
+    large = problem.model.structure.sides or (size > 1 and size * cells >= LARGE)
+    return _plain_large if large else _plain
+
+
 @functools.partial(compiled, static=(1, 2, 3, 4, 5))
 def _reversible(problem: InitialValueProblem, *options: PyTree) -> tuple[Outcome, Moments]:
     def failed(found: tuple[Outcome, Moments]) -> Array:
         _check_derivative_size(problem, *options[:3])  # This runs only where one is traced.
         return has_failed(found[0])
 
-    return isolate_failure(lambda a: _run(a, *options), failed)(problem)
+    def run(*inputs: PyTree) -> tuple[Outcome, Moments]:
+        return _run(inputs[-1], *options)
+
+    # Between walls a step is long to compile, and forward mode halves that.
+    walled = len(problem.x0) == 1 and problem.model.structure.sides
+    return isolate_failure(differentiable(run, run, run) if walled else run, failed)(problem)
 
 
 def _check_derivative_size(

@@ -39,7 +39,9 @@ from .auto_restarted import (
     too_few_segments,
     used_up_segments,
 )
+from .auto_statistic import Statistic, refined
 from .auto_vector import first_try, larger, short_steps
+from .comparisons import checked_statistic
 from .default import default_for
 from .second_solve import SecondSolve
 
@@ -64,6 +66,8 @@ class Auto(AbstractMethod):
     Args:
         restart: `False` keeps to `Chaos`, whose result has coefficients and paths.
         sample: `False` rules out `Sampled`.
+        statistic: A function of a `Solution`. It then refines on, until `error_of(statistic)` is at
+            most `max_error` times the statistic's largest magnitude.
 
     Example:
         >>> import jaxchaos as jc
@@ -72,7 +76,12 @@ class Auto(AbstractMethod):
         0.4286
     """
 
-    def __init__(self, restart: bool = True, *, sample: bool = True):
+    statistic: Statistic | None = None
+
+    def __init__(self, restart: bool = True, *, sample: bool = True, statistic: Statistic | None = None):
+        if statistic is not None:
+            checked_statistic(statistic)
+        self.statistic = statistic
         self.restart, self.sample, self._least_cells = bool(restart), bool(sample), 0
 
     @classmethod
@@ -83,7 +92,8 @@ class Auto(AbstractMethod):
         return auto
 
     def _arguments(self) -> dict[str, object]:
-        return {name: False for name in ("restart", "sample") if not getattr(self, name)}
+        given = {name: False for name in ("restart", "sample") if not getattr(self, name)}
+        return given if self.statistic is None else {**given, "statistic": self.statistic}
 
     def _advice(self, problem: InitialValueProblem) -> str:
         single = problem.model.structure.dtype == np.float32
@@ -103,30 +113,46 @@ class Auto(AbstractMethod):
         if not is_concrete(problem):
             raise ValueError(TRACED)
         problem = problem.scanned()
-        attempt = self._search(problem, max_error)
-        if len(problem.x0) == 1 or problem.needs_steps or isinstance(attempt.method, Chaos):
-            return attempt
         second = SecondSolve(Auto(restart=False), problem, max_error)
-        return attempt._replace(method=second.behind(attempt.method))
 
-    def _search(self, problem: InitialValueProblem, max_error: float) -> Attempt:
+        def with_paths(attempt: Attempt) -> Attempt:
+            if len(problem.x0) == 1 or problem.needs_steps or isinstance(attempt.method, Chaos):
+                return attempt
+            return attempt._replace(method=second.behind(attempt.method))
+
+        with activity() as show:
+            attempt = with_paths(self._search(problem, max_error, show))
+            if self.statistic is None or failed(attempt):
+                return attempt
+
+            def solved(method: AbstractMethod) -> Attempt:
+                show(f"Trying {method!r} for the statistic")
+                return with_paths(method._solve(problem, max_error))
+
+            return refined(problem, max_error, self.statistic, self._kinds, attempt, solved)
+
+    @property
+    def _kinds(self) -> tuple[type, ...]:
+        """The methods of short steps that it may take."""
+        return (Restarted, Sampled)[: self.restart * (1 + self.sample)]
+
+    def _search(self, problem: InitialValueProblem, max_error: float, show: Callable[[str], None]) -> Attempt:
         target = SAFETY * max_error
         if problem.start is not None and (outside := start_outside(problem)) > target / 2:
             target += 2 * outside  # No method lowers that part.
         attempts: list[Attempt] = []
-        with activity() as show:
-            for search in self._searches(problem, attempts):
-                own: list[Attempt] = []
-                for method in search(problem, target, own):
-                    best = min(map(worst_error, attempts), default=math.inf)
-                    so_far = f"; the least error so far is {best:.1e}" if best < math.inf else ""
-                    show(f"Trying {method!r}{so_far}")
-                    own.append(attempt := method._solve(problem, max_error))
-                    if int(attempt.outcome.status) == Status.BAD_INPUT:
-                        return attempt
-                    if worst_error(attempt) <= target and not too_few_segments(problem, attempt):
-                        return attempt
-                    attempts.append(attempt)
+        for search in self._searches(problem, attempts):
+            own: list[Attempt] = []
+            for method in search(problem, target, own):
+                best = min(map(worst_error, attempts), default=math.inf)
+                so_far = f"; the least error so far is {best:.1e}" if best < math.inf else ""
+                show(f"Trying {method!r}{so_far}")
+                own.append(attempt := method._solve(problem, max_error))
+                if int(attempt.outcome.status) == Status.BAD_INPUT:
+                    return attempt
+                if worst_error(attempt) <= target and not too_few_segments(problem, attempt):
+                    return attempt
+                attempts.append(attempt)
         best = min(reversed(attempts), key=lambda a: (failed(a), worst_error(a)))
         return best._replace(why_stopped=_why_stopped(problem, attempts))
 
@@ -135,7 +161,7 @@ class Auto(AbstractMethod):
         structure = problem.model.structure
         if self._restarts(problem):
             yield functools.partial(restarts, self._least_cells)
-        kinds = (Restarted, Sampled) if self.sample else (Restarted,)
+        kinds = self._kinds
         if self.restart and problem.needs_steps:
             if structure.size > 1:
                 yield functools.partial(short_steps, kinds)
@@ -187,7 +213,7 @@ class Auto(AbstractMethod):
         if failed(attempt):
             return so_far
         found, vector = attempt.method, len(problem.x0) > 1
-        if vector and isinstance(found, Restarted | Sampled) and type(so_far) is type(found):
+        if isinstance(found, Restarted | Sampled) and type(so_far) is type(found):
             method = larger(problem, found, so_far)
             method._expansion = found._expansion
             return method

@@ -1,5 +1,6 @@
 """The expansions that `Auto` tries, one after another."""
 
+import copy
 import itertools
 import math
 import time
@@ -102,6 +103,20 @@ def completed_expansions(
         )
         if failed(attempts[-1]):
             return
+
+
+def larger_expansion(problem: InitialValueProblem, method: Chaos) -> Chaos | None:
+    """With more order and more modes, unless that is beyond the budget."""
+    old, limit = method.indices, most_coefficients(problem)
+    structure = problem.model.structure
+    gaussian = structure.highest_degree <= 1 and structure.degree("diffusion") == 0
+    order = old.order if gaussian else min(old.order + 3, MAX_ORDER)
+    indices = _within(order, min(math.ceil(1.5 * old.modes), MAX_MODES), old.noises, limit)
+    if indices is None or len(indices) <= len(old):
+        return None
+    larger = copy.copy(method)
+    larger.indices = indices
+    return larger
 
 
 def _within(order: int, modes: int, noises: int, limit: int) -> IndexSet | None:

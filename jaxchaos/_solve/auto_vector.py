@@ -49,11 +49,11 @@ def first_try(kind: type, problem: InitialValueProblem) -> Method | None:
     turns = min(rate(problem) * float(problem.elapsed[-1]), 1e4)
     segments = max(least_segments(problem), math.ceil(1.5 * turns), 6)
     if kind is Sampled:
-        return _within_limits(problem, Sampled, 3 * segments, FIRST_PATHS)
+        return within_limits(problem, Sampled, 3 * segments, FIRST_PATHS)
     # Next to the edge of a domain, prices need more segments and cells than the moments show.
     edge = structure.degree("diffusion") == math.inf
     cells = restarted.VECTOR_CELLS[edge or structure.size > 2]
-    return _within_limits(problem, Restarted, max(segments, 16 * edge), cells)
+    return within_limits(problem, Restarted, max(segments, 16 * edge), cells)
 
 
 def _offer(
@@ -63,7 +63,7 @@ def _offer(
     own, size = [a for a in attempts if isinstance(a.method, kind)], len(problem.x0)
     if not own:
         method = first_try(kind, problem)
-        if method is None or (cost := _cost(problem, method)) > BUDGET:
+        if method is None or (cost := cost_of(problem, method)) > BUDGET:
             return None
         if kind is Sampled:
             return COMPILATION + cost * max((USUAL_NOISE / target) ** 2 / FIRST_PATHS, 1), method
@@ -71,11 +71,11 @@ def _offer(
     errors, least = list(map(worst_error, own)), min(map(worst_error, attempts))
     if len(own) > 3 and min(errors[-3:]) > 0.8 * min(errors[:-3]):
         return None
-    sizes, growth = np.array(_sizes(problem, own[-1].method)), _growth(problem, target, own[-1])
+    sizes, growth = np.array(sizes_of(problem, own[-1].method)), _growth(problem, target, own[-1])
     stalled = kind is Restarted and len(own) > 1 and math.inf > errors[-1] > 0.7 * errors[-2]
     if stalled and worst_parts(own[-1])[1] > 0.25 * errors[-1]:
         growth[1] = max(growth[1], 2)  # What looks like the steps' error may be the cells'.
-    cost = _cost(problem, own[-1].method) * growth.prod()
+    cost = cost_of(problem, own[-1].method) * growth.prod()
     if growth[0] > 2.5:  # The prediction is poor until the steps are about right.
         growth = np.array([min(growth[0], 4), 1])
     elif kind is Sampled and cost > RISKY and growth[1] > 100:  # So few paths hide the bias.
@@ -84,9 +84,9 @@ def _offer(
     if allowed < cost and min(errors) > least:
         return None
     for share in np.linspace(1, 0, 20):
-        method = _within_limits(problem, kind, *np.ceil(sizes * growth**share).astype(int))
-        if method is not None and _cost(problem, method) <= allowed:
-            gain = _cost(problem, method) / _cost(problem, own[-1].method)
+        method = within_limits(problem, kind, *np.ceil(sizes * growth**share).astype(int))
+        if method is not None and cost_of(problem, method) <= allowed:
+            gain = cost_of(problem, method) / cost_of(problem, own[-1].method)
             return (cost + COMPILATION, method) if gain > (1 if share == 1 else 1.5) else None
     return None
 
@@ -116,7 +116,7 @@ def _sampled_growth(bias: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return np.array([steps[best], paths[best]])
 
 
-def _sizes(problem: InitialValueProblem, method: AbstractMethod) -> tuple[int, int]:
+def sizes_of(problem: InitialValueProblem, method: AbstractMethod) -> tuple[int, int]:
     """The steps or the segments, and the paths or the cells."""
     if isinstance(method, Restarted):
         return method.segments, method._cells(problem)
@@ -124,8 +124,8 @@ def _sizes(problem: InitialValueProblem, method: AbstractMethod) -> tuple[int, i
     return method.steps, method.paths
 
 
-def _cost(problem: InitialValueProblem, method: AbstractMethod) -> float:
-    structure, (steps, points) = problem.model.structure, _sizes(problem, method)
+def cost_of(problem: InitialValueProblem, method: AbstractMethod) -> float:
+    structure, (steps, points) = problem.model.structure, sizes_of(problem, method)
     size, noises, times = structure.size, structure.noises, len(problem.ts) - 1
     if isinstance(method, Restarted):
         return 9 * (steps + times) * noises * 6 * size * points * 2.5e-7
@@ -133,7 +133,7 @@ def _cost(problem: InitialValueProblem, method: AbstractMethod) -> float:
     return (steps + 2 * times) * points * size * min(size, 8) ** 0.5 * (2 + kicks) * 3.5e-9
 
 
-def _within_limits(
+def within_limits(
     problem: InitialValueProblem, kind: type, steps: int, points: int
 ) -> Method | None:
     """The method, with fewer cells where the law at all times would be too large."""
@@ -160,5 +160,7 @@ def _explodes(problem: InitialValueProblem, attempts: list[Attempt]) -> bool:
 
 def larger(problem: InitialValueProblem, one: Method, other: Method) -> Method:
     """A method that serves what either of two of one kind does."""
-    sizes = map(max, _sizes(problem, one), _sizes(problem, other))
-    return _within_limits(problem, type(one), *sizes) or one
+    steps, points = map(max, sizes_of(problem, one), sizes_of(problem, other))
+    if len(problem.x0) == 1:
+        return next((a for a in (one, other) if sizes_of(problem, a) == (steps, points)), None) or Restarted._exactly(steps, 4, points)
+    return within_limits(problem, type(one), steps, points) or one

@@ -22,9 +22,11 @@ from .._support.derivatives import checkpoint
 from .._support.progress import bar
 from .._support.types import Args
 from .auto import Auto
+from .comparisons import relative
 from .members import Batch, Members, make_batch
 from .solution import Solution
-from .solve import checked_options, to_solution
+from .solve import checked_options
+from .summary import to_solution
 
 # Numbers in one device's chunk.
 CHUNK_ENTRIES = {"cpu": 2**23, "other": 2**26}
@@ -100,7 +102,16 @@ def solve_batch(
             if chunk_size is None
             else whole_number("chunk_size", chunk_size, 1)
         )
-        return _in_chunks(_Job(method, max_error, mesh), batch, keep, most, progress)
+        job, statistic = _Job(method, max_error, mesh), getattr(chosen, "statistic", None)
+        if statistic is None:
+            return _in_chunks(job, batch, keep, most, progress)
+
+        def judged(sol: Solution) -> tuple[PyTree, Array]:
+            value, error, _ = sol._errors_of(statistic)
+            return sol if keep is None else keep(sol), relative(error, value)
+
+        (result, own), errors = _in_chunks(job, batch, judged, most, progress)
+        return result, jnp.maximum(own, errors)
 
     if isinstance(chosen, Auto):
         _check_memory(_Job(chosen._first(problem), max_error, None), batch, keep, 1)

@@ -77,6 +77,8 @@ def _tables(alive: bool, problem: InitialValueProblem, clouds: Cloud) -> Table:
         cloud, failed = with_stand_in(problem, cloud)
         return nan_where(_table(alive, problem, cloud), failed)
 
+    if len(clouds.mean) == 1:  # A loop would compute it again for a gradient.
+        return jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[0], clouds)))
     return jax.lax.map(checkpoint(one), clouds)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -21,11 +22,12 @@ from .._law.method import AbstractMethod
 from .._law.stacked import each_time, finite, flattened
 from .._model.arrays import real_array
 from .._model.problem import InitialValueProblem
-from .._support.checks import concrete_value, is_concrete, whole_number
+from .._support.checks import AccuracyWarning, concrete_value, is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import nan_derivative, nan_where, replace_where, tangent_only
 from .._support.numerics import safe_sqrt
 from .._support.types import AnyArray
+from .comparisons import Comparison, checked_statistic, comparisons, error_parts
 from .doubts import judge_rates, judged
 from .reading import forms_of
 
@@ -47,8 +49,8 @@ class Solution(eqx.Module):
         mean: E X.
         variance: The variance of each component.
         error: An estimate of max(|error of the mean| / std, |error of the variance| / variance)
-            for the worst component, or NaN if `max_error` was None. It does not vouch for far
-            tails or kinked payoffs.
+            for the worst component, or NaN if `max_error` was None. It covers `absorbed` too, as
+            an absolute error. For any other statistic there is `error_of`.
         ok: Whether the integration succeeded, all is finite and `error` is within `max_error`.
         stats: `num_steps` (or segments), `num_coefficients` and `status`, which is 0 for success.
         method: The method that gives these numbers again, also under `jit` and `grad`.
@@ -151,6 +153,20 @@ class Solution(eqx.Module):
         judged(self._problem, doubts)
         return self._shaped(draws, (n, *self._state))
 
+    def error_of(self, statistic: Callable[["Solution"], PyTree]) -> PyTree:
+        """The estimated absolute error of `statistic(self)`, in its shape.
+
+        It is for what `error` does not cover: a far quantile, a small probability, a price or a
+        density. The statistic is taken of a few other solves too, which costs about six solves.
+
+        Example:
+            >>> import jaxchaos as jc
+            >>> sol = jc.solve(jc.SDE.from_formulas("0", "0.2*x"), 100.0, 1.0)
+            >>> print(sol.error_of(lambda sol: sol.quantile(0.001)) < 0.01)
+            [ True]
+        """
+        return self._errors_of(statistic)[1]
+
     @property
     def coefficients(self) -> Float[Array, "..."]:
         """x_α, of shape `(time, α, ...)`, in the order of the index set's rows."""
@@ -228,6 +244,22 @@ class Solution(eqx.Module):
     @property
     def _noise(self) -> tuple[int, ...]:
         return self._problem.model.structure.diffusion_shape[len(self._state) :]
+
+    def _errors_of(self, statistic: Callable[["Solution"], PyTree]) -> tuple[PyTree, PyTree, tuple]:
+        """The statistic, its error, and the parts of that from the steps and from the points."""
+        value, used = checked_statistic(statistic)(self), comparisons(self.method, self._problem)
+        fixed = self if is_concrete(self) else jax.lax.stop_gradient(self)
+
+        def of(other: Comparison) -> PyTree:
+            law, variance, *_ = fixed._over_members(lambda problem, _: other.outcome(problem))
+            mean, variance = (self._shaped(a, self._state) for a in (law.mean, variance))
+            changed = {"mean": mean, "variance": variance, "method": other.method, "_law": law}
+            return statistic(dataclasses.replace(fixed, **changed))
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            parts = error_parts(value, list(map(of, used)), used)
+        return value, jax.tree.map(jnp.add, *parts), parts
 
     def _at(self, rows: np.ndarray) -> "Solution":
         """The law at some of the times, without paths."""

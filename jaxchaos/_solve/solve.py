@@ -1,19 +1,17 @@
 """`solve`."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
-from .._law.method import AbstractMethod, Attempt
-from .._law.outcome import Outcome
+from .._law.method import AbstractMethod
 from .._model.problem import InitialValueProblem, Status, make_problem
 from .._model.sde import SDE
 from .._model.start import Start
 from .._support.checks import concrete_value, positive_number, warn
-from .._support.compilation import compiled
 from .._support.types import Args
 from . import diagnosis
 from .default import default_for
 from .solution import Solution
+from .summary import to_solution
 
 
 def solve(
@@ -88,38 +86,3 @@ def checked_options(
         )
     limit = None if max_error is None else positive_number("max_error", max_error)
     return default_for(problem) if method is None else method, limit
-
-
-def to_solution(
-    problem: InitialValueProblem, attempt: Attempt, max_error: float | None
-) -> Solution:
-    """The attempt as users see it."""
-    outcome = attempt.outcome
-    # The coefficients stay out of the compiled call, which would copy them.
-    small = outcome._replace(law=None)
-    ts, mean, variance, error, ok, stats = _summary(
-        problem, outcome.law.mean, small, attempt.error, max_error, outcome.law.size
-    )
-    return Solution(ts, mean, variance, error, ok, stats, attempt.method, outcome.law, problem)
-
-
-@compiled
-def _summary(
-    problem: InitialValueProblem,
-    mean: Array,
-    outcome: Outcome,
-    error: Array | None,
-    max_error: float | None,
-    size: int,
-) -> tuple:
-    ts = jnp.asarray(problem.ts)
-    shape = len(ts), *problem.model.structure.state_shape
-    ok = jnp.broadcast_to(outcome.status == Status.OK, ts.shape)
-    ok = ok if error is None or max_error is None else ok & (error <= max_error)
-    error = jnp.full_like(ts, jnp.nan) if error is None else error
-    stats = {
-        "num_steps": outcome.steps,
-        "num_coefficients": jnp.int32(size),
-        "status": outcome.status,
-    }
-    return ts, mean.reshape(shape), outcome.variance.reshape(shape), error, ok, stats

@@ -16,7 +16,6 @@ from jaxtyping import Array, Bool, Float
 
 from ..._model.traced_model import TracedModel
 from ..._model.walls import Side
-from ..._support.derivatives import nan_derivative
 from ..._support.numerics import materialised, safe_divide, safe_sqrt
 from ..._support.types import State, Time
 from ..bessel import Edge, edge_of
@@ -27,6 +26,7 @@ from .bridge import FAR, Gap, PerNode, PerPoint
 
 QUIET = 0.05  # With less noise than this share of a node's, a wall is reached by the drift alone.
 MAX_SLIDE = 4.0
+FADE = 2.0  # What the drift carries out fades away from so many steps before it to as many after.
 
 Flags = Bool[Array, "#nodes"]
 
@@ -58,19 +58,22 @@ class Approach(NamedTuple):
     def swept(self, moves: PerPoint) -> tuple[PerPoint, PerPoint]:
         """The share of each point that the drift carries out, and its density in the step's time.
 
-        A point stands for its path over one step, which gives these a slope.
+        A point stands for a stretch of its path, and so leaves over a few steps. That gives both a
+        slope, at an error of second order.
         """
         distance, travel = self.end[None] + self.side.sign * moves, self.travel[None]
-        crossing = ~self.regular[None] & (jnp.abs(distance) < travel / 2)
-        share = 0.5 - safe_divide(distance, jnp.where(crossing, travel, 0))
-        share += nan_derivative(share, crossing, order=2)
+        crossing = ~self.regular[None] & (jnp.abs(distance) < FADE * travel)
+        u = safe_divide(distance, jnp.where(crossing, 2 * FADE * travel, 0)) + 0.5
+        before, after = (
+            v**3 * (10 - v * (15 - 6 * v)) for v in (jnp.minimum(u + 0.5 / FADE, 1), u)
+        )
         outside = ~self.regular[None] & (distance <= 0)
-        rate = crossing | (outside & (travel == 0))
-        return jnp.where(crossing, share, outside), rate.astype(moves.dtype)
+        rate = jnp.where(crossing, 15 / FADE * (u * (1 - u)) ** 2 / before, outside & (travel == 0))
+        return jnp.where(crossing, 1 - after / before, outside), rate
 
     def confined(self, moves: PerPoint) -> PerPoint:
         """The moves, but not beyond the wall, or beyond the end of what is `swept`."""
-        room = self.end + (jnp.where(self.regular, 0, self.travel / 2) if self.side.absorbs else 0)
+        room = self.end + (jnp.where(self.regular, 0, FADE * self.travel) if self.side.absorbs else 0)
         return jnp.where(self.side.sign * moves < -room[None], -self.side.sign * room[None], moves)
 
     def next_to_edge(self) -> tuple[Flags, Edge, PerNode]:

@@ -18,7 +18,7 @@ from ..kick import Field, Kick, Points, kick_of
 from ..nodes import Nodes, Offsets, stacked
 from ..step import Times
 from . import bridge
-from .approach import MAX_SLIDE, Approach, approaches, upright
+from .approach import FADE, MAX_SLIDE, Approach, approaches, upright
 from .bridge import PerNode, PerPoint
 from .exits import Absorbed, Exits, centred, countable, least_mass, origins, shares_of, with_mass
 
@@ -231,7 +231,7 @@ def _recorded(
         sign, i = side.sign, side.component
         place = (wall.levels[1] - origin[i])[None]
         if record.slots.shape[1] > 1:
-            outside = wall.start < -OUTSIDE * wall.noise - wall.travel
+            outside = wall.start < -OUTSIDE * wall.noise - FADE * wall.travel
             place += sign * jnp.where(outside, wall.start, 0)
         slots = with_mass(record.slots, share, taken, place, jnp.diff(wall.levels[::2])[0] ** 2 / 12)
         rate, points = safe_divide(jnp.sum(masses * found.rates[n]), step.duration), (None, None)

@@ -8,12 +8,14 @@ from jaxtyping import Array, Float
 
 from ..._law.cloud import Cloud, Parts, Spans, mixed
 from ..._model.problem import InitialValueProblem
+from ..._support.derivatives import nan_derivative
 from ..._support.numerics import kahan_add, safe_divide, safe_sqrt
 from ..extrapolation import extrapolated
 from ..march import COARSE, FINE, Earlier
 from ..nodes import Nodes
 from .exits import Exits, centred, countable, masses_of, origins, shares_of
 
+ROUGH = 0.05  # A rate is rough if its doubt is this share of it, and moves a fifth of that in mass.
 MAX_RATIO = 4.0  # Of a mass on the two levels. Beyond it, its error follows no power of the step.
 
 
@@ -71,6 +73,9 @@ def extrapolated_parts(
     coarse, fine = rates_of(nodes.exits)
     finest = jax.tree.map(lambda a: a[FINE], nodes.exits)
     rates = jnp.maximum(4 * fine - coarse, 0) / 3, jnp.abs(fine - coarse) / 2
+    # The nodes that make a rate rough make the slopes of the masses so.
+    rough = rates[1] > jnp.maximum(ROUGH * rates[0], safe_divide(ROUGH / 5, elapsed))
+    masses += nan_derivative(masses, rough.any())
     return mixed(masses, clouds, earlier, parts_of(problem, elapsed, masses, clouds, finest, *rates))
 
 

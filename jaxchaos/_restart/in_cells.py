@@ -1,0 +1,68 @@
+"""The noise of a step for weighted nodes: after each kick, its points are compressed again."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._model.problem import InitialValueProblem
+from .._support.derivatives import nan_derivative
+from .._support.types import State, Time
+from .compression import compress
+from .crossing import follows_jumps, has_jump
+from .increments import on_points
+from .kick import Field, in_turn, kicked, noises
+from .nodes import Nodes, Offsets, evaluated
+from .step import Times
+from .walls.kicks import Step, kicked_nodes
+
+SWEPT = 0.3  # Between walls a step's drift counts as so much noise, where it sets a cell's width.
+
+
+def noise_in_cells(
+    problem: InitialValueProblem,
+    cells: int,
+    active: Array,
+    count: Array,
+    nodes: Nodes,
+    time: Times,
+    duration: Time,
+) -> Nodes:
+    """That of the step with this `count`, in `active` of the cells."""
+    model, size, rough = problem.model, len(nodes.mean), None
+    walled, varies = bool(model.structure.sides), model.structure.degree("diffusion") > 0
+    if follows_jumps(model):
+        rough = has_jump(model, time(0.5), nodes.mean, nodes.average(abs(nodes.offsets))[:, 0])
+
+    def one(nodes: Nodes, sigma: Field, number: Array) -> Nodes:
+        def spread(shift: State, x: Array) -> Array:
+            noise = jnp.abs(sigma([x + shift])[0])
+            if not walled:
+                return noise
+            drift = evaluated(functools.partial(model.drift, time(0.5)), nodes.states([x + shift]))
+            return noise + SWEPT * duration * jnp.abs(drift[0])
+
+        def compressed(x: Offsets, weights: Array, shift: State | None) -> tuple[Offsets, Array]:
+            graded = varies and size == 1 and shift is not None
+            sizes = functools.partial(spread, shift) if graded else None
+            return compress(x, weights, cells, active, sizes, rough)
+
+        def free() -> Nodes:
+            increments = on_points(4 if size == 1 else 3, nodes.mean.dtype)
+            x, shares = kicked(model, nodes, sigma, increments)
+            weights = (jnp.asarray(nodes.weights)[None] * shares).ravel()
+            x, weights = compressed(x.reshape(size, -1), weights, jnp.zeros_like(nodes.mean))
+            return nodes._replace(offsets=x, weights=weights)
+
+        def across() -> Nodes:
+            return kicked_nodes(Step(problem, time, duration), nodes, sigma, compressed)
+
+        if noises(model) == 1:
+            return across() if walled else free()
+        column = jnp.stack(sigma(list(nodes.offsets)))  # One of zeros is no noise.
+        idle = nodes._replace(offsets=nodes.offsets + nan_derivative(column, order=2))
+        kind = jnp.where(walled & (number == 0), 2, (column != 0).any().astype(jnp.int32))
+        return jax.lax.switch(kind, [lambda: idle, free, *[across] * walled])
+
+    return in_turn(model, one, count % 2 > 0)(nodes, time, duration)

@@ -1,0 +1,138 @@
+"""The other solves that show the error of a statistic."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._chaos.chaos import Chaos
+from .._expansion.derived_sets import comparison_set
+from .._law.method import AbstractMethod
+from .._law.outcome import Outcome
+from .._model.problem import InitialValueProblem
+from .._restart.estimate import box_share
+from .._restart.restarted import MAX_ORDER, MAX_SEGMENTS, Restarted
+from .._restart.sampled import Sampled
+
+STEPS, POINTS = 0, 1  # What a comparison varies: the steps, or the cells or paths.
+SEEDS = 4
+
+
+class Comparison(NamedTuple):
+    """The gaps to these solves, each times its weight, add up in squares within each part."""
+
+    method: AbstractMethod
+    part: int
+    weight: float
+    active: int | None = None  # Only so many of a restart's cells, which needs no compilation.
+
+    def outcome(self, problem: InitialValueProblem) -> Outcome:
+        if isinstance(self.method, Restarted):
+            return self.method._fixed_outcome(problem, self.active)
+        return self.method._solve(problem.scanned().for_check(), None).outcome
+
+
+def comparisons(method: AbstractMethod, problem: InitialValueProblem) -> list[Comparison]:
+    """The problem may be that of a batch. For coefficients and paths all use a coarser `Chaos`."""
+    size = problem.model.structure.size
+    if isinstance(method, Chaos):
+        found, expansion = _for_expansion(method, problem), lambda: method
+    else:
+        found = _for_restart(method, problem, size) if isinstance(method, Restarted) else _for_sample(method)
+        expansion = method._expansion
+    if expansion is None:
+        return found
+    return [a._replace(method=_behind(a.method, lambda: _coarser(expansion()))) for a in found]
+
+
+def _for_restart(method: Restarted, problem: InitialValueProblem, size: int) -> list[Comparison]:
+    """Twice the segments do not shorten the steps to an early output, but a higher order does."""
+    segments, order, cells = method.segments, method.order, method._cells(problem)
+    other = 2 * segments if 2 * segments <= MAX_SEGMENTS else segments // 2
+    own = functools.partial(Restarted._exactly, cells=cells)
+    higher = order + 4 if order + 4 <= MAX_ORDER else order - 4
+    found = [Comparison(own(other, order), STEPS, 1.2), Comparison(own(segments, higher), STEPS, 1.0)]
+    if size == 1:
+        fewer = (2 * cells // 3 | 1, 0.7), (cells // 2 | 1, 0.4)
+    else:
+        fewer = (cells // 2, 1.0), (cells >> size, box_share(max(cells >> size, 1)))
+    return found + [Comparison(method, POINTS, weight, max(count, 1)) for count, weight in fewer]
+
+
+def _for_sample(method: AbstractMethod) -> list[Comparison]:
+    """About two standard errors, and the gap to half the steps."""
+    assert isinstance(method, Sampled)
+    paths, steps, seed = method.paths, method.steps, method.seed
+    others = (Sampled(paths, steps, seed=seed + n + 1) for n in range(SEEDS))
+    coarser = Comparison(Sampled(paths, steps // 2 if steps > 2 else 4, seed=seed), STEPS, 1.0)
+    return [coarser, *(Comparison(a, POINTS, 1.5 / SEEDS**0.5) for a in others)]
+
+
+def _for_expansion(method: Chaos, problem: InitialValueProblem) -> list[Comparison]:
+    """Expansions of any order can agree in a tail and be wrong, so a scalar's meets restarts."""
+    structure = problem.model.structure
+    gaussian = structure.highest_degree <= 1 and structure.degree("diffusion") == 0
+    if structure.size > 1 or gaussian or method.tail == "moments":
+        coarser = _coarser(method)
+        return [Comparison(coarser, STEPS, 1.0), Comparison(_coarser(coarser), STEPS, 0.2)]
+    return [Comparison(Restarted(n, cells=201), STEPS, weight) for n, weight in ((128, 1.2), (64, 0.5))]
+
+
+def _coarser(method: AbstractMethod) -> Chaos:
+    assert isinstance(method, Chaos)
+    other = copy.copy(method._checker(comparison_set(method.indices)))
+    other.tail = "moments" if method.tail == "moments" else True
+    return other
+
+
+def _behind(method: AbstractMethod, expansion: Callable[[], Chaos]) -> AbstractMethod:
+    method = copy.copy(method)
+    method._expansion = expansion
+    return method
+
+
+def checked_statistic(statistic: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    if not callable(statistic):
+        raise ValueError(
+            "A statistic is a function of a solution, such as lambda sol: sol.quantile(0.001), "
+            f"but got {statistic!r:.200}."
+        )
+
+    def numbers(sol: object) -> PyTree:
+        value = statistic(sol)
+        leaves = jax.tree.leaves(value)
+        if not leaves or not all(map(eqx.is_array_like, leaves)):
+            raise ValueError(f"The statistic must return numbers, but returned {value!r:.200}.")
+        return value
+
+    return numbers
+
+
+def error_parts(own: PyTree, others: list[PyTree], used: list[Comparison]) -> tuple[PyTree, PyTree]:
+    """From the steps and from the points. They are infinite where another solve has failed."""
+
+    def part(number: int, own: Array, *others: Array) -> Array:
+        squares = jnp.zeros(jnp.shape(own), jnp.result_type(own, 1.0))
+        for other, comparison in zip(others, used, strict=True):
+            if comparison.part == number:
+                gap = jnp.where(own == other, 0, own * 1.0 - other)
+                gap = jnp.where(jnp.isnan(other) & ~jnp.isnan(own), jnp.inf, gap)
+                squares = jnp.hypot(squares, comparison.weight * gap)
+        return squares
+
+    own, others = jax.lax.stop_gradient((own, others))
+    steps, points = (jax.tree.map(functools.partial(part, n), own, *others) for n in (STEPS, POINTS))
+    return steps, points
+
+
+def relative(errors: PyTree, values: PyTree) -> Float[Array, ""]:
+    """The largest error, over the largest finite value."""
+    error, value = (jnp.concatenate([jnp.ravel(a) * 1.0 for a in jax.tree.leaves(b)]) for b in (errors, values))
+    largest = jnp.max(jnp.abs(value), where=jnp.isfinite(value), initial=0)
+    error = jnp.max(error, initial=0)
+    return jnp.where(error == 0, 0, error / largest)
