@@ -17,6 +17,7 @@ from .._model.formulas import Formula, parameters_of
 from .._model.problem import traced_model
 from .._model.sde import SDE
 from .common import number
+from .walls import formulas_of
 
 
 class Equation(NamedTuple):
@@ -42,7 +43,9 @@ class Equation(NamedTuple):
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return self._equations.parameters if self._equations else parameters_of(*self.texts)
+        own = self._equations.parameters if self._equations else parameters_of(*self.texts)
+        levels = (formula.text for _, _, formula in formulas_of(self.sde))
+        return tuple(dict.fromkeys(own + parameters_of(*levels)))
 
     @property
     def noises(self) -> int:
@@ -50,10 +53,15 @@ class Equation(NamedTuple):
 
     @property
     def title(self) -> str:
+        lines = [f"dX = ({self.texts[0]}) dt + ({self.texts[1]}) {'o ' * self.sde.stratonovich}dW"]
         if self._equations:
             lines = [expression.line.strip() for expression in self._equations.lines]
-            return "\n".join(lines + ["(Stratonovich)"] * self.sde.stratonovich)
-        return f"dX = ({self.texts[0]}) dt + ({self.texts[1]}) {'o ' * self.sde.stratonovich}dW"
+            lines += ["(Stratonovich)"] * self.sde.stratonovich
+        walls = [
+            f"{type(wall).__name__.lower()} {end} wall at {wall.component} = {formula.text}"
+            for end, wall, formula in formulas_of(self.sde)
+        ]
+        return "\n".join(lines + ["; ".join(walls)] * bool(walls))
 
     def start(self, text: str | None) -> np.ndarray | None:
         """That of `--x0`, or else the equation's own."""

@@ -18,7 +18,8 @@ from .common import assignments, check_output, console, number, print_json, save
 from .equation import Equation, equation
 from .method import MethodFlags
 from .sweep import read_axes, report_grid, solve_grid, swept_starts
-from .tables import STATISTICS, TABLE_ROWS, Columns, print_table, write_csv
+from .tables import TABLE_ROWS, Columns, print_table, statistics, write_csv
+from .walls import with_walls
 
 T = TypeVar("T")
 
@@ -56,6 +57,12 @@ def solve(
     stratonovich: Annotated[
         bool, Option("--stratonovich", help="Read the noise as Stratonovich's.")
     ] = False,
+    absorb: Annotated[
+        str | None, Option(metavar="LOW:HIGH", help="Walls that stop a path, such as -1:1 or v=:2.")
+    ] = None,
+    reflect: Annotated[
+        str | None, Option(metavar="LOW:HIGH", help="Walls that push it back, such as 0:.")
+    ] = None,
     order: Annotated[int | None, Option(help="Use one expansion of this order.")] = None,
     modes: Annotated[int | None, Option(help="Use one expansion in so many modes.")] = None,
     basis: Annotated[
@@ -78,6 +85,7 @@ def solve(
 ) -> None:
     """Solve an equation: its mean and spread over time, and their estimated error."""
     stated = equation((drift, diffusion), lines, equations, model, params, stratonovich)
+    stated = stated._replace(sde=with_walls(stated.sde, absorb, reflect))
     values, axes, start = assignments(set_), read_axes(sweep), stated.start(x0)
     starts = swept_starts(stated, axes)
     stated.check_names([*values, *(name for name in axes if name not in starts.values())])
@@ -109,22 +117,26 @@ def solve(
         report_grid(table, stated.states, json, csv)
         return
     sol = _in_flags(lambda: solve_sde(stated.sde, start, ts, args, **options))
+    columns = _columns(sol, stated)
     if csv:
-        write_csv(csv, {"t": ts, **_columns(sol)}, stated.states)
+        write_csv(csv, {"t": ts, **columns}, stated.states)
     if plot:
         from .._figures.overview import overview
 
         save_figure(overview(sol, stated.title), plot)
-    _print(stated, sol, args, json)
+    _print(stated, sol, columns, args, json)
 
 
-def _columns(sol: Solution) -> Columns:
-    found = {name: np.asarray(getattr(sol, name)) for name in STATISTICS if name != "std"}
-    return {name: found.get(name, np.sqrt(found["variance"])) for name in STATISTICS}
+def _columns(sol: Solution, stated: Equation) -> Columns:
+    names = statistics(stated.sde)
+    found = {name: np.asarray(getattr(sol, name)) for name in names if name != "std"}
+    return {name: found.get(name, np.sqrt(found["variance"])) for name in names}
 
 
-def _print(stated: Equation, sol: Solution, args: dict[str, float], json: bool) -> None:
-    ts, columns, states = np.asarray(sol.ts), _columns(sol), stated.states
+def _print(
+    stated: Equation, sol: Solution, columns: Columns, args: dict[str, float], json: bool
+) -> None:
+    ts, states = np.asarray(sol.ts), stated.states
     if json:
         fields = {"method": repr(sol.method), "stats": sol.stats, "params": args}
         vector = {"states": states, "covariance": sol.covariance} if len(states) > 1 else {}
@@ -133,7 +145,7 @@ def _print(stated: Equation, sol: Solution, args: dict[str, float], json: bool) 
     console.print(stated.title)
     if len(states) > 1 and args:
         console.print(", ".join(f"{name} = {value:.6g}" for name, value in args.items()))
-    print_table(ts, columns, states)
+    print_table(ts, columns, stated.sde)
     verdict = "ok" if columns["ok"].all() else "NOT ok"
     console.print(
         f"Estimated error at most {columns['error'].max():.1e}: {verdict}. Method: {sol.method!r}"

@@ -13,7 +13,7 @@ from .._solve.batch import solve_batch
 from .._solve.solution import Solution
 from .common import console, number, print_json
 from .equation import Equation
-from .tables import STATISTICS, Columns, write_csv, write_rows
+from .tables import ENDS, EXITS, Columns, statistics, write_csv, write_rows
 
 MAX_ROWS = 20_000_000  # Times the states.
 
@@ -64,21 +64,22 @@ def solve_grid(
         start[:, list(starts)] = np.transpose([grid[name] for name in starts.values()])
         start = start.reshape(count, *x0.shape)
     in_axes = 0 if starts else None, {name: 0 if name in grid else None for name in values}
+    names = statistics(stated.sde)
 
     def keep(sol: Solution) -> list[Array]:
-        return [getattr(sol, name) for name in STATISTICS]
+        return [getattr(sol, name) for name in names]
 
     slow = console.is_terminal or rows > 100_000
     kept = solve_batch(
         stated.sde, start, ts, values, in_axes=in_axes, keep=keep, progress=slow, **options
     )
     # A parameter may share its name with a column.
-    taken = [*STATISTICS]
+    taken = [*names, *(f"{a}_{end}" for a in EXITS if a in names for end in ENDS)]
     if x0.size > 1:
-        taken += ["states", *(f"{a}_{state}" for a in STATISTICS for state in stated.states)]
+        taken += ["states", *(f"{a}_{state}" for a in names for state in stated.states)]
     table = {name + "_" * (name in taken): np.repeat(a, len(ts)) for name, a in grid.items()}
     table["t"] = np.tile(ts, count)
-    for name, a in zip(STATISTICS, kept, strict=True):
+    for name, a in zip(names, kept, strict=True):
         table[name] = np.asarray(a).reshape(rows, *a.shape[2:])
     if failed := int(np.isnan(table["mean"]).sum()) // (len(ts) * x0.size):
         warnings.warn(f"{failed} of {count} solves failed, and have ok = False.", stacklevel=2)

@@ -9,29 +9,41 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
+from .._model.sde import SDE
+from .._model.walls import Absorbing
 from .common import console, write
 
 TABLE_ROWS = 11
 STATISTICS = "mean", "variance", "std", "error", "ok"
+EXITS, ENDS = ("absorbed", "exit_density"), ("lower", "upper")
 
-# Each has a row for each time, and may have a second axis for the states.
+# Each has a row for each time, and may have a second axis for the states or the walls.
 Columns = dict[str, np.ndarray]
 
 
-def print_table(ts: np.ndarray, columns: Columns, states: tuple[str, ...]) -> None:
+def statistics(sde: SDE) -> tuple[str, ...]:
+    """The names of the columns."""
+    absorbs = isinstance(sde.lower, Absorbing) or isinstance(sde.upper, Absorbing)
+    return STATISTICS + EXITS * absorbs
+
+
+def print_table(ts: np.ndarray, columns: Columns, sde: SDE) -> None:
     """Some of the times. A vector has a row for each state at each."""
-    table, vector = Table(box=box.SIMPLE_HEAD), len(states) > 1
-    for name in "t", *["state"] * vector, "mean", "std", "variance", "error":
+    table, states = Table(box=box.SIMPLE_HEAD), sde.states or ()
+    ends = [n for n, end in enumerate(ENDS) if isinstance(getattr(sde, end), Absorbing)]
+    vector, walls = len(states) > 1, [f"absorbed {('below', 'above')[n]}" for n in ends]
+    for name in "t", *["state"] * vector, "mean", "std", "variance", *walls, "error":
         table.add_column(name, justify="right", overflow="fold")
     for i in np.unique(np.linspace(0, len(ts) - 1, TABLE_ROWS).round().astype(int)):
         moments = (columns[name][i].reshape(-1) for name in ("mean", "std", "variance"))
-        t, error = f"{ts[i]:.6g}", f"{columns['error'][i]:.1e}"
+        t, shared = f"{ts[i]:.6g}", [f"{columns['absorbed'][i, n]:.6g}" for n in ends]
+        shared.append(f"{columns['error'][i]:.1e}")
         for state, mean, std, variance in zip(states, *moments, strict=True):
             # Small noise on a large state needs more digits of the mean.
             digits = 6 + int(np.clip(math.log10(abs(mean) / std) - 1, 0, 9)) if mean and std else 6
             numbers = f"{mean:.{digits}g}", f"{std:.6g}", f"{variance:.6g}"
-            table.add_row(t, *[state] * vector, *numbers, error)
-            t = error = ""
+            table.add_row(t, *[state] * vector, *numbers, *shared)
+            t, shared = "", []
     console.print(table)
 
 
@@ -47,7 +59,9 @@ def write_rows(file: IO[str], columns: Columns, states: tuple[str, ...]) -> None
     """A vector's statistic has a column for each state, such as `mean_v`."""
     flat: Columns = {}
     for name, values in columns.items():
-        each = zip(states, values.T, strict=True) if values.ndim > 1 else ()
+        each = (
+            zip(ENDS if name in EXITS else states, values.T, strict=True) if values.ndim > 1 else ()
+        )
         flat |= {f"{name}_{state}": a for state, a in each} or {name: values}
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(flat)

@@ -1,5 +1,6 @@
 """Pictures of a solution."""
 
+import warnings
 from collections.abc import Sequence
 
 import jax
@@ -12,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._chaos.chaos import Chaos
 from .._solve.solution import Solution
-from .._support.checks import whole_number
+from .._support.checks import AccuracyWarning, whole_number
 from .common import BANDS, band_colour, finished, label, legend_above, new_axes, picker, rows_at
 
 
@@ -46,6 +47,13 @@ def fan(
         xi = jax.random.normal(jax.random.key(0) if key is None else key, (paths, columns))
         ax.plot(ts, pick(sol.paths(xi)), color="0.25", lw=0.6)[0].set_label("paths")
     ax.plot(ts, pick(sol.mean), color="C3", lw=1.8, label="mean")
+    for number, side in enumerate(sol._problem.model.structure.sides):
+        levels = np.asarray(sol._law.parts.levels)[:, number]
+        # A wall that the law stays far from would only shrink the picture.
+        if side.component == component and np.abs(levels[:, None, None] - edges).min() < np.ptp(
+            edges
+        ):
+            ax.plot(ts, levels, color="0.15", lw=1.2, ls="-" if side.absorbs else "--")
     ax.set(xlabel="t", ylabel=label(sol, component), xlim=(ts[0], ts[-1]))
     legend_above(ax)
     return finished(sol, ax)
@@ -78,13 +86,15 @@ def density(
         rows = rows_at(sol, times)
     ax = ax or new_axes(1)[0]
     some = sol._at(rows)
-    ends = pick(some.quantile(np.array([0.001, 0.999])))
+    with warnings.catch_warnings():  # These only frame the picture.
+        warnings.simplefilter("ignore", AccuracyWarning)
+        ends = pick(some.quantile(np.array([0.001, 0.999])))
     margin = 0.05 * np.ptp(ends)
     x = np.linspace(ends.min() - margin, ends.max() + margin, 256)
-    for t, values, shade in zip(
-        ts[rows], pick(some.pdf(x)), np.linspace(1, 0.45, len(rows))[::-1], strict=True
-    ):
-        ax.plot(x, values, color=plt.get_cmap("Blues")(shade), label=f"t = {t:.4g}")
+    shades, absorbed = np.linspace(1, 0.45, len(rows))[::-1], np.asarray(some.absorbed).sum(axis=1)
+    for t, values, shade, mass in zip(ts[rows], pick(some.pdf(x)), shades, absorbed, strict=True):
+        name = f"t = {t:.4g}" + (f", {mass:.0%} absorbed" if absorbed.any() else "")
+        ax.plot(x, values, color=plt.get_cmap("Blues")(shade), label=name)
     ax.set(xlabel=label(sol, component), ylabel="density", xlim=(x[0], x[-1]), ylim=(0, None))
     ax.legend(frameon=False)
     return finished(sol, ax)

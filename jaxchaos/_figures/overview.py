@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._solve.solution import Solution
+from .exits import exit_density
 from .joint import joint
 from .law import density, fan
 
@@ -11,20 +12,24 @@ MAX_ROWS = 6
 
 
 def overview(sol: Solution, title: str) -> Figure:
-    """Each component's fan and densities, and the joint density of two. It needs no screen."""
+    """Each component's fan and densities, the joint density of two, and the exit times."""
     variance = np.asarray(sol.variance).reshape(len(sol.ts), -1)[:, :MAX_ROWS]
     rows, random = variance.shape[1], variance.max(axis=0) > 0
     pair = np.flatnonzero(variance[-1] > 0)[:2].tolist()
     lines = title.split("\n")
     lines = lines[:MAX_ROWS] + ["…"] * (len(lines) > MAX_ROWS)
-    size = 14 if len(pair) == 2 else 10, 0.9 + 2.7 * rows + 0.2 * len(lines)
+    exits = sol._problem.model.structure.absorbing > 0
+    columns = 1 + int(random.any()) + (len(pair) == 2) + exits
+    size = max(10, 2 + 4 * columns), 0.9 + 2.7 * rows + 0.2 * len(lines)
     figure = Figure(figsize=size, layout="constrained")
-    grid = figure.add_gridspec(rows, 1 + int(random.any()) + (len(pair) == 2))
+    grid = figure.add_gridspec(rows, columns)
     for i in range(rows):
         fan(sol, component=i, ax=figure.add_subplot(grid[i, 0]))
         if random[i]:
             density(sol, component=i, ax=figure.add_subplot(grid[i, 1]))
     if len(pair) == 2:
         joint(sol, components=(pair[0], pair[1]), ax=figure.add_subplot(grid[:2, 2]))
+    if exits:
+        exit_density(sol, ax=figure.add_subplot(grid[:2, -1]))
     figure.suptitle("\n".join(lines))
     return figure

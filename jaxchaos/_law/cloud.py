@@ -58,7 +58,9 @@ class Cloud(eqx.Module):
     def component(self, i: int) -> "Cloud":
         """The points of one component alone."""
         tangent = jax.tree.map(lambda a: a[i, i][None, None], self.covariance_tangent)
-        return Cloud(self.mean[i, None], self.weights, self.offsets[i, None], self.size, None, tangent)
+        return Cloud(
+            self.mean[i, None], self.weights, self.offsets[i, None], self.size, None, tangent
+        )
 
     def variance(self) -> Float[Array, " d"]:
         own = self.central_moment(2)

@@ -37,10 +37,14 @@ class Component(NamedTuple):
 
     def tails(self, x: Query) -> tuple[Points, Points, Points]:
         far = jnp.finfo(x.dtype).max ** 0.25
-        return map_chunks(self.mixture.tails, jnp.clip((x - self.mean) / self.unit, -far, far), CHUNK)
+        return map_chunks(
+            self.mixture.tails, jnp.clip((x - self.mean) / self.unit, -far, far), CHUNK
+        )
 
     def confined(self, x: Array) -> Array:
-        return jnp.where(x < self.ends[0], self.ends[0], jnp.where(x > self.ends[1], self.ends[1], x))
+        return jnp.where(
+            x < self.ends[0], self.ends[0], jnp.where(x > self.ends[1], self.ends[1], x)
+        )
 
     def doubt(self, x: Query, below: Points, above: Points) -> Float[Array, ""]:
         """The unresolved mass, if any of these places lies close to it."""
@@ -108,7 +112,10 @@ def each_component(
             indices, weights, coefficients = law.all_indices, law.weights, law.centred[..., i]
         random = variance[i] != 0
         unit = jax.lax.stop_gradient(jnp.sqrt(jnp.where(random, variance[i], 1)))
-        mixture, ends = conditionals(indices, weights, coefficients / unit), jnp.array([-1, 1], unit.dtype)
+        mixture, ends = (
+            conditionals(indices, weights, coefficients / unit),
+            jnp.array([-1, 1], unit.dtype),
+        )
         found = Component(mixture, law.mean[i], unit, random, jnp.inf * ends, 0 * ends)
         if law.domain is not None:
             found = _within(found, *(a[:, i] for a in law.domain))

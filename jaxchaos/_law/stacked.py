@@ -49,7 +49,9 @@ def finite(law: L) -> tuple[L, Bool[Array, ""]]:
 
     def stand_in(own: Law | Cloud | Table) -> Law | Cloud | Table:
         even = failed.astype(own.mean.dtype) / len(own.weights)
-        own = eqx.tree_at(lambda a: (a.mean, a.weights), own, (own.mean + failed, own.weights + even))
+        own = eqx.tree_at(
+            lambda a: (a.mean, a.weights), own, (own.mean + failed, own.weights + even)
+        )
         if not isinstance(own, Cloud) or own.parts is None:
             return own
         return eqx.tree_at(lambda a: a.parts.clouds, own, tuple(map(stand_in, own.parts.clouds)))

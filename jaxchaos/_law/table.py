@@ -17,6 +17,7 @@ CHUNK = 4096
 CELLS_PER_PIECE, SPAN_CELLS = 128, 2048
 
 Points = Float[Array, " points"]
+Places = Float[Array, " places"]
 Pieces = Int[Array, " points"]
 
 
@@ -24,9 +25,9 @@ class Table(eqx.Module):
     """Pieces on which the cdf is a rising cubic, and some spans. Its mass is at most 1."""
 
     mean: Float[Array, "*stack 1"]  # Of the law that it is part of.
-    knots: Float[Array, "*stack pieces+1"]
+    knots: Float[Array, "*stack knots"]
     weights: Float[Array, "*stack pieces"]
-    density: Float[Array, "*stack pieces+1"]
+    density: Float[Array, "*stack knots"]
     # On the first and the last piece, the mass within d of the end may go like a power below 1.
     powers: Float[Array, "*stack 2"]
     ends: Float[Array, "*stack 2"]  # Of where the pieces could lie, or infinite.
@@ -113,7 +114,7 @@ class Table(eqx.Module):
         upper = k == len(self.weights) - 1
         return upper, jnp.where(k == 0, self.powers[0], jnp.where(upper, self.powers[1], 1))
 
-    def _inverse(self, places: Points, below: Points, q: Points) -> Points:
+    def _inverse(self, places: Places, below: Places, q: Points) -> Points:
         """`below` is the cdf at the `places`, which are all the knots and ends of spans."""
         j = jnp.searchsorted(below, jnp.clip(q, jnp.finfo(q.dtype).tiny, below[-1]))
         before = jnp.maximum(j - 1, 0)
@@ -134,7 +135,9 @@ class Table(eqx.Module):
         share = jnp.where(steep, jnp.where(upper, 1 - share, share), 1)
         share = jnp.clip(share, jnp.finfo(q.dtype).tiny ** 0.5, 1) ** safe_divide(1, power)
         distance = (self.knots[k + 1] - self.knots[k]) * share
-        x = jnp.where(steep, jnp.where(upper, self.knots[-1] - distance, self.knots[0] + distance), x)
+        x = jnp.where(
+            steep, jnp.where(upper, self.knots[-1] - distance, self.knots[0] + distance), x
+        )
         return jnp.where(on_atom, first[jnp.argmax(atoms, axis=1)], x)
 
 
@@ -149,5 +152,7 @@ def _of_spans(spans: Spans, x: Points) -> tuple[Points, Points]:
     masses, low, high = (a[None] for a in spans)
     inside = (x[:, None] >= low) & (x[:, None] < high)
     density = inside * safe_divide(masses, high - low)
-    below = jnp.where(x[:, None] >= high, masses, density * (jnp.where(inside, x[:, None], low) - low))
+    below = jnp.where(
+        x[:, None] >= high, masses, density * (jnp.where(inside, x[:, None], low) - low)
+    )
     return below.sum(axis=1), density.sum(axis=1)

@@ -44,7 +44,9 @@ def knots_for(cloud: Cloud, i: int, span: Pair, edges: Bool[Array, " 2"]) -> Poi
     scale = jnp.clip(jnp.sqrt(jnp.sum(weights * (x - jnp.sum(weights * x)) ** 2)), 1e-3, 0.3)
     nearest = jnp.where(edges, NEAREST[1], NEAREST[0]) * scale
     # The last knots count down from 1, and all must differ once they are rounded.
-    nearest = jnp.maximum(nearest, 64 * eps * (safe_divide(abs(span), width) + np.arange(2, dtype=dtype)))
+    nearest = jnp.maximum(
+        nearest, 64 * eps * (safe_divide(abs(span), width) + np.arange(2, dtype=dtype))
+    )
     nearest = jax.lax.stop_gradient(jnp.minimum(nearest, scale / 8))
     steps = np.linspace(0, 1, GRADED, dtype=dtype)[None]
     graded = nearest[:, None] * (scale / nearest[:, None]) ** steps
@@ -57,7 +59,7 @@ def knots_for(cloud: Cloud, i: int, span: Pair, edges: Bool[Array, " 2"]) -> Poi
     return (span[0] + (span[1] - span[0]) * shares).at[-1].set(span[1])
 
 
-def masses_of(x: Points, density: Points, powers: Pair) -> Points:
+def masses_of(x: Points, density: Points, powers: Pair) -> Float[Array, " pieces"]:
     """Of each piece: by Simpson's rule, or at an end by the power that holds there."""
     widths, ends = jnp.diff(x[::2]), np.array([0, -1])
     masses = widths * (density[:-1:2] + 4 * density[1::2] + density[2::2]) / 6
@@ -89,15 +91,18 @@ def table_of(
     moments = jnp.stack([jnp.ones_like(y), y, y * y])
     tilts = moments / jnp.sqrt(1 + moments[2:] ** 2 / 256)
 
-    def integral(values: Points) -> Array:
-        return masses_of(x, law.density * values, powers).sum() + jnp.sum(law.atoms * values[outer])
+    def integrals(law: Tabulated, each: Float[Array, "3 points"]) -> Float[Array, " 3"]:
+        masses = jax.vmap(masses_of, (None, 0, None))(x, law.density[None] * each, powers)
+        return masses.sum(axis=1) + einsum("ke,e->k", each[:, outer], law.atoms)
 
-    rows = jax.vmap(lambda tilt: jax.vmap(integral)(moments * tilt[None]))(tilts)
-    gap = jnp.stack([1, 0, variance / unit**2]) - jax.vmap(integral)(moments)
-    tilt = jnp.clip(einsum("j,jq->q", solved(rows, gap), tilts), -0.5, 0.5)
-    tilted = normalised(x, Tabulated(law.density * (1 + tilt), law.atoms * (1 + tilt[outer])), powers)
-    lost = jax.lax.stop_gradient(jnp.abs(gap[0]))
-    doubt = jnp.where(random, doubt + lost + distance(x, law, tilted, powers) / 3, 0)
+    wanted = jnp.stack([1, 0, variance / unit**2])
+    rows = jax.vmap(lambda tilt: integrals(law, moments * tilt[None]))(tilts)
+    tilt = einsum("j,jq->q", solved(rows, wanted - integrals(law, moments)), tilts).clip(-0.5, 0.5)
+    tilted = Tabulated(law.density * (1 + tilt), law.atoms * (1 + tilt[outer]))
+    tilted = normalised(x, tilted, powers)
+    missed = jax.lax.stop_gradient(jnp.abs(wanted - integrals(tilted, moments)).max())
+    doubt += jnp.minimum(missed + distance(x, law, tilted, powers) / 3, 1)
+    doubt = jnp.where(random, doubt, 0)
     density, places = jnp.where(random, tilted.density, 0), jnp.append(x[outer], mean)
     places = places.at[2].set(jnp.clip(mean, *ends))
     atoms = Spans(jnp.append(jnp.where(random, tilted.atoms, 0), ~random), places, places)
@@ -159,7 +164,11 @@ def _with_images(cloud: Cloud, ends: Pair) -> Cloud:
         image = jnp.clip(2 * end - x, x.min() - 2 * FADING * std, x.max() + 2 * FADING * std)
         centre = safe_divide(jnp.sum(weights * image), mass)
         masses.append(mass)
-        clouds.append(Cloud(cloud.mean + centre, safe_divide(weights, mass), (image - centre)[None], cloud.size))
+        clouds.append(
+            Cloud(
+                cloud.mean + centre, safe_divide(weights, mass), (image - centre)[None], cloud.size
+            )
+        )
     return mixed(jnp.stack(masses) / sum(masses), clouds)
 
 

@@ -59,7 +59,9 @@ def trace(sde: SDE, args: Args, state_shape: tuple[int, ...], dtype: np.dtype) -
         return Structure({name: pruned(closed, [a]) for name, a in named}, sde.stratonovich, sides)
 
     inputs = *jax.tree.map(shape_of, (own, arrays)), *point
-    found, constants = _split(jax.make_jaxpr(results)(*inputs), structure, (sde.stratonovich, sides))
+    found, constants = _split(
+        jax.make_jaxpr(results)(*inputs), structure, (sde.stratonovich, sides)
+    )
     return TracedModel((*constants, *own), arrays, found)
 
 

@@ -20,9 +20,9 @@ from .._model.problem import InitialValueProblem
 from .._support.compilation import compiled
 from .._support.numerics import safe_divide, safe_sqrt
 from .march import COARSE, FINE
+from .nodes import Nodes
 from .sensitivity import missed_in_time
 from .sobol import REPLICATES
-from .nodes import Nodes
 from .walls.kicks import RULE_ERRORS
 from .walls.parts import Split, split
 
@@ -110,7 +110,11 @@ def restart_errors(
         )
     steps += _unseen(outcome)
     cells = size(own[:, COARSE] - coarser[:, FINE]) * cell_share
-    error = steps + cells + (RULE_ERRORS[structure.size > 1] if structure.sides else 0) * (problem.elapsed > 0)
+    error = (
+        steps
+        + cells
+        + (RULE_ERRORS[structure.size > 1] if structure.sides else 0) * (problem.elapsed > 0)
+    )
     return completed(error, problem, outcome), (steps, cells)
 
 

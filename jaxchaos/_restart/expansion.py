@@ -25,8 +25,8 @@ from .._support.derivatives import nan_where, replace_where
 from .._support.numerics import einsum, safe_divide, safe_norm, safe_sqrt
 from .extrapolation import extrapolated
 from .increments import from_gaussians
-from .march import COARSE, FINE, Earlier
 from .kick import Field, in_turn, kicked
+from .march import COARSE, FINE, Earlier
 from .nodes import Nodes
 from .step import step
 
@@ -69,7 +69,10 @@ def _law(order: int, problem: InitialValueProblem, cloud: Cloud, earlier: Earlie
 
     def advance(nodes: Nodes, inputs: tuple[Array, Array, Array]) -> tuple[Nodes, None]:
         before, share, z = inputs
-        elapsed, length = earlier.elapsed[FINE] + before * earlier.duration[FINE], share * earlier.duration[FINE]
+        elapsed, length = (
+            earlier.elapsed[FINE] + before * earlier.duration[FINE],
+            share * earlier.duration[FINE],
+        )
 
         def noise(nodes: Nodes, sigma: Field, number: Array) -> Nodes:
             moved, _ = kicked(problem.model, nodes, sigma, from_gaussians(jnp.repeat(z, len(x))))

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from .._model.problem import InitialValueProblem
 from .._support.derivatives import nan_derivative
 from .._support.types import State, Time
-from .compression import compress
+from .compression import Scattered, compress
 from .crossing import follows_jumps, has_jump
 from .increments import on_points
 from .kick import Field, in_turn, kicked, noises
@@ -43,7 +43,7 @@ def noise_in_cells(
             drift = evaluated(functools.partial(model.drift, time(0.5)), nodes.states([x + shift]))
             return noise + SWEPT * duration * jnp.abs(drift[0])
 
-        def compressed(x: Offsets, weights: Array, shift: State | None) -> tuple[Offsets, Array]:
+        def compressed(x: Scattered, weights: Array, shift: State | None) -> tuple[Offsets, Array]:
             graded = varies and size == 1 and shift is not None
             sizes = functools.partial(spread, shift) if graded else None
             return compress(x, weights, cells, active, sizes, rough)

@@ -28,7 +28,7 @@ from .._law.tabulation import (
 )
 from .._model.problem import InitialValueProblem
 from .._model.walls import Side
-from .._support.numerics import einsum, materialised, safe_divide
+from .._support.numerics import einsum, materialised
 from .._support.types import Time
 from .bessel import Edge, PerNode, PerPoint
 from .kick import Field, in_turn, kick_of, reaching
@@ -76,13 +76,19 @@ def from_last_step(
 
     def extrapolated(coarse: Array, fine: Array) -> Array:
         counted = coarse > least_mass(coarse.dtype) * jnp.max(coarse)
-        return fine * jnp.cbrt(jnp.where(counted, fine / jnp.where(counted, coarse, 1), 1).clip(0.1, 10))
+        return fine * jnp.cbrt(
+            jnp.where(counted, fine / jnp.where(counted, coarse, 1), 1).clip(0.1, 10)
+        )
 
     law = normalised(x, jax.tree.map(extrapolated, coarse, finer), powers)
     doubt = distance(x, coarse, finer, powers) / 6
     for end in fine.edges:  # The steps before this one follow only an edge of a square root.
         assert end.edge is not None
-        doubt += (end.edge.found & ~end.edge.is_root)[0] * jax.lax.stop_gradient(law.atoms[end.side.end]) / 4
+        doubt += (
+            (end.edge.found & ~end.edge.is_root)[0]
+            * jax.lax.stop_gradient(law.atoms[end.side.end])
+            / 4
+        )
     return table_of(cloud, 0, x, law, powers, ends, doubt)
 
 
@@ -102,7 +108,9 @@ def _step(problem: InitialValueProblem, edges: Pair, ends: Pair, earlier: Earlie
                 natural = [_unless(a, edges[n] != ends[n]) for n, a in enumerate(natural)]
                 natural = [_unless(a, ~jnp.isfinite(edges[n])) for n, a in enumerate(natural)]
             x, weights = kick.points(nodes, z), jnp.asarray(nodes.weights)[None] * shares
-            return Nodes(nodes.mean, nodes.carry, x.reshape(1, -1), weights.ravel(), (walls, natural))
+            return Nodes(
+                nodes.mean, nodes.carry, x.reshape(1, -1), weights.ravel(), (walls, natural)
+            )
 
         return in_turn(model, one, False)(nodes, time, duration)
 
@@ -144,13 +152,19 @@ def _span(own: _Step, ends: Pair) -> Pair:
     span = jnp.stack([x.min(where=held, initial=jnp.inf), x.max(where=held, initial=-jnp.inf)])
     for end, near in _next_to_edges(own):
         n, sign, nodes = end.side.end, end.side.sign, near.nodes & held[0]
-        far = near.edge.distance(near.radius[None] + REACH + jnp.sqrt(abs(near.edge.dimension))[None])
+        far = near.edge.distance(
+            near.radius[None] + REACH + jnp.sqrt(abs(near.edge.dimension))[None]
+        )
         far = sign * ends[n] + jnp.max(far[0] * end.stretch, where=nodes, initial=0)
         wider = jnp.stack([sign * ends[n], jnp.maximum(far, sign * span[1 - n])])[::sign] * sign
         span = jnp.where(nodes.any(), wider, span)
     for wall in own.walls:  # What a wall pushes back may lie beyond all that is free.
         n, sign = wall.side.end, wall.side.sign
-        depth = jnp.max(2 * REACH * first / (1 - jnp.minimum(wall.gap.after, 0)), where=held[0] & (wall.gap.after < 0), initial=0)
+        depth = jnp.max(
+            2 * REACH * first / (1 - jnp.minimum(wall.gap.after, 0)),
+            where=held[0] & (wall.gap.after < 0),
+            initial=0,
+        )
         far = sign * jnp.maximum(sign * span[1 - n], sign * ends[n] + depth)
         span = span.at[1 - n].set(far)
     return span

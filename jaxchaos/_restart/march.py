@@ -97,7 +97,10 @@ def march(
         spare = jax.tree.map(lambda a: jnp.concatenate([a, a[:1]]), both) if earlier else None
         turns = levels[0] * steps, (1 + 2 * levels[-1]) * steps
         later, kept = jax.lax.fori_loop(*turns, advance, (both, spare))
-        kept, passed = jax.tree.map(lambda a: a[:2], kept), duration * (before / counts).astype(dtype)
+        kept, passed = (
+            jax.tree.map(lambda a: a[:2], kept),
+            duration * (before / counts).astype(dtype),
+        )
         return later, kept and Earlier(kept, elapsed + passed, duration - passed)
 
     def advance(state: tuple) -> tuple:

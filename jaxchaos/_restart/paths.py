@@ -64,7 +64,9 @@ def block_of_paths(
             return across() if noises(model) == 1 else jax.lax.cond(number == 0, across, free)
 
         if noises(model) > 1 and model.structure.degree("diffusion") == 0 and not walled:
-            return nodes._replace(offsets=nodes.offsets + _additive(model, time, duration, nodes, own))
+            return nodes._replace(
+                offsets=nodes.offsets + _additive(model, time, duration, nodes, own)
+            )
         return in_turn(model, one, (count + block) % 2 > 0)(nodes, time, duration)
 
     x, weights = jnp.zeros((len(x0), z.shape[-1]), x0.dtype), jnp.ones(1, x0.dtype)

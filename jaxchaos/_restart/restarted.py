@@ -21,12 +21,12 @@ from .estimate import Moments, box_share, moments, restart_errors
 from .extrapolation import extrapolated
 from .first_nodes import first_nodes
 from .grid import Count, grid_of
-from .march import march, tabulated
-from .sensitivity import with_checked_derivatives
-from .steadiness import with_steady_derivatives
 from .in_cells import noise_in_cells
 from .kick import noises
+from .march import march, tabulated
 from .nodes import MAX_APART
+from .sensitivity import with_checked_derivatives
+from .steadiness import with_steady_derivatives
 from .walls.exits import with_exits
 from .walls.parts import extrapolated_parts
 
@@ -117,7 +117,9 @@ class Restarted(AbstractMethod):
     def _fixed_outcome(self, problem: InitialValueProblem, active: int | None) -> Outcome:
         """Without derivatives, and perhaps in fewer of the cells."""
         problem, cells = problem.scanned().for_check(), self._cells(problem)
-        return _plain_for(problem, cells)(problem, cells, self.segments, self._steps, active or cells, False)[0]
+        return _plain_for(problem, cells)(
+            problem, cells, self.segments, self._steps, active or cells, False
+        )[0]
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         size, steps, cells = len(problem.x0), self._steps, self._cells(problem)
@@ -242,6 +244,8 @@ def _steady(
     """The two levels have cells of their own, and serve as replicas."""
 
     def levels(problem: InitialValueProblem) -> Array:
-        return _run(problem, cells, segments, steps, cells, False)[1][..., : -len(problem.x0)].swapaxes(0, 1)
+        return _run(problem, cells, segments, steps, cells, False)[1][
+            ..., : -len(problem.x0)
+        ].swapaxes(0, 1)
 
     return with_steady_derivatives(outcome, problem, levels)

@@ -78,7 +78,9 @@ class Auto(AbstractMethod):
 
     statistic: Statistic | None = None
 
-    def __init__(self, restart: bool = True, *, sample: bool = True, statistic: Statistic | None = None):
+    def __init__(
+        self, restart: bool = True, *, sample: bool = True, statistic: Statistic | None = None
+    ):
         if statistic is not None:
             checked_statistic(statistic)
         self.statistic = statistic
@@ -136,7 +138,9 @@ class Auto(AbstractMethod):
         """The methods of short steps that it may take."""
         return (Restarted, Sampled)[: self.restart * (1 + self.sample)]
 
-    def _search(self, problem: InitialValueProblem, max_error: float, show: Callable[[str], None]) -> Attempt:
+    def _search(
+        self, problem: InitialValueProblem, max_error: float, show: Callable[[str], None]
+    ) -> Attempt:
         target = SAFETY * max_error
         if problem.start is not None and (outside := start_outside(problem)) > target / 2:
             target += 2 * outside  # No method lowers that part.

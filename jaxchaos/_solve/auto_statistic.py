@@ -50,7 +50,9 @@ def refined(
     """The best of the tries from the `first`. An expansion may give way to the other `kinds`."""
     target, tries = SAFETY * max_error, [_judged(problem, max_error, statistic, first)]
     while len(tries) < MAX_TRIES and tries[-1].error > target:
-        errors = [a.error for a in tries if type(a.attempt.method) is type(tries[-1].attempt.method)]
+        errors = [
+            a.error for a in tries if type(a.attempt.method) is type(tries[-1].attempt.method)
+        ]
         stalled = len(errors) > PATIENCE and min(errors[-PATIENCE:]) > 0.8 * min(errors[:-PATIENCE])
         method = None if stalled else _finer(problem, target, tries[-1])
         if isinstance(tries[-1].attempt.method, Chaos) and (method is None or len(errors) > 1):
@@ -95,7 +97,11 @@ def _finer(problem: InitialValueProblem, target: float, last: _Judged) -> Abstra
     # The points' error shows in the comparisons of the steps too.
     steps = last.steps if last.steps > (1.5 if sampled else 0.7) * last.points else 0
     needed = np.array([steps, last.points]) / (0.45 * target)
-    growth = np.where(needed > 1, np.clip(needed ** [0.4, 2 if sampled else 0.35], [1.4, 2], [4, 16 if sampled else 4]), 1)
+    growth = np.where(
+        needed > 1,
+        np.clip(needed ** [0.4, 2 if sampled else 0.35], [1.4, 2], [4, 16 if sampled else 4]),
+        1,
+    )
     growth = growth if growth.max() > 1 else np.array([1, 2])
     for share in 1, 0.5:
         count, points = np.ceil(sizes * growth**share).astype(int).tolist()
@@ -104,7 +110,9 @@ def _finer(problem: InitialValueProblem, target: float, last: _Judged) -> Abstra
             fits = method is not None and COMPARISONS * cost_of(problem, method) <= BUDGET
         else:
             count = min(count, MAX_SEGMENTS)
-            method = Restarted._exactly(count, 4, _scalar_cells(max(points, Restarted(count).cells)))
+            method = Restarted._exactly(
+                count, 4, _scalar_cells(max(points, Restarted(count).cells))
+            )
             fits = count * method.cells <= MAX_SCALAR_WORK
         if method is not None and fits and sizes_of(problem, method) != tuple(sizes):
             return method

@@ -162,5 +162,7 @@ def larger(problem: InitialValueProblem, one: Method, other: Method) -> Method:
     """A method that serves what either of two of one kind does."""
     steps, points = map(max, sizes_of(problem, one), sizes_of(problem, other))
     if len(problem.x0) == 1:
-        return next((a for a in (one, other) if sizes_of(problem, a) == (steps, points)), None) or Restarted._exactly(steps, 4, points)
+        return next(
+            (a for a in (one, other) if sizes_of(problem, a) == (steps, points)), None
+        ) or Restarted._exactly(steps, 4, points)
     return within_limits(problem, type(one), steps, points) or one

@@ -43,7 +43,11 @@ def comparisons(method: AbstractMethod, problem: InitialValueProblem) -> list[Co
     if isinstance(method, Chaos):
         found, expansion = _for_expansion(method, problem), lambda: method
     else:
-        found = _for_restart(method, problem, size) if isinstance(method, Restarted) else _for_sample(method)
+        found = (
+            _for_restart(method, problem, size)
+            if isinstance(method, Restarted)
+            else _for_sample(method)
+        )
         expansion = method._expansion
     if expansion is None:
         return found
@@ -56,7 +60,10 @@ def _for_restart(method: Restarted, problem: InitialValueProblem, size: int) -> 
     other = 2 * segments if 2 * segments <= MAX_SEGMENTS else segments // 2
     own = functools.partial(Restarted._exactly, cells=cells)
     higher = order + 4 if order + 4 <= MAX_ORDER else order - 4
-    found = [Comparison(own(other, order), STEPS, 1.2), Comparison(own(segments, higher), STEPS, 1.0)]
+    found = [
+        Comparison(own(other, order), STEPS, 1.2),
+        Comparison(own(segments, higher), STEPS, 1.0),
+    ]
     if size == 1:
         fewer = (2 * cells // 3 | 1, 0.7), (cells // 2 | 1, 0.4)
     else:
@@ -80,7 +87,9 @@ def _for_expansion(method: Chaos, problem: InitialValueProblem) -> list[Comparis
     if structure.size > 1 or gaussian or method.tail == "moments":
         coarser = _coarser(method)
         return [Comparison(coarser, STEPS, 1.0), Comparison(_coarser(coarser), STEPS, 0.2)]
-    return [Comparison(Restarted(n, cells=201), STEPS, weight) for n, weight in ((128, 1.2), (64, 0.5))]
+    return [
+        Comparison(Restarted(n, cells=201), STEPS, weight) for n, weight in ((128, 1.2), (64, 0.5))
+    ]
 
 
 def _coarser(method: AbstractMethod) -> Chaos:
@@ -106,7 +115,7 @@ def checked_statistic(statistic: Callable[..., PyTree]) -> Callable[..., PyTree]
     def numbers(sol: object) -> PyTree:
         value = statistic(sol)
         leaves = jax.tree.leaves(value)
-        if not leaves or not all(map(eqx.is_array_like, leaves)):
+        if callable(value) or not leaves or not all(map(eqx.is_array_like, leaves)):
             raise ValueError(f"The statistic must return numbers, but returned {value!r:.200}.")
         return value
 
@@ -126,13 +135,17 @@ def error_parts(own: PyTree, others: list[PyTree], used: list[Comparison]) -> tu
         return squares
 
     own, others = jax.lax.stop_gradient((own, others))
-    steps, points = (jax.tree.map(functools.partial(part, n), own, *others) for n in (STEPS, POINTS))
+    steps, points = (
+        jax.tree.map(functools.partial(part, n), own, *others) for n in (STEPS, POINTS)
+    )
     return steps, points
 
 
 def relative(errors: PyTree, values: PyTree) -> Float[Array, ""]:
     """The largest error, over the largest finite value."""
-    error, value = (jnp.concatenate([jnp.ravel(a) * 1.0 for a in jax.tree.leaves(b)]) for b in (errors, values))
+    error, value = (
+        jnp.concatenate([jnp.ravel(a) * 1.0 for a in jax.tree.leaves(b)]) for b in (errors, values)
+    )
     largest = jnp.max(jnp.abs(value), where=jnp.isfinite(value), initial=0)
     error = jnp.max(error, initial=0)
     return jnp.where(error == 0, 0, error / largest)

@@ -31,7 +31,9 @@ def judged(problem: InitialValueProblem, doubts: Doubts) -> Array:
             i = int(np.argmax((edge > MISPLACED).reshape(-1, edge.shape[-1]).any(axis=0)))
             name = problem.states[i] if problem.states else f"component {i}"
             cure = f"That concerns {name}: its moments and the other components are not affected."
-        warn(f"The law is not resolved next to an edge of its domain, where this statistic reads it. {cure}")
+        warn(
+            f"The law is not resolved next to an edge of its domain, where this statistic reads it. {cure}"
+        )
     if table is not None and (table > MISPLACED).any():
         warn(
             f"The law is not resolved next to a wall or an edge: up to {np.nanmax(table):.0%} of "

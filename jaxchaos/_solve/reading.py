@@ -28,7 +28,11 @@ TRIED_STATES, TRIED_REACH = 32, 3.0  # Where edges are tried: so many standard d
 
 
 def forms_of(
-    method: AbstractMethod, confined: bool, alive: bool, problem: InitialValueProblem, law: Law | Cloud
+    method: AbstractMethod,
+    confined: bool,
+    alive: bool,
+    problem: InitialValueProblem,
+    law: Law | Cloud,
 ) -> Forms:
     """Of one solve at all its times.
 
@@ -59,7 +63,9 @@ def _domain(problem: InitialValueProblem, law: Law | Cloud) -> Domain:
     if size > 1:
         rows = np.linspace(0, times - 1, TRIED_STATES).round().astype(int)
         z = np.random.default_rng(0).uniform(-TRIED_REACH, TRIED_REACH, (TRIED_STATES, size))
-        states = jnp.concatenate([states, problem.x0[None], mean[rows] + std[rows] * z.astype(std.dtype)])
+        states = jnp.concatenate(
+            [states, problem.x0[None], mean[rows] + std[rows] * z.astype(std.dtype)]
+        )
 
     def refined(domain: Domain, _: None) -> tuple[Domain, None]:
         """One component's edge may rest on another's, as a sum of what is positive does."""
@@ -89,7 +95,9 @@ def _table(alive: bool, problem: InitialValueProblem, cloud: Cloud) -> Table:
     for side, level in zip(sides, () if parts is None else parts.levels, strict=True):
         n = side.end
         ends = ends.at[n].set(jnp.where(side.sign * (level - edges[n]) >= 0, level, edges[n]))
-    table = None if cloud.earlier is None else from_last_step(problem, own, cloud.earlier, edges, ends)
+    table = (
+        None if cloud.earlier is None else from_last_step(problem, own, cloud.earlier, edges, ends)
+    )
     if table is None or problem.start is not None:
         # Soon after a random start, the noise does not yet span the gaps between the nodes.
         other = from_points(own, i, ends, _vanishes(problem, own, ends))

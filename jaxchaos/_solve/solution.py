@@ -111,14 +111,19 @@ class Solution(eqx.Module):
             raise ValueError(f"f must be a function of the state, but got {f!r}.")
 
         def of(forms: Forms) -> PyTree:
-            values, doubts = expectation.expect(lambda x: f(x.reshape(self._state)), flattened(forms))
+            values, doubts = expectation.expect(
+                lambda x: f(x.reshape(self._state)), flattened(forms)
+            )
             return _times(judged(self._problem, doubts)[:, 0], values)
 
         if (parts := self._parts) is None or not (alive or self._state):
             values = of(self._forms(False, False))
         else:
             forms = self._forms(False, True)
-            each = [forms._replace(law=parts.clouds[0]), *map(Forms, () if alive else parts.clouds[1:])]
+            each = [
+                forms._replace(law=parts.clouds[0]),
+                *map(Forms, () if alive else parts.clouds[1:]),
+            ]
             masses = parts.masses.reshape(self.ts.size, -1).T
             values = jax.tree.map(lambda *a: sum(a), *map(_times, masses, map(of, each)))
         return jax.tree.map(lambda a: self._shaped(a, a.shape[1:]), values)
@@ -288,7 +293,9 @@ class Solution(eqx.Module):
     def _query(self, name: str, value: ArrayLike) -> Array:
         return jnp.asarray(real_array(name, value), self.mean.dtype)
 
-    def _marginal(self, function: Callable[[Forms, Array], marginals.Answer], query: Array) -> Array:
+    def _marginal(
+        self, function: Callable[[Forms, Array], marginals.Answer], query: Array
+    ) -> Array:
         result, doubts = each_time(function, 1, self._forms(), query.ravel())
         result *= judged(self._problem, doubts)[..., None, :]
         return self._shaped(result, (*query.shape, *self._state))

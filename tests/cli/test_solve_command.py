@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxchaos as jc
+from benchmarks.barriers import WALLED
 from benchmarks.references import MODELS
 from jaxchaos._cli import main
 
@@ -172,3 +173,25 @@ def test_the_cache_serves_new_values_and_may_be_damaged(tmp_path):
         path.write_bytes(b"damaged")
     assert solve(0.7) == first
     assert all(path.read_bytes() != b"damaged" for path in programs if path.exists())
+
+
+def test_walls(run, tmp_path):
+    neuron = WALLED["neuron"]
+    model = "--drift", neuron.drift, "--diffusion", neuron.diffusion, "--x0", "0", "--t1", "2"
+    walls = "--absorb", ":b", "--reflect", "-1:", "--set", "b=1", "--segments", "8"
+    code, out, _ = run("solve", *model, *walls, "--points", "3", "--json", "--csv", "a.csv")
+    np.testing.assert_allclose(json.loads(out)["absorbed"][1:], neuron.absorbed[:2], atol=1e-4)
+    header = (tmp_path / "a.csv").read_text().splitlines()[0]
+    assert code == 0 and header.endswith("absorbed_upper,exit_density_lower,exit_density_upper")
+    code, out, _ = run("solve", *model, *walls, "--points", "3", "--plot", "a.png")
+    assert code == 0 and "absorbing upper wall at x = b" in out and "0.836" in out
+    assert (tmp_path / "a.png").stat().st_size > 10_000
+    for flags, message in [
+        (("--absorb", "1"), "LOW:HIGH"),
+        (("--absorb", "v=:1"), "the states are x"),
+        (("--absorb", ":2*x"), "but not x"),
+        (("--absorb", "-1:1", "--reflect", "-2:"), "both give the lower wall"),
+        (("--absorb", "1:2"), "outside the walls"),
+    ]:
+        code, _, err = run("solve", *model, *flags)
+        assert code != 0 and message in " ".join(err.split())

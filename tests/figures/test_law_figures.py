@@ -5,6 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 import jaxchaos as jc
+from benchmarks.barriers import passage_density, passed
 from benchmarks.closed_forms import GBM
 
 TS = np.array([0.2, 0.5, 0.5001, 1.0])
@@ -37,4 +38,15 @@ def test_the_joint_regions_of_a_gaussian_are_its_ellipses():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("v", "x")
     with pytest.raises(ValueError, match="no joint density at t = 0"):
         jc.plot.joint(sol, 0)
+    pyplot.close("all")
+
+
+def test_the_exit_times_are_drawn_for_each_absorbing_wall(gbm):
+    sde, ts = jc.SDE.from_formulas("0.7", "1", upper=jc.Absorbing(1.0)), np.linspace(0.02, 3, 60)
+    ax = jc.plot.exit_density(jc.solve(sde, 0.0, ts, method=jc.Restarted(4))).axes[0]
+    (line,), exact = ax.lines, passage_density(ts, 1, 0.7)
+    np.testing.assert_allclose(line.get_ydata(), exact, atol=1e-3 * exact.max())
+    assert line.get_label() == f"upper wall: {passed(3, 1, 0.7):.1%}"
+    with pytest.raises(ValueError, match="Nothing is absorbed"):
+        jc.plot.exit_density(gbm)
     pyplot.close("all")

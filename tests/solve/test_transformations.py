@@ -175,6 +175,16 @@ def test_vectors_from_a_random_start_lower_for_cuda(float32, method):
     assert_portable(everything, model.args)
 
 
+def test_walls_and_edges_lower_for_cuda(float32):
+    sde = jc.SDE.from_formulas("-k*x", "sqrt(x)", lower=jc.Absorbing(0), upper=jc.Reflecting(2))
+
+    def everything(args):
+        sol = jc.solve(sde, 1.0, 1.0, args, method=jc.Restarted(2, cells=4))
+        return sol.exit_density, sol.error, sol.quantile(0.3), sol.expect(lambda x: x > 1)
+
+    assert_portable(everything, {"k": 1.0})
+
+
 def test_import_is_light_and_changes_no_setting():
     code = (
         "import sys, jax; before = dict(jax.config.values); import jaxchaos;"

@@ -73,7 +73,9 @@ class Approach(NamedTuple):
 
     def confined(self, moves: PerPoint) -> PerPoint:
         """The moves, but not beyond the wall, or beyond the end of what is `swept`."""
-        room = self.end + (jnp.where(self.regular, 0, FADE * self.travel) if self.side.absorbs else 0)
+        room = self.end + (
+            jnp.where(self.regular, 0, FADE * self.travel) if self.side.absorbs else 0
+        )
         return jnp.where(self.side.sign * moves < -room[None], -self.side.sign * room[None], moves)
 
     def next_to_edge(self) -> tuple[Flags, Edge, PerNode]:
@@ -173,7 +175,9 @@ class _AtWall(NamedTuple):
     states: Rows
 
     def drift(self, share: float, place: Array) -> PerNode:
-        return self.duration * self._across(functools.partial(self.model.drift, self.time(share)), place)
+        return self.duration * self._across(
+            functools.partial(self.model.drift, self.time(share)), place
+        )
 
     def noise(self, share: float, place: Array) -> PerNode:
         sigma = functools.partial(column, self.model, self.time(share), jnp.int32(0))

@@ -91,9 +91,7 @@ def reach_of(count: int) -> float:
 
 def legendre(low: PerNode, high: PerNode, count: int) -> tuple[PerPoint, PerPoint]:
     """Gauss's rule on an interval, stretched to suit a function like a standard Gaussian."""
-    points, weights = (
-        a[:, None].astype(low.dtype) for a in np.polynomial.legendre.leggauss(count)
-    )
+    points, weights = (a[:, None].astype(low.dtype) for a in np.polynomial.legendre.leggauss(count))
     # Far from the peak the stretch is taken about the nearer end, which keeps the digits.
     origin = jnp.clip(0, low, jnp.maximum(low, high))
     first, last = (a / jnp.sqrt(a * a + STRETCH**2) for a in (low - origin, high - origin))

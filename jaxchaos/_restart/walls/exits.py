@@ -28,7 +28,9 @@ class Absorbed(NamedTuple):
 
 
 class Exits(NamedTuple):
-    alive: Float[Array, "*stack #paths"]  # The probability of it: one for all nodes, or each path's.
+    alive: Float[
+        Array, "*stack #paths"
+    ]  # The probability of it: one for all nodes, or each path's.
     absorbed: tuple[Absorbed, ...]  # For each absorbing wall.
     unseen: Float[Array, "*stack"]  # About the mass whose steps were too long to follow a wall.
 

@@ -13,6 +13,7 @@ from ..._model.problem import InitialValueProblem
 from ..._support.derivatives import nan_derivative, tangent_only
 from ..._support.numerics import added, einsum, kahan_add, materialised, safe_divide, safe_sqrt
 from ..._support.types import State, Time
+from ..compression import Scattered
 from ..increments import from_gaussians, on_points
 from ..kick import Field, Kick, Points, kick_of
 from ..nodes import Nodes, Offsets, stacked
@@ -23,14 +24,16 @@ from .bridge import PerNode, PerPoint
 from .exits import Absorbed, Exits, centred, countable, least_mass, origins, shares_of, with_mass
 
 RULE_POINTS, RULE_ERRORS = (14, 10), (1e-6, 5e-5)  # For a scalar state, and for a vector.
-STRAIGHT = 0.07  # A kick whose second term is below this share of the first rises over a whole rule.
+STRAIGHT = (
+    0.07  # A kick whose second term is below this share of the first rises over a whole rule.
+)
 # The error in what an edge absorbs against a drift, which falls too slowly to show between levels.
 SINGULAR = 4e-4
 GROSS = 0.01  # A rule that misses its mass by more has walls too close for its step.
 OUTSIDE = 0.02  # A node so many units of noise beyond a wall was overtaken by a jump of it.
 
 # From points, their weights and their mean's shift from the nodes' to new nodes and weights.
-Compress = Callable[[Offsets, PerNode, State | None], tuple[Offsets, PerNode]]
+Compress = Callable[[Scattered, Array, State | None], tuple[Offsets, PerNode]]
 
 
 class Step(NamedTuple):
@@ -64,7 +67,7 @@ def kicked_nodes(step: Step, nodes: Nodes, sigma: Field, compress: Compress) -> 
     shift = einsum("dq,q->d", x, kept)
     x, kept = compress(x - shift[:, None], kept, shift)
 
-    def joined(record: Absorbed, places: Offsets, masses: PerNode) -> tuple[Offsets, PerNode]:
+    def joined(record: Absorbed, places: Scattered, masses: Array) -> tuple[Offsets, PerNode]:
         places = jnp.concatenate([jnp.asarray(record.offsets), places], axis=1)
         masses = jnp.concatenate([jnp.asarray(record.weights), masses])
         mean, places = centred(places, shares_of(masses))
@@ -186,7 +189,9 @@ def _from_edge(walls: list[Approach], number: int, found: _Outcomes) -> _Outcome
     wall = walls[number]
     reached, (_, edge, start) = wall.reaches_edge(), wall.next_to_edge()
     peak = safe_sqrt(start**2 + jnp.minimum(edge.dimension, 0))
-    radii, lengths = bridge.legendre(-peak, jnp.full_like(peak, bridge.reach_of(len(found.z))), len(found.z))
+    radii, lengths = bridge.legendre(
+        -peak, jnp.full_like(peak, bridge.reach_of(len(found.z))), len(found.z)
+    )
     radii += peak[None]
     shares = lengths * edge.density(start, radii, jnp.ones(1, bool)) * (start > 0)[None]
     shares /= jnp.maximum(shares.sum(axis=0), 1)[None]
@@ -194,11 +199,14 @@ def _from_edge(walls: list[Approach], number: int, found: _Outcomes) -> _Outcome
     # Any move of a wall takes it off the edge, where the slope is infinite.
     none, taken = 0 * start, 1 - shares.sum(axis=0) + nan_derivative(wall.levels[1], reached.any())
     absorbed, rates = (
-        [a if i == number else none for i in range(len(walls))] for a in (taken, wall.pace * edge.rate(start))
+        [a if i == number else none for i in range(len(walls))]
+        for a in (taken, wall.pace * edge.rate(start))
     )
     own = _Outcomes(safe_divide(moves, wall.noise[None]), moves, shares, absorbed, rates)
     reached &= wall.start <= walls[number - 1].start  # Of two walls, the nearer counts.
-    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(reached, a.shape), a, b), own, found)
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(reached, a.shape), a, b), own, found
+    )
 
 
 def _points(nodes: Nodes, kick: Kick, walls: list[Approach], found: _Outcomes) -> Points:
@@ -217,7 +225,7 @@ def _recorded(
     found: _Outcomes,
     masses: PerNode,
     spread: Float[Array | np.ndarray, "points #nodes"],
-    joined: Callable[[Absorbed, Offsets, PerNode], tuple[Offsets, PerNode]],
+    joined: Callable[[Absorbed, Scattered, Array], tuple[Offsets, PerNode]],
 ) -> tuple[Absorbed, ...]:
     """The records with this step's exits, which are taken to happen at its middle.
 
@@ -233,11 +241,15 @@ def _recorded(
         if record.slots.shape[1] > 1:
             outside = wall.start < -OUTSIDE * wall.noise - FADE * wall.travel
             place += sign * jnp.where(outside, wall.start, 0)
-        slots = with_mass(record.slots, share, taken, place, jnp.diff(wall.levels[::2])[0] ** 2 / 12)
+        slots = with_mass(
+            record.slots, share, taken, place, jnp.diff(wall.levels[::2])[0] ** 2 / 12
+        )
         rate, points = safe_divide(jnp.sum(masses * found.rates[n]), step.duration), (None, None)
         if record.offsets is not None:
             z = safe_divide(-sign * (wall.start + wall.end) / 2, wall.noise)
-            z = jnp.where(wall.noise[None] > 0, z[None].clip(-MAX_SLIDE, MAX_SLIDE), spread / 2**0.5)
+            z = jnp.where(
+                wall.noise[None] > 0, z[None].clip(-MAX_SLIDE, MAX_SLIDE), spread / 2**0.5
+            )
             x = kick.points(nodes, z) + ((nodes.mean - origin) + nodes.carry)[:, None, None]
             if len(kick.terms) > 1:
                 x += stacked(kick.terms[1])[:, None] / 2

@@ -11,7 +11,7 @@ from ..._model.problem import InitialValueProblem
 from ..._support.derivatives import nan_derivative
 from ..._support.numerics import kahan_add, safe_divide, safe_sqrt
 from ..extrapolation import extrapolated
-from ..march import COARSE, FINE, Earlier
+from ..march import FINE, Earlier
 from ..nodes import Nodes
 from .exits import Exits, centred, countable, masses_of, origins, shares_of
 
@@ -76,7 +76,9 @@ def extrapolated_parts(
     # The nodes that make a rate rough make the slopes of the masses so.
     rough = rates[1] > jnp.maximum(ROUGH * rates[0], safe_divide(ROUGH / 5, elapsed))
     masses += nan_derivative(masses, rough.any())
-    return mixed(masses, clouds, earlier, parts_of(problem, elapsed, masses, clouds, finest, *rates))
+    return mixed(
+        masses, clouds, earlier, parts_of(problem, elapsed, masses, clouds, finest, *rates)
+    )
 
 
 def rates_of(exits: Exits) -> Float[Array, "*stack absorbing"]:
