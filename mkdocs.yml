@@ -15,6 +15,7 @@ nav:
   - Start: index.md
   - Guide:
       - Accuracy and limits: accuracy.md
+      - Walls: walls.md
       - Recipes: recipes.md
       - Calibration: calibration.md
       - Batches and devices: batches.md

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from . import affine, coverage, paper, processes, race, vectors, work
+from . import affine, coverage, exits, paper, processes, race, vectors, work
 from .harness import Report, machine, table
 
 
@@ -20,6 +20,8 @@ def fits(report: Report) -> None:
 PARTS = {
     "race": race.run,
     "vectors": vectors.run,
+    "exits": exits.race,
+    "walls": exits.plain_calls,
     "gradients": work.gradients,
     "others": work.others,
     "affine": affine.single,

@@ -15,11 +15,11 @@ import jaxchaos as jc
 
 from . import sampling
 from .barriers import WALLED, Walled
-from .harness import Report, duration, table, timed
+from .harness import Report, duration, figure, table, timed
 
 TARGETS = 1e-3, 1e-4
 SCRAMBLES = 6
-LONGEST = 8.0  # A peer stops being refined once a run takes so many seconds.
+LONGEST = 0.5  # PyDDM gets no more steps once a run takes so many seconds.
 
 
 def missed(model: Walled, absorbed: np.ndarray) -> float:
@@ -71,16 +71,15 @@ def sobol_points(steps: int, paths: int, seed: int) -> jax.Array:
 def by_sobol(model: Walled, tiny: bool) -> Iterable[tuple[float, float]]:
     """The root mean square error over some scrambles, and the time, for many sizes."""
     program = jax.jit(functools.partial(bridged, model))
-    for steps, power in itertools.product(
-        [4] if tiny else [2, 4, 8, 16, 32], [10] if tiny else range(8, 20)
-    ):
+    sizes = [(4, 10)] if tiny else itertools.product([1, 2, 4, 8, 16, 32], range(7, 20))
+    for steps, power in sizes:
         runs = [program(points := sobol_points(steps, 2**power, n)) for n in range(SCRAMBLES)]
         error = np.sqrt(np.mean([missed(model, np.asarray(a)) ** 2 for a in runs]))
         yield error, timed(functools.partial(program, points), 0.05).warm
 
 
 def by_pyddm(model: Walled, tiny: bool) -> Iterable[tuple[float, float]]:
-    """Its grid solvers, where both walls absorb: the neuron's lower one is out of reach anyway."""
+    """Both its walls absorb, which serves as the neuron's lower one is out of reach."""
     import pyddm
 
     logging.getLogger("pyddm").setLevel(logging.ERROR)
@@ -88,16 +87,16 @@ def by_pyddm(model: Walled, tiny: bool) -> Iterable[tuple[float, float]]:
     texts = [text.replace("x", f"({middle} + {half}*x)") for text in model[:2]]
     scaled = jc.SDE.from_formulas(*texts)
 
-    def tabulated(function: Callable) -> Callable:
-        """PyDDM calls it with NumPy's grid, and JAX's time must not count against it."""
+    def plain(function: Callable) -> Callable:
+        """These models are affine. Plain arithmetic keeps JAX's time from counting here."""
         first, second = (float(function(0.0, jnp.asarray(x), {})) / half for x in (0.0, 1.0))
         return first if first == second else lambda x: first + (second - first) * x
 
     for nodes in [20] if tiny else [20, 50, 100, 200, 500, 1000]:
         for steps in [50] if tiny else [20, 50, 100, 200, 500, 1000, 3000, 10_000, 30_000]:
             ddm = pyddm.gddm(
-                drift=tabulated(scaled.drift),
-                noise=tabulated(scaled.diffusion),
+                drift=plain(scaled.drift),
+                noise=plain(scaled.diffusion),
                 starting_position=(model.x0 - middle) / half,
                 mixture_coef=0,
                 dx=1 / nodes,
@@ -110,49 +109,44 @@ def by_pyddm(model: Walled, tiny: bool) -> Iterable[tuple[float, float]]:
                 shares = [found.value.prob(name) for name in ("error", "correct")]
                 yield missed(model, np.array(shares)), found.warm
                 slowest = max(slowest, found.warm)
-            if slowest > LONGEST / 4:
+            if slowest > LONGEST:
                 break
 
 
 def by_restarts(model: Walled, tiny: bool) -> Iterable[tuple[float, float]]:
-    for segments, cells in [(2, 21)] if tiny else itertools.product([1, 2, 3, 4, 6, 8], [11, 21]):
-        method, sde = jc.Restarted(segments, cells=cells), model.sde
+    """Under `jit`, and without the estimate."""
 
-        def absorbed(x0, method=method, sde=sde):
-            return jc.solve(sde, x0, model.ts[1], method=method, max_error=None).absorbed[0]
+    def absorbed(method: jc.Restarted, x0: jax.Array) -> jax.Array:
+        return jc.solve(model.sde, x0, model.ts[1], method=method, max_error=None).absorbed[0]
 
-        found = timed(functools.partial(jax.jit(absorbed), model.x0), 0.1)
+    for segments in [2] if tiny else [1, 2, 3, 4, 6, 8]:
+        program = jax.jit(functools.partial(absorbed, jc.Restarted(segments, cells=15)))
+        found = timed(functools.partial(program, model.x0), 0.1)
         yield missed(model, np.asarray(found.value)), found.warm
+        if missed(model, np.asarray(found.value)) <= min(TARGETS):
+            return
 
 
-def run(report: Report) -> None:
+def beside(seconds: float, ours: float) -> str:
+    return duration(seconds) + (f" ({figure(seconds / ours)}×)" if seconds + ours < np.inf else "")
+
+
+def race(report: Report) -> None:
     rows = []
     for name in ["decision"] if report.tiny else ["decision", "neuron", "corridor"]:
         each = [list(by(WALLED[name], report.tiny)) for by in (by_restarts, by_sobol, by_pyddm)]
         for target in TARGETS:
-            ours, *peers = (
-                min((t for e, t in runs if e <= target), default=np.inf) for runs in each
-            )
-            ratios = (
-                f" ({t / ours:.2g}×)"
-                if np.isfinite(t / ours) and t < 100 * ours
-                else f" ({t / ours:,.0f}×)"
-                if np.isfinite(t)
-                else ""
-                for t in peers
-            )
-            rows.append(
-                [
-                    name,
-                    f"{target:.0e}",
-                    duration(ours),
-                    *map(str.__add__, map(duration, peers), ratios),
-                ]
-            )
+            best = (min((t for error, t in a if error <= target), default=np.inf) for a in each)
+            ours, *peers = best
+            rows.append([name, f"{target:.0e}", duration(ours), *(beside(t, ours) for t in peers)])
     header = ["model", "error", "`Restarted`", "Sobol sampling with the bridge", "PyDDM"]
     report.write("performance.md", "exits", table(header, rows))
+
+
+def plain_calls(report: Report) -> None:
     rows = []
-    for name, model in {}.items() if report.tiny else WALLED.items():
+    for name in ["corridor"] if report.tiny else WALLED:
+        model = WALLED[name]
         solve = functools.partial(jc.solve, model.sde, model.x0, model.ts, max_error=1e-4)
         search = timed(functools.partial(solve, method=jc.Auto()), 1.0)
         sol = search.value

@@ -31,7 +31,7 @@ def relative_error(
     return jnp.where(jnp.isnan(errors) & (outcome.status == Status.OK), jnp.inf, errors)
 
 
-def unit_variance(outcome: Outcome) -> Float[Array, "time d"]:
+def unit_variance(outcome: Outcome) -> Float[AnyArray, "time d"]:
     """The variance that errors are measured by.
 
     Where all is absorbed at one place it would fall to 0, so it is at least what a `LEAST_ALIVE`

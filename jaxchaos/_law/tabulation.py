@@ -24,7 +24,7 @@ Pair = Float[Array, " 2"]
 
 
 class Tabulated(NamedTuple):
-    """A law by its density at the knots and the middles between them, and its atoms at both ends."""
+    """A law's density at the knots and the middles between them, and its atoms at both ends."""
 
     density: Points
     atoms: Pair
@@ -123,7 +123,7 @@ def from_points(cloud: Cloud, i: int, ends: Pair, vanishes: Bool[Array, " 2"]) -
     """Component i of a cloud that ends at walls, at some of which its density `vanishes`.
 
     It is smoothed together with its mirror images, which fade away from the walls. What that misses
-    is put right by a polynomial in its cdf, whose Legendre coefficients are averages over the points.
+    is put right by a polynomial in its cdf, whose coefficients are averages over the points.
     """
     mean, powers, none = cloud.mean[i], jnp.ones_like(ends), jnp.zeros_like(ends)
     fixed, unit = jax.lax.stop_gradient((cloud.component(i), safe_sqrt(cloud.variance()[i])))

@@ -1,6 +1,7 @@
 """Which cell each point falls into. Points come centred, with a mean deviation of 1 or 0."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,10 @@ from .._support.numerics import added, einsum, materialised, safe_divide
 SPANNED = 1e-9  # A scalar's cells span the points with this share of the mass or of the variance.
 BULK = 7.0  # Cells are about twice as wide this many mean deviations out.
 BINS = 64
-# For weak noise, cells shrink by up to the first factor, and next to an end of the law by the second
-# over their distance from it. Those that this adds are at most so many times the others.
-FINEST, TOWARDS_ENDS, MOST_EXTRA = 12.0, 0.3, 2.0
-
-# The borders and middles of the bins in which the noise is read. They crowd towards the ends.
-_BINS = np.linspace(0, 1, 2 * BINS + 1) ** 4
-_BINS /= _BINS + _BINS[::-1]
+FINEST = 12.0  # For weak noise, cells shrink by up to this factor.
+# If they crowd towards the ends of the law, the factor grows by this over the distance from an end.
+# The cells that it adds are at most so many times the others.
+TOWARDS_ENDS, MOST_ADDED = 0.3, 2.0
 
 Points = Float[Array, " points"]
 Cells = Int[Array, " points"]
@@ -40,9 +38,12 @@ def _totals(table: Float[Array, "points columns"], cell: Cells, count: int) -> A
     return jax.ops.segment_sum(table, cell, count, mode="promise_in_bounds").T
 
 
-def intervals(
-    x: Points, significance: Points, noise: Callable[[Array], Array] | None, count: Array
-) -> Cells:
+class Grading(NamedTuple):
+    noise: Callable[[Array], Array]  # Its size at any offsets.
+    crowded: bool
+
+
+def intervals(x: Points, significance: Points, grading: Grading | None, count: Array) -> Cells:
     """A scalar's cells. They grow in the tails, and shrink where the noise is weaker.
 
     The next segment's noise must span a cell, or the density would show the nodes.
@@ -51,22 +52,32 @@ def intervals(
     spanned = jnp.where(significance > SPANNED, place, 0)
     first, width = spanned.min(), jnp.ptp(spanned)
     share = jnp.clip(jnp.nan_to_num((place - first) * safe_divide(1, width)), 0, 1)
-    if noise is not None:
-        borders, middles = (_BINS[n::2].astype(x.dtype) for n in (0, 1))
-        places = first + width * jnp.asarray(middles)
-        sizes = noise(jnp.append(BULK * jnp.sign(places) * ((1 - jnp.abs(places)) ** -4 - 1), 0))
-        finest = FINEST + TOWARDS_ENDS / np.minimum(middles, middles[::-1])
-        extra = jnp.clip(jnp.nan_to_num(safe_divide(sizes[-1], sizes[:-1])), 1, finest) - 1
-        extra *= np.diff(borders)
-        lengths = np.diff(borders) + extra / jnp.maximum(extra.sum() / MOST_EXTRA, 1)
-        before = einsum("ij,j->i", np.tri(BINS, k=-1, dtype=x.dtype), lengths)
-        below, above = (jnp.sqrt(jnp.sqrt(a)) for a in (share, 1 - share))
-        bins = BINS * below / (below + above)
-        whole = jnp.minimum(bins, BINS - 1).astype(jnp.int32)
-        share = rows(before, whole) + (bins - whole) * rows(lengths, whole)
-        share /= before[-1] + lengths[-1]
+    if grading is not None:
+        share = _graded(share, first, width, grading)
     # The slight shift keeps the points of a symmetric law off the borders.
     return jnp.clip(share * count + 1e-3, 0, count - 1).astype(jnp.int32)
+
+
+def _graded(share: Points, first: Array, width: Array, grading: Grading) -> Points:
+    """The share of the cells below each point. The noise is read in bins, which may crowd too."""
+    marks = np.linspace(0, 1, 2 * BINS + 1, dtype=share.dtype) ** (4 if grading.crowded else 1)
+    marks /= marks + marks[::-1]
+    middles, widths = marks[1::2], np.diff(marks[::2])
+    places = first + width * jnp.asarray(middles)
+    offsets = BULK * jnp.sign(places) * ((1 - jnp.abs(places)) ** -4 - 1)
+    sizes = grading.noise(jnp.append(offsets, 0))
+    wanted = jnp.nan_to_num(safe_divide(sizes[-1], sizes[:-1]))
+    lengths = widths * jnp.clip(wanted, 1, FINEST)
+    if grading.crowded:
+        most = TOWARDS_ENDS / np.minimum(middles, middles[::-1])
+        more = widths * jnp.clip(wanted - FINEST, 0, most)
+        lengths += more / jnp.maximum(more.sum() / MOST_ADDED, 1)
+        below, above = (jnp.sqrt(jnp.sqrt(a)) for a in (share, 1 - share))
+        share = below / (below + above)
+    before = einsum("ij,j->i", np.tri(BINS, k=-1, dtype=share.dtype), lengths)
+    whole = jnp.minimum(share * BINS, BINS - 1).astype(jnp.int32)
+    share = rows(before, whole) + (share * BINS - whole) * rows(lengths, whole)
+    return share / (before[-1] + lengths[-1])
 
 
 def boxes(x: Float[Array, "d points"], weights: Points, halvings: Array, count: int) -> Cells:

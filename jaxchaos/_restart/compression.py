@@ -5,7 +5,6 @@ the skewness along each axis: for a scalar state, that is Gauss's rule of two po
 """
 
 import itertools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxtyping import Array, Float
 from .._expansion.hermite import rows
 from .._support.derivatives import DECIDED, nan_derivative, tangent_only, zero_valued
 from .._support.numerics import added, materialised, safe_divide, safe_sqrt
-from .cells import Cells, Points, boxes, intervals, totals, widest
+from .cells import Cells, Grading, Points, boxes, intervals, totals, widest
 
 # A node with a lesser share of the mass and of the variance is dropped, before it strays to where
 # a fixed step is unstable.
@@ -33,13 +32,13 @@ def compress(
     weights: Points,
     cells: int,
     active: Array,
-    noise: Callable[[Array], Array] | None,
+    grading: Grading | None,
     rough: Array | None = None,
 ) -> tuple[Offsets, Float[Array, " nodes"]]:
     """Nodes and weights for points of mean 0.
 
-    Only `active` cells are used. `noise` gives a scalar model's σ at any offsets, unless that is
-    the same everywhere. Where the drift is `rough`, a cell's skewness gets no derivative: that
+    Only `active` cells are used. A scalar model has a `grading`, unless its σ is the same
+    everywhere. Where the drift is `rough`, a cell's skewness gets no derivative: that
     moves weight between close nodes, and would grow without bound where a jump parts them.
     """
     x, weights = materialised((x, weights))
@@ -52,8 +51,10 @@ def compress(
         return jax.lax.stop_gradient(weights * (1 + added(x * x * precision)))
 
     if len(x) == 1:
-        sizes = noise and (lambda y: jax.lax.stop_gradient(jnp.abs(noise(unit[0] * y))))
-        cell = intervals(fixed[0], significance(fixed, masses), sizes, active.astype(x.dtype))
+        scaled = grading and grading._replace(
+            noise=lambda y: jax.lax.stop_gradient(grading.noise(unit[0] * y))
+        )
+        cell = intervals(fixed[0], significance(fixed, masses), scaled, active.astype(x.dtype))
     else:
         cell = boxes(fixed, masses, 31 - jax.lax.clz(active.astype(jnp.int32)), cells)
     cell = checkpoint_name(cell.astype(jnp.int16), DECIDED).astype(jnp.int32)

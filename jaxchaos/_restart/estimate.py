@@ -34,8 +34,8 @@ BIASES = 0.5, 1.0  # Likewise the bias of sampled paths, over their gap to half 
 DEVIATIONS = 3.0
 CLEAR = 2.5  # A gap of more standard errors than this is taken for bias, when refining.
 
-# The mean of each component, its variance, the mass that each wall has absorbed, and after a restart
-# the skewness of each component.
+# The mean of each component, its variance, the mass that each wall has absorbed, and after a
+# restart the skewness of each component.
 Moments = Float[Array, "*stack values"]
 Errors = Float[Array, " time"]
 

@@ -9,14 +9,17 @@ from jaxtyping import Array
 from .._model.problem import InitialValueProblem
 from .._support.derivatives import nan_derivative
 from .._support.types import State, Time
+from .cells import Grading
 from .compression import Scattered, compress
 from .crossing import follows_jumps, has_jump
 from .increments import on_points
 from .kick import Field, in_turn, kicked, noises
+from .march import tabulated
 from .nodes import Nodes, Offsets, evaluated
 from .step import Times
 from .walls.kicks import Step, kicked_nodes
 
+PLENTY = 201  # Beyond so many cells, some can be spared for a tail in which the noise dies away.
 SWEPT = 0.3  # Between walls a step's drift counts as so much noise, where it sets a cell's width.
 
 
@@ -44,9 +47,11 @@ def noise_in_cells(
             return noise + SWEPT * duration * jnp.abs(drift[0])
 
         def compressed(x: Scattered, weights: Array, shift: State | None) -> tuple[Offsets, Array]:
-            graded = varies and size == 1 and shift is not None
-            sizes = functools.partial(spread, shift) if graded else None
-            return compress(x, weights, cells, active, sizes, rough)
+            grading = None
+            if varies and size == 1 and shift is not None:
+                crowded = tabulated(model.structure) or cells > PLENTY
+                grading = Grading(functools.partial(spread, shift), crowded)
+            return compress(x, weights, cells, active, grading, rough)
 
         def free() -> Nodes:
             increments = on_points(4 if size == 1 else 3, nodes.mean.dtype)

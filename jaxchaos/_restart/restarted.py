@@ -28,7 +28,7 @@ from .nodes import MAX_APART
 from .sensitivity import with_checked_derivatives
 from .steadiness import with_steady_derivatives
 from .walls.exits import with_exits
-from .walls.parts import extrapolated_parts
+from .walls.parts import copies, extrapolated_parts
 
 MAX_SEGMENTS = 100_000
 MAX_ORDER = 12
@@ -39,7 +39,8 @@ MAX_DERIVATIVE_BYTES = 4_000_000_000
 SCALAR_CELLS = (4, 21), (16, 41), (64, 101), (400, 201), (math.inf, 401)  # by the most segments
 VECTOR_CELLS = 512, 1024  # for two states, and for more
 START_CELLS = 101  # At least, for a random scalar start: no one segment's noise sets its width.
-WALL_CELLS = 41
+WALL_CELLS = 41  # At least, so that `Auto` compiles once for up to 32 segments.
+WALL_KICKS = 5  # What walls add to a step, in plain noises.
 TIMED_SEGMENTS = 101
 LARGE = 2048  # States × cells from which XLA's default code is worth its longer compilation.
 
@@ -101,7 +102,7 @@ class Restarted(AbstractMethod):
         return f"Use more {what}, or pass method=jaxchaos.Auto()."
 
     def _footprint(self, problem: InitialValueProblem) -> int:
-        return entries(len(problem.x0), self._cells(problem)) * (len(problem.ts) + 20)
+        return entries(problem, self._cells(problem)) * (len(problem.ts) + 20)
 
     def _cells(self, problem: InitialValueProblem) -> int:
         if (size := problem.model.structure.size) == 1:
@@ -145,12 +146,14 @@ class Restarted(AbstractMethod):
         return Attempt(outcome, error, self, parts=parts)
 
 
-def entries(size: int, cells: int) -> int:
+def entries(problem: InitialValueProblem, cells: int) -> int:
     """The numbers in the law at one time."""
-    return 4 * size * cells * (size + 1) * (2 if size == 1 else 1)
+    size = len(problem.x0)
+    return 4 * size * cells * (size + 1) * (2 if size == 1 else 1) * copies(problem)
 
 
-def check_size(size: int, cells: int, times: int) -> None:
+def check_size(problem: InitialValueProblem, cells: int) -> None:
+    size, times = len(problem.x0), len(problem.ts)
     if size > MAX_STATES:
         raise ValueError(
             f"Restarted takes up to {MAX_STATES} states, but x0 has {size}. Use Sampled or Auto."
@@ -160,7 +163,7 @@ def check_size(size: int, cells: int, times: int) -> None:
             f"{cells:,} cells are too large a number for a scalar state: the limit is "
             f"{MAX_SCALAR_CELLS:,}."
         )
-    most = (MAX_SCALAR_ENTRIES if size == 1 else MAX_ENTRIES) // entries(size, cells)
+    most = (MAX_SCALAR_ENTRIES if size == 1 else MAX_ENTRIES) // entries(problem, cells)
     if times > most:
         raise ValueError(
             f"The law at {times:,} times is too large for memory: the limit is "
@@ -203,7 +206,7 @@ _plain_large = jax.jit(full_precision(_run), static_argnums=1)
 def _plain_for(problem: InitialValueProblem, cells: int) -> Callable[..., tuple[Outcome, Moments]]:
     """It takes the other counts as data, so that one compilation serves them all."""
     size = len(problem.x0)
-    check_size(size, cells, len(problem.ts))
+    check_size(problem, cells)
     large = problem.model.structure.sides or (size > 1 and size * cells >= LARGE)
     return _plain_large if large else _plain
 
@@ -227,7 +230,8 @@ def _check_derivative_size(
 ) -> None:
     """It holds all that one segment computes, and the cell of each point in every step."""
     size = len(problem.x0)
-    nodes = 3 * steps * noises(problem.model) * 2 * size * cells
+    kicks = noises(problem.model) + WALL_KICKS * bool(problem.model.structure.sides)
+    nodes = 3 * steps * kicks * 2 * size * cells
     needed = nodes * (900 * size + 6 * (segments + len(problem.ts)))
     if size > 1 and needed > MAX_DERIVATIVE_BYTES:
         raise ValueError(

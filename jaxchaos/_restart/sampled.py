@@ -26,7 +26,7 @@ from .paths import block_of_paths, draws
 from .sensitivity import with_checked_derivatives
 from .steadiness import with_steady_derivatives
 from .walls.exits import Exits, added_up, masses_of
-from .walls.parts import Split, as_cloud, normalised, parts_of, rates_of
+from .walls.parts import Split, as_cloud, copies, normalised, parts_of, rates_of
 
 LEAST_PATHS, MAX_PATHS = 256, 2**24
 MAX_STEPS = 200_000
@@ -125,9 +125,7 @@ def _path_entries(problem: InitialValueProblem, steps: int) -> int:
 
 
 def _law_entries(problem: InitialValueProblem, paths: int) -> int:
-    structure = problem.model.structure
-    copies = 2 * (1 + structure.absorbing) if structure.sides else 1
-    return copies * (structure.size + 1) * len(problem.ts) * paths
+    return copies(problem) * (len(problem.x0) + 1) * len(problem.ts) * paths
 
 
 def _run(

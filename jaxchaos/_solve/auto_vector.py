@@ -127,9 +127,11 @@ def sizes_of(problem: InitialValueProblem, method: AbstractMethod) -> tuple[int,
 def cost_of(problem: InitialValueProblem, method: AbstractMethod) -> float:
     structure, (steps, points) = problem.model.structure, sizes_of(problem, method)
     size, noises, times = structure.size, structure.noises, len(problem.ts) - 1
+    noises += restarted.WALL_KICKS * bool(structure.sides)
     if isinstance(method, Restarted):
         return 9 * (steps + times) * noises * 6 * size * points * 2.5e-7
-    kicks = noises * {0: 0, math.inf: 3}.get(structure.degree("diffusion"), 0.5)
+    kicks = structure.noises * {0: 0, math.inf: 3}.get(structure.degree("diffusion"), 0.5)
+    kicks += noises - structure.noises
     return (steps + 2 * times) * points * size * min(size, 8) ** 0.5 * (2 + kicks) * 3.5e-9
 
 
@@ -137,16 +139,16 @@ def within_limits(
     problem: InitialValueProblem, kind: type, steps: int, points: int
 ) -> Method | None:
     """The method, with fewer cells where the law at all times would be too large."""
-    size, steps, points = len(problem.x0), int(steps), int(points)
+    steps, points = int(steps), int(points)
     try:
         if kind is Sampled:
             method = Sampled(min(points, sampled.MAX_PATHS), steps)
             method._sizes(problem)
             return method
-        fitting = restarted.MAX_ENTRIES // (len(problem.ts) * restarted.entries(size, 1))
+        fitting = restarted.MAX_ENTRIES // (len(problem.ts) * restarted.entries(problem, 1))
         most = min(max(power_below(fitting), 64), restarted.MAX_CELLS)
         cells = min(power_above(points), most)
-        restarted.check_size(size, cells, len(problem.ts))
+        restarted.check_size(problem, cells)
         return Restarted(steps, cells=cells)
     except ValueError:
         return None

@@ -32,7 +32,8 @@ def judged(problem: InitialValueProblem, doubts: Doubts) -> Array:
             name = problem.states[i] if problem.states else f"component {i}"
             cure = f"That concerns {name}: its moments and the other components are not affected."
         warn(
-            f"The law is not resolved next to an edge of its domain, where this statistic reads it. {cure}"
+            "The law is not resolved next to an edge of its domain, where this statistic reads "
+            f"it. {cure}"
         )
     if table is not None and (table > MISPLACED).any():
         warn(

@@ -84,7 +84,7 @@ class Solution(eqx.Module):
 
     @property
     def absorbed(self) -> Float[Array, "*batch time 2"]:
-        """The probability of having been absorbed by each time: at the lower wall, and the upper."""
+        """The probability of absorption by each time: at the lower wall, and at the upper."""
         return self._by_wall(self._parts and self._parts.masses[..., 1:])
 
     @property

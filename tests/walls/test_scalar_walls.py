@@ -107,7 +107,7 @@ def test_a_population_dies_out_where_its_noise_vanishes():
 
 
 def test_ruin_by_the_drift_alone():
-    """It comes if the perpetuity ∫ exp(−0.875 t − W/2) dt, an inverse gamma, exceeds 1 (Dufresne)."""
+    """It comes if ∫ exp(−0.875 t − W/2) dt, an inverse gamma (Dufresne), exceeds 1."""
     wealth = jc.SDE.from_formulas("x - 1", "x/2", lower=jc.Absorbing(0))
     sol = jc.solve(wealth, 1.0, 10.0, method=jc.Restarted(128, cells=201), max_error=None)
     assert float(sol.absorbed[0, 0]) == pytest.approx(stats.gamma.cdf(8, 7), abs=2e-3)

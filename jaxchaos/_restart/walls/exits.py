@@ -19,7 +19,7 @@ SLOTS = 128  # Over the horizon, if a wall may move.
 class Absorbed(NamedTuple):
     """What one wall has taken. Places count from `origin`, so a fixed wall's are exactly 0."""
 
-    # For each stretch of time: the mass, and the mean and the variance of its place across the wall.
+    # For each stretch of time: the mass, and the mean and variance of its place across the wall.
     slots: Float[Array, "*stack 3 slots"]
     rate: Float[Array, "*stack"]  # At the end of the last step.
     # A vector's whole states, as weighted points.

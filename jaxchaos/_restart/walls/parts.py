@@ -32,6 +32,12 @@ class Split(NamedTuple):
         return Nodes(cloud.mean, 0 * cloud.mean, cloud.offsets, cloud.weights)
 
 
+def copies(problem: InitialValueProblem) -> int:
+    """About how many clouds a law holds: its parts, alone and together."""
+    structure = problem.model.structure
+    return 2 * (1 + structure.absorbing) if structure.sides else 1
+
+
 def split(problem: InitialValueProblem, nodes: Nodes) -> Split:
     """The nodes of one level or one block of paths, each part with weights that sum to 1."""
     exits, weights = nodes.exits, 1 if nodes.weights is None else nodes.weights
