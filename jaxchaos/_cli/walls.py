@@ -24,7 +24,7 @@ class Level:
 
 def with_walls(sde: SDE, absorb: str | None, reflect: str | None) -> SDE:
     """Each text is LOW:HIGH, after the name of a state and `=` unless that is the first."""
-    states, walls = sde.states or (), {}
+    states, walls = sde.states or ("x",), {}
     for flag, kind, text in ("--absorb", Absorbing, absorb), ("--reflect", Reflecting, reflect):
         if text is None:
             continue

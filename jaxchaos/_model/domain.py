@@ -57,7 +57,7 @@ def _edge(
     fixed, inside = jax.lax.stop_gradient(problem), states[0]
     model, eps = fixed.model, jnp.finfo(std.dtype).eps
     count = TIMES if model.structure.reads_time else 1
-    ts = fixed.t0 + fixed.horizon * (jnp.arange(count, dtype=std.dtype) + 0.5) / count
+    ts = fixed.horizon * (jnp.arange(count, dtype=std.dtype) + 0.5) / count + fixed.t0
     scale = std[i] + jnp.abs(inside[i] - fixed.x0[i])
     zero = _first_zero(model, ts[count // 2], inside, i, -sign * scale)
     places = jnp.append(jnp.asarray(ROUND, std.dtype), zero)

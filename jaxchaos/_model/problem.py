@@ -101,13 +101,13 @@ class InitialValueProblem(eqx.Module):
         """Of a Gaussian start only the mean must."""
         i, signs = self._across_walls()
         x = self.start.values[:, i] if isinstance(self.start, Points) else self.x0[i, None]
-        return (signs[None] * (x[:, None] - self.first_levels()[None]) >= 0).all()
+        return jnp.all(signs[None] * (x[:, None] - self.first_levels()[None]) >= 0)
 
     def walls_cross(self) -> tuple[Float[Array, " times"], Bool[Array, " times"]]:
         """Some times, and at which the walls are out of order. Two that absorb may come to meet."""
         structure, signs = self.model.structure, self._across_walls()[1]
         count = CELLS + 1 if "levels" in structure.timed else 1
-        ts = self.t0 + self.horizon * np.linspace(0, 1, count, dtype=self.x0.dtype)
+        ts = self.horizon * np.linspace(0, 1, count, dtype=self.x0.dtype) + self.t0
         levels = jax.vmap(self.model.levels)(ts)
         wrong = ~jnp.isfinite(levels).all(axis=1)
         if len(signs) == 1:

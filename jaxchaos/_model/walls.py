@@ -62,6 +62,9 @@ class Absorbing(Wall):
         0.0898 0.6633
     """
 
+    def __init__(self, level: Level, component: int | str | None = None):
+        super().__init__(level, component)
+
 
 class Reflecting(Wall):
     """A wall that pushes its component back, by just enough to keep it inside.
@@ -76,6 +79,9 @@ class Reflecting(Wall):
         >>> print(f"{jc.solve(queue, 0.0, 1.0).mean[0]:.4f}")
         0.7979
     """
+
+    def __init__(self, level: Level, component: int | str | None = None):
+        super().__init__(level, component)
 
 
 @jax.tree_util.register_static

@@ -67,7 +67,7 @@ def _graded(share: Points, first: Array, width: Array, grading: Grading) -> Poin
     offsets = BULK * jnp.sign(places) * ((1 - jnp.abs(places)) ** -4 - 1)
     sizes = grading.noise(jnp.append(offsets, 0))
     wanted = jnp.nan_to_num(safe_divide(sizes[-1], sizes[:-1]))
-    lengths = widths * jnp.clip(wanted, 1, FINEST)
+    lengths = jnp.clip(wanted, 1, FINEST) * widths
     if grading.crowded:
         most = TOWARDS_ENDS / np.minimum(middles, middles[::-1])
         more = widths * jnp.clip(wanted - FINEST, 0, most)

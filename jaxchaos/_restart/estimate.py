@@ -98,7 +98,7 @@ def restart_errors(
     structure, size = problem.model.structure, functools.partial(_size, problem, outcome)
     last, before = (a[:, FINE] - a[:, COARSE] for a in (own, coarser))
     plain, left = size(last), size((4 * last - before) / 3)
-    units = units_of(unit_variance(outcome), structure.absorbing)
+    units = units_of(jnp.asarray(unit_variance(outcome)), structure.absorbing)
     weighted = jnp.where(units > 0, last / units**2, last)
     ratio = safe_divide(*(jnp.sum(weighted * a, axis=1) for a in (before, last)))
     gain = GAINS[structure.highest_degree == math.inf or bool(structure.sides)]

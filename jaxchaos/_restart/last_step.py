@@ -135,8 +135,9 @@ def _next_to_edges(own: _Step) -> list[tuple[Approach, _NextToEdge]]:
         nodes, edge, radius = end.next_to_edge()
         natural = number >= len(own.walls)
         absorbs = ~edge.is_root | (edge.dimension < (STICKY if natural else 2))
-        others = [a for a in own.edges if a.side.sign != end.side.sign and a.edge is not None]
-        nodes &= ~taken & (~others[0].edge.found | (end.start <= others[0].start))
+        other = own.edges[1 - end.side.end]
+        assert other.edge is not None
+        nodes &= ~taken & (~other.edge.found | (end.start <= other.start))
         taken |= nodes
         found.append((end, _NextToEdge(nodes, edge, radius, absorbs)))
     return found

@@ -137,7 +137,7 @@ def _run(
     def block(kept: tuple[Split, Exits | None], number: Array) -> tuple[tuple, tuple]:
         found = run(number)
         parts = jax.tree.map(lambda a, b: a.at[number].set(b, mode="drop"), kept[0], found.parts)
-        exits = kept[1] and added_up(kept[1], found.exits, 1 / sizes.blocks)
+        exits = kept[1] and found.exits and added_up(kept[1], found.exits, 1 / sizes.blocks)
         rates = found.exits and rates_of(found.exits)
         return (parts, exits), (found.scatter, rates, found.elapsed, found.reached)
 

@@ -94,8 +94,10 @@ class Auto(AbstractMethod):
         return auto
 
     def _arguments(self) -> dict[str, object]:
-        given = {name: False for name in ("restart", "sample") if not getattr(self, name)}
-        return given if self.statistic is None else {**given, "statistic": self.statistic}
+        defaults = {"restart": True, "sample": True, "statistic": None}
+        return {
+            name: getattr(self, name) for name, a in defaults.items() if getattr(self, name) != a
+        }
 
     def _advice(self, problem: InitialValueProblem) -> str:
         single = problem.model.structure.dtype == np.float32

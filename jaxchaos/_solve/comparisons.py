@@ -39,22 +39,22 @@ class Comparison(NamedTuple):
 
 def comparisons(method: AbstractMethod, problem: InitialValueProblem) -> list[Comparison]:
     """The problem may be that of a batch. For coefficients and paths all use a coarser `Chaos`."""
-    size = problem.model.structure.size
     if isinstance(method, Chaos):
-        found, expansion = _for_expansion(method, problem), lambda: method
+        found = _for_expansion(method, problem)
+    elif isinstance(method, Restarted):
+        found = _for_restart(method, problem)
     else:
-        found = (
-            _for_restart(method, problem, size)
-            if isinstance(method, Restarted)
-            else _for_sample(method)
-        )
-        expansion = method._expansion
-    if expansion is None:
+        found = _for_sample(method)
+    if not isinstance(method, Chaos) and method._expansion is None:
         return found
-    return [a._replace(method=_behind(a.method, lambda: _coarser(expansion()))) for a in found]
+
+    def coarser() -> Chaos:
+        return _coarser(method if method._expansion is None else method._expansion())
+
+    return [a._replace(method=_behind(a.method, coarser)) for a in found]
 
 
-def _for_restart(method: Restarted, problem: InitialValueProblem, size: int) -> list[Comparison]:
+def _for_restart(method: Restarted, problem: InitialValueProblem) -> list[Comparison]:
     """Twice the segments do not shorten the steps to an early output, but a higher order does."""
     segments, order, cells = method.segments, method.order, method._cells(problem)
     other = 2 * segments if 2 * segments <= MAX_SEGMENTS else segments // 2
@@ -64,7 +64,7 @@ def _for_restart(method: Restarted, problem: InitialValueProblem, size: int) -> 
         Comparison(own(other, order), STEPS, 1.2),
         Comparison(own(segments, higher), STEPS, 1.0),
     ]
-    if size == 1:
+    if (size := problem.model.structure.size) == 1:
         fewer = (2 * cells // 3 | 1, 0.7), (cells // 2 | 1, 0.4)
     else:
         fewer = (cells // 2, 1.0), (cells >> size, box_share(max(cells >> size, 1)))

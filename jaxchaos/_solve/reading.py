@@ -108,7 +108,7 @@ def _table(alive: bool, problem: InitialValueProblem, cloud: Cloud) -> Table:
 
 def _vanishes(problem: InitialValueProblem, alive: Cloud, ends: Array) -> Bool[Array, " 2"]:
     """At each end, whether noise carries paths into an absorbing wall."""
-    found, t = jnp.zeros(2, bool), problem.t0 + problem.horizon
+    found, t = jnp.zeros(2, bool), problem.horizon + problem.t0
     for side in problem.model.structure.sides:
         x = alive.mean.at[side.component].set(ends[side.end])
         noisy = (problem.model.diffusion(t, x)[side.component] != 0).any()

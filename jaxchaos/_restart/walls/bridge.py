@@ -127,9 +127,6 @@ def _mills_ratio() -> list[float]:
     """Φ(−t) / φ(t) / u as a polynomial in 2u − 1. It costs a fifth of XLA's erfc."""
     from scipy.special import erfcx
 
-    def ratio(v: np.ndarray) -> np.ndarray:
-        u = (v + 1) / 2
-        return math.sqrt(math.pi / 2) * erfcx(MILLS * (1 / u - 1) / math.sqrt(2)) / u
-
-    chebyshev = np.polynomial.chebyshev
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, MILLS_DEGREE))[::-1].tolist()
+    u = (np.polynomial.chebyshev.chebpts1(MILLS_DEGREE + 1) + 1) / 2
+    ratio = math.sqrt(math.pi / 2) * erfcx(MILLS * (1 / u - 1) / math.sqrt(2)) / u
+    return np.polyfit(2 * u - 1, ratio, MILLS_DEGREE).tolist()

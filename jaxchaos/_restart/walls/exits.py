@@ -70,7 +70,7 @@ def added_up(total: Exits, block: Exits, share: float) -> Exits:
     """Records `without_paths` at each time, of which the second counts by this share."""
     scale = np.array([[share], [1], [1]], total.alive.dtype)[None]
     absorbed = tuple(
-        a._replace(slots=jax.vmap(merged)(a.slots, scale * b.slots))
+        a._replace(slots=jax.vmap(merged)(a.slots, b.slots * scale))
         for a, b in zip(total.absorbed, block.absorbed, strict=True)
     )
     return Exits(total.alive + share * block.alive, absorbed, total.unseen + share * block.unseen)

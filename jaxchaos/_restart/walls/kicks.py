@@ -84,7 +84,7 @@ def kicked_nodes(step: Step, nodes: Nodes, sigma: Field, compress: Compress) -> 
 def kicked_paths(step: Step, nodes: Nodes, sigma: Field, z: PerNode, uniform: PerNode) -> Nodes:
     """A path loses the weight of its bridge's chance to have touched, or is pushed back."""
     kick, walls = _prepared(step, nodes, sigma)
-    exits, free = nodes.exits, from_gaussians(z)(kick.skew)[0]
+    exits, free = nodes.exits, jnp.asarray(from_gaussians(z)(kick.skew)[0])
     pushes = (
         wall.side.sign * wall.gap.push(free, -jnp.log(uniform))
         for wall in walls
