@@ -16,11 +16,12 @@ from .._law.method import AbstractMethod
 from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem
 from .._restart.estimate import box_share
+from .._restart.in_cells import crowded
 from .._restart.restarted import MAX_ORDER, MAX_SEGMENTS, Restarted
 from .._restart.sampled import Sampled
 
 STEPS, POINTS = 0, 1  # What a comparison varies: the steps, or the cells or paths.
-SEEDS = 4
+CROWDED_CELLS = 401
 
 
 class Comparison(NamedTuple):
@@ -44,7 +45,7 @@ def comparisons(method: AbstractMethod, problem: InitialValueProblem) -> list[Co
     elif isinstance(method, Restarted):
         found = _for_restart(method, problem)
     else:
-        found = _for_sample(method)
+        found = _for_sample(method) + _restarts()[:1] * (problem.model.structure.size == 1)
     if not isinstance(method, Chaos) and method._expansion is None:
         return found
 
@@ -57,27 +58,30 @@ def comparisons(method: AbstractMethod, problem: InitialValueProblem) -> list[Co
 def _for_restart(method: Restarted, problem: InitialValueProblem) -> list[Comparison]:
     """Twice the segments do not shorten the steps to an early output, but a higher order does."""
     segments, order, cells = method.segments, method.order, method._cells(problem)
+    structure, own = problem.model.structure, functools.partial(Restarted._exactly, cells=cells)
     other = 2 * segments if 2 * segments <= MAX_SEGMENTS else segments // 2
-    own = functools.partial(Restarted._exactly, cells=cells)
     higher = order + 4 if order + 4 <= MAX_ORDER else order - 4
-    found = [
-        Comparison(own(other, order), STEPS, 1.2),
-        Comparison(own(segments, higher), STEPS, 1.0),
-    ]
-    if (size := problem.model.structure.size) == 1:
-        fewer = (2 * cells // 3 | 1, 0.7), (cells // 2 | 1, 0.4)
+    found = [Comparison(a, STEPS, 1.4) for a in (own(other, order), own(segments, higher))]
+    if structure.size > 1:
+        boxes = max(cells >> structure.size, 1)
+        fewer = (max(cells // 2, 1), 1.0), (boxes, box_share(boxes))
+    elif structure.degree("diffusion") > 0 and not crowded(structure, cells):
+        # Where the noise dies away, so few cells may all miss a tail alike.
+        return [*found, Comparison(own(segments, order, cells=CROWDED_CELLS), POINTS, 1.4)]
     else:
-        fewer = (cells // 2, 1.0), (cells >> size, box_share(max(cells >> size, 1)))
-    return found + [Comparison(method, POINTS, weight, max(count, 1)) for count, weight in fewer]
+        fewer = (2 * cells // 3 | 1, 0.8), (cells // 2 | 1, 0.5)
+    return found + [Comparison(method, POINTS, weight, count) for count, weight in fewer]
 
 
 def _for_sample(method: AbstractMethod) -> list[Comparison]:
-    """About two standard errors, and the gap to half the steps."""
+    """Other seeds give about two standard errors. Fewer paths show what smoothing makes up."""
     assert isinstance(method, Sampled)
     paths, steps, seed = method.paths, method.steps, method.seed
-    others = (Sampled(paths, steps, seed=seed + n + 1) for n in range(SEEDS))
-    coarser = Comparison(Sampled(paths, steps // 2 if steps > 2 else 4, seed=seed), STEPS, 1.0)
-    return [coarser, *(Comparison(a, POINTS, 1.5 / SEEDS**0.5) for a in others)]
+    return [
+        Comparison(Sampled(paths, steps // 2 if steps > 2 else 4, seed=seed), STEPS, 1.0),
+        Comparison(Sampled(paths // 16, steps, seed=seed), POINTS, 0.25),
+        *(Comparison(Sampled(paths, steps, seed=seed + n), POINTS, 0.75) for n in (1, 2, 3)),
+    ]
 
 
 def _for_expansion(method: Chaos, problem: InitialValueProblem) -> list[Comparison]:
@@ -87,9 +91,12 @@ def _for_expansion(method: Chaos, problem: InitialValueProblem) -> list[Comparis
     if structure.size > 1 or gaussian or method.tail == "moments":
         coarser = _coarser(method)
         return [Comparison(coarser, STEPS, 1.0), Comparison(_coarser(coarser), STEPS, 0.2)]
-    return [
-        Comparison(Restarted(n, cells=201), STEPS, weight) for n, weight in ((128, 1.2), (64, 0.5))
-    ]
+    return _restarts()
+
+
+def _restarts() -> list[Comparison]:
+    weights = {128: 1.2, 64: 0.5}
+    return [Comparison(Restarted(n, cells=CROWDED_CELLS), STEPS, a) for n, a in weights.items()]
 
 
 def _coarser(method: AbstractMethod) -> Chaos:
