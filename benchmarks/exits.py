@@ -71,10 +71,15 @@ def sobol_points(steps: int, paths: int, seed: int) -> jax.Array:
 def by_sobol(model: Walled, tiny: bool) -> Iterable[tuple[float, float]]:
     """The root mean square error over some scrambles, and the time, for many sizes."""
     program = jax.jit(functools.partial(bridged, model))
-    sizes = [(4, 10)] if tiny else itertools.product([1, 2, 4, 8, 16, 32], range(7, 20))
-    for steps, power in sizes:
+    most = 2**23  # Steps × paths. Once the last target is met, no larger size can be quicker.
+    for steps, power in (
+        [(4, 10)] if tiny else itertools.product([16, 8, 4, 2, 1, 32], range(7, 21))
+    ):
+        if steps * 2**power > most:
+            continue
         runs = [program(points := sobol_points(steps, 2**power, n)) for n in range(SCRAMBLES)]
         error = np.sqrt(np.mean([missed(model, np.asarray(a)) ** 2 for a in runs]))
+        most = steps * 2**power if error <= min(TARGETS) else most
         yield error, timed(functools.partial(program, points), 0.05).warm
 
 
@@ -84,19 +89,21 @@ def by_pyddm(model: Walled, tiny: bool) -> Iterable[tuple[float, float]]:
 
     logging.getLogger("pyddm").setLevel(logging.ERROR)
     middle, half = ((model.upper.level + sign * model.lower.level) / 2 for sign in (1, -1))
-    texts = [text.replace("x", f"({middle} + {half}*x)") for text in model[:2]]
-    scaled = jc.SDE.from_formulas(*texts)
+    # These models are affine. Plain arithmetic keeps JAX's time from counting here.
+    (b, b_slope), (s, s_slope) = (
+        (float(f(middle)) / half, float(f(middle + 1.0) - f(middle))) for f in coefficients(model)
+    )
+    # PyDDM's diffusion term is in divergence form, which adds σσ′ to Itô's drift.
+    b, b_slope = b - s * s_slope, b_slope - s_slope**2
 
-    def plain(function: Callable) -> Callable:
-        """These models are affine. Plain arithmetic keeps JAX's time from counting here."""
-        first, second = (float(function(0.0, jnp.asarray(x), {})) / half for x in (0.0, 1.0))
-        return first if first == second else lambda x: first + (second - first) * x
+    def plain(value: float, slope: float) -> float | Callable:
+        return (lambda x: value + slope * x) if slope else value
 
     for nodes in [20] if tiny else [20, 50, 100, 200, 500, 1000]:
         for steps in [50] if tiny else [20, 50, 100, 200, 500, 1000, 3000, 10_000, 30_000]:
             ddm = pyddm.gddm(
-                drift=plain(scaled.drift),
-                noise=plain(scaled.diffusion),
+                drift=plain(b, b_slope),
+                noise=plain(s, s_slope),
                 starting_position=(model.x0 - middle) / half,
                 mixture_coef=0,
                 dx=1 / nodes,

@@ -3,12 +3,16 @@
 import math
 from collections.abc import Iterator
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from .._law.method import AbstractMethod, Attempt
 from .._model.problem import InitialValueProblem
 from .._model.stiffness import STIFF, rate
 from .._restart.restarted import SCALAR_CELLS, Restarted
+from .._support.compilation import compiled
+from .._support.numerics import safe_divide
 from .attempts import (
     failed,
     is_rounding,
@@ -21,6 +25,7 @@ from .attempts import (
 
 FIRST_SEGMENTS, MAX_SEGMENTS = 4, 16_384
 MAX_AFFINE_SEGMENTS = 1_000
+PER_TURN, PER_CROSSING, MOST_GUESSED = 2.5, 9.0, 32  # Segments between walls, for an error of 1e-4.
 
 
 def restarts(
@@ -28,7 +33,8 @@ def restarts(
 ) -> Iterator[AbstractMethod]:
     """Ever more segments, as many as an error of second or third order would need."""
     segments = max(FIRST_SEGMENTS, _least_segments(problem, False))
-    walled = bool(problem.model.structure.sides)
+    if walled := bool(problem.model.structure.sides):
+        segments = max(segments, _usual_between_walls(problem, target))
     while True:
         method = _with_cells(problem, segments, cells)
         yield method
@@ -56,6 +62,21 @@ def restarts(
         power, most = (0.22, 2) if segments < 32 and not walled else (0.3, 4)
         growth = np.clip(1.05 * (error / target) ** power, 1.2, most)
         segments = min(math.ceil(segments * growth), MAX_SEGMENTS)
+
+
+def _usual_between_walls(problem: InitialValueProblem, target: float) -> int:
+    """Steps there cost more, so the first try is one that usually serves, if that is small."""
+    turns = rate(problem) * float(problem.elapsed[-1])
+    by_drift = PER_TURN * turns * (1e-4 / target) ** (1 / 3)
+    by_noise = PER_CROSSING * float(_crossings(problem)) * math.log(target) / math.log(1e-4)
+    return math.ceil(np.clip(np.nan_to_num(by_drift + by_noise), 1, MOST_GUESSED))
+
+
+@compiled
+def _crossings(problem: InitialValueProblem) -> Float[Array, ""]:
+    """How often the noise at the start would cross from wall to wall."""
+    sigma = problem.model.diffusion(jnp.asarray(problem.t0), jnp.asarray(problem.x0))
+    return safe_divide(problem.horizon * jnp.sum(sigma**2), jnp.ptp(problem.first_levels()) ** 2)
 
 
 def _with_cells(problem: InitialValueProblem, segments: int, least: int) -> Restarted:

@@ -175,6 +175,7 @@ def test_the_cache_serves_new_values_and_may_be_damaged(tmp_path):
     assert all(path.read_bytes() != b"damaged" for path in programs if path.exists())
 
 
+@pytest.mark.slow
 def test_walls(run, tmp_path):
     neuron = WALLED["neuron"]
     model = "--drift", neuron.drift, "--diffusion", neuron.diffusion, "--x0", "0", "--t1", "2"

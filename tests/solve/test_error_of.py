@@ -27,7 +27,11 @@ def test_auto_refines_until_a_tail_is_right(optimised, name):
 
 @pytest.mark.parametrize(
     "method",
-    [jc.Restarted(8), jc.Chaos(jc.IndexSet.full(3, 1)), jc.Sampled(2**12, 8)],
+    [
+        jc.Restarted(8),
+        jc.Chaos(jc.IndexSet.full(3, 1)),
+        pytest.param(jc.Sampled(2**12, 8), marks=pytest.mark.slow),
+    ],
     ids=lambda method: type(method).__name__,
 )
 def test_the_estimate_has_the_statistics_shape_and_covers_its_error(method):

@@ -75,6 +75,7 @@ def test_paths_stay_where_a_moving_wall_met_them():
     np.testing.assert_allclose(sol.cdf(x)[-1], 1 - passed((1 - x) / 0.2, 1, 0.5), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_batch_with_a_member_that_starts_outside_and_one_on_the_wall():
     levels = np.array([0.5, 2.0, -0.1, 0.0])
     absorbed, ok = jc.solve_batch(
@@ -106,6 +107,7 @@ def test_a_population_dies_out_where_its_noise_vanishes():
     assert not jc.solve(sde, 0.3, ts, {"r": 0.0, "c": 0.6}, method=METHOD).absorbed.any()
 
 
+@pytest.mark.slow
 def test_ruin_by_the_drift_alone():
     """It comes if ∫ exp(−0.875 t − W/2) dt, an inverse gamma (Dufresne), exceeds 1."""
     wealth = jc.SDE.from_formulas("x - 1", "x/2", lower=jc.Absorbing(0))

@@ -26,6 +26,7 @@ def stopped(f):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "tolerance"), METHODS)
 def test_an_absorbed_path_stops_in_all_its_components(method, tolerance):
     sde = jc.SDE.from_equations(PAIR, upper=jc.Absorbing(1, "x"))
