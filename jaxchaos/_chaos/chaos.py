@@ -194,7 +194,7 @@ _OPTIONS = [
 def default_method(structure: Structure) -> Chaos:
     """A truncation that is good to about 1e-2 on a moderate horizon, at a moderate cost."""
     affine, noises = structure.highest_degree <= 1, structure.noises
-    if affine and structure.degree("diffusion") == 0:
+    if structure.gaussian:
         return Chaos(IndexSet.full(1, max(1, min(32, 4096 // noises)), noises), Legendre())
     limit = (2000 if affine else 200) * min(noises, 2) / max(1, math.sqrt(structure.size / 8))
     best = _smallest(noises)

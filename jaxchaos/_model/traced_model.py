@@ -86,6 +86,11 @@ class Structure:
     def highest_degree(self) -> float:
         return max(self.degree("drift"), self.degree("diffusion"))
 
+    @property
+    def gaussian(self) -> bool:
+        """Whether the drift is affine and the noise additive."""
+        return self.highest_degree <= 1 and self.degree("diffusion") == 0
+
 
 class TracedModel(eqx.Module):
     """Drift and diffusion: a `Structure`, and every array that it reads."""

@@ -71,7 +71,7 @@ def from_last_step(
     span = inside(_span(fine, ends), ends)
     powers, reached = _powers(jax.tree.map(lambda a: a[FINE], steps), span == ends)
     x = materialised(knots_for(cloud, 0, span, reached), 0)
-    both = jax.lax.map(lambda own: normalised(x, _law(own, x, ends, powers), powers), steps)
+    both = jax.lax.map(lambda own: normalised(x, _law(own, x, powers), powers), steps)
     coarse, finer = (jax.tree.map(lambda a, n=n: a[n], both) for n in (COARSE, FINE))
 
     def extrapolated(coarse: Array, fine: Array) -> Array:
@@ -183,7 +183,7 @@ def _powers(own: _Step, met: Bool[Array, " 2"]) -> tuple[Pair, Bool[Array, " 2"]
     return powers, reached
 
 
-def _law(own: _Step, x: Float[Array, " points"], ends: Pair, powers: Pair) -> Tabulated:
+def _law(own: _Step, x: Float[Array, " points"], powers: Pair) -> Tabulated:
     random = own.terms[0] > least_mass(x.dtype)
     terms = [jnp.where(random, a, n == 0)[None] for n, a in enumerate(own.terms)]
 

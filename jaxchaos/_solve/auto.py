@@ -177,9 +177,8 @@ class Auto(AbstractMethod):
         if structure.size == 1 or not self.restart:
             yield from self._expansions(problem, attempts)
             return
-        gaussian = structure.highest_degree <= 1 and structure.degree("diffusion") == 0
         stiff = stiffness_seen(problem, []) >= STIFF
-        if gaussian or stiff or not any(first_try(kind, problem) for kind in kinds):
+        if structure.gaussian or stiff or not any(first_try(kind, problem) for kind in kinds):
             yield from self._expansions(problem, attempts)
         elif _suits_one_expansion(problem):
             yield promising_expansions

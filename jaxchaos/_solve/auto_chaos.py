@@ -32,7 +32,7 @@ def expansions(
 ) -> Iterator[AbstractMethod]:
     """More order or more modes, by which of the two limits the error, unless it is `stiff`."""
     structure, limit = problem.model.structure, most_coefficients(problem)
-    gaussian = structure.highest_degree <= 1 and structure.degree("diffusion") == 0
+    gaussian = structure.gaussian
     start = default_method(structure).indices
     order, modes, tried = start.order, start.modes, []
     began, steps = time.monotonic(), MAX_STEPS
@@ -108,9 +108,7 @@ def completed_expansions(
 def larger_expansion(problem: InitialValueProblem, method: Chaos) -> Chaos | None:
     """With more order and more modes, unless that is beyond the budget."""
     old, limit = method.indices, most_coefficients(problem)
-    structure = problem.model.structure
-    gaussian = structure.highest_degree <= 1 and structure.degree("diffusion") == 0
-    order = old.order if gaussian else min(old.order + 3, MAX_ORDER)
+    order = old.order if problem.model.structure.gaussian else min(old.order + 3, MAX_ORDER)
     indices = _within(order, min(math.ceil(1.5 * old.modes), MAX_MODES), old.noises, limit)
     if indices is None or len(indices) <= len(old):
         return None

@@ -87,8 +87,7 @@ def _for_sample(method: AbstractMethod) -> list[Comparison]:
 def _for_expansion(method: Chaos, problem: InitialValueProblem) -> list[Comparison]:
     """Expansions of any order can agree in a tail and be wrong, so a scalar's meets restarts."""
     structure = problem.model.structure
-    gaussian = structure.highest_degree <= 1 and structure.degree("diffusion") == 0
-    if structure.size > 1 or gaussian or method.tail == "moments":
+    if structure.size > 1 or structure.gaussian or method.tail == "moments":
         coarser = _coarser(method)
         return [Comparison(coarser, STEPS, 1.0), Comparison(_coarser(coarser), STEPS, 0.2)]
     return _restarts()
