@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from ._likelihood.steps import SeriesLike, Steps, joined_steps
+from ._likelihood.series import SeriesLike, Steps, joined_series
 from ._model.equations import read_equations
 from ._model.formulas import parameters_of
 from ._model.sde import SDE
@@ -90,7 +90,7 @@ class NamedModel:
 
     def guess(self, ts: SeriesLike, xs: SeriesLike) -> dict[str, float]:
         """Starting parameters in the units of a series, or of lists of several."""
-        return self._start(*joined_steps(ts, xs))
+        return self._start(*joined_series(ts, xs).steps()[::2])
 
     def _start(self, steps: Steps, label: Callable[[int, bool], str]) -> dict[str, float]:
         low, high = self.domain

@@ -13,7 +13,7 @@ from .._files.read_series import Series, read_series
 from .._files.saved_fit import FORMAT_VERSION
 from .._fit.fit_series import fit_steps
 from .._fit.result import Fit
-from .._likelihood.steps import Label, Steps, joined_steps
+from .._likelihood.series import Label, Steps, joined_series
 from .._model.formulas import parameters_of
 from .._model.sde import SDE
 from .._search.parameters import Parameters

@@ -27,6 +27,23 @@ def gauss(counts: Sequence[int]) -> Rule:
     return Rule(points, weights)
 
 
+def fifth_degree(size: int) -> Rule:
+    """Few points, the first of them 0, that are exact to degree five and have positive weights.
+
+    They are Radon's hexagon in the plane, and otherwise Stroud's axes and corners of a cube.
+    """
+    if size == 1:
+        return Rule(np.array([[0, -(3**0.5), 3**0.5]]), np.array([4, 1, 1]) / 6)
+    if size == 2:
+        angles = np.arange(6) * np.pi / 3
+        points, weights = 2 * np.stack([np.cos(angles), np.sin(angles)]), np.full(6, 1 / 12)
+    else:
+        axes, corners = np.hstack([np.eye(size), -np.eye(size)]), gauss([2] * size)
+        points = np.hstack([axes, corners.points / size**0.5]) * (size + 2) ** 0.5
+        weights = np.append(np.ones(2 * size), size**2 * corners.weights) / (size + 2) ** 2
+    return Rule(np.hstack([np.zeros((size, 1)), points]), np.append(1 - weights.sum(), weights))
+
+
 def exact_counts(degrees: Sequence[int] | np.ndarray) -> tuple[list[int], int]:
     """The counts for `gauss` that integrate these degrees exactly, and the size of that rule."""
     counts = [int(degree) // 2 + 1 for degree in degrees]

@@ -10,18 +10,18 @@ from scipy.special import ndtri
 from .._likelihood.refinement import Indices, Refinement, Values
 from .._likelihood.transition import diffusion
 from .._search.parameters import Vector
-from .series_objective import SeriesLikelihood
+from .exact_objective import ExactLikelihood
 
 ITERATIONS = 12
 
 
 def bands(
-    likelihood: SeriesLikelihood, vector: Vector, plan: Refinement, which: Indices, level: float
+    likelihood: ExactLikelihood, vector: Vector, plan: Refinement, which: Indices, level: float
 ) -> tuple[Values, Values]:
     """The two quantiles that hold `level` between them, for some steps."""
     which, target = np.tile(which, 2), np.repeat([-1, 1], len(which)) * ndtri(0.5 + level / 2)
     steps: Any = likelihood.steps.take(which)
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         sigma = jax.vmap(functools.partial(diffusion, likelihood.model(vector)))(steps.t, steps.x)
         # The secant method on the normal score, which is nearly straight. A trial that leaves the
         # domain or misses by more is dropped, and the next one is shorter.

@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import dataclasses
+import functools
 import math
 import statistics
 from collections.abc import Sequence
@@ -10,17 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._likelihood.refinement import Refinement
 from .._search.curvature import MAX_PARAMETERS
 from .._search.minimise import Optimum
-from .._search.parameters import Entries, Parameters, Vector
+from .._search.parameters import Entries, Parameters
+from .._search.profile import profile_ends
+from .._support.progress import activity
 from .._support.types import Params
-from .series_objective import SeriesLikelihood
+from .estimate import Estimate, FilteredState
 
 MAX_ROWS = 40
 NOT_CONVERGED = (
     "The fit did not reach an optimum. Try another start, bounds or more max_steps, and check "
     "that the loss has a minimum."
+)
+STOPPED_EARLY = (
+    "The data pin few of the parameters, as of a network. So the search was stopped before it "
+    "fitted the noise, and there are no standard errors."
 )
 
 
@@ -40,8 +46,9 @@ class Fit:
         log_likelihood: After `fit_series`, the log-likelihood given each series' first value.
         aic: After `fit_series`, Akaike's criterion.
         bic: After `fit_series`, Schwarz's criterion.
-        residuals: After `fit_series`, each step's cdf at its end, with several series joined.
-            They are independent and uniform on (0, 1) if the model is right.
+        residuals: After `fit_series`, the cdf at each value after the first, given those before it
+            in time and in its row. Several series are joined, and a missing value has NaN. They are
+            independent and uniform on (0, 1) if the model is right.
 
     Example:
         >>> import jaxchaos as jc
@@ -64,12 +71,38 @@ class Fit:
     log_likelihood: float | None = None
     aic: float | None = None
     bic: float | None = None
-    residuals: Float[Array, " step"] | None = None
-    _series: tuple[SeriesLikelihood, Vector, Refinement] | None = None
+    residuals: Float[Array, "step *columns"] | None = None
+    _estimate: Estimate | None = None
 
-    def intervals(self, level: float = 0.95) -> PyTree:
-        """The tree with `(low, high)` for each parameter: Wald's interval, cut at the bounds."""
-        low, high = (self._parameters.tree(ends) for ends in self._ends(level))
+    @functools.cached_property
+    def filtered(self) -> FilteredState | None:
+        """After `fit_series`, the state at each time given the observations up to it.
+
+        It has `mean`, `std`, `covariance` and `ts`, with several series joined. The parameters are
+        taken as known.
+        """
+        if self._estimate is None:
+            return None
+        problem = self._estimate.problem
+        with jax.enable_x64(True):
+            mean, covariance = self._estimate.states()
+            shape = problem.model(problem.parameters.start).structure.state_shape
+        std = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
+        arrays = mean.reshape(-1, *shape), std.reshape(-1, *shape), covariance.reshape(-1, *shape * 2)
+        dtype = self.covariance.dtype
+        return FilteredState(np.asarray(problem.series.ts), *(jnp.asarray(a, dtype) for a in arrays))
+
+    def intervals(self, level: float = 0.95, profile: bool = False) -> PyTree:
+        """The tree with `(low, high)` for each parameter, cut at the bounds.
+
+        Args:
+            level: The probability with which an interval holds the truth.
+            profile: After `fit_series`, take them from the profile likelihood, in place of Wald's.
+                Those follow a skewed likelihood, and serve a parameter on a bound too. Each end
+                takes a few small fits, and is infinite if the data do not rule anything out.
+        """
+        ends = self._profiled(level) if profile else self._ends(level)
+        low, high = map(self._parameters.tree, ends)
         return jax.tree.map(lambda a, b: a if a is b else (a, b), low, high)
 
     def summary(self) -> str:
@@ -103,11 +136,27 @@ class Fit:
         return self.summary()
 
     def _ends(self, level: float) -> tuple[Entries, Entries]:
-        if not isinstance(level, float | np.floating | jax.Array) or not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, but got {level!r}.")
-        reach = statistics.NormalDist().inv_cdf(0.5 + float(level) / 2) * self._errors
+        reach = normal_score(level) * self._errors
         low, high = self._parameters.limits
         return np.maximum(self._estimates - reach, low), np.minimum(self._estimates + reach, high)
+
+    def _profiled(self, level: float) -> tuple[Entries, Entries]:
+        score, estimate = normal_score(level), self._estimate
+        if estimate is None:
+            raise ValueError("Only fit_series has a likelihood to profile. Leave out profile=True.")
+        if not self.converged or estimate.found.hessian is None:
+            return self._ends(level)
+        with jax.enable_x64(True), activity() as show:
+            objective = estimate.objective(lambda _: show("Profiling the likelihood"))
+            low, high = profile_ends(objective, estimate.found, score)
+        return self._parameters.spread(low, math.nan), self._parameters.spread(high, math.nan)
+
+
+def normal_score(level: float) -> float:
+    """How many standard deviations to either side hold this probability."""
+    if not isinstance(level, float | np.floating | jax.Array) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but got {level!r}.")
+    return statistics.NormalDist().inv_cdf(0.5 + float(level) / 2)
 
 
 def to_fit(parameters: Parameters, found: Optimum, notes: Sequence[str], errors: bool) -> Fit:
@@ -129,7 +178,9 @@ def to_fit(parameters: Parameters, found: Optimum, notes: Sequence[str], errors:
     # One number stands for the whole matrix of a large network.
     covariance = np.full((count, count) if count <= 2_000 else (1, 1), np.nan)
     deviations = np.full(count, np.nan)
-    if found.covariance is None:
+    if found.covariance is None and free.sum() <= MAX_PARAMETERS:
+        own = [STOPPED_EARLY, *(note for note in own if note != NOT_CONVERGED)]
+    elif found.covariance is None:
         own.append(f"Standard errors are given for up to {MAX_PARAMETERS} free parameters.")
     elif errors and found.converged:
         good = ~found.on_bound & ~found.unidentified

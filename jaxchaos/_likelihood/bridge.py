@@ -20,7 +20,8 @@ from .._model.traced_model import TracedModel
 from .._support.derivatives import checkpoint
 from .._support.numerics import safe_divide
 from .._support.types import Time
-from .steps import Steps
+from . import kalman
+from .series import Steps
 from .transition import (
     Points,
     Scalar,
@@ -63,6 +64,9 @@ def log_density_and_cdf(
     model: TracedModel, step: Any, substeps: int, pinned: bool
 ) -> tuple[Scalar, Scalar]:
     dt = step.dt / substeps
+    if model.structure.gaussian:
+        change, shift, variance = kalman.transition(model, step.t, step.dt, 2 * substeps)
+        return kalman.gaussian(step.y - step.x - (change[0, 0] * step.x + shift[0]), variance[0, 0])
     if substeps == 1:
         shift = shift_towards(model, *step)
         logs, below = transition(model, step.t, dt, step.x, shift, step.y[None], NARROW)

@@ -1,4 +1,4 @@
-"""`log_likelihood`: the transition densities of a series."""
+"""`log_likelihood`: the density of each observation of a series, given those before."""
 
 import functools
 
@@ -6,47 +6,63 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._model.problem import traced_model
 from .._model.sde import SDE
 from .._model.traced_model import TracedModel
 from .._support.checks import concrete_value, is_concrete, warn, whole_number
 from .._support.chunks import map_chunks
 from .._support.numerics import cast, full_precision
 from .._support.progress import activity
-from .._support.types import AnyArray, Args
-from . import refinement
+from .._support.types import Args, Coefficient
+from . import refinement, resolution
+from .observed import FirstState, Noise, Observation, is_filtered
+from .possible import check_densities, check_start
 from .refinement import Refinement, chunk_size, in_chunks, log_density
-from .steps import Steps, checked_series, steps_of
+from .rounding import far_levels, moved
+from .series import Label, Series, Steps, checked_series, one_series
 
 MAX_SUBSTEPS = 256
 # The work that refinement may take, in single expansions, and the error that earns a warning.
 BUDGET, DOUBTFUL = 600_000, 0.05
 
+Logs = Float[Array, " step"]
+
 
 def log_likelihood(
-    sde: SDE, ts: ArrayLike, xs: ArrayLike, args: Args = None, *, substeps: int | None = None
-) -> Float[Array, " step"]:
-    """The log transition density of each step of a series, for a scalar model.
+    sde: SDE,
+    ts: ArrayLike,
+    xs: ArrayLike,
+    args: Args = None,
+    *,
+    observe: Coefficient | None = None,
+    noise: Noise = None,
+    x0: FirstState = None,
+    substeps: int | None = None,
+) -> Logs:
+    """The log-density of each observation after the first, given those before it.
 
     It works under `jit`, `vmap` and every derivative. Where the inputs can be read (in a plain
-    call, or under `grad` without `jit`), steps that are too long for one expansion are found and
-    cut into substeps. Under `jit` or `vmap` nothing is checked: every step is one expansion, and
-    a step outside the model's domain gives NaN.
+    call, or under `grad` without `jit`), it checks its own resolution and refines it. Under `jit`
+    or `vmap` nothing is checked, and data that the model cannot have give NaN.
 
     Args:
-        sde: The equation. Its coefficients may depend on the time.
+        sde: The equation, without walls. Its coefficients may depend on the time.
         ts: Strictly increasing times. The steps need not be equal.
-        xs: The value at each time.
-        args: Any PyTree, passed to the drift and the diffusion.
+        xs: A number or a row of numbers for each time. NaN is a missing value, which counts 0.
+        args: Any PyTree, passed to the drift, the diffusion and the three below.
+        observe: What is measured, as a function of `(t, x, args)`. The default is the state.
+        noise: The standard deviation of a measurement's Gaussian error: a number, one for each
+            column, or a function of `(t, x, args)`. The default is none.
+        x0: The state at `ts[0]`: a value, a `Start`, or a function of `args` that gives one. It is
+            needed where the first observation does not show the whole state.
         substeps: Cut every step into so many, unchecked. This is the way to long steps under `jit`.
 
     Raises:
         ValueError: For bad input, or data outside the model's domain.
 
     Warns:
-        AccuracyWarning: If refinement leaves some step inaccurate.
+        AccuracyWarning: If refinement leaves the result inaccurate.
 
     Example:
         >>> import jaxchaos as jc
@@ -54,41 +70,75 @@ def log_likelihood(
         >>> values = log_likelihood(jc.models.cir.sde, [0, 1 / 12], [0.05, 0.06], args, substeps=1)
         >>> print(f"{values[0]:.3f}")
         3.136
+        >>> walk = jc.SDE.from_formulas("0", "3")
+        >>> print(f"{log_likelihood(walk, [0, 1], [np.nan, 5], noise=4, x0=0)[0]:.3f}")
+        -3.028
     """
     if substeps is not None and whole_number("substeps", substeps, 1) > MAX_SUBSTEPS:
         raise ValueError(f"substeps may be at most {MAX_SUBSTEPS}, but got {substeps}.")
-    times, values = checked_series(ts, xs)
-    model = scalar_model(sde, args, [times, values])
-    steps = Steps(*(cast(column, model.structure.dtype) for column in steps_of(times, values)))
-    leaves, treedef = jax.tree.flatten((model, steps))
+    given, arrays = Observation(observe, noise, x0), checked_series(ts, xs)
+    series = one_series(*arrays)
+    model = given.model(sde, args, series, list(arrays))
+    if far_levels(model, series) is not None and is_concrete(model, series.ts):
+        with eval_context(), jax.enable_x64(True):
+            model = given.model(sde, args, series, [series.xs])
+            logs = np.asarray(_of_series(model, series, given, substeps))
+        return jnp.asarray(logs, np.float32)
+    return _of_series(*moved(model, series, given), given, substeps)
+
+
+def _of_series(model: TracedModel, series: Series, given: Observation, substeps: int | None) -> Logs:
+    if is_filtered(model.structure):
+        return _by_filter(model, series, given.observe is None, substeps)
+    steps, ends, label = series.steps()
+    logs = jnp.zeros(len(series.ts), model.structure.dtype)
+    if len(ends):
+        steps = Steps(*(cast(column, logs.dtype) for column in steps))
+        logs = logs.at[ends].set(_by_steps(model, steps, label, substeps))
+    return jnp.where(jnp.isnan(series.columns[1:, 0]), 0, logs[1:])
+
+
+def _readable(tree: PyTree) -> PyTree | None:
+    leaves, treedef = jax.tree.flatten(tree)
     plain = [concrete_value(leaf) for leaf in leaves]
-    if any(leaf is None for leaf in plain):
+    return None if any(leaf is None for leaf in plain) else treedef.unflatten(plain)
+
+
+def _by_filter(model: TracedModel, series: Series, whole: bool, substeps: int | None) -> Logs:
+    structure, (intervals, ends) = model.structure, series.intervals()
+    intervals = intervals.cast(structure.dtype)
+    setting = resolution.default_setting(structure, substeps)
+    traced = functools.partial(resolution.traced_logs, model, intervals)
+    if (plain := _readable((model, intervals, series.ts, series.xs))) is None:
+        return jnp.asarray(traced(setting))[ends[1:]]
+    concrete, series = is_concrete(model, intervals), series._replace(ts=plain[2], xs=plain[3])
+    with eval_context():  # A call on constants inside `jit` is checked too.
+        check_start(plain[0], series, whole)
+    known, doubts = functools.partial(resolution.known_logs, *plain[:2]), []
+    if substeps is None:
+        with activity() as show:
+            count = len(intervals.t)
+            found = resolution.resolve(structure, count, known, show, None if concrete else traced)
+        logs, setting = found.logs, found.setting
+        doubts = resolution.doubts(structure, found, series, ends)
+    else:
+        logs = (known if concrete else traced)(setting)
+    if np.isnan(np.asarray(_readable(logs))[ends[1:]]).any():
+        check_densities(resolution.filtered(*plain[:2], setting), series, np.asarray(ends))
+    for doubt in doubts:
+        warn(doubt)
+    return jnp.asarray(logs[ends[1:]], structure.dtype)
+
+
+def _by_steps(model: TracedModel, steps: Steps, label: Label, substeps: int | None) -> Logs:
+    if (plain := _readable((model, steps))) is None:
         return densities(model, steps, substeps or 1)
-    # A call on constants inside `jit` is checked too.
     with eval_context():
-        groups, result = _resolve(*treedef.unflatten(plain), substeps=substeps)
-    if is_concrete(leaves):
+        groups, result = _resolve(*plain, label, substeps)
+    if is_concrete(model, steps):
         return jnp.asarray(result)
     parts = [densities(model, steps.take(which), n) for n, which in groups]
     return jnp.concatenate(parts)[np.argsort(np.concatenate([which for _, which in groups]))]
-
-
-def scalar_model(sde: SDE, args: Args, others: list[AnyArray]) -> TracedModel:
-    """The model of a scalar state, or why the equation has none."""
-    if isinstance(sde, SDE) and (sde.lower or sde.upper):
-        raise ValueError(
-            "The likelihood of a series takes no walls. Leave them out if the series stays far "
-            "from them, or use fit_moments, or fit with a loss on sol.exit_density."
-        )
-    try:
-        return traced_model(sde, args, (), others)
-    except ValueError as error:
-        if "shape" not in str(error):
-            raise
-        raise ValueError(
-            f"{error} The likelihood is for scalar models: fit a vector model with fit_moments "
-            "or fit."
-        ) from error
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -100,13 +150,9 @@ def densities(model: TracedModel, steps: Steps, substeps: int) -> Float[Array, "
 
 
 def _resolve(
-    model: TracedModel, steps: Steps, substeps: int | None
+    model: TracedModel, steps: Steps, label: Label, substeps: int | None
 ) -> tuple[list[tuple[int, refinement.Indices]], np.ndarray]:
     """The steps grouped by their substeps, and their log-densities."""
-
-    def label(step: int, end: bool) -> str:
-        return f"xs[{step + end}]"
-
     refinement.check_domain(model, steps, label)
     compute = functools.partial(in_chunks, log_density, model, steps)
     every = np.arange(len(steps.x))

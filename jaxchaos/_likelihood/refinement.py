@@ -13,7 +13,7 @@ from .._model.traced_model import TracedModel
 from .._support.chunks import chunks_of
 from .._support.numerics import full_precision
 from . import bridge
-from .steps import Label, Steps
+from .series import Label, Steps
 from .transition import domain_faults, euler
 
 SUBSTEPS = 1, 3, 9, 27

@@ -22,7 +22,7 @@ from .._expansion import quadrature
 from .._model.traced_model import TracedModel
 from .._support.numerics import einsum, safe_divide, safe_norm, safe_sqrt
 from .._support.types import Time
-from .steps import Steps
+from .series import Steps
 
 CONDITIONALS = 5
 # A quartic is followed over this share of the way to where it turns, and to REACH at most.

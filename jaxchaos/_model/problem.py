@@ -25,7 +25,7 @@ from .clock import Clock
 from .sde import SDE
 from .start import Normal, Points, Start
 from .traced_model import TracedModel
-from .tracing import trace
+from .tracing import More, trace
 
 
 class Status(enum.IntEnum):
@@ -207,7 +207,11 @@ def _elapsed(ts: AnyArray, t0: AnyArray, dtype: DTypeLike) -> AnyArray:
 
 
 def traced_model(
-    sde: SDE, args: Args, state_shape: tuple[int, ...], others: list[AnyArray]
+    sde: SDE,
+    args: Args,
+    state_shape: tuple[int, ...],
+    others: list[AnyArray],
+    more: More | None = None,
 ) -> TracedModel:
     """The model in the precision that its arrays and the `others` ask for."""
     if not isinstance(sde, SDE):
@@ -224,7 +228,7 @@ def traced_model(
         weak = is_array(leaf) and getattr(leaf, "weak_type", False) and leaf.dtype.kind == "f"
         return cast(leaf, dtype) if weak else leaf
 
-    return trace(sde, jax.tree.map(typed, args), state_shape, dtype)
+    return trace(sde, jax.tree.map(typed, args), state_shape, dtype, more)
 
 
 def _parameter(leaf: PyTree) -> PyTree:

@@ -127,6 +127,10 @@ class TracedModel(eqx.Module):
         """Of the walls that there are, the lower first."""
         return self._run(run, "levels", t, jnp.zeros(self.structure.size, self.structure.dtype))
 
+    def more(self, name: str, t: Time, x: State) -> Float[Array, " entries"]:
+        """A further function that was traced with the model."""
+        return self._run(run_guarded, name, t, x)
+
     def defined(self, t: Time, x: State) -> Bool[Array, ""]:
         """Whether the user's own functions are finite here."""
         finite = [jnp.isfinite(self._run(run, name, t, x)).all() for name in ("drift", "diffusion")]

@@ -29,11 +29,16 @@ T = TypeVar("T")
 
 MAX_REMEMBERED = 256
 
+# Further functions of `(t, x, args)` by their names, which are traced with the model.
+More = Callable[[Time, Array, Args], dict[str, Array]]
+
 _BUILT: dict[Hashable, Any] = {}
 
 
 @full_precision
-def trace(sde: SDE, args: Args, state_shape: tuple[int, ...], dtype: np.dtype) -> TracedModel:
+def trace(
+    sde: SDE, args: Args, state_shape: tuple[int, ...], dtype: np.dtype, more: More | None = None
+) -> TracedModel:
     """The model as it is now. Functions that differ only in numbers share their `Structure`."""
     own, sde_treedef = jax.tree.flatten(sde)
     leaves, treedef = jax.tree.flatten(args)
@@ -42,26 +47,28 @@ def trace(sde: SDE, args: Args, state_shape: tuple[int, ...], dtype: np.dtype) -
 
     def results(
         own: Sequence[Array], arrays: Sequence[Array | None], t: Time, x: Array
-    ) -> list[Array]:
+    ) -> dict[str, Array]:
         given = [leaf if a is None else a for leaf, a in zip(leaves, arrays, strict=True)]
         functions = sde_treedef.unflatten(own) if own else sde
         args = treedef.unflatten(given)
-        both = [
-            _call(name, getattr(functions, name), t, x, args) for name in ("drift", "diffusion")
-        ]
+        found = {
+            name: _call(name, getattr(functions, name), t, x, args)
+            for name in ("drift", "diffusion")
+        }
         levels = [_level(wall, t, args) for wall in (functions.lower, functions.upper) if wall]
-        return [*both, jnp.stack(levels)] if levels else both
+        found |= {"levels": jnp.stack(levels)} if levels else {}
+        return found | (more(t, x, args) if more else {})
 
     point = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct(state_shape, dtype)
 
     def structure(closed: ClosedJaxpr) -> Structure:
-        named = zip(("drift", "diffusion", "levels"), closed.jaxpr.outvars, strict=False)
+        named = zip(names, closed.jaxpr.outvars, strict=True)
         return Structure({name: pruned(closed, [a]) for name, a in named}, sde.stratonovich, sides)
 
     inputs = *jax.tree.map(shape_of, (own, arrays)), *point
-    found, constants = _split(
-        jax.make_jaxpr(results)(*inputs), structure, (sde.stratonovich, sides)
-    )
+    traced, shapes = jax.make_jaxpr(results, return_shape=True)(*inputs)
+    names = tuple(sorted(shapes))
+    found, constants = _split(traced, structure, (sde.stratonovich, sides, names))
     return TracedModel((*constants, *own), arrays, found)
 
 

@@ -19,13 +19,20 @@ Times = Callable[[float], Time]
 Noise = Callable[[Nodes, Times, Time], Nodes]
 
 
-def step(model: TracedModel, time: Times, duration: Time, nodes: Nodes, noise: Noise) -> Nodes:
-    """The nodes after `duration`."""
+def step(
+    model: TracedModel,
+    time: Times,
+    duration: Time,
+    nodes: Nodes,
+    noise: Noise,
+    lead: Time | float = 0.5,
+) -> Nodes:
+    """The nodes after `duration`. The noise comes at `time(0.5)`, after this share of the drift."""
     middle = time(0.5)
-    nodes = _flow(model, (time(0.0), time(0.25), middle), duration / 2, nodes)
+    nodes = _flow(model, (time(0.0), time(0.25), middle), duration * lead, nodes)
     crossed = functools.partial(_crossed, model, middle, duration)
     nodes = crossed(noise(crossed(nodes), time, duration))
-    return _flow(model, (middle, time(0.75), time(1.0)), duration / 2, nodes)
+    return _flow(model, (middle, time(0.75), time(1.0)), duration * (1 - lead), nodes)
 
 
 def _crossed(model: TracedModel, t: Time, duration: Time, nodes: Nodes) -> Nodes:

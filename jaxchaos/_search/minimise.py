@@ -32,6 +32,7 @@ ROUNDS = 40
 TOLERANCE, OPTIMAL = 1e-8, 1e-4
 # Among kinks, a tenth of a standard error is as near as the gradient can tell.
 KINKED = 5e-3
+CRAWL = 0.1  # After two rounds of a dear search, one that gains less is the last.
 
 
 class Optimum(NamedTuple):
@@ -59,7 +60,7 @@ def minimise(
         if optimiser is not None:
             end = optimisers.run(optimiser, objective, point, steps, tree)
             return _assess(objective, end, point.loss, hessian, measured=False)
-        if len(point.vector) > MAX_PARAMETERS:
+        if without_hessian(objective):
             return _assess(objective, lbfgs(objective, point, steps), point.loss, None, False)
         if earlier is not None:
             return _descend(objective, point, hessian, steps)
@@ -71,6 +72,16 @@ def minimise(
             if found.converged and not found.unidentified.any():
                 break
         return _restore_signs(objective, found)
+
+
+def first_rounds(objective: Objective, point: Point) -> Optimum:
+    """The first few rounds of a search, which show what kind of loss it is."""
+    with np.errstate(all="ignore"):
+        return _descend(objective, _rescale(objective, point), None, 50)
+
+
+def without_hessian(objective: Objective) -> bool:
+    return objective.flexible or len(objective.start) > MAX_PARAMETERS
 
 
 def _other_starts(
@@ -109,8 +120,10 @@ def _descend(objective: Objective, point: Point, hessian: Matrix | None, steps: 
         unit = _unit(objective, point, first)
         model = quadratic_model(objective, point, hessian, 0)
         # Only very near a ridge does its Hessian show that it is one.
-        enough = unit * TOLERANCE * (1e-8 if (model.eigenvalues < 1e-4).any() else 1)
+        ridge = (model.eigenvalues < 1e-4).any()
+        enough = unit * TOLERANCE * (1e-8 if ridge else 1)
         enough = OPTIMAL if objective.kinked else max(enough, objective.noise(point.loss))
+        enough = max(enough, OPTIMAL / 100) if objective.dear and not ridge else enough
         if measured and model.convex and (model.gain <= enough or _negligible_step(model, 1e-10)):
             break
         rough = objective.kinked or objective.jitter
@@ -121,6 +134,7 @@ def _descend(objective: Objective, point: Point, hessian: Matrix | None, steps: 
         least = KINKED if objective.kinked else unit * TOLERANCE / 100
         least = max(least, objective.noise(point.loss))
         stalled = measured and point.loss - end.loss <= least
+        stalled |= objective.dear and turn > 1 and point.loss - end.loss < CRAWL
         # Where gradients are dear, so short a move leaves the Hessian as it is.
         point, measured = end, measured and (end is point or (stalled and objective.kinked))
         if stalled:
@@ -159,7 +173,7 @@ def _assess(
 ) -> Optimum:
     on_bound = (point.vector == objective.low) | (point.vector == objective.high)
     unit = _unit(objective, point, first)
-    if len(point.vector) > MAX_PARAMETERS:
+    if without_hessian(objective):
         size = np.maximum(sizes(objective, point, None), np.abs(point.vector).mean())
         ahead = np.clip(
             point.vector - np.sign(point.gradient) * size, objective.low, objective.high

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._support.types import AnyArray
 from .parameters import Vector
 
 PROBE = 1e-5  # The relative step at which jitter is measured.
@@ -21,6 +22,17 @@ class Point(NamedTuple):
     vector: Vector
     loss: float
     gradient: Vector
+
+
+class Plane(NamedTuple):
+    """A small part of a loss that is dear to compute, to first order."""
+
+    around: Vector
+    value: float
+    slopes: Vector
+
+    def at(self, vector: AnyArray) -> AnyArray:
+        return self.value + (vector - self.around) @ self.slopes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +53,10 @@ class Objective:
     kinked: bool = False
     # A vector's cells make the residuals jump by about this much as the parameters move.
     jitter: float = 0.0
+    # Each gradient takes so long that a search may not crawl along a valley.
+    dear: bool = False
+    # The data pin few of the parameters, as of a network, so a Hessian would be of no use.
+    flexible: bool = False
 
     def __call__(self, vector: Vector) -> Point:
         vector = np.clip(vector, self.low, self.high)
@@ -80,6 +96,19 @@ class Objective:
     def room(self, vector: Vector) -> Vector:
         """Each entry's distance to its nearer bound."""
         return np.minimum(vector - self.low, self.high - vector)
+
+    def plus(self, plane: Plane | None) -> "Objective":
+        if plane is None:
+            return self
+
+        def value_and_gradient(vector: Vector) -> tuple[ArrayLike, ArrayLike]:
+            loss, gradient = self.value_and_gradient(vector)
+            return loss + plane.at(vector), gradient + plane.slopes
+
+        def traced(vector: Array) -> Array:
+            return self.traced(vector) + plane.at(vector)
+
+        return dataclasses.replace(self, value_and_gradient=value_and_gradient, traced=traced)
 
     def holding(self, which: Bool[np.ndarray, " free"], vector: Vector) -> "Objective":
         """The same, with some entries held where they are."""

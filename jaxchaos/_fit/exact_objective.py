@@ -1,60 +1,66 @@
-"""The likelihood as a fit evaluates it: on the host, a chunk of steps at a time."""
+"""An exactly observed scalar's likelihood as a fit evaluates it: a chunk of steps at a time."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._likelihood import bridge, refinement
-from .._likelihood.log_likelihood import densities, scalar_model
+from .._likelihood.log_likelihood import densities
 from .._likelihood.refinement import Indices, Refinement, Values, chunk_size, in_chunks
-from .._likelihood.steps import Column, Steps
+from .._likelihood.series import Column, Steps
 from .._likelihood.transition import domain_faults, euler
-from .._model.sde import SDE
 from .._model.traced_model import TracedModel
 from .._search.objective import Objective
-from .._search.parameters import Parameters, Template, Vector
+from .._search.parameters import Template, Vector
 from .._support.chunks import chunks_of
 from .._support.numerics import full_precision
 from .._support.types import AnyArray
+from .estimate import SeriesProblem
 
 # The work of one evaluation, in single expansions, that each level of refinement may add.
 BUDGET = 60_000
 # The estimated error of the log-likelihood that is not worth refining.
 NEGLIGIBLE = 0.02
+LONG = 20_000  # Steps, from which on running takes longer than compiling.
 
 
-@dataclasses.dataclass(frozen=True)
-class SeriesLikelihood:
-    """A model and its data. Chunks of one size share a program for each count of substeps."""
+class Group(NamedTuple):
+    """Steps with as many substeps, of which 0 is Euler's rule, and how often each counts."""
 
-    sde: SDE
-    steps: Steps
-    parameters: Parameters
+    substeps: int
+    which: Indices
+    weight: float = 1.0
+
+
+class ExactLikelihood:
+    """A problem as its steps. Chunks of one size share a program for each count of substeps."""
+
+    def __init__(self, problem: SeriesProblem):
+        self.parameters, self.first = problem.parameters, problem.model(problem.parameters.start)
+        self.steps, self.ends, self.label = problem.series.steps()
+        self.every = np.arange(len(self.ends))
 
     def model(self, vector: AnyArray) -> TracedModel:
-        return scalar_model(self.sde, self.parameters.template(vector), [])
+        return self.first.with_args(jax.tree.leaves(self.parameters.template(vector)))
 
     def objective(
-        self,
-        groups: list[tuple[int, Indices]],
-        show: Callable[[float], None],
-        spans: Vector | None = None,
+        self, groups: list[Group], show: Callable[[float], None], spans: Vector | None = None
     ) -> Objective:
-        """The negative log-likelihood of steps grouped by their substeps.
+        """The negative log-likelihood.
 
         With `spans`, steps that are cut get their gradient from differences that wide. Beside the
         edge of a domain their value is accurate but finely kinked, which spoils its exact slope.
         """
-        parameters, model = self.parameters, self.model(self.parameters.start)
-        cut = [(n, which) for n, which in groups if n > 1 and spans is not None]
+        parameters, model = self.parameters, self.first
+        cut = [(n, which) for n, which, _ in groups if n > 1 and spans is not None]
         pieces = [
-            (self.steps.take(i), real, n)
-            for n, which in groups
+            (self.steps.take(i), weight * real, n)
+            for n, which, weight in groups
             if n <= 1 or spans is None
             for i, real in chunks_of(which, _size(n))
         ]
@@ -76,19 +82,18 @@ class SeriesLikelihood:
 
         def traced(vector: AnyArray) -> Array:
             model = self.model(vector)
-            return -sum(
-                (densities(model, self.steps.take(i), n).sum() for n, i in groups), jnp.zeros(())
-            )
+            parts = (w * densities(model, self.steps.take(i), n).sum() for n, i, w in groups)
+            return -sum(parts, jnp.zeros(()))
 
         limits = parameters.start, parameters.low, parameters.high
-        kinked = any(substeps > 1 for substeps, _ in groups)
+        kinked = any(group.substeps > 1 for group in groups)
         return Objective(value_and_gradient, traced, *limits, show, len(self.steps.x), 0, kinked)
 
-    def plan(self, vector: Vector, show: Callable[[str], None]) -> Refinement:
-        compute, every = functools.partial(self.densities, vector), np.arange(len(self.steps.x))
+    def plan(self, vector: Vector, show: Callable[[str], None], negligible: float) -> Refinement:
+        compute, every = functools.partial(self.densities, vector), self.every
         budget = max(BUDGET, 2 * len(every))
         return refinement.refine(
-            compute, compute(every, 1), compute(every, 0), budget, NEGLIGIBLE, show
+            compute, compute(every, 1), compute(every, 0), budget, negligible, show
         )
 
     def densities(self, vector: Vector, which: Indices, substeps: int) -> Values:
@@ -96,7 +101,7 @@ class SeriesLikelihood:
             return in_chunks(
                 refinement.log_density, self.model(vector), self.steps, which, substeps
             )
-        return self._beside_gradient(vector, self.steps, which, substeps)[0]
+        return self._whole(vector, self.steps, which, substeps)[0]
 
     def probabilities(self, vector: Vector, plan: Refinement, which: Indices, ys: Column) -> Values:
         """For some steps, the probability of ending below `ys`."""
@@ -104,23 +109,23 @@ class SeriesLikelihood:
         for substeps in np.unique(plan.substeps[which]).tolist():
             some = np.flatnonzero(plan.substeps[which] == substeps)
             if substeps == 1:
-                result[some] = self._beside_gradient(vector, steps, some, 1)[1]
+                result[some] = self._whole(vector, steps, some, 1)[1]
             else:
                 result[some] = in_chunks(
                     bridge.probability, self.model(vector), steps, some, substeps
                 )
         return result
 
-    def _beside_gradient(
+    def _whole(
         self, vector: Vector, steps: Steps, which: Indices, substeps: int
     ) -> Float[np.ndarray, "2 some"]:
         """Log-densities and cdfs. The gradient's program is slower, but it is compiled already."""
-        parts, model = [], self.model(vector)
+        if substeps and len(self.every) > LONG:
+            return in_chunks(_both, self.model(vector), steps, which, substeps).T
+        parts = []
         for i, real in chunks_of(which, _size(substeps)):
-            (_, both), _ = _chunk(
-                vector, model, self.parameters.template, steps.take(i), real, substeps
-            )
-            parts.append(np.asarray(both)[:, real])
+            inputs = self.first, self.parameters.template, steps.take(i), 1.0 * real, substeps
+            parts.append(np.asarray(_chunk(vector, *inputs)[0][1])[:, real])
         return np.concatenate(parts, axis=1)
 
 
@@ -136,19 +141,19 @@ def _chunk(
     model: TracedModel,
     template: Template,
     steps: Steps,
-    real: Bool[Array, " step"],
+    weights: Float[Array, " step"],
     substeps: int,
 ) -> tuple[Array, Float[Array, "2 step"]]:
     """A chunk's negative log-likelihood, beside each step's log-density and, if whole, its cdf."""
     model = model.with_args(jax.tree.leaves(template(vector)))
+    both = jax.vmap(lambda step: _both(model, step, substeps), out_axes=1)(steps)
+    return -jnp.sum(weights * both[0]), both
 
-    def one(step: Steps) -> Array:
-        both = (
-            bridge.log_density_and_cdf(model, step, substeps, True)
-            if substeps
-            else (euler(model, step), 0.0)
-        )
-        return jnp.where(domain_faults(model, step).any(), jnp.nan, jnp.stack(both))
 
-    both = jax.vmap(one, out_axes=1)(steps)
-    return -jnp.sum(real * both[0]), both
+def _both(model: TracedModel, step: Steps, substeps: int) -> Float[Array, " 2"]:
+    both = (
+        bridge.log_density_and_cdf(model, step, substeps, True)
+        if substeps
+        else (euler(model, step), 0.0)
+    )
+    return jnp.where(domain_faults(model, step).any(), jnp.nan, jnp.stack(both))

@@ -1,0 +1,219 @@
+"""Maximum likelihood for an exactly observed scalar: Euler's optimum, then the accurate one."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from .._likelihood import refinement, resolution
+from .._likelihood.refinement import Refinement
+from .._search.curvature import MAX_PARAMETERS, WEAK, wide_steps
+from .._search.minimise import Optimum, first_rounds, minimise, without_hessian
+from .._search.objective import Objective, Plane
+from .._search.optimisers import Optimiser
+from .._search.parameters import Vector
+from .bands import bands
+from .estimate import NOT_FINITE, Bands, Estimate, SeriesProblem, Show
+from .exact_objective import LONG, NEGLIGIBLE, ExactLikelihood, Group
+from .filter_search import FilterLikelihood
+from .fit import progress
+
+DOUBTFUL = 0.1  # The estimated error of the log-likelihood that earns a warning.
+REFINEMENTS = 3
+MAX_DIFFERENCED = 8
+# The work of the accurate search's steps together.
+WORK = 1_500_000
+SAMPLE = 2048
+FEW = 12  # Parameters. A model with more may be a network.
+CHECKED, LOOSE = 256, 1.0
+OVERFIT = 1.0  # A gain in a network's log-likelihood that chance explains.
+MAX_BANDS = 600
+
+
+@dataclasses.dataclass(frozen=True)
+class ExactEstimate(Estimate):
+    plan: Refinement
+    groups: list[Group]
+    spans: Vector | None
+    plane: Plane | None
+
+    def objective(self, show: Callable[[float], None]) -> Objective:
+        return ExactLikelihood(self.problem).objective(self.groups, show, self.spans).plus(self.plane)
+
+    def bands(self, level: float) -> Bands:
+        own = ExactLikelihood(self.problem)
+        some = np.unique(np.linspace(0, len(own.every) - 1, MAX_BANDS).round().astype(int))
+        ends = bands(own, self.found.point.vector, self.plan, some, level)
+        return Bands(own.ends[some], np.stack(ends, axis=-1)[:, None])
+
+    def states(self) -> tuple[Float[np.ndarray, "time d"], Float[np.ndarray, "time d d"]]:
+        xs = np.asarray(self.problem.series.columns)
+        if not (missing := np.isnan(xs)).any():
+            return xs, np.zeros((len(xs), 1, 1))
+        observation = self.problem.observation._replace(noise=np.zeros(()))
+        own = FilterLikelihood(self.problem._replace(observation=observation))
+        vector = self.found.point.vector
+        setting = own.resolved(vector, lambda _: None).setting
+        law = resolution.filtered(own.model(vector), own.intervals, setting)
+        mean, covariance = (np.asarray(a)[own.ends] for a in (law.mean, law.covariance))
+        return np.where(missing, mean, xs), missing[..., None] * covariance
+
+
+def maximise(problem: SeriesProblem, optimiser: Optimiser, steps: int, show: Show) -> Estimate:
+    """The accurate likelihood is refined until its steps are short enough at its own optimum."""
+    own = ExactLikelihood(problem)
+    parameters, report = own.parameters, progress(show, "log-likelihood", -1)
+    refinement.check_domain(own.first, own.steps, own.label)
+    objective, found = _by_euler(own, optimiser, steps, show)
+    _check_noise(own, found.point.vector)
+    # A network's estimate is too loose to gain from substeps that change little.
+    spared = LOOSE if objective.flexible else NEGLIGIBLE
+    plan = own.plan(found.point.vector, show, spared)
+    if objective.flexible and np.linalg.norm(plan.values - own.densities(found.point.vector, own.every, 1)) < LOOSE:
+        plan = plan._replace(substeps=np.ones_like(plan.substeps))
+    for turn in range(REFINEMENTS):
+        spans, plane = None, None
+        if found.hessian is not None and len(parameters.start) <= MAX_DIFFERENCED:
+            spans = wide_steps(objective, found.point, found.hessian)
+        every = [Group(*group) for group in plan.groups()]
+        groups = _thinned(own, every, plan, found.point.vector)
+        objective = dataclasses.replace(
+            own.objective(groups, report, spans), flexible=objective.flexible
+        )
+        found = _search(own, objective, groups, found, optimiser, steps)
+        if groups is not every:
+            whole = own.objective(every, report, spans)(found.point.vector)
+            gaps = whole.loss - found.point.loss, whole.gradient - found.point.gradient
+            plane = Plane(whole.vector, *gaps)
+            found = _search(own, objective.plus(plane), groups, found, optimiser, steps)
+        needed = own.plan(found.point.vector, show, spared)
+        change = _change(own, found.point.vector, plan, needed)
+        if np.linalg.norm(change) <= spared * (1 + turn) or turn == REFINEMENTS - 1:
+            total = float(needed.values.sum()) if objective.flexible else -found.point.loss
+            plan = needed if objective.flexible else plan._replace(errors=needed.errors + change)
+            break
+        plan = needed._replace(substeps=np.maximum(plan.substeps, needed.substeps))
+    show("Computing the residuals")
+    below, error = np.full((len(problem.series.ts), 1), np.nan), refinement.total_error(plan)
+    below[own.ends, 0] = own.probabilities(found.point.vector, plan, own.every, own.steps.y)
+    doubts = [] if error <= DOUBTFUL else [refinement.advice(plan, own.label)]
+    ending = plan, groups, spans, plane
+    return ExactEstimate(problem, found, total, error, doubts, below, *ending)
+
+
+def _by_euler(
+    own: ExactLikelihood, optimiser: Optimiser, steps: int, show: Show
+) -> tuple[Objective, Optimum]:
+    """A flexible model overfits Euler's likelihood, which reads σ at the observations alone.
+
+    So where that has no clear optimum, the accurate one picks a point from the search's path.
+    """
+    euler = own.objective([Group(0, own.every)], progress(show, "Euler log-likelihood", -1))
+    path = [euler(own.parameters.start)]
+    if path[0].loss == math.inf:
+        raise ValueError(NOT_FINITE)
+
+    def recorded(vector: Vector) -> tuple[float, Vector]:
+        if (point := euler(vector)).loss < path[-1].loss:
+            path.append(point)
+        return point.loss, point.gradient
+
+    objective = dataclasses.replace(euler, value_and_gradient=recorded, show=lambda _: None)
+    search = functools.partial(minimise, objective, path[0], optimiser, tree=own.parameters.template)
+    count = len(euler.start)
+    found = first_rounds(objective, path[0]) if optimiser is None and FEW < count <= MAX_PARAMETERS else None
+    if found is None or not _flexible(found):
+        found = search(steps)
+    if found.converged and not _flexible(found):
+        return euler, found
+    # One point for each halving of what was left to gain.
+    left = np.array([point.loss for point in path]) - found.point.loss
+    some = np.unique(np.floor(-np.log2(np.clip(left, 0.5, 1e3))), return_index=True)[1]
+    points = [*(path[i] for i in some), found.point]
+    losses = np.array([_checked_loss(own, point.vector) for point in points])
+    good = losses <= losses.min() + OVERFIT
+    if count > FEW and _flexible(found):
+        first = found._replace(point=points[np.argmax(good)], hessian=None)
+        return dataclasses.replace(euler, flexible=True), first
+    return euler, found if good[-1] else found._replace(point=points[np.argmin(losses)])
+
+
+def _flexible(found: Optimum) -> bool:
+    """Whether the data leave many of the parameters loose."""
+    if found.hessian is None:
+        return True
+    unit = np.maximum(np.abs(np.diag(found.hessian)), 1e-200) ** -0.5
+    scaled = np.nan_to_num(unit[:, None] * found.hessian * unit[None]).clip(-1e100, 1e100)
+    loose = found.unidentified if found.converged else np.linalg.eigvalsh(scaled) < 10 * WEAK
+    return bool(loose.mean() > 0.2)
+
+
+def _checked_loss(own: ExactLikelihood, vector: Vector) -> float:
+    """With substeps for the steps that are least like Euler's."""
+    rough, values = (own.densities(vector, own.every, n) for n in (0, 1))
+    with np.errstate(invalid="ignore"):
+        odd = np.argsort(-np.nan_to_num(np.abs(values - rough), nan=math.inf))[:CHECKED]
+    values[odd] = own.densities(vector, odd, 3)
+    return float(np.nan_to_num(-values.sum(), nan=math.inf, posinf=math.inf))
+
+
+def _search(
+    own: ExactLikelihood,
+    objective: Objective,
+    groups: list[Group],
+    earlier: Optimum,
+    optimiser: Optimiser,
+    steps: int,
+) -> Optimum:
+    start = objective(earlier.point.vector)
+    if start.loss == math.inf:
+        raise RuntimeError(
+            "The likelihood is not finite at Euler's estimate: the model is too stiff or too "
+            "singular there for steps this long. Bound the parameters, or try another model."
+        )
+    # From Euler's optimum few steps are needed, and a search that runs away must end soon.
+    work = sum(len(which) * refinement.cost(n) for n, which, _ in groups if n)
+    allowed = min(steps, max(WORK // work, 25))
+    if without_hessian(objective):
+        allowed = max(steps // (20 if len(start.vector) > MAX_PARAMETERS else 60), 1)
+    return minimise(objective, start, optimiser, allowed, own.parameters.template, earlier)
+
+
+def _thinned(
+    own: ExactLikelihood, groups: list[Group], plan: Refinement, vector: Vector
+) -> list[Group]:
+    """A long series by Euler's rule, corrected at its oddest steps and at a sample of the rest."""
+    whole = np.flatnonzero(plan.substeps == 1)
+    if len(whole) <= LONG:
+        return groups
+    order = whole[np.argsort(-np.abs(plan.values[whole] - own.densities(vector, whole, 0)))]
+    odd, rest = order[:SAMPLE], np.sort(order[SAMPLE:])
+    sample = rest[np.linspace(0, len(rest) - 1, SAMPLE).astype(int)]
+    corrections = [Group(n, sample, (2 * n - 1) * len(rest) / SAMPLE) for n in (0, 1)]
+    return [Group(1, odd), Group(0, rest), *corrections, *(a for a in groups if a.substeps > 1)]
+
+
+def _change(
+    own: ExactLikelihood, vector: Vector, plan: Refinement, needed: Refinement
+) -> Float[np.ndarray, " step"]:
+    """What the finer choice would change at the steps that were fitted with a coarser one."""
+    short, change = np.flatnonzero(needed.substeps > plan.substeps), np.zeros(len(own.every))
+    for substeps, which in plan.groups():
+        if len(which := np.intersect1d(which, short)):
+            change[which] = np.abs(needed.values[which] - own.densities(vector, which, substeps))
+    return change
+
+
+def _check_noise(own: ExactLikelihood, vector: Vector) -> None:
+    """Refuse data that the drift explains to the last digit, where no maximum exists."""
+    steps, rough = own.steps, own.densities(vector, own.every, 0)
+    with np.errstate(divide="ignore"):
+        exact = rough + np.log(np.maximum(np.abs(steps.x), np.abs(steps.y))) > -math.log(1e-13)
+    if exact.mean() > 0.25:
+        raise ValueError(
+            "The drift alone explains the series to its last digit, so the likelihood grows "
+            "without limit as the noise vanishes. Check the data, or fit it with fit_moments."
+        )

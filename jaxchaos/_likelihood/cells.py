@@ -1,0 +1,149 @@
+"""A law as overlapping cells, each of which keeps its moments up to the third.
+
+A cell is a chaos of order 2 in as many Gaussians as there are states. It moves as its values on a
+rule of degree five. Small tensors have the cells on their last axis.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from .._expansion import quadrature
+from .._restart.nodes import Nodes
+from .._support.numerics import added, einsum, kahan_add, materialised, safe_divide, safe_sqrt
+from .._support.types import AnyArray
+
+MOST_SKEW = 2.0
+
+Matrices = Float[Array, "d d #cells"]
+Tensor = Float[AnyArray, "..."]
+
+
+class Cells(NamedTuple):
+    mass: Float[Array, " cells"]
+    mean: Float[Array, "d cells"]
+    root: Float[Array, "d d cells"]  # Of the covariance,
+    skew: Float[Array, "d d d cells"]  # and the third moments of the Gaussians that it multiplies.
+
+
+def least_mass(dtype: DTypeLike) -> float:
+    """Below it a cell counts as empty. Derivatives divide by its cube."""
+    return float(jnp.finfo(dtype).tiny) ** 0.3
+
+
+def least_variance(dtype: DTypeLike) -> float:
+    """The share of a variance below which rounding would show in a third moment."""
+    return float(jnp.finfo(dtype).eps) ** 0.6
+
+
+def shares(size: int, dtype: DTypeLike) -> Float[np.ndarray, "points 1"]:
+    """Of its mass that each point of a cell has."""
+    return quadrature.fifth_degree(size).weights[:, None].astype(dtype)
+
+
+def product(a: Tensor, b: Tensor) -> Array:
+    """In each cell, over the last axis of `a` and the first of `b`. XLA fuses it written out."""
+    left, right = tuple(range(a.ndim - 2)), tuple(range(a.ndim - 2, a.ndim + b.ndim - 4))
+    terms = (
+        jnp.expand_dims(a[..., i, :], right) * jnp.expand_dims(b[i], left) for i in range(len(b))
+    )
+    return added(terms)
+
+
+def transposed(matrices: Tensor) -> Array:
+    return jnp.swapaxes(matrices, 0, 1)
+
+
+def turned(matrices: Matrices, third: Array, axes: int = 3) -> Array:
+    """The matrices applied to so many axes of a third moment. These end up first."""
+    for _ in range(axes):
+        third = product(matrices, jnp.moveaxis(third, 2, 0))
+    return third
+
+
+def root_and_inverse(covariance: Matrices, floor: float = 0.0) -> tuple[Matrices, Matrices]:
+    """Cholesky's factor and its inverse, both smooth where a pivot vanishes."""
+    size, dtype = len(covariance), covariance.dtype
+    rest, columns, rows = covariance, [], []
+    for i in range(size):
+        least = least_variance(dtype) * jnp.abs(covariance[i, i]) + floor
+        unit = safe_divide(1, safe_sqrt(least + jnp.abs(rest[i, i])))[None]
+        known = (column[i][None] * row for column, row in zip(columns, rows, strict=True))
+        rows.append((np.eye(size, dtype=dtype)[i, :, None] - sum(known)) * unit)
+        columns.append(rest[i] * unit)
+        rest -= columns[-1][:, None] * columns[-1][None]
+    return jnp.stack(columns, 1), jnp.stack(rows)
+
+
+def monomials(size: int, degree: int) -> list[tuple[int, ...]]:
+    return list(itertools.combinations_with_replacement(range(size), degree))
+
+
+def symmetric(rows: Float[Array, "monomials cells"], size: int, degree: int) -> Array:
+    """The whole tensor, from a row for each of the `monomials`."""
+    known, shape = monomials(size, degree), (size,) * degree
+    return rows[np.reshape([known.index(tuple(sorted(i))) for i in np.ndindex(shape)], shape)]
+
+
+def from_moments(mass: Array, moments: list[Array], floor: float = 0.0) -> Cells:
+    """From those of degrees 1 to 3 about 0, by `monomials`. A variance is at least `floor`."""
+    size = len(moments[0])
+    mean, second, third = (symmetric(a, size, n) for n, a in enumerate(moments, 1))
+    covariance = second - mean[:, None] * mean[None]
+    third -= mean[:, None, None] * second[None] + mean[None, :, None] * covariance[:, None]
+    third -= mean[None, None] * covariance[:, :, None]
+    root, inverse, third = materialised((*root_and_inverse(covariance, floor), third), 0)
+    skew = materialised(turned(inverse, third), 0)
+    skew *= damping(squared_skew(skew) / MOST_SKEW**2)[None, None, None]
+    return Cells(mass, mean, root, materialised(skew, 0))
+
+
+def squared_skew(skew: Float[Array, "d d d cells"]) -> Float[Array, " cells"]:
+    return jnp.sum(skew * skew, axis=(0, 1, 2))
+
+
+def damping(square: Array) -> Array:
+    """The factor that keeps a number with this square below 1, and leaves small ones alone."""
+    return jax.lax.rsqrt(jnp.sqrt(1 + square * square))
+
+
+def from_points(
+    mass: Array, x: Float[Array, "d points cells"], shares: Float[AnyArray, "points #cells"]
+) -> Cells:
+    """A component in which the points agree keeps a variance of exactly 0."""
+    size, rest = len(x), x - x[:, :1]
+    terms = [[[rest[i] for i in term] for term in monomials(size, n)] for n in (1, 2, 3)]
+    rows = [functools.reduce(jnp.multiply, term, shares) for term in itertools.chain(*terms)]
+    sums = materialised(jnp.stack(rows).sum(1), 0)
+    cells = from_moments(mass, jnp.split(sums, np.cumsum([len(a) for a in terms[:2]])))
+    return cells._replace(mean=cells.mean + x[:, 0])
+
+
+def as_nodes(cells: Cells, origin: Nodes) -> Nodes:
+    """The points of cells whose means count from that of `origin`."""
+    size, dtype = len(cells.mean), cells.mean.dtype
+    z, eye = quadrature.fifth_degree(size).points.astype(dtype), np.eye(size, dtype=dtype)[..., None]
+    quadratic = cells.skew.reshape(size, size * size, -1) / 6
+    # The linear terms give up the variance that the quadratic ones add.
+    taken = 2 * product(quadratic, transposed(quadratic))
+    linear = eye - taken / 2 - product(taken, taken) / 8
+    terms = materialised(jnp.concatenate([linear, quadratic], 1), 0)
+    terms = materialised(product(cells.root, terms), 0)
+    basis = np.concatenate([z, (z[:, None] * z[None] - eye).reshape(size * size, -1)])
+    mass = cells.mass / cells.mass.sum()
+    shift = einsum("dc,c->d", cells.mean, mass)
+    x = (cells.mean - shift[:, None])[:, None] + product(terms, basis[..., None])
+    mean, carry = kahan_add(origin.mean, shift, origin.carry)
+    weights = (shares(size, dtype) * mass[None]).ravel()
+    return materialised(Nodes(mean, carry, x.reshape(size, -1), weights), 0)
+
+
+def masses_of(nodes: Nodes) -> Float[Array, " cells"]:
+    each = shares(len(nodes.mean), nodes.mean.dtype)
+    return jnp.reshape(jnp.asarray(nodes.weights), (len(each), -1))[0] / each[0]

@@ -1,0 +1,132 @@
+"""The exact law of an affine model with additive noise, and Kalman's filter."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+from .._law.conditionals import normal_cdf
+from .._model.traced_model import Structure, TracedModel
+from .._support.chunks import map_chunks
+from .._support.numerics import safe_divide, safe_sqrt
+from .._support.types import State, Time
+from .observed import Filtered, Scalar, first_gaussian
+from .series import Intervals
+
+DOUBLINGS = 20
+GAUSS = 3**0.5 / 6  # From the middle of an interval to each of its two Gauss points.
+
+Matrix = Float[Array, "d d"]
+
+
+class Transition(NamedTuple):
+    """x becomes x + change·x + shift, plus a Gaussian. Rates of these have the same form."""
+
+    change: Matrix
+    shift: State
+    covariance: Matrix
+
+    def moved(self, mean: State, covariance: Matrix) -> tuple[State, Matrix]:
+        flow = jnp.eye(len(mean), dtype=mean.dtype) + self.change
+        spread = _times(_times(flow, covariance), flow.T) + self.covariance
+        return mean + (_times(self.change, mean) + self.shift), (spread + spread.T) / 2
+
+    def then(self, later: "Transition") -> "Transition":
+        change = self.change + later.change + _times(later.change, self.change)
+        return Transition(change, *later.moved(self.shift, self.covariance))
+
+
+def varies(structure: Structure) -> bool:
+    return bool(structure.timed & {"drift", "diffusion"})
+
+
+def transition(model: TracedModel, t: Time, dt: Time, pieces: Array | int) -> Transition:
+    """Coefficients that vary in time take so many steps of Magnus's method of order four."""
+    if not varies(model.structure):
+        return _exponential(_rates(model, t), dt)
+    length = dt / jnp.asarray(pieces, dt.dtype)
+
+    def advance(half: Array, so_far: Transition) -> Transition:
+        middle = t + length * ((half // 2).astype(dt.dtype) + 0.5)
+        side = (length * GAUSS) * (2 * (half % 2) - 1).astype(dt.dtype)
+        near, far = _rates(model, middle + side), _rates(model, middle - side)
+        rates = jax.tree.map(lambda a, b: (a + b) / 4 + GAUSS * (a - b), near, far)
+        return so_far.then(_exponential(rates, length))
+
+    return jax.lax.fori_loop(0, 2 * pieces, advance, jax.tree.map(jnp.zeros_like, _rates(model, t)))
+
+
+def _rates(model: TracedModel, t: Time) -> Transition:
+    zero = jnp.zeros(model.structure.size, t.dtype)
+    sigma, slopes = model.diffusion(t, zero), jax.jacfwd(model.drift, 1)(t, zero)
+    return Transition(slopes, model.drift(t, zero), _times(sigma, sigma.T))
+
+
+def _exponential(rates: Transition, dt: Time) -> Transition:
+    """Taylor's series over a tiny time, doubled again and again. That is stable however stiff."""
+    total = term = first = jax.tree.map(lambda a: a * (dt / 2**DOUBLINGS), rates)
+    for order in 2, 3, 4:
+        change, shift, half = (_times(first.change, a) / order for a in term)
+        term = Transition(change, shift, half + half.T)
+        total = jax.tree.map(jnp.add, total, term)
+    return jax.lax.fori_loop(0, DOUBLINGS, lambda _, a: a.then(a), total)
+
+
+def _times(a: Array, b: Array) -> Array:
+    """The product. XLA fuses a small one only in this form."""
+    if b.ndim == 1:
+        return jnp.sum(a * b[None], axis=1)
+    return a @ b if len(b) > 4 else jnp.sum(a[:, :, None] * b[None], axis=1)
+
+
+def gaussian(miss: Scalar, variance: Scalar) -> tuple[Scalar, Scalar]:
+    """The log-density and the cdf."""
+    z = miss * jax.lax.rsqrt(variance)
+    return -(z * z + jnp.log(2 * math.pi * variance)) / 2, normal_cdf(z)
+
+
+def kalman_filter(
+    model: TracedModel, intervals: Intervals, pieces: Array | int, probabilities: Array
+) -> Filtered:
+    size, dtype = model.structure.size, model.structure.dtype
+    zero, tiny = jnp.zeros(size, dtype), float(jnp.finfo(dtype).eps) ** 0.8
+    given = "mean" in model.structure.jaxprs
+
+    def advance(law: tuple[State, Matrix], inputs: tuple[Intervals, Transition]) -> tuple:
+        (t, dt, ys, first), move = jax.tree.map(jnp.asarray, inputs)
+        observe = functools.partial(model.more, "observe", t + dt)
+        rows, noises = jax.jacfwd(observe)(zero), model.more("noise", t + dt, zero) ** 2
+
+        def begin() -> tuple[State, Matrix]:
+            mean, root = first_gaussian(model, t, ys)
+            return mean, _times(root, root.T)
+
+        mean, covariance = jax.lax.cond(first, begin, lambda: move.moved(*law))
+        before = jnp.sum(_times(rows, covariance) * rows, axis=1) + noises
+        quantiles = observe(mean)[:, None] + safe_sqrt(before)[:, None] * ndtri(probabilities)[None]
+
+        def update(law: tuple[State, Matrix], column: tuple[Array, ...]) -> tuple:
+            (mean, covariance), (y, level, row, noise, before) = law, column
+            link, seen = _times(covariance, row), ~jnp.isnan(y) & (given | ~first)
+            variance = jnp.sum(link * row) + noise
+            spread = seen & (variance > tiny * before)
+            miss = jnp.where(seen, y, 0) - level - jnp.sum(row * mean)
+            logs, below = gaussian(miss, jnp.where(spread, variance, 1))
+            gain = safe_divide(link, jnp.where(spread, variance, 0))
+            # Joseph's form, which rounding cannot make indefinite.
+            kept = Transition(-gain[:, None] * row[None], zero, noise * gain[:, None] * gain[None])
+            logs = jnp.where(spread, logs, jnp.where(seen, jnp.nan, 0))
+            law = mean + gain * miss, kept.moved(zero, covariance)[1]
+            return law, (logs, jnp.where(spread, below, jnp.nan))
+
+        columns = ys, observe(zero), rows, noises, before
+        law, (logs, below) = jax.lax.scan(update, (mean, covariance), columns)
+        return law, Filtered(logs.sum(), below, *law, quantiles)
+
+    each = jax.vmap(lambda a: transition(model, a[0], a[1], pieces))
+    moves = map_chunks(each, (intervals.t, intervals.dt), max(4096 // size**2, 1))
+    return jax.lax.scan(advance, (zero, jnp.zeros((size, size), dtype)), (intervals, moves))[1]

@@ -1,0 +1,181 @@
+"""Choosing a filter's steps and cells, by comparing each choice with a coarser one.
+
+Next to the tolerance two choices are blended, so that a result never jumps as a parameter moves.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import eval_context
+from jaxtyping import Array, Float
+
+from .._model.traced_model import Structure, TracedModel
+from .._support.compilation import compiled
+from .._support.types import AnyArray
+from .filter import Level, cell_filter
+from .kalman import kalman_filter, varies
+from .levels import MAX_AXES, ONE_CELL, levels_of, nonlinear_components
+from .observed import Filtered, is_linear
+from .regrouping import Grid
+from .series import Intervals, Series
+
+MAX_STEPS = 256
+# The estimated error of the total that is aimed at, and the one that earns a warning.
+TOLERANCE, DOUBTFUL = 0.1, 0.2
+BLEND = 0.7  # From this share of a tolerance on, the next choice has a part.
+EXACT = 1e-4  # The tolerance of Kalman's filter, where the coefficients vary in time.
+# Of the gap to the coarser choice, what is taken as the finer one's error.
+STEP_SHARE, CELL_SHARE = 1 / 3, 0.6
+# The most steps in all, and pairs of cells times entries of a covariance. Each takes a minute.
+STEP_BUDGET, CELL_BUDGET = 1_000_000, 4_000_000_000
+
+Logs = Float[AnyArray, " step"]
+
+
+class Setting(NamedTuple):
+    """Kalman's filter has no use for a level."""
+
+    level: int
+    steps: int
+
+
+class Resolved(NamedTuple):
+    logs: Logs
+    setting: Setting  # The finest that has a part in them.
+    errors: Float[np.ndarray, " step"]  # With their signs.
+    error: float
+    coarse_steps: int = 0  # Those that suffice for the first level.
+
+
+def default_setting(structure: Structure, substeps: int | None = None) -> Setting:
+    """The one that is used unchecked. More substeps take more cells too."""
+    if is_linear(structure):
+        return Setting(0, substeps or 4)
+    stretches = [level.stretches for level in levels_of(structure)]
+    steps = substeps + substeps % 2 if substeps else stretches[1]
+    return Setting(max(1, *(n for n, own in enumerate(stretches) if own <= steps), 1), steps)
+
+
+def run_filter(
+    model: TracedModel, intervals: Intervals, level: int, steps: Array | int, probabilities: Any = ()
+) -> Filtered:
+    """Reverse mode needs `steps` to be an int."""
+    probabilities = jnp.asarray(probabilities, model.structure.dtype)
+    if is_linear(model.structure):
+        return kalman_filter(model, intervals, steps, probabilities)
+    own = Level(Grid(), 1) if level == ONE_CELL else levels_of(model.structure)[level]
+    return cell_filter(model, intervals, own, steps, probabilities)
+
+
+_any_steps, _fixed_steps = compiled(run_filter, (2, 4)), compiled(run_filter, (2, 3, 4))
+
+
+def filtered(
+    model: TracedModel, intervals: Intervals, setting: Setting, probabilities: tuple = ()
+) -> Filtered:
+    """Of concrete inputs. One program serves every number of steps."""
+    with eval_context():
+        found = _any_steps(model, intervals, setting.level, np.int32(setting.steps), probabilities)
+        return jax.tree.map(np.asarray, found)
+
+
+def known_logs(model: TracedModel, intervals: Intervals, setting: Setting) -> Logs:
+    return np.where(intervals.first, 0, filtered(model, intervals, setting).logs)
+
+
+def traced_logs(model: TracedModel, intervals: Intervals, setting: Setting) -> Logs:
+    logs = _fixed_steps(model, intervals, *setting, ()).logs
+    return jnp.where(intervals.first, 0, logs)
+
+
+def resolve(
+    structure: Structure,
+    count: int,
+    logs: Callable[[Setting], Logs],
+    show: Callable[[str], None],
+    traced: Callable[[Setting], Logs] | None = None,
+    tolerance: float = TOLERANCE,
+) -> Resolved:
+    """The log-densities of so many intervals, to the tolerance as far as the budget allows.
+
+    `logs` gives concrete ones. The result is made of what `traced` gives, if that is there.
+    """
+
+    @functools.cache
+    def known(setting: Setting) -> Logs:
+        show(f"Checking the filter with {setting.steps} steps, at level {setting.level}")
+        return logs(setting)
+
+    climb = functools.partial(_climb, known, functools.cache(traced) if traced else known)
+    if is_linear(structure):
+        pieces = 2 ** np.arange(1, 9) if varies(structure) else [4, 4]
+        return climb([Setting(0, int(n)) for n in pieces], STEP_SHARE, EXACT, None)
+    levels = levels_of(structure)
+    work = [count * a.stretches * (a.grid.cells * structure.size) ** 2 for a in levels]
+    finest = max(1, int(np.searchsorted(work, CELL_BUDGET)) - 1)
+
+    def in_cells(coarse: Setting) -> Resolved:
+        steps = [max(coarse.steps, level.stretches) for level in levels[: finest + 1]]
+        return climb(list(map(Setting, range(len(steps)), steps)), CELL_SHARE, tolerance, None)
+
+    most = max(min(MAX_STEPS, STEP_BUDGET // count), 2 * levels[0].stretches)
+    steps = [n for n in 2 ** np.arange(9) if levels[0].stretches <= n <= most]
+    rungs = [Setting(0, int(n)) for n in steps]
+    return climb(rungs, STEP_SHARE, tolerance / 2, in_cells)
+
+
+def _climb(
+    known: Callable[[Setting], Logs],
+    traced: Callable[[Setting], Logs],
+    rungs: list[Setting],
+    share: float,
+    tolerance: float,
+    then: Callable[[Setting], Resolved] | None,
+) -> Resolved:
+    """The first rung but one that is near enough to the one before, or what `then` makes of it."""
+    coarse, fine, *finer = rungs
+    with np.errstate(invalid="ignore"):
+        errors = np.nan_to_num(share * (known(coarse) - known(fine)), nan=math.inf)
+        error = float(np.nan_to_num(_size(np, errors), nan=math.inf, posinf=math.inf))
+    onward = functools.partial(_climb, known, traced, rungs[1:], share, tolerance, then)
+    if finer and error >= tolerance:
+        return onward()
+    found = then(fine) if then else Resolved(traced(fine), fine, 0 * known(fine), 0.0)
+    found = found._replace(errors=found.errors + errors, error=math.hypot(found.error, error))
+    found = found._replace(coarse_steps=fine.steps) if fine.level == 0 else found
+    if not finer or error <= BLEND * tolerance:
+        return found
+    gaps = traced(coarse) - traced(fine)
+    x = (share * _size(np if traced is known else jnp, gaps) / tolerance - BLEND) / (1 - BLEND)
+    weight, better = x**3 * (10 + x * (6 * x - 15)), onward()
+    logs = found.logs + weight * (better.logs - found.logs)
+    return better._replace(logs=logs, error=max(found.error, better.error))
+
+
+def _size(xp: Any, errors: Logs) -> Any:
+    """Of their total, which may be small by chance."""
+    return xp.sqrt((xp.sum(errors) ** 2 + xp.sum(errors * errors)) / 2)
+
+
+def doubts(structure: Structure, found: Resolved, series: Series, ends: AnyArray) -> list[str]:
+    """Why the log-likelihood cannot be trusted. `ends` are the intervals of the observations."""
+    if not found.error <= DOUBTFUL:
+        worst = int(np.searchsorted(ends, np.argmax(np.abs(found.errors))))
+        return [
+            f"The log-likelihood may be off by {found.error:.2g}, most of all at "
+            f"{series.name(worst)}, even with the finest filter. The "
+            "cause may be a value that is far from what the model expects, a state next to where "
+            "its noise vanishes (use its logarithm), or observations too far apart. Check the "
+            "parameters and the unit of time."
+        ]
+    if not is_linear(structure) and (count := len(nonlinear_components(structure))) > MAX_AXES:
+        return [
+            f"The model is nonlinear in {count} components, and the filter can check only "
+            f"{MAX_AXES}. The log-likelihood is right only if the others stay nearly Gaussian."
+        ]
+    return []

@@ -1,0 +1,60 @@
+"""A series far from 0 in float32, which cannot tell its values apart: it is moved to 0."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model.traced_model import TracedModel
+from .._support.checks import is_concrete
+from .._support.types import AnyArray, State, Time
+from .observed import Observation
+from .series import Series
+
+FAR = 16.0  # A series' distance from 0, in its range.
+
+
+class Moved(TracedModel):
+    """States count from `origin`, and observations from `level`."""
+
+    origin: Float[AnyArray, " d"]
+    level: Float[AnyArray, " k"]
+
+    def _run(self, runner: Callable[..., Array], name: str, t: Time, x: State) -> Array:
+        def plain(state: State) -> Array:
+            return TracedModel._run(self, runner, name, t, state)
+
+        near = jax.lax.optimization_barrier(self.origin + x)
+        value, slope = jax.jvp(plain, (near,), (jax.lax.stop_gradient(x - (near - self.origin)),))
+        return jax.lax.optimization_barrier(value - self._zero(name)) + slope
+
+    def _zero(self, name: str) -> AnyArray | int:
+        return {"observe": self.level, "mean": self.origin}.get(name, 0)
+
+
+def far_levels(model: TracedModel, series: Series) -> Float[np.ndarray, " k"] | None:
+    """A value of each column that is too far from 0 for the model's precision, if any is."""
+    if model.structure.dtype != np.float32 or not is_concrete(series.xs):
+        return None
+    columns = np.ma.masked_invalid(series.columns)
+    low, high = columns.min(axis=0).filled(0), columns.max(axis=0).filled(0)
+    far = (np.abs(low) > FAR * (high - low)) & (high > low)
+    return np.where(far, (low + high) / 2, 0).astype(np.float32) if far.any() else None
+
+
+def moved(model: TracedModel, series: Series, given: Observation) -> tuple[TracedModel, Series]:
+    """Both as they are, unless they are far from 0."""
+    level, structure = far_levels(model, series), model.structure
+    if level is None or structure.possible_jumps("drift"):
+        return model, series
+    if given.observe is None:
+        origin = level
+    elif given.x0 is not None:
+        t, zero = jnp.asarray(series.ts[0], level.dtype), jnp.zeros(structure.size, level.dtype)
+        origin = jax.lax.stop_gradient(model.more("mean", t, zero))
+    else:
+        origin = 0 * level
+    xs = (series.columns - level[None]).reshape(series.xs.shape)
+    return Moved(model.constants, model.args, structure, origin, level), series._replace(xs=xs)

@@ -1,0 +1,165 @@
+"""Observed series, checked, and the two forms in which a likelihood reads them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
+from jaxtyping import Bool, Float, Int, Real
+
+from .._model.arrays import real_array
+from .._support.checks import concrete_value, is_concrete
+from .._support.numerics import cast
+from .._support.types import AnyArray
+
+Column = Float[AnyArray, "*step"]
+# Names the observation at the start of a step, or at its end.
+Label = Callable[[int, bool], str]
+# The times or the values of one series, or a list of those of several.
+SeriesLike: TypeAlias = npt.ArrayLike | Sequence[npt.ArrayLike]
+
+
+class Steps(NamedTuple):
+    """Of an exactly observed scalar: from x at the time t to y at the time t + dt."""
+
+    t: Column
+    dt: Column
+    x: Column
+    y: Column
+
+    def take(self, which: np.ndarray) -> "Steps":
+        return Steps(*(column[which] for column in self))
+
+
+class Intervals(NamedTuple):
+    """What a filter passes through. None is much longer than is typical."""
+
+    t: Column
+    dt: Column
+    y: Float[AnyArray, "*step k"]  # What is seen at the end, or NaN.
+    first: Bool[AnyArray, "*step"]  # It has no length, and begins a series.
+
+    def cast(self, dtype: np.dtype) -> "Intervals":
+        return Intervals(*(cast(a, dtype) for a in (self.t, self.dt, self.y)), self.first)
+
+
+class Series(NamedTuple):
+    """One series, or several joined. Concrete ones are held in float64, on the host."""
+
+    ts: Real[AnyArray, " time"]
+    xs: Real[AnyArray, "time *k"]
+    first: Bool[np.ndarray, " time"]
+    rows: Int[np.ndarray, " time"] | None = None  # In the file that it was read from.
+
+    def name(self, i: int) -> str:
+        """Of the observation with this number."""
+        if self.rows is not None:
+            return f"the value in data row {self.rows[i]}"
+        starts = np.flatnonzero(self.first)
+        own = np.searchsorted(starts, i, side="right") - 1
+        return f"xs{f'[{own}]' * (len(starts) > 1)}[{i - starts[own]}]"
+
+    @property
+    def columns(self) -> Real[AnyArray, "time columns"]:
+        return self.xs.reshape(len(self.ts), -1)
+
+    @property
+    def count(self) -> int:
+        """Of the numbers that are there, after the first time of each series."""
+        return int(np.sum(~np.isnan(self.columns[~self.first])))
+
+    def steps(self) -> tuple[Steps, Int[np.ndarray, " step"], Label]:
+        """Those between the values that are there, the observation that ends each, and names."""
+        ts, xs = self.ts, self.columns[:, 0]
+        if (known := concrete_value(xs)) is None:
+            ends, missing = np.arange(1, len(ts)), jnp.isnan(xs)
+            starts = jax.lax.cummax(jnp.where(missing, 0, np.arange(len(ts))))[:-1]
+            ts, x = jnp.asarray(ts), jnp.asarray(xs)[starts]
+            steps = Steps(ts[starts], _gaps(self.ts, starts), x, jnp.where(missing[1:], x, xs[1:]))
+        else:
+            seen = np.flatnonzero(~np.isnan(known))
+            same = np.diff(np.cumsum(self.first)[seen]) == 0
+            starts, ends = seen[:-1][same], seen[1:][same]
+            steps = Steps(ts[starts], ts[ends] - ts[starts], xs[starts], xs[ends])
+        return steps, ends, lambda step, end: self.name(int((ends if end else starts)[step]))
+
+    def intervals(self) -> tuple[Intervals, Int[AnyArray, " time"]]:
+        """Those of a filter, and the one that each observation ends.
+
+        Where the times are traced their number is not known, and idle ones follow.
+        """
+        known, count = concrete_value(self.ts), len(self.ts)
+        ts, earlier = self.ts if known is None else known, np.arange(count) - ~self.first
+        xp: Any = jnp if known is None else np
+        gaps = ts - ts[earlier]
+        typical = xp.maximum(xp.median(gaps[~self.first]), xp.mean(gaps[~self.first]))
+        parts = xp.maximum(xp.ceil(gaps / typical - 0.25), 1).astype(int)
+        ends = xp.cumsum(parts) - 1
+        numbers = np.arange(2 * count if known is None else ends[-1] + 1)
+        own = xp.minimum(xp.searchsorted(ends, numbers), count - 1)
+        left = ends[own] - numbers
+        xp = np if is_concrete(self.ts, self.xs) else jnp
+        dt = xp.where(left >= 0, xp.asarray((self.ts - self.ts[earlier]) / parts)[own], 0)
+        y = xp.where(left[:, None] == 0, xp.asarray(self.columns)[own], np.nan)
+        t = xp.asarray(self.ts)[own] - (left + 1) * dt
+        return Intervals(t, dt, y, xp.asarray(self.first)[own]), ends
+
+
+def _gaps(ts: AnyArray, starts: AnyArray) -> AnyArray:
+    """From each of `starts` to the next time. Neighbours keep the digits that the host has."""
+    return jnp.asarray(ts)[:-1] - jnp.asarray(ts)[starts] + (ts[1:] - ts[:-1])
+
+
+def checked_series(ts: Any, xs: Any, suffix: str = "") -> tuple[AnyArray, AnyArray]:
+    """One series as two arrays, checked as far as they are concrete."""
+    if np.ma.is_masked(xs):
+        xs = xs.astype(float).filled(np.nan)
+    ts, xs = real_array(f"ts{suffix} (dates as years, say)", ts), real_array(f"xs{suffix}", xs)
+    if xs.ndim not in (1, 2) or ts.shape != xs.shape[:1] or len(xs) < 2 or xs.size == 0:
+        raise ValueError(
+            f"ts{suffix} and xs{suffix} must have one length, at least 2, but their shapes are "
+            f"{ts.shape} and {xs.shape}. Give a number or a row of numbers for each time, and "
+            "several series to fit_series as lists of arrays."
+        )
+    if is_concrete(ts) and not (finite := np.isfinite(np.asarray(ts))).all():
+        i = int(np.argmin(finite))
+        raise ValueError(f"ts{suffix}[{i}] is {ts[i]}. Drop it, together with its value.")
+    if is_concrete(xs) and len(infinite := np.argwhere(np.isinf(np.asarray(xs)))):
+        raise ValueError(f"xs{suffix}[{infinite[0, 0]}] is infinite. Write NaN if it is missing.")
+    if is_concrete(ts) and not (rising := np.diff(np.asarray(ts, float)) > 0).all():
+        i = int(np.argmin(rising))
+        cure = " or count from the first, which float32 can tell apart" * (ts.dtype == np.float32)
+        raise ValueError(
+            f"ts{suffix} must be strictly increasing, but ts{suffix}[{i + 1}] = {ts[i + 1]:g} "
+            f"follows {ts[i]:g}. Sort the series and drop repeated times{cure}."
+        )
+    return ts, xs
+
+
+def one_series(ts: AnyArray, xs: AnyArray) -> Series:
+    """From arrays that are checked."""
+    ts, xs = (np.asarray(a, float) if is_concrete(a) else a for a in (ts, xs))
+    return Series(ts, xs, np.arange(len(ts)) == 0)
+
+
+def joined_series(ts: Any, xs: Any) -> Series:
+    """From one concrete series, or from lists of several."""
+    if not is_concrete(ts, xs):
+        raise ValueError("A fit cannot run under jit, vmap or grad. Use log_likelihood there.")
+    # A list with an entry for each time is one series, unless each entry is as long as that.
+    if not _nested(xs) or (not _nested(ts) and len(xs) == np.size(ts) != len(xs[0])):
+        return one_series(*checked_series(ts, xs))
+    ts = ts if _nested(ts) else [ts] * len(xs)
+    if len(ts) != len(xs):
+        raise ValueError(f"ts holds {len(ts)} series and xs {len(xs)}. Give the times of each.")
+    pairs = enumerate(zip(ts, xs, strict=True))
+    parts = [one_series(*checked_series(*pair, f"[{i}]")) for i, pair in pairs]
+    if len({part.xs.shape[1:] for part in parts}) > 1:
+        raise ValueError("The series differ in their number of columns. Fill them up with NaN.")
+    return Series(*(np.concatenate([part[i] for part in parts]) for i in range(3)))
+
+
+def _nested(values: object) -> bool:
+    return isinstance(values, list | tuple) and len(values) > 0 and np.ndim(values[0]) > 0

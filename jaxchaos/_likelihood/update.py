@@ -1,0 +1,139 @@
+"""What one measured number does to a law in cells: Kalman's update in each, bent by its skew.
+
+The measurement is taken as one more component of the state, with a Gaussian of its own. So a
+nonlinear `observe`, a noise that depends on the state and no noise at all are the same case.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+
+from .._expansion import quadrature
+from .._law.conditionals import normal_cdf
+from .._restart.nodes import Nodes
+from .._support.numerics import materialised, safe_divide, safe_sqrt
+from .cells import (
+    as_nodes,
+    damping,
+    from_points,
+    least_mass,
+    least_variance,
+    masses_of,
+    product,
+    root_and_inverse,
+    shares,
+)
+from .observed import Scalar
+
+LOG_ZERO = -1e30  # An infinity would give NaN gradients.
+MOST_SKEW, MOST_KURTOSIS = 1.2, 1.5
+FAR = 4.0  # In a cell's standard deviations. Beyond it the update goes on straight.
+BISECTIONS = 30
+
+PerCell = Float[Array, " cells"]
+PerNode = Float[Array, " nodes"]
+
+
+class Forecast(NamedTuple):
+    """The law of a measurement in each cell."""
+
+    mass: PerCell
+    mean: PerCell
+    std: PerCell
+    skew: PerCell
+    kurtosis: PerCell
+
+    def scores(self, y: Scalar) -> PerCell:
+        """The Gaussians that give y: Cornish and Fisher's series, kept rising in the tails."""
+        u, skew, kurtosis = safe_divide(y - self.mean, self.std), self.skew, self.kurtosis
+        v = u * damping(kurtosis * u * u / 12)
+        cubic = skew * skew * (4 * v * v - 7) / 36 - kurtosis * (v * v - 3) / 24
+        return u - skew * (v * v - 1) / 6 + v * cubic
+
+    def below(self, y: Scalar) -> Scalar:
+        return jnp.sum(self.mass * jnp.where(self.std > 0, normal_cdf(self.scores(y)), y > self.mean))
+
+    def log_densities(self, y: Scalar) -> PerCell:
+        z, slopes = jax.jvp(self.scores, (y,), (jnp.ones_like(y),))
+        spread = self.std > 0
+        logs = jnp.log(self.mass + least_mass(y.dtype)) + jnp.log(jnp.where(spread, slopes, 1))
+        return jnp.where(spread, logs - (z * z + math.log(2 * math.pi)) / 2, LOG_ZERO)
+
+    def variance(self) -> Scalar:
+        return jnp.sum(self.mass * (self.std**2 + (self.mean - jnp.sum(self.mass * self.mean)) ** 2))
+
+    def quantile(self, probability: Scalar) -> Scalar:
+        def halve(_: Array, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            middle = (ends[0] + ends[1]) / 2
+            low = self.below(middle) < probability
+            return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)
+
+        mean, reach = jnp.sum(self.mass * self.mean), 30 * safe_sqrt(self.variance())
+        return jax.lax.fori_loop(0, BISECTIONS, halve, (mean - reach, mean + reach))[0]
+
+
+class Joint(NamedTuple):
+    """The state in each cell as a quadratic in the standardised measurement u, and a rest."""
+
+    forecast: Forecast
+    mean: Float[Array, "d cells"]
+    linear: Float[Array, "d cells"]
+    quadratic: Float[Array, "d cells"]  # Of u² − skew·u − 1.
+    skew: PerCell
+    rest: Float[Array, "d points cells"]
+
+
+def joint_law(nodes: Nodes, values: PerNode, noises: PerNode) -> Joint:
+    """Of the state and a measurement that has these means and deviations at the nodes."""
+    size, dtype, weights = len(nodes.mean), nodes.mean.dtype, _shares(nodes)
+    count, z = len(weights) // 3, quadrature.gauss([3]).points.reshape(3, 1, 1).astype(dtype)
+
+    def average(a: Array) -> Array:
+        return jnp.sum(a * weights.reshape(*[1] * (a.ndim - 2), -1, 1), axis=-2)
+
+    values, noises = values.reshape(1, count, -1), noises.reshape(1, count, -1)
+    ys = (values - values[:, :1] + z * noises).reshape(3 * count, -1)
+    x = jnp.tile(nodes.offsets.reshape(size, count, -1), (1, 3, 1))
+    first, x = x[:, 0], x - x[:, :1]
+    level, mean = materialised((average(ys), average(x)), 0)
+    ys, x = ys - level[None], x - mean[:, None]
+    std = safe_sqrt(average(ys * ys))
+    u = materialised(ys * safe_divide(1, std)[None], 0)
+    skew, linear = materialised((average(u**3), average(x * u[None])), 0)
+    # A trace of the old spread stays, so that no later axis is made of rounding errors.
+    x -= linear[:, None] * u[None] * (1 - float(jnp.finfo(dtype).eps) ** 0.45)
+    square = u * (u - skew[None]) - 1
+    found = average(x * square[None]), average(square**2), average(x[:, None] * x[None])
+    link, length, covariance = materialised(found, 0)
+    # The part of u's variance that the rest of the state tells is a mixture of scales.
+    eye = np.eye(size, dtype=dtype)[..., None]
+    covariance += least_variance(dtype) ** 0.5 * eye * (linear * linear)[None]
+    mixing = 3 * jnp.sum(product(root_and_inverse(covariance)[1], link) ** 2, axis=0)
+    mild = skew * damping((skew / MOST_SKEW) ** 2)
+    kurtosis = 1.5 * mild**2 + mixing * damping((mixing / MOST_KURTOSIS) ** 2)
+    forecast = Forecast(masses_of(nodes), values[0, 0] + level, std, mild, kurtosis)
+    quadratic = safe_divide(link, length[None])
+    rest = x - quadratic[:, None] * square[None]
+    return materialised(Joint(forecast, first + mean, linear, quadratic, skew, rest), 0)
+
+
+def updated(nodes: Nodes, joint: Joint, y: Scalar) -> tuple[Nodes, Scalar]:
+    """The law given the measurement, and the log-density of that."""
+    forecast = joint.forecast
+    logs = materialised(forecast.log_densities(y), 0)
+    total, u = logsumexp(logs), safe_divide(y - forecast.mean, forecast.std)
+    v = u * damping((u / FAR) ** 2)
+    mean = joint.mean + joint.linear * u[None] + joint.quadratic * (v * (v - joint.skew) - 1)[None]
+    cells = from_points(jnp.exp(logs - total), joint.rest, _shares(nodes))
+    return as_nodes(cells._replace(mean=cells.mean + mean), nodes), total
+
+
+def _shares(nodes: Nodes) -> Float[np.ndarray, "points 1"]:
+    """Of a cell's points, each with three values of the measurement's noise."""
+    dtype = nodes.mean.dtype
+    return np.kron(quadrature.gauss([3]).weights[:, None].astype(dtype), shares(len(nodes.mean), dtype))
