@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from . import affine, coverage, exits, paper, processes, race, vectors, work
+from . import affine, coverage, exits, filters, paper, processes, race, vectors, work
 from .harness import Report, machine, table
 
 
@@ -28,6 +28,8 @@ PARTS = {
     "batch": affine.batch,
     "processes": processes.run,
     "fits": fits,
+    "filters": filters.race,
+    "noisy": filters.coverage,
     "paper": paper.table_and_figure,
     "rates": paper.rates,
 }

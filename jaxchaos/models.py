@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from ._likelihood.series import SeriesLike, Steps, joined_series
+from ._likelihood.series import Label, SeriesLike, Steps, joined_series
 from ._model.equations import read_equations
 from ._model.formulas import parameters_of
 from ._model.sde import SDE
@@ -90,13 +90,20 @@ class NamedModel:
 
     def guess(self, ts: SeriesLike, xs: SeriesLike) -> dict[str, float]:
         """Starting parameters in the units of a series, or of lists of several."""
-        return self._start(*joined_series(ts, xs).steps()[::2])
+        series = joined_series(ts, xs)
+        steps, _, label = series.steps()
+        if series.columns.shape[1] > 1 or not len(steps.x):
+            raise ValueError("A guess needs one column, with at least two values that are not NaN.")
+        return self._start(steps, label)
 
-    def _start(self, steps: Steps, label: Callable[[int, bool], str]) -> dict[str, float]:
+    def _start(self, steps: Steps, label: Label, noisy: bool = False) -> dict[str, float]:
+        """Noise may put some values outside the domain, which are then passed over."""
         low, high = self.domain
         values = np.stack([steps.x, steps.y], axis=1)
         outside = np.argwhere((values <= low) | (values >= high))
-        if len(outside):
+        if noisy and len(inside := np.setdiff1d(np.arange(len(values)), outside[:, 0])):
+            steps = steps.take(inside)
+        elif len(outside):
             step, end = outside[0]
             where = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
             raise ValueError(

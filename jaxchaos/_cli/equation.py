@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .._model.equations import Equations, Part, read_equations
 from .._model.formulas import Formula, parameters_of
 from .._model.problem import traced_model
 from .._model.sde import SDE
+from .._model.start import Start
 from .common import number
 from .walls import formulas_of
 
@@ -25,7 +26,7 @@ class Equation(NamedTuple):
 
     sde: SDE
     params: dict[str, float]
-    x0: float | tuple[float, ...] | None = None
+    x0: tuple[float, ...] | np.ndarray | Start | None = None
     t0: float = 0.0
 
     @property
@@ -63,10 +64,10 @@ class Equation(NamedTuple):
         ]
         return "\n".join(lines + ["; ".join(walls)] * bool(walls))
 
-    def start(self, text: str | None) -> np.ndarray | None:
+    def start(self, text: str | None) -> np.ndarray | Start | None:
         """That of `--x0`, or else the equation's own."""
         if text is None:
-            return None if self.x0 is None else np.array(self.x0)
+            return np.array(self.x0) if isinstance(self.x0, tuple) else self.x0
         if len(self.states) == 1:
             return np.array(number(text, "--x0"))
         parts = re.split(r"\s*,\s*|\s+", text.strip("()[] "))
@@ -142,13 +143,15 @@ def _forecast(
     from .._files.saved_fit import read_fit
 
     fit = read_fit(path)
-    if named is not None and named.sde != SDE.from_formulas(fit.drift, fit.diffusion):
+    make: Any = SDE.from_formulas if len(fit.texts) == 2 else SDE.from_equations
+    if named is not None and named.sde != make(*fit.texts):
         raise ValueError(f"{path} holds another model than {named.name}. Leave out --model.")
     if not fit.converged:
         warnings.warn(
             f"The fit in {path} did not converge, so its forecast may mislead.", stacklevel=2
         )
-    sde = SDE.from_formulas(fit.drift, fit.diffusion, stratonovich=stratonovich)
+    sde = make(*fit.texts, stratonovich=stratonovich)
+    shape = (len(sde.states),) * (len(sde.states) > 1)
     # The clock goes on from the series only where the model reads it.
-    t0 = fit.last_time * traced_model(sde, fit.params, (), []).structure.reads_time
-    return Equation(sde, dict(fit.params), fit.last_value, t0)
+    t0 = fit.last_time * traced_model(sde, fit.params, shape, []).structure.reads_time
+    return Equation(sde, dict(fit.params), fit.last_state, t0)

@@ -4,38 +4,21 @@ import re
 import sys
 import warnings
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import typer
 
 from .. import models
 from .._files.read_series import Series, read_series
-from .._files.saved_fit import FORMAT_VERSION
-from .._fit.fit_series import fit_steps
+from .._files.saved_fit import ANY_MODEL, EXACT_SCALAR, state_fields
+from .._fit.fit_series import fit_problem
 from .._fit.result import Fit
-from .._likelihood.series import Label, Steps, joined_series
-from .._model.formulas import parameters_of
-from .._model.sde import SDE
-from .._search.parameters import Parameters
+from .._likelihood.series import one_series
 from .._support.checks import AccuracyWarning
+from .candidates import Candidate, Measured, candidates_of, check_starts
 from .common import assignments, check_output, console, print_json, save_figure
 
-
-class Candidate(NamedTuple):
-    """A model to fit. One that was given as formulas has no entry in the table."""
-
-    name: str
-    drift: str
-    diffusion: str
-    entry: models.NamedModel | None = None
-
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        return parameters_of(self.drift, self.diffusion)
-
-    @property
-    def title(self) -> str:
-        return f"{self.name}: dX = ({self.drift}) dt + ({self.diffusion}) dW"
+NAMES = *models.names(), *models.names(vector=True)
 
 
 def _option(metavar: str, help: str, *flags: str) -> Any:
@@ -48,7 +31,7 @@ def fit(
         list[str] | None,
         _option(
             "NAME",
-            f"Repeat it to rank several by AIC. One of {', '.join(models.names())}.",
+            f"Repeat it to rank several by AIC. One of {', '.join(NAMES)}.",
             "--model",
         ),
     ] = None,
@@ -56,10 +39,30 @@ def fit(
     diffusion: Annotated[
         str | None, _option("FORMULA", "Your own diffusion, the factor of dW.")
     ] = None,
+    lines: Annotated[
+        list[str] | None,
+        _option("TEXT", 'One for each state: "dv = -k*x*dt + sigma*dW".', "--equation"),
+    ] = None,
+    equations: Annotated[
+        Path | None, _option("FILE", "A text file with an equation on each line.")
+    ] = None,
+    observe: Annotated[
+        list[str] | None, _option("FORMULA", "What a column measures. Give one for each.")
+    ] = None,
+    noise: Annotated[
+        list[str] | None,
+        _option("FORMULA", "The standard deviation of a measurement: one, or one for each column."),
+    ] = None,
+    x0: Annotated[
+        str | None, _option("FORMULAS", "The state at the first time, such as 1,0 or 1,v0.", "--x0")
+    ] = None,
     starts: Annotated[
         list[str] | None, _option("NAME=START", "A parameter's starting value.", "--set")
     ] = None,
-    column: Annotated[str | None, _option("C", "The values: a name, or a number from 1.")] = None,
+    column: Annotated[
+        list[str] | None,
+        _option("C", "The values: a name, or a number from 1. Repeat it for more."),
+    ] = None,
     time: Annotated[str | None, _option("C", "The column of the time, or none.")] = None,
     dt: Annotated[
         str | None, _option("STEP", "Equal steps in place of the times, such as 1/12.")
@@ -87,19 +90,18 @@ def fit(
     ] = None,
 ) -> None:
     """Fit a model to a series by maximum likelihood."""
-    candidates, given = _candidates(model or [], drift, diffusion), assignments(starts)
-    _check_starts(candidates, given)
-    check_output(plot, "--plot", file)
+    measured, given = Measured.of(observe, noise, x0), assignments(starts)
+    candidates = candidates_of(model or [], (drift, diffusion), lines, equations, measured)
+    check_starts(candidates, given)
+    check_output(plot, "--plot", file, equations)
     layout: dict[str, Any] = {
-        "column": column,
         "time": time,
         "dt": dt,
         "reverse": reverse,
         "rows": _rows(rows),
     }
-    series = read_series(
-        file, **layout, dayfirst=dayfirst, decimal=decimal, encoding=encoding, repeats=repeats
-    )
+    layout |= {"dayfirst": dayfirst, "decimal": decimal, "encoding": encoding, "repeats": repeats}
+    series = _read(file, column or [], candidates[-1].shown, layout)
     if not as_json:
         print(*series.notes, sep="\n", file=sys.stderr)
     fits, refusals = _fit_all(candidates, given, series)
@@ -114,39 +116,24 @@ def fit(
         save_figure(overview(fits[0][1], fits[0][0].title, series.column), plot)
 
 
-def _candidates(names: list[str], drift: str | None, diffusion: str | None) -> list[Candidate]:
-    if (drift is None) != (diffusion is None) or not (names or drift is not None):
-        raise ValueError(
-            "Name a model with --model, or give both --drift and --diffusion. The models are "
-            f"{', '.join(models.names())}."
-        )
-    named = []
-    for m in dict.fromkeys(map(models.get, names)):
-        if isinstance(m, models.VectorModel):
+def _read(file: Path, columns: list[str], shown: tuple[str, ...], layout: dict[str, Any]) -> Series:
+    """One --column may list several. Without any, several are sought under the names `shown`."""
+    if len(columns) > 1:
+        return read_series(file, column=columns, **layout)
+    if not columns and len(shown) > 1:
+        try:
+            return read_series(file, column=shown, **layout)
+        except ValueError as error:
             raise ValueError(
-                f"fit takes a model of one state, but {m.name} has several. Use one of "
-                f"{', '.join(models.names())}."
-            )
-        named.append(Candidate(m.name, m.drift, m.diffusion, m))
-    return (
-        named
-        if drift is None or diffusion is None
-        else [*named, Candidate("custom", drift, diffusion)]
-    )
-
-
-def _check_starts(candidates: list[Candidate], given: dict[str, float]) -> None:
-    used = dict.fromkeys(name for candidate in candidates for name in candidate.parameters)
-    if unused := [name for name in given if name not in used]:
-        raise ValueError(
-            f"--set gives {unused[0]}, which is no parameter. Use {', '.join(used) or 'none'}."
-        )
-    last = candidates[-1]
-    if last.entry is None and (missing := [name for name in last.parameters if name not in given]):
-        raise ValueError(
-            "Each parameter of a formula needs a start (the state is x and the time is t): add "
-            f"{' '.join(f'--set {name}=VALUE' for name in missing)}."
-        )
+                f"{error} Without --column, columns named {', '.join(shown)} are sought. Give a "
+                "--column for each, or say with --observe what is measured."
+            ) from None
+    try:
+        return read_series(file, column=columns[0] if columns else None, **layout)
+    except ValueError as error:
+        if not columns or "," not in columns[0] or "There is no column" not in str(error):
+            raise
+    return read_series(file, column=[name.strip() for name in columns[0].split(",")], **layout)
 
 
 def _rows(text: str | None) -> tuple[int | None, int | None] | None:
@@ -162,17 +149,13 @@ def _fit_all(
     candidates: list[Candidate], given: dict[str, float], series: Series
 ) -> tuple[list[tuple[Candidate, Fit]], list[str]]:
     """The fits, best first, and why any model was left out."""
-    steps, _ = joined_steps(series.ts, series.xs)
-
-    def label(step: int, end: bool) -> str:
-        return f"the value in data row {series.rows[step + end]}"
-
+    data = one_series(series.ts, series.xs)._replace(rows=series.rows)
     fits, refusals = [], []
     for candidate in candidates:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", AccuracyWarning)  # They are among the fit's notes.
-                fits.append((candidate, _fit_one(candidate, given, steps, label)))
+                fits.append((candidate, fit_problem(candidate.problem(data, given))))
         except (ValueError, RuntimeError) as error:
             refusals.append(f"Cannot fit {candidate.name}: {error}")
     if not fits:
@@ -184,30 +167,32 @@ def _fit_all(
     return fits, refusals
 
 
-def _fit_one(candidate: Candidate, given: dict[str, float], steps: Steps, label: Label) -> Fit:
-    entry = candidate.entry
-    start = {} if entry is None else entry._start(steps, label)
-    start |= {name: given[name] for name in candidate.parameters if name in given}
-    parameters = Parameters(start, None if entry is None else entry.bounds, ())
-    return fit_steps(
-        SDE.from_formulas(candidate.drift, candidate.diffusion), steps, label, parameters
-    )
-
-
 def _fields(candidate: Candidate, result: Fit, series: Series) -> dict[str, Any]:
     keys = "params standard_errors names covariance loss log_likelihood aic bic converged notes"
-    return {
-        "format_version": FORMAT_VERSION,
+    formulas = candidate.stated.texts if candidate.has_formulas else (None, None)
+    fields = {
+        "format_version": EXACT_SCALAR,
         "model": candidate.name,
-        "drift": candidate.drift,
-        "diffusion": candidate.diffusion,
+        **dict(zip(("drift", "diffusion"), formulas, strict=True)),
         **{key: getattr(result, key) for key in keys.split()},
         "intervals": result.intervals(0.95),
         "column": series.column,
         "observations": len(series.xs),
         "last_time": float(series.ts[-1]),
-        "last_value": float(series.xs[-1]),
+        "last_value": series.xs[-1].tolist(),
         "residuals": result.residuals,
+    }
+    if candidate.has_formulas and not any(candidate.measured):
+        return fields
+    filtered = result.filtered
+    assert filtered is not None
+    return fields | {
+        "format_version": ANY_MODEL,
+        "equations": None if candidate.has_formulas else candidate.stated.texts[0],
+        "states": candidate.stated.states,
+        **{key: texts or None for key, texts in candidate.measured._asdict().items()},
+        "filtered": {"ts": filtered.ts, "mean": filtered.mean, "std": filtered.std},
+        "last_state": state_fields(filtered.last),
     }
 
 

@@ -105,7 +105,7 @@ def solve(
         raise ValueError("--plot draws one solution. Leave it out, and write the sweep with --csv.")
     flags = MethodFlags(order, modes, basis, tail, segments, cells, paths, steps)
     chosen = flags.method(stated.noises)
-    default = 1e-3 if isinstance(chosen, Auto) and start.size < 3 else 1e-2
+    default = 1e-3 if isinstance(chosen, Auto) and len(stated.states) < 3 else 1e-2
     options: dict[str, Any] = {
         "t0": begin,
         "method": chosen,

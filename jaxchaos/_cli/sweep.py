@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from .._model.start import Start
 from .._solve.batch import solve_batch
 from .._solve.solution import Solution
 from .common import console, number, print_json
@@ -43,7 +44,7 @@ def swept_starts(stated: Equation, axes: Axes) -> dict[int, str]:
 
 def solve_grid(
     stated: Equation,
-    x0: np.ndarray,
+    x0: np.ndarray | Start,
     ts: np.ndarray,
     args: dict[str, float],
     axes: Axes,
@@ -51,15 +52,21 @@ def solve_grid(
 ) -> Columns:
     """A row for each point of the grid and each time."""
     count = math.prod(count for _, _, count in axes.values())
-    rows = count * len(ts)
-    if rows * x0.size > MAX_ROWS:
+    rows, size = count * len(ts), len(stated.states)
+    if rows * size > MAX_ROWS:
         raise ValueError(
-            f"The sweep has {rows:,} rows; the limit is {MAX_ROWS // x0.size:,}. Use fewer points."
+            f"The sweep has {rows:,} rows; the limit is {MAX_ROWS // size:,}. Use fewer points."
         )
     mesh = np.meshgrid(*(np.linspace(*axis) for axis in axes.values()), indexing="ij")
     grid = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
     values, start = args | grid, x0
     if starts := swept_starts(stated, axes):
+        if isinstance(x0, Start):
+            if len(starts) < size:
+                raise ValueError(
+                    "The saved fit's start is random. To sweep a part of it, give --x0."
+                )
+            x0 = np.zeros(x0._shape)
         start = np.tile(x0, (count, 1))
         start[:, list(starts)] = np.transpose([grid[name] for name in starts.values()])
         start = start.reshape(count, *x0.shape)
@@ -75,13 +82,13 @@ def solve_grid(
     )
     # A parameter may share its name with a column.
     taken = [*names, *(f"{a}_{end}" for a in EXITS if a in names for end in ENDS)]
-    if x0.size > 1:
+    if size > 1:
         taken += ["states", *(f"{a}_{state}" for a in names for state in stated.states)]
     table = {name + "_" * (name in taken): np.repeat(a, len(ts)) for name, a in grid.items()}
     table["t"] = np.tile(ts, count)
     for name, a in zip(names, kept, strict=True):
         table[name] = np.asarray(a).reshape(rows, *a.shape[2:])
-    if failed := int(np.isnan(table["mean"]).sum()) // (len(ts) * x0.size):
+    if failed := int(np.isnan(table["mean"]).sum()) // (len(ts) * size):
         warnings.warn(f"{failed} of {count} solves failed, and have ok = False.", stacklevel=2)
     return table
 

@@ -24,25 +24,26 @@ _PACKED_DATE = re.compile(r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?")
 
 
 def choose_columns(
-    table: Table, column: str | int | None, time: str | int | None
-) -> tuple[int, list[int]]:
-    """The column of the values, and those that make up the time: none, one or several."""
-    value = None if column is None else _find(table, column, "column")
+    table: Table, columns: Sequence[str | int], time: str | int | None
+) -> tuple[list[int], list[int]]:
+    """The columns of the values, and those that make up the time: none, one or several."""
+    values = [_find(table, column, "column") for column in columns]
+    if len(set(values)) < len(values):
+        raise ValueError("column= (--column) names a column twice. Give each once.")
     numeric = [i for i, cells in enumerate(table.columns) if _share(cells, is_number) >= 0.2]
     if time is None:
-        times = _guess_time(table, numeric, value)
+        times = _guess_time(table, numeric, values)
     elif isinstance(time, str) and fold(time) == "none":
         times = []
     else:
-        times = _with_parts(table, _find(table, time, "time"), value)
-    if value is None:
-        value = _guess_value(table, [i for i in numeric if i not in times])
-    if value in times:
+        times = _with_parts(table, _find(table, time, "time"), values)
+    values = values or [_guess_value(table, [i for i in numeric if i not in times])]
+    if both := set(values) & set(times):
         raise ValueError(
-            f"{table.name(value)!r} cannot be both the time and the values. Change column= "
+            f"{table.name(min(both))!r} cannot be both the time and the values. Change column= "
             "(--column) or time= (--time); columns count from 1."
         )
-    return value, times
+    return values, times
 
 
 def _find(table: Table, wanted: str | int, option: str) -> int:
@@ -85,20 +86,20 @@ def _share(cells: Sequence[str], test: Callable[[str], bool]) -> float:
     return sum(map(test, known)) / max(len(known), 1)
 
 
-def _guess_time(table: Table, numeric: list[int], value: int | None) -> list[int]:
-    free = [i for i in range(len(table.columns)) if i != value]
+def _guess_time(table: Table, numeric: list[int], values: list[int]) -> list[int]:
+    free = [i for i in range(len(table.columns)) if i not in values]
     dated = [i for i in free if _share(table.columns[i], _is_written_date) > 0.5]
     # Other date columns, such as the day of the last update, vary less than the time does.
     dated.sort(key=lambda i: -len(set(table.columns[i])))
     if dated:
-        parts = _with_parts(table, dated[0], value)
+        parts = _with_parts(table, dated[0], values)
         if len(parts) > 1 or len(set(table.columns[dated[0]])) > 1:
             return parts
     if len(numeric) > 1:
         candidates = [i for i in free if i in numeric]
         for i in candidates:
-            if means_time(table.names[i]) or len(_with_parts(table, i, value)) > 1:
-                return _with_parts(table, i, value)
+            if means_time(table.names[i]) or len(_with_parts(table, i, values)) > 1:
+                return _with_parts(table, i, values)
         for i in candidates:
             if _runs_like_time(table, i, first=i == numeric[0]):
                 return [i]
@@ -127,9 +128,9 @@ def _runs_like_time(table: Table, column: int, first: bool) -> bool:
     return hinted or not name or bool(even)
 
 
-def _with_parts(table: Table, column: int, value: int | None) -> list[int]:
+def _with_parts(table: Table, column: int, values: list[int]) -> list[int]:
     """A time column with those that complete it: month and day of a year, or the time of day."""
-    names = ["" if i == value else name for i, name in enumerate(_part_names(table))]
+    names = ["" if i in values else name for i, name in enumerate(_part_names(table))]
     found, own = [column], table.columns[column]
     if re.fullmatch(_PARTS[0], names[column]) and _share(own, str.isdecimal) > 0.5:
         for part in _PARTS[1:]:

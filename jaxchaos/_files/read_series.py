@@ -1,9 +1,11 @@
-"""`read_series`: the values of one column, in the order of time."""
+"""`read_series`: the values of one or several columns, in the order of time."""
 
 import math
 import numbers
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,15 +26,16 @@ class Series:
 
     Attributes:
         ts: The times, strictly increasing.
-        xs: The values, oldest first.
-        column: The name of the column of the values.
+        xs: The values, oldest first. For a list of columns they have a row for each time, with NaN
+            where one is missing.
+        column: The name of the column of the values, or a tuple of them for a list.
         rows: The data row of the file that each value comes from, counted from 1.
         notes: What was assumed in reading, a short sentence each.
     """
 
     ts: Floats
     xs: Floats
-    column: str
+    column: str | tuple[str, ...]
     rows: Rows
     notes: tuple[str, ...]
 
@@ -40,7 +43,7 @@ class Series:
 def read_series(
     path: str | os.PathLike[str],
     *,
-    column: str | int | None = None,
+    column: str | int | Sequence[str | int] | None = None,
     time: str | int | None = None,
     dt: float | str | None = None,
     reverse: bool = False,
@@ -57,7 +60,7 @@ def read_series(
 
     Args:
         path: The file.
-        column: The values: a name, in any case, or a number counted from 1.
+        column: The values: a name, in any case, or a number counted from 1, or a list of those.
         time: The column of the time, likewise, or "none" for the order of the rows.
         dt: Equal steps in place of the file's times: a number, or text such as "1/12".
         reverse: The time runs backwards, as an age does. Dates are put in order without this.
@@ -86,24 +89,32 @@ def read_series(
     _check_choice("decimal= (--decimal)", decimal, (".", ","))
     _check_choice("repeats= (--repeats)", repeats, ("first", "last", "mean"))
     _check_choice("dayfirst= (--day-first, --month-first)", dayfirst, (True, False))
+    several = isinstance(column, list | tuple)
+    asked: Any = column if several else [] if column is None else [column]
+    if several and not asked:
+        raise ValueError("column= is an empty list. Name at least one column.")
     notes: list[str] = []
     try:
         table = find_table(read_lines(path, encoding, notes), decimal, notes)
-        value, time_columns = choose_columns(table, column, time)
-        xs, kept = _values(table, value, _select(rows, len(table.lines)), decimal, notes)
+        values, time_columns = choose_columns(table, asked, time)
+        chosen = _select(rows, len(table.lines))
+        xs = np.stack([_values(table, value, chosen, decimal, notes) for value in values], axis=1)
+        kept = _without(chosen, np.all(np.isnan(xs[chosen]), axis=1), "value", notes)
         if time_columns:
             times = read_times(table, time_columns, dayfirst, decimal, step is not None)
             kept = _sort(table, times, kept, reverse, notes)
             xs, kept = _merge(table, times, xs, kept, repeats, notes)
-            _check_length(table, value, kept)
+            _check_length(table, values[0], kept)
             ts = _axis(times, kept, step, reverse, notes)
         else:
             ts, kept = _count(table, kept, step, reverse, notes)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
-    name = table.name(value)
-    notes.insert(0, f"Read {len(kept):,} values of {name!r}.")
-    return Series(ts, xs[kept], name, kept + 1, tuple(notes))
+    names, xs = tuple(map(table.name, values)), xs[kept]
+    counts = zip(np.sum(~np.isnan(xs), axis=0), names, strict=True)
+    notes.insert(0, f"Read {' and '.join(f'{n:,} values of {name!r}' for n, name in counts)}.")
+    found = (xs, names) if several else (xs[:, 0], names[0])
+    return Series(ts, *found, kept + 1, tuple(dict.fromkeys(notes)))
 
 
 def _check_choice(option: str, given: object, choices: tuple[object, ...]) -> None:
@@ -138,10 +149,8 @@ def _select(rows: tuple[int | None, int | None] | None, count: int) -> Rows:
     )
 
 
-def _values(
-    table: Table, column: int, rows: Rows, decimal: str | None, notes: list[str]
-) -> tuple[Floats, Rows]:
-    """The values of all data rows, and those of `rows` that have one."""
+def _values(table: Table, column: int, rows: Rows, decimal: str | None, notes: list[str]) -> Floats:
+    """Those of all data rows. They are checked in `rows`."""
     xs, remarks = table.numbers(column, decimal)
     notes += remarks
     for row in rows[np.isnan(xs[rows])].tolist():
@@ -156,9 +165,8 @@ def _values(
         if (xs[rows] == code).any():
             notes.append(f"{code:g} lies far from the other values and was taken to mean missing.")
         xs[xs == code] = np.nan
-    kept = _without(rows, np.isnan(xs[rows]), "value", notes)
-    _check_length(table, column, kept)
-    return xs, kept
+    _check_length(table, column, rows[~np.isnan(xs[rows])])
+    return xs
 
 
 def _without(rows: Rows, lacking: NDArray[np.bool_], what: str, notes: list[str]) -> Rows:
@@ -210,7 +218,7 @@ def _sort(table: Table, times: Times, rows: Rows, reverse: bool, notes: list[str
 def _merge(
     table: Table, times: Times, xs: Floats, rows: Rows, repeats: str | None, notes: list[str]
 ) -> tuple[Floats, Rows]:
-    """Leave one row for each time. A mean goes by the first of its rows."""
+    """Leave one row for each time. Each column keeps its own first, last or mean value."""
     is_new = np.diff(times.values[rows], prepend=np.nan) != 0
     if is_new.all():
         return xs, rows
@@ -227,11 +235,16 @@ def _merge(
         f"Of values with the same time the {repeats} was kept, which leaves {extra:,} fewer."
     )
     starts = np.flatnonzero(is_new)
-    sizes = np.diff(starts, append=len(rows))
-    if repeats == "mean":
-        xs = xs.copy()
-        xs[rows[starts]] = np.add.reduceat(xs[rows], starts) / sizes
-    return xs, rows[starts + sizes - 1 if repeats == "last" else starts]
+    kept = rows[np.append(starts[1:], len(rows)) - 1 if repeats == "last" else starts]
+    merged, times_of = np.full_like(xs, np.nan), np.cumsum(is_new) - 1
+    for values, column in zip(xs[rows].T, merged.T, strict=True):
+        seen = ~np.isnan(values)
+        own, first, sizes = np.unique(times_of[seen], return_index=True, return_counts=True)
+        if repeats == "mean":
+            column[kept[own]] = np.add.reduceat(values[seen], first) / sizes
+        else:
+            column[kept[own]] = values[seen][first + (sizes - 1) * (repeats == "last")]
+    return merged, kept
 
 
 def _axis(times: Times, rows: Rows, step: float | None, reverse: bool, notes: list[str]) -> Floats:

@@ -6,10 +6,16 @@ import os
 import sys
 from typing import Any
 
-from .._model.formulas import parameters_of
+import numpy as np
 
-FORMAT_VERSION = 1
+from .._model.equations import read_equations
+from .._model.formulas import parameters_of
+from .._model.start import Normal, Points, Start
+
+# The first holds an exactly observed model of two formulas, and is still written for those.
+EXACT_SCALAR, ANY_MODEL = 1, 2
 MAX_BYTES = 200_000_000
+_STATE = "points", "weights", "mean", "covariance"
 _CURE = "Save one with: jaxchaos fit FILE --model NAME --json > FIT.json"
 
 
@@ -17,12 +23,21 @@ _CURE = "Save one with: jaxchaos fit FILE --model NAME --json > FIT.json"
 class SavedFit:
     """What a forecast needs: the model, its parameters and where the series ended."""
 
-    drift: str
-    diffusion: str
+    texts: tuple[str, str] | tuple[str]  # The drift and the diffusion, or the equations.
     params: dict[str, float]
     last_time: float
-    last_value: float
+    last_state: np.ndarray | Start
     converged: bool
+
+
+def state_fields(state: np.ndarray | Start) -> dict[str, Any]:
+    """The `last_state` of a saved fit."""
+    if isinstance(state, Points):
+        return {"points": state.values, "weights": state.weights}
+    if isinstance(state, Normal):
+        return {"mean": state.mean, "covariance": state.covariance}
+    value = np.asarray(state)
+    return {"mean": value, "covariance": np.zeros(value.shape * 2)}
 
 
 def read_fit(path: str | os.PathLike[str]) -> SavedFit:
@@ -52,19 +67,43 @@ def _load(path: str | os.PathLike[str]) -> object:
 def _checked(saved: object) -> SavedFit:
     if not isinstance(saved, dict) or "format_version" not in saved:
         raise ValueError(f"It is not a saved fit: it has no format_version. {_CURE}")
-    if _number(saved, "format_version") != FORMAT_VERSION:
+    if (version := _number(saved, "format_version")) not in (EXACT_SCALAR, ANY_MODEL):
         raise ValueError(
             f"Its format_version is {saved['format_version']!r:.40}, but this release reads "
-            f"{FORMAT_VERSION}. Upgrade jaxchaos, or fit again with this release."
+            f"{EXACT_SCALAR} and {ANY_MODEL}. Upgrade jaxchaos, or fit again with this release."
         )
-    for key, kind in ("drift", str), ("diffusion", str), ("params", dict):
+    written = version == ANY_MODEL and saved.get("equations") is not None
+    keys = ("equations",) if written else ("drift", "diffusion")
+    for key, kind in *((key, str) for key in keys), ("params", dict):
         if not isinstance(saved.get(key), kind):
             raise ValueError(f"Its {key!r} is missing or damaged. {_CURE}")
-    used = parameters_of(saved["drift"], saved["diffusion"])
+    texts: Any = tuple(saved[key] for key in keys)
+    used = read_equations(*texts).parameters if written else parameters_of(*texts)
     params = {name: _number(saved["params"], name) for name in (*used, *saved["params"])}
-    last = _number(saved, "last_time"), _number(saved, "last_value")
-    converged = saved.get("converged") is not False
-    return SavedFit(saved["drift"], saved["diffusion"], params, *last, converged)
+    time, size = _number(saved, "last_time"), len(read_equations(*texts).states) if written else 1
+    last = (
+        np.array(_number(saved, "last_value")) if version == EXACT_SCALAR else _state(saved, size)
+    )
+    return SavedFit(texts, params, time, last, saved.get("converged") is not False)
+
+
+def _state(saved: dict[str, Any], size: int) -> np.ndarray | Start:
+    shape = (size,) * (size > 1)
+    try:
+        arrays = {
+            key: np.array(value, float)
+            for key, value in saved["last_state"].items()
+            if key in _STATE
+        }
+        if "points" in arrays:
+            start = Start.points(arrays["points"], arrays["weights"])
+        else:
+            start = Start.normal(arrays["mean"], covariance=arrays["covariance"])
+        if start._shape != shape or np.ndim(arrays.get("weights", 0)) > 1:
+            raise ValueError
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
+        raise ValueError(f"Its 'last_state' is missing or damaged. {_CURE}") from None
+    return start if "points" in arrays or arrays["covariance"].any() else arrays["mean"]
 
 
 def _number(saved: dict[str, Any], key: str) -> float:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from .._likelihood.observed import Observation
 from .._likelihood.series import Series
 from .._model.sde import SDE
+from .._model.start import Start
 from .._model.traced_model import TracedModel
 from .._search.minimise import Optimum
 from .._search.objective import Objective
@@ -43,6 +44,12 @@ class Bands(NamedTuple):
     ends: Float[np.ndarray, "some columns 2"]
 
 
+class States(NamedTuple):
+    mean: Float[np.ndarray, "time d"]
+    covariance: Float[np.ndarray, "time d d"]
+    last: Start | np.ndarray
+
+
 @dataclasses.dataclass(frozen=True)
 class FilteredState:
     """The law of the state at each time, given the observations up to it.
@@ -52,12 +59,14 @@ class FilteredState:
         mean: Of shape `(time,)` for a scalar state, and `(time, d)` for a vector.
         std: Likewise.
         covariance: Of shape `(time,)` or `(time, d, d)`.
+        last: The whole law at the last time, as the `x0` of a forecast.
     """
 
     ts: Float[np.ndarray, " time"]
     mean: Float[Array, "time *state"]
     std: Float[Array, "time *state"]
     covariance: Float[Array, "time ..."]
+    last: Start | np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,5 +89,5 @@ class Estimate(abc.ABC):
         """The two quantiles that hold `level` between them."""
 
     @abc.abstractmethod
-    def states(self) -> tuple[Float[np.ndarray, "time d"], Float[np.ndarray, "time d d"]]:
-        """The filtered means and covariances."""
+    def states(self) -> States:
+        """The filtered ones."""

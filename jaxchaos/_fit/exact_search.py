@@ -16,7 +16,7 @@ from .._search.objective import Objective, Plane
 from .._search.optimisers import Optimiser
 from .._search.parameters import Vector
 from .bands import bands
-from .estimate import NOT_FINITE, Bands, Estimate, SeriesProblem, Show
+from .estimate import NOT_FINITE, Bands, Estimate, SeriesProblem, Show, States
 from .exact_objective import LONG, NEGLIGIBLE, ExactLikelihood, Group
 from .filter_search import FilterLikelihood
 from .fit import progress
@@ -41,7 +41,9 @@ class ExactEstimate(Estimate):
     plane: Plane | None
 
     def objective(self, show: Callable[[float], None]) -> Objective:
-        return ExactLikelihood(self.problem).objective(self.groups, show, self.spans).plus(self.plane)
+        return (
+            ExactLikelihood(self.problem).objective(self.groups, show, self.spans).plus(self.plane)
+        )
 
     def bands(self, level: float) -> Bands:
         own = ExactLikelihood(self.problem)
@@ -49,59 +51,57 @@ class ExactEstimate(Estimate):
         ends = bands(own, self.found.point.vector, self.plan, some, level)
         return Bands(own.ends[some], np.stack(ends, axis=-1)[:, None])
 
-    def states(self) -> tuple[Float[np.ndarray, "time d"], Float[np.ndarray, "time d d"]]:
+    def states(self) -> States:
         xs = np.asarray(self.problem.series.columns)
+        last = xs[-1].reshape(self.problem.model(self.found.point.vector).structure.state_shape)
         if not (missing := np.isnan(xs)).any():
-            return xs, np.zeros((len(xs), 1, 1))
+            return States(xs, np.zeros((len(xs), 1, 1)), last)
         observation = self.problem.observation._replace(noise=np.zeros(()))
         own = FilterLikelihood(self.problem._replace(observation=observation))
         vector = self.found.point.vector
         setting = own.resolved(vector, lambda _: None).setting
         law = resolution.filtered(own.model(vector), own.intervals, setting)
-        mean, covariance = (np.asarray(a)[own.ends] for a in (law.mean, law.covariance))
-        return np.where(missing, mean, xs), missing[..., None] * covariance
+        mean, covariance, start = own.states(vector, law)
+        last = start if missing[-1, 0] else last
+        return States(np.where(missing, mean, xs), missing[..., None] * covariance, last)
 
 
 def maximise(problem: SeriesProblem, optimiser: Optimiser, steps: int, show: Show) -> Estimate:
     """The accurate likelihood is refined until its steps are short enough at its own optimum."""
-    own = ExactLikelihood(problem)
-    parameters, report = own.parameters, progress(show, "log-likelihood", -1)
+    own, report = ExactLikelihood(problem), progress(show, "log-likelihood", -1)
     refinement.check_domain(own.first, own.steps, own.label)
     objective, found = _by_euler(own, optimiser, steps, show)
     _check_noise(own, found.point.vector)
     # A network's estimate is too loose to gain from substeps that change little.
-    spared = LOOSE if objective.flexible else NEGLIGIBLE
+    flexible, spared, turn = objective.flexible, LOOSE if objective.flexible else NEGLIGIBLE, 0
     plan = own.plan(found.point.vector, show, spared)
-    if objective.flexible and np.linalg.norm(plan.values - own.densities(found.point.vector, own.every, 1)) < LOOSE:
-        plan = plan._replace(substeps=np.ones_like(plan.substeps))
-    for turn in range(REFINEMENTS):
-        spans, plane = None, None
-        if found.hessian is not None and len(parameters.start) <= MAX_DIFFERENCED:
+    whole = plan._replace(substeps=np.ones_like(plan.substeps))
+    if flexible and np.linalg.norm(_change(own, found.point.vector, whole, plan)) < LOOSE:
+        plan = whole
+    while True:
+        spans, plane, turn = None, None, turn + 1
+        if found.hessian is not None and len(found.hessian) <= MAX_DIFFERENCED:
             spans = wide_steps(objective, found.point, found.hessian)
         every = [Group(*group) for group in plan.groups()]
         groups = _thinned(own, every, plan, found.point.vector)
-        objective = dataclasses.replace(
-            own.objective(groups, report, spans), flexible=objective.flexible
-        )
+        objective = dataclasses.replace(own.objective(groups, report, spans), flexible=flexible)
         found = _search(own, objective, groups, found, optimiser, steps)
         if groups is not every:
-            whole = own.objective(every, report, spans)(found.point.vector)
-            gaps = whole.loss - found.point.loss, whole.gradient - found.point.gradient
-            plane = Plane(whole.vector, *gaps)
+            vector, loss, gradient = own.objective(every, report, spans)(found.point.vector)
+            plane = Plane(vector, loss - found.point.loss, gradient - found.point.gradient)
             found = _search(own, objective.plus(plane), groups, found, optimiser, steps)
         needed = own.plan(found.point.vector, show, spared)
         change = _change(own, found.point.vector, plan, needed)
-        if np.linalg.norm(change) <= spared * (1 + turn) or turn == REFINEMENTS - 1:
-            total = float(needed.values.sum()) if objective.flexible else -found.point.loss
-            plan = needed if objective.flexible else plan._replace(errors=needed.errors + change)
+        if np.linalg.norm(change) <= spared * turn or turn == REFINEMENTS:
             break
         plan = needed._replace(substeps=np.maximum(plan.substeps, needed.substeps))
+    total = float(needed.values.sum()) if flexible else -found.point.loss
+    plan = needed if flexible else plan._replace(errors=needed.errors + change)
     show("Computing the residuals")
     below, error = np.full((len(problem.series.ts), 1), np.nan), refinement.total_error(plan)
     below[own.ends, 0] = own.probabilities(found.point.vector, plan, own.every, own.steps.y)
     doubts = [] if error <= DOUBTFUL else [refinement.advice(plan, own.label)]
-    ending = plan, groups, spans, plane
-    return ExactEstimate(problem, found, total, error, doubts, below, *ending)
+    return ExactEstimate(problem, found, total, error, doubts, below, plan, groups, spans, plane)
 
 
 def _by_euler(
@@ -122,9 +122,15 @@ def _by_euler(
         return point.loss, point.gradient
 
     objective = dataclasses.replace(euler, value_and_gradient=recorded, show=lambda _: None)
-    search = functools.partial(minimise, objective, path[0], optimiser, tree=own.parameters.template)
+    search = functools.partial(
+        minimise, objective, path[0], optimiser, tree=own.parameters.template
+    )
     count = len(euler.start)
-    found = first_rounds(objective, path[0]) if optimiser is None and FEW < count <= MAX_PARAMETERS else None
+    found = (
+        first_rounds(objective, path[0])
+        if optimiser is None and FEW < count <= MAX_PARAMETERS
+        else None
+    )
     if found is None or not _flexible(found):
         found = search(steps)
     if found.converged and not _flexible(found):

@@ -16,10 +16,11 @@ from jaxtyping import Array, Float, Int
 
 from .._likelihood import resolution
 from .._likelihood.levels import ONE_CELL, levels_of
-from .._likelihood.observed import is_linear
+from .._likelihood.observed import Filtered, is_linear
 from .._likelihood.possible import check_densities, check_start
 from .._likelihood.resolution import Logs, Resolved, Setting, filtered, run_filter
 from .._likelihood.series import Intervals
+from .._model.start import Normal, Points
 from .._model.traced_model import TracedModel
 from .._search.curvature import MAX_PARAMETERS, sizes, wide_steps
 from .._search.minimise import Optimum, minimise
@@ -28,11 +29,12 @@ from .._search.optimisers import Optimiser
 from .._search.parameters import Template, Vector
 from .._search.scoring import scoring
 from .._support.compilation import compiled
-from .estimate import NOT_FINITE, Bands, Estimate, SeriesProblem, Show
+from .estimate import NOT_FINITE, Bands, Estimate, SeriesProblem, Show, States
 from .fit import progress
 
 FORWARD = 8  # With up to so many free parameters, gradients are taken in forward mode.
 TURNS = 4
+LIGHT = 1e-10  # A forecast does not start from a point with less weight.
 # With more pairs of cells in all intervals, one cell is searched first, for so many steps.
 DEAR, FIRST_STEPS = 200_000, 70
 # The error of a typical log-density up to which a filter's curvature is that of the truth.
@@ -94,18 +96,33 @@ class FilterLikelihood:
         parameters, series = self.problem.parameters, self.problem.series
         limits = parameters.start, parameters.low, parameters.high
         dear = not is_linear(self.first.structure)
-        return Objective(value_and_gradient, traced, *limits, show, series.count, dear=dear)
+        return Objective(value_and_gradient, traced, *limits, show, series.numbers, dear=dear)
 
     def resolved(self, vector: Vector, show: Show) -> Resolved:
         known = functools.partial(self.logs, vector)
         structure, count = self.first.structure, len(self.intervals.t)
         return resolution.resolve(structure, count, known, show, None, resolution.DOUBTFUL)
 
+    def states(self, vector: Vector, law: Filtered) -> States:
+        mean, covariance = (np.asarray(a)[self.ends] for a in (law.mean, law.covariance))
+        shape, t = self.first.structure.state_shape, jnp.asarray(self.problem.series.ts[-1])
+        if law.last is None or not np.isfinite(covariance[-1]).all():
+            # Rounding may have left a variance of 0 just below it.
+            sizes, axes = np.linalg.eigh(np.nan_to_num(covariance[-1]))
+            spread = ((axes * sizes.clip(0)) @ axes.T).reshape(shape * 2)
+            return States(mean, covariance, Normal(mean[-1].reshape(shape), None, spread))
+        points, weights = mean[-1] + np.asarray(law.last.offsets).T, np.asarray(law.last.weights)
+        defined = jax.jit(jax.vmap(TracedModel.defined, (None, None, 0)))
+        kept = np.asarray(defined(self.model(vector), t, points)) & (weights > LIGHT)
+        return States(mean, covariance, Points(points[kept].reshape(-1, *shape), weights[kept]))
+
     def plane(self, coarse: Setting, fine: Setting, found: Optimum, gap: float) -> Plane:
         """What the fine filter adds to the coarse one's loss. At the optimum that is `gap`."""
         vector, objective = found.point.vector, self.objective(coarse, lambda _: None)
         if not self.forward or found.hessian is None:
-            slopes = (self._with_gradient(vector, setting)[1].sum(axis=0) for setting in (fine, coarse))
+            slopes = (
+                self._with_gradient(vector, setting)[1].sum(axis=0) for setting in (fine, coarse)
+            )
             return Plane(vector, gap, np.subtract(*slopes))
         steps = wide_steps(objective, found.point, found.hessian) / 3
         steps = np.where(steps > 0, steps, 1e-3 * sizes(objective, found.point, None))
@@ -136,7 +153,7 @@ class FilterEstimate(Estimate):
     searched: Setting
     plane: Plane | None
     resolved: Setting
-    law: tuple[np.ndarray, np.ndarray]
+    law: States
 
     def objective(self, show: Callable[[float], None]) -> Objective:
         return FilterLikelihood(self.problem).objective(self.searched, show).plus(self.plane)
@@ -148,7 +165,7 @@ class FilterEstimate(Estimate):
         later = np.flatnonzero(~self.problem.series.first)
         return Bands(later, np.asarray(found.quantiles)[own.ends[later]])
 
-    def states(self) -> tuple[Float[np.ndarray, "time d"], Float[np.ndarray, "time d d"]]:
+    def states(self) -> States:
         return self.law
 
 
@@ -161,31 +178,38 @@ def maximise(problem: SeriesProblem, optimiser: Optimiser, steps: int, show: Sho
     if setting.level == ONE_CELL:
         found = _search(own, report, None, min(steps, FIRST_STEPS), setting, None, None)
         setting = setting._replace(level=0)
-    found, trusted = search(setting, None, found), None
-    for turn in range(TURNS + 1):
-        vector = found.point.vector
-        fine = own.resolved(vector, show)
-        coarse, finest = own.logs(vector, setting), own.logs(vector, fine.setting)
-        if turn == TURNS or not np.isfinite(finest - coarse).all():
-            break
-        # Cells change the shape of a density, which moves an estimate less than they could.
+    found, trusted = search(setting, None, found), setting
+    fine = own.resolved(found.point.vector, show)
+    for _ in range(TURNS):
+        logs = functools.partial(own.logs, found.point.vector)
+        # Cells change the shape of a density, which moves an estimate far less than it could.
         default = fine.setting._replace(level=min(fine.setting.level, 1))
-        enough = default if np.linalg.norm(finest - own.logs(vector, default)) <= NEAR else fine.setting
-        gaps = coarse - own.logs(vector, enough)
+        near = np.linalg.norm(logs(fine.setting) - logs(default)) <= NEAR
+        enough = default if near else fine.setting
+        gaps = logs(setting) - logs(enough)
         settled = plane is not None and enough <= trusted and _distance(found, plane.around) <= NEAR
-        if settled or np.linalg.norm(gaps) <= NEGLIGIBLE:
+        if settled or not NEGLIGIBLE < np.linalg.norm(gaps) < math.inf:
             break
         finer = setting
-        if np.sqrt(np.mean(gaps**2)) > COARSE:
+        if np.sqrt(np.mean(gaps**2)) > COARSE:  # More steps first, as they compile nothing.
             finer = max(setting, setting._replace(steps=fine.coarse_steps))
-            finer = max(finer, default) if finer == setting else finer
+            finer = max(setting, default) if finer == setting else finer
         plane = own.plane(setting, enough, found, float(gaps.sum())) if finer == setting else None
         setting, trusted, found = finer, enough, search(finer, plane, found)
-    law = filtered(own.model(vector), own.intervals, fine.setting)
-    below, mean, covariance = (np.asarray(a)[own.ends] for a in law[1:4])
+        fine = own.resolved(found.point.vector, show)
+    law = filtered(own.model(found.point.vector), own.intervals, fine.setting)
     doubts = resolution.doubts(own.first.structure, fine, series, own.ends)
-    ending = setting, plane, fine.setting, (mean, covariance)
-    return FilterEstimate(problem, found, float(np.sum(fine.logs)), fine.error, doubts, below, *ending)
+    shared = (
+        problem,
+        found,
+        float(np.sum(fine.logs)),
+        fine.error,
+        doubts,
+        np.asarray(law.below)[own.ends],
+    )
+    return FilterEstimate(
+        *shared, setting, plane, fine.setting, own.states(found.point.vector, law)
+    )
 
 
 def _search(

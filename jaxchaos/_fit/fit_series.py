@@ -83,9 +83,9 @@ def fit_problem(problem: SeriesProblem, optimiser: Optimiser = None, max_steps: 
     if takes_residuals(optimiser):
         raise ValueError("A likelihood is no sum of squares. Pass a minimiser, such as BFGS.")
     series, free = problem.series, len(problem.parameters.start)
-    if series.count < min(free, MAX_PARAMETERS):
+    if series.numbers < min(free, MAX_PARAMETERS):
         raise ValueError(
-            f"{series.count} value(s) after the first cannot determine {free} parameters. Give "
+            f"{series.numbers} value(s) after the first cannot determine {free} parameters. Give "
             "more data, or fix some."
         )
     own = np.split(series.columns, np.flatnonzero(series.first)[1:])
@@ -110,7 +110,7 @@ def fit_problem(problem: SeriesProblem, optimiser: Optimiser = None, max_steps: 
         loss=loss,
         log_likelihood=-loss,
         aic=2 * loss + 2 * free,
-        bic=2 * loss + math.log(series.count) * free,
+        bic=2 * loss + math.log(series.numbers) * free,
         residuals=jnp.asarray(residuals, precision.dtype),
         _estimate=estimate,
     )

@@ -22,7 +22,9 @@ Scores = Float[np.ndarray, " values"]
 Numbers = Int[np.ndarray, " values"]
 
 
-def misfit(below: Float[np.ndarray, "time columns"], series: Series, given: Observation) -> list[str]:
+def misfit(
+    below: Float[np.ndarray, "time columns"], series: Series, given: Observation
+) -> list[str]:
     """Notes, from each value's cdf."""
     notes = []
     for column, own in enumerate(below.T):
@@ -36,7 +38,7 @@ def misfit(below: Float[np.ndarray, "time columns"], series: Series, given: Obse
     return notes
 
 
-def _correlations(z: Scores, groups: Numbers) -> tuple[Scores, bool]:
+def _correlations(z: Scores, groups: Numbers) -> tuple[Float[np.ndarray, " lags"], bool]:
     """At the first lags, and whether together they are beyond chance, by Ljung and Box's test."""
     z, lags = z - z.mean(), np.arange(1, min(LAGS, len(z) // 5) + 1)
     products = [z[n:] * z[:-n] * (groups[n:] == groups[:-n]) for n in lags]

@@ -78,19 +78,21 @@ class Fit:
     def filtered(self) -> FilteredState | None:
         """After `fit_series`, the state at each time given the observations up to it.
 
-        It has `mean`, `std`, `covariance` and `ts`, with several series joined. The parameters are
-        taken as known.
+        It has `mean`, `std`, `covariance` and `ts`, with several series joined. `last` is the whole
+        law at the last time, as the `x0` of a forecast. The parameters are taken as known.
         """
         if self._estimate is None:
             return None
         problem = self._estimate.problem
         with jax.enable_x64(True):
-            mean, covariance = self._estimate.states()
+            mean, covariance, last = self._estimate.states()
             shape = problem.model(problem.parameters.start).structure.state_shape
         std = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
-        arrays = mean.reshape(-1, *shape), std.reshape(-1, *shape), covariance.reshape(-1, *shape * 2)
-        dtype = self.covariance.dtype
-        return FilteredState(np.asarray(problem.series.ts), *(jnp.asarray(a, dtype) for a in arrays))
+        mean, std, covariance = (
+            jnp.asarray(a.reshape(-1, *shape * n), self.covariance.dtype)
+            for a, n in ((mean, 1), (std, 1), (covariance, 2))
+        )
+        return FilteredState(np.asarray(problem.series.ts), mean, std, covariance, last)
 
     def intervals(self, level: float = 0.95, profile: bool = False) -> PyTree:
         """The tree with `(low, high)` for each parameter, cut at the bounds.

@@ -128,7 +128,10 @@ def from_points(
 def as_nodes(cells: Cells, origin: Nodes) -> Nodes:
     """The points of cells whose means count from that of `origin`."""
     size, dtype = len(cells.mean), cells.mean.dtype
-    z, eye = quadrature.fifth_degree(size).points.astype(dtype), np.eye(size, dtype=dtype)[..., None]
+    z, eye = (
+        quadrature.fifth_degree(size).points.astype(dtype),
+        np.eye(size, dtype=dtype)[..., None],
+    )
     quadratic = cells.skew.reshape(size, size * size, -1) / 6
     # The linear terms give up the variance that the quadratic ones add.
     taken = 2 * product(quadratic, transposed(quadratic))
@@ -140,7 +143,7 @@ def as_nodes(cells: Cells, origin: Nodes) -> Nodes:
     shift = einsum("dc,c->d", cells.mean, mass)
     x = (cells.mean - shift[:, None])[:, None] + product(terms, basis[..., None])
     mean, carry = kahan_add(origin.mean, shift, origin.carry)
-    weights = (shares(size, dtype) * mass[None]).ravel()
+    weights = (mass[None] * shares(size, dtype)).ravel()
     return materialised(Nodes(mean, carry, x.reshape(size, -1), weights), 0)
 
 

@@ -77,7 +77,8 @@ def cell_filter(
     begin = functools.partial(_first_nodes, model, level.grid)
     shapes = jax.eval_shape(begin, intervals.t[0], intervals.y[0])
     empty = jax.tree.map(jnp.zeros_like, shapes)
-    return jax.lax.scan(checkpoint(advance, prevent_cse=False), empty, intervals)[1]
+    last, found = jax.lax.scan(checkpoint(advance, prevent_cse=False), empty, intervals)
+    return found._replace(last=last)
 
 
 def _first_nodes(model: TracedModel, grid: Grid, t: Time, y: Float[Array, " k"]) -> Nodes:
@@ -101,7 +102,10 @@ def _step(
     model: TracedModel, level: Level, t: Time, dt: Time, count: Array | int, k: Array, nodes: Nodes
 ) -> Nodes:
     size, dtype, backwards = len(nodes.mean), dt.dtype, k % 2 > 0
-    length, lead = dt / jnp.asarray(count, dtype), jnp.where(backwards, 1 - LEAD, LEAD).astype(dtype)
+    length, lead = (
+        dt / jnp.asarray(count, dtype),
+        jnp.where(backwards, 1 - LEAD, LEAD).astype(dtype),
+    )
     anew = ((k + 1) * level.stretches // count > k * level.stretches // count) & (k + 1 < count)
 
     def time(share: float) -> Time:
@@ -117,7 +121,9 @@ def _step(
         cells = from_points(masses_of(nodes), x.reshape(size, len(weights), -1), weights)
         if level.grid.cells > 1:
             last: Bool[Array, ""] = number == jnp.where(backwards, 0, noises(model) - 1)
-            cells = jax.lax.cond(anew & last, lambda a: regrouped(a, level.grid), lambda a: a, cells)
+            cells = jax.lax.cond(
+                anew & last, lambda a: regrouped(a, level.grid), lambda a: a, cells
+            )
         return as_nodes(cells, nodes)
 
     return step(model, time, length, nodes, in_turn(model, one_noise, backwards), lead)

@@ -87,7 +87,9 @@ def log_likelihood(
     return _of_series(*moved(model, series, given), given, substeps)
 
 
-def _of_series(model: TracedModel, series: Series, given: Observation, substeps: int | None) -> Logs:
+def _of_series(
+    model: TracedModel, series: Series, given: Observation, substeps: int | None
+) -> Logs:
     if is_filtered(model.structure):
         return _by_filter(model, series, given.observe is None, substeps)
     steps, ends, label = series.steps()
@@ -111,10 +113,11 @@ def _by_filter(model: TracedModel, series: Series, whole: bool, substeps: int | 
     traced = functools.partial(resolution.traced_logs, model, intervals)
     if (plain := _readable((model, intervals, series.ts, series.xs))) is None:
         return jnp.asarray(traced(setting))[ends[1:]]
-    concrete, series = is_concrete(model, intervals), series._replace(ts=plain[2], xs=plain[3])
+    concrete, (model, intervals, ts, xs) = is_concrete(model, intervals), plain
+    series = series._replace(ts=ts, xs=xs)
     with eval_context():  # A call on constants inside `jit` is checked too.
-        check_start(plain[0], series, whole)
-    known, doubts = functools.partial(resolution.known_logs, *plain[:2]), []
+        check_start(model, series, whole)
+    known, doubts = functools.partial(resolution.known_logs, model, intervals), []
     if substeps is None:
         with activity() as show:
             count = len(intervals.t)
@@ -123,8 +126,8 @@ def _by_filter(model: TracedModel, series: Series, whole: bool, substeps: int | 
         doubts = resolution.doubts(structure, found, series, ends)
     else:
         logs = (known if concrete else traced)(setting)
-    if np.isnan(np.asarray(_readable(logs))[ends[1:]]).any():
-        check_densities(resolution.filtered(*plain[:2], setting), series, np.asarray(ends))
+    if np.isnan(np.asarray(concrete_value(logs), float)).any():
+        check_densities(resolution.filtered(model, intervals, setting), series, np.asarray(ends))
     for doubt in doubts:
         warn(doubt)
     return jnp.asarray(logs[ends[1:]], structure.dtype)
@@ -134,7 +137,7 @@ def _by_steps(model: TracedModel, steps: Steps, label: Label, substeps: int | No
     if (plain := _readable((model, steps))) is None:
         return densities(model, steps, substeps or 1)
     with eval_context():
-        groups, result = _resolve(*plain, label, substeps)
+        groups, result = _resolve(plain[0], plain[1], label, substeps)
     if is_concrete(model, steps):
         return jnp.asarray(result)
     parts = [densities(model, steps.take(which), n) for n, which in groups]

@@ -16,6 +16,7 @@ from .._model.problem import traced_model
 from .._model.sde import SDE
 from .._model.start import Normal, Points, Start
 from .._model.traced_model import Structure, TracedModel
+from .._restart.nodes import Nodes
 from .._support.checks import is_concrete
 from .._support.numerics import einsum
 from .._support.types import AnyArray, Args, Coefficient, State, Time
@@ -146,11 +147,12 @@ class Observation(NamedTuple):
         if self.x0 is None:
             return found
         mean, start = self._start(args)._flat(x.dtype)
+        found["mean"] = jnp.where(start._valid(), mean, jnp.nan)
         if isinstance(start, Normal):
-            spread = {"root": start.offsets(np.eye(len(mean), dtype=x.dtype))}
+            found["root"] = start.offsets(np.eye(len(mean), dtype=x.dtype))
         else:
-            spread = dict(zip(("offsets", "masses"), start._points(0), strict=True))
-        return found | {"mean": jnp.where(start._valid(), mean, jnp.nan), **spread}
+            found["offsets"], found["masses"] = start._points(0)
+        return found
 
 
 def _called(name: str, given: Any, t: Time, x: Array, args: Args, default: ArrayLike) -> Array:
@@ -210,3 +212,4 @@ class Filtered(NamedTuple):
     mean: Float[AnyArray, "*step d"]
     covariance: Float[AnyArray, "*step d d"]
     quantiles: Float[AnyArray, "*step k quantiles"]  # Of each column, given the earlier times.
+    last: Nodes | None = None  # After the last interval, unless the law is Gaussian.

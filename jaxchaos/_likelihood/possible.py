@@ -29,8 +29,9 @@ def check_start(model: TracedModel, series: Series, whole: bool) -> None:
     scale = np.nan_to_num(np.abs(ys)).max(axis=0, keepdims=True)
     if len(wrong := np.argwhere(np.abs(expected - ys[firsts]) > 1e-5 * scale)):
         i, column = wrong[0]
+        first = int(firsts[i])
         raise ValueError(
-            f"{series.name(firsts[i])} is {ys[firsts[i], column]:g} and has no noise, but x0 makes "
+            f"{series.name(first)} is {ys[first, column]:g} and has no noise, but x0 makes "
             f"it {expected[i, column]:g}. Match them, or give x0 a spread with Start.normal."
         )
     if whole and (outside := np.asarray(_outside(model, ts, ys))).any():
@@ -47,17 +48,17 @@ def check_start(model: TracedModel, series: Series, whole: bool) -> None:
 def _starts(model: TracedModel, t: Array, y: Array) -> tuple[Array, Bool[Array, ""], Array]:
     """The mean, whether it is inside the domain, and the observations that it fixes, or NaN."""
     if "masses" in model.structure.jaxprs:
-        mean, x = (model.more(name, t, jnp.zeros(model.structure.size, t.dtype)) for name in _POINTS)
-        root = x.reshape(len(mean), -1)
+        zero = jnp.zeros(model.structure.size, t.dtype)
+        mean, root = (
+            model.more("mean", t, zero),
+            model.more("offsets", t, zero).reshape(len(zero), -1),
+        )
     else:
         mean, root = first_gaussian(model, t, y)
     observe = functools.partial(model.more, "observe", t)
     others = jax.vmap(observe, 1)(mean[:, None] + root)
     fixed = (others == observe(mean)[None]).all(axis=0) & (model.more("noise", t, mean) == 0)
     return mean, model.defined(t, mean), jnp.where(fixed, observe(mean), jnp.nan)
-
-
-_POINTS = "mean", "offsets"
 
 
 @jax.jit

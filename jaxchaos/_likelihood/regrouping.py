@@ -43,7 +43,7 @@ class Grid:
     components: tuple[int, ...] = ()
     counts: tuple[int, ...] = ()
     reaches: tuple[float, ...] = ()  # In the law's standard deviations.
-    # A window's standard deviation over the gap. At 0.5 their sum ripples by 1.4 %, at 0.6 by 0.2 %.
+    # Their standard deviation over the gap. At 0.5 their sum ripples by 1.4 %, at 0.6 by 0.2 %.
     overlap: float = 0.5
 
     @functools.cached_property
@@ -73,7 +73,9 @@ def regrouped(cells: Cells, grid: Grid) -> Cells:
     axes, inverse = root_and_inverse(jnp.sum(seconds * mass[None, None], 2, keepdims=True))
     widths = np.append(grid.widths, np.ones(len(others))).astype(dtype)
     axes, inverse = materialised((axes * widths[None, :, None], inverse / widths[:, None, None]), 0)
-    own = Cells(mass, *materialised((product(inverse, mean), product(inverse, root)), 0), cells.skew)
+    own = Cells(
+        mass, *materialised((product(inverse, mean), product(inverse, root)), 0), cells.skew
+    )
     new = _merged(own, grid.centres.astype(dtype))
     mean, root = middle + product(axes, new.mean), product(axes, new.root)
     return Cells(new.mass, mean[back], root[back], new.skew)
@@ -86,10 +88,12 @@ def _parts(cells: Cells, centres: np.ndarray) -> tuple[Array, Pairs, Pairs, Arra
     """
     size, skew, seen = len(cells.mean), cells.skew, cells.root[: len(centres)]
     eye, pairs = np.eye(size, dtype=skew.dtype)[..., None], monomials(size, 2)
-    half = root_and_inverse(eye + product(transposed(seen), seen))[1]
+    half = root_and_inverse(product(transposed(seen), seen) + eye)[1]
     covariance = materialised(product(transposed(half), half), 0)
     gain = product(covariance, transposed(seen))
-    trace = product(skew.reshape(size, size * size, -1), (covariance - eye).reshape(size * size, -1))
+    trace = product(
+        skew.reshape(size, size * size, -1), (covariance - eye).reshape(size * size, -1)
+    )
     gain, trace, strength = materialised((gain, trace, squared_skew(skew) / MOST_BEND**2), 0)
     gaps = [centre[None] - mean[:, None] for centre, mean in zip(centres, cells.mean, strict=False)]
     z = _applied(gain, gaps)

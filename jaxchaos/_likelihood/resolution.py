@@ -62,7 +62,11 @@ def default_setting(structure: Structure, substeps: int | None = None) -> Settin
 
 
 def run_filter(
-    model: TracedModel, intervals: Intervals, level: int, steps: Array | int, probabilities: Any = ()
+    model: TracedModel,
+    intervals: Intervals,
+    level: int,
+    steps: Array | int,
+    probabilities: Any = (),
 ) -> Filtered:
     """Reverse mode needs `steps` to be an int."""
     probabilities = jnp.asarray(probabilities, model.structure.dtype)
@@ -145,7 +149,7 @@ def _climb(
     onward = functools.partial(_climb, known, traced, rungs[1:], share, tolerance, then)
     if finer and error >= tolerance:
         return onward()
-    found = then(fine) if then else Resolved(traced(fine), fine, 0 * known(fine), 0.0)
+    found = then(fine) if then else Resolved(traced(fine), fine, np.zeros(len(errors)), 0.0)
     found = found._replace(errors=found.errors + errors, error=math.hypot(found.error, error))
     found = found._replace(coarse_steps=fine.steps) if fine.level == 0 else found
     if not finer or error <= BLEND * tolerance:

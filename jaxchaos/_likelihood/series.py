@@ -42,7 +42,7 @@ class Intervals(NamedTuple):
     first: Bool[AnyArray, "*step"]  # It has no length, and begins a series.
 
     def cast(self, dtype: np.dtype) -> "Intervals":
-        return Intervals(*(cast(a, dtype) for a in (self.t, self.dt, self.y)), self.first)
+        return Intervals(cast(self.t, dtype), cast(self.dt, dtype), cast(self.y, dtype), self.first)
 
 
 class Series(NamedTuple):
@@ -66,8 +66,8 @@ class Series(NamedTuple):
         return self.xs.reshape(len(self.ts), -1)
 
     @property
-    def count(self) -> int:
-        """Of the numbers that are there, after the first time of each series."""
+    def numbers(self) -> int:
+        """How many there are, after the first time of each series."""
         return int(np.sum(~np.isnan(self.columns[~self.first])))
 
     def steps(self) -> tuple[Steps, Int[np.ndarray, " step"], Label]:
@@ -158,7 +158,8 @@ def joined_series(ts: Any, xs: Any) -> Series:
     parts = [one_series(*checked_series(*pair, f"[{i}]")) for i, pair in pairs]
     if len({part.xs.shape[1:] for part in parts}) > 1:
         raise ValueError("The series differ in their number of columns. Fill them up with NaN.")
-    return Series(*(np.concatenate([part[i] for part in parts]) for i in range(3)))
+    ts, xs, first = zip(*((part.ts, part.xs, part.first) for part in parts), strict=True)
+    return Series(np.concatenate(ts), np.concatenate(xs), np.concatenate(first))
 
 
 def _nested(values: object) -> bool:

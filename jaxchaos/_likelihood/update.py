@@ -56,7 +56,9 @@ class Forecast(NamedTuple):
         return u - skew * (v * v - 1) / 6 + v * cubic
 
     def below(self, y: Scalar) -> Scalar:
-        return jnp.sum(self.mass * jnp.where(self.std > 0, normal_cdf(self.scores(y)), y > self.mean))
+        return jnp.sum(
+            self.mass * jnp.where(self.std > 0, normal_cdf(self.scores(y)), y > self.mean)
+        )
 
     def log_densities(self, y: Scalar) -> PerCell:
         z, slopes = jax.jvp(self.scores, (y,), (jnp.ones_like(y),))
@@ -65,7 +67,9 @@ class Forecast(NamedTuple):
         return jnp.where(spread, logs - (z * z + math.log(2 * math.pi)) / 2, LOG_ZERO)
 
     def variance(self) -> Scalar:
-        return jnp.sum(self.mass * (self.std**2 + (self.mean - jnp.sum(self.mass * self.mean)) ** 2))
+        return jnp.sum(
+            self.mass * (self.std**2 + (self.mean - jnp.sum(self.mass * self.mean)) ** 2)
+        )
 
     def quantile(self, probability: Scalar) -> Scalar:
         def halve(_: Array, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
@@ -136,4 +140,6 @@ def updated(nodes: Nodes, joint: Joint, y: Scalar) -> tuple[Nodes, Scalar]:
 def _shares(nodes: Nodes) -> Float[np.ndarray, "points 1"]:
     """Of a cell's points, each with three values of the measurement's noise."""
     dtype = nodes.mean.dtype
-    return np.kron(quadrature.gauss([3]).weights[:, None].astype(dtype), shares(len(nodes.mean), dtype))
+    return np.kron(
+        quadrature.gauss([3]).weights[:, None].astype(dtype), shares(len(nodes.mean), dtype)
+    )

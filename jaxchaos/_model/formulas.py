@@ -66,6 +66,32 @@ class Formula:
         return function({**expression.values(args, ("x",)), "t": t, "x": x})
 
 
+@dataclasses.dataclass(frozen=True)
+class Formulas:
+    """A vector of formulas in states that have names, as a function of `(t, x, args)`."""
+
+    texts: tuple[str, ...]
+    states: tuple[str, ...]
+    title: str
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """All that they read but the constants, in the order of their first use."""
+        found = (name for _, expression in self._parsed() for name in expression.names)
+        return tuple(name for name in dict.fromkeys(found) if name not in CONSTANTS)
+
+    def _parsed(self) -> list[tuple[Term, "Expression"]]:
+        expressions = [Expression(text, self.title) for text in self.texts]
+        return [(expression.term(expression.tree), expression) for expression in expressions]
+
+    def __call__(self, t: ArrayLike, x: ArrayLike, args: Args) -> Array:
+        own = {"t": t, **dict(zip(self.states, jnp.ravel(x), strict=True))}
+        parsed = self._parsed()
+        return jnp.stack(
+            [f(CONSTANTS | dict(a.values(args, self.states)) | own) for f, a in parsed]
+        )
+
+
 def parameters_of(*texts: str) -> tuple[str, ...]:
     """Those of several formulas, each once, in the order of their first use."""
     return tuple(dict.fromkeys(name for text in texts for name in Formula(text).parameters))

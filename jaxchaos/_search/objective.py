@@ -41,7 +41,8 @@ class Objective:
 
     value_and_gradient: Callable[[Vector], tuple[ArrayLike, ArrayLike]]
     # The same for JAX to trace: the loss, or residuals of which it is half the sum of squares.
-    traced: Callable[[Float[Array, " free"]], Array]
+    # Only a caller's own optimiser needs it.
+    traced: Callable[[Float[Array, " free"]], Array] | None
     start: Vector
     low: Vector
     high: Vector
@@ -66,6 +67,10 @@ class Objective:
                 self.show(float(loss))
                 return Point(vector, float(loss), gradient)
         return Point(vector, math.inf, np.zeros_like(vector))
+
+    def trace(self, vector: Float[Array, " free"]) -> Array:
+        assert self.traced is not None
+        return self.traced(vector)
 
     def unit(self, loss: float) -> float:
         """The change of the loss that matters: twice its rise over one standard error."""
@@ -106,7 +111,7 @@ class Objective:
             return loss + plane.at(vector), gradient + plane.slopes
 
         def traced(vector: Array) -> Array:
-            return self.traced(vector) + plane.at(vector)
+            return self.trace(vector) + plane.at(vector)
 
         return dataclasses.replace(self, value_and_gradient=value_and_gradient, traced=traced)
 

@@ -61,7 +61,7 @@ def run(
     squares = takes_residuals(optimiser)
 
     def function(u: Array, _: None) -> Array:
-        value = objective.traced(place(scale * u))
+        value = objective.trace(place(scale * u))
         value = value if squares else as_loss(value) / (objective.terms or abs(point.loss) or 1)
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
@@ -112,7 +112,7 @@ def _optax(
     def update(vector: Array, loss: Array, gradient: Array, state: PyTree) -> tuple[Array, PyTree]:
         params, gradient = jax.jvp(arrays, (vector,), (gradient / count,))
         extras: dict[str, object] = {"value": loss / count, "grad": gradient}
-        extras["value_fn"] = lambda params: as_loss(objective.traced(flat(params))) / count
+        extras["value_fn"] = lambda params: as_loss(objective.trace(flat(params))) / count
         change, state = optimiser.update(gradient, state, params, **extras)
         return flat(change), state
 

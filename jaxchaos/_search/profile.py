@@ -18,7 +18,11 @@ FARTHEST = 1e5  # In the first trial's distance. An end beyond it is infinite.
 def profile_ends(objective: Objective, found: Optimum, score: float) -> tuple[Vector, Vector]:
     """For each parameter, the two values at which the least loss has risen by half `score`²."""
     assert found.hessian is not None and found.covariance is not None
-    best, hessian, variances = objective(found.point.vector), found.hessian, np.diag(found.covariance)
+    best, hessian, variances = (
+        objective(found.point.vector),
+        found.hessian,
+        np.diag(found.covariance),
+    )
     usable = (variances > 0) & ~found.unidentified
     with np.errstate(all="ignore"):
         # The Hessian's own ellipse tells where the others go.
@@ -32,7 +36,13 @@ def profile_ends(objective: Objective, found: Optimum, score: float) -> tuple[Ve
 
 
 def _end(
-    objective: Objective, best: Point, hessian: Matrix, i: int, move: float, way: Vector, score: float
+    objective: Objective,
+    best: Point,
+    hessian: Matrix,
+    i: int,
+    move: float,
+    way: Vector,
+    score: float,
 ) -> float:
     """Newton's method on the root of the rise, which is nearly straight, within a bracket."""
     origin, bound = best.vector[i], (objective.high if move > 0 else objective.low)[i]

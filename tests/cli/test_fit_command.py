@@ -79,7 +79,7 @@ def test_models_are_ranked_saved_and_drawn(table, tmp_path):
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
     (tmp_path / "fit.json").write_text(result.stdout)
     saved = read_fit(tmp_path / "fit.json")
-    assert (saved.drift, saved.last_time, saved.last_value) == ("kappa*(theta - x)", 119, XS[-1])
+    assert (saved.texts[0], saved.last_time, saved.last_state) == ("kappa*(theta - x)", 119, XS[-1])
     assert saved.params["kappa"] == pytest.approx(-np.log(line.slope), rel=1e-3)
 
 
@@ -119,7 +119,8 @@ def test_a_saved_fit_opens_after_any_redirect(tmp_path, encoding):
         ("", "empty"),
         ("k 2", "not JSON"),
         ("[]", "no format_version"),
-        (json.dumps(SAVED | {"format_version": 2}), "Upgrade"),
+        (json.dumps(SAVED | {"format_version": 3}), "Upgrade"),
+        (json.dumps(SAVED | {"format_version": 2}), "'last_state' is missing"),
         (json.dumps(SAVED | {"params": {}}), "'k' must be a finite number, but is missing"),
         (json.dumps(SAVED | {"last_value": np.nan}), "'last_value' must be a finite"),
     ],

@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 import jaxchaos as jc
-from jaxchaos._fit.bands import bands
 
 OU, DT = jc.models.ou, 1 / 12
 START = {"kappa": 1, "theta": 0, "sigma": 1}
@@ -50,7 +49,7 @@ def test_every_result_is_that_of_the_exact_likelihood(kappa, count):
     criteria = best, 6 - 2 * best, 3 * np.log(count) - 2 * best
     np.testing.assert_allclose([fit.log_likelihood, fit.aic, fit.bic], criteria, atol=0.02)
     np.testing.assert_allclose(fit.residuals, law.cdf(xs[1:]), atol=1e-3)
-    edges = bands(*fit._series, np.arange(count), 0.9)
+    edges = fit._estimate.bands(0.9).ends[:, 0].T
     np.testing.assert_allclose(edges, law.interval(0.9), atol=1e-2 * law.std()[0])
 
 
@@ -112,7 +111,7 @@ def test_a_neural_drift_and_diffusion_with_optax(optimised):
         (TS[:3], XS[:3], "cannot determine 3 parameters"),
         (TS, 0 * XS, "never changes"),
         (TS, np.exp(-TS / 10), "drift alone explains"),
-        (TS, np.stack([XS, XS], 1), "scalar models"),
+        (TS, np.stack([XS, XS], 1), "shape of one observation"),
         ([TS], [XS, XS], "1 series and xs 2"),
         ([TS, TS[::-1]], [XS, XS], r"ts\[1\] must be strictly increasing"),
     ],

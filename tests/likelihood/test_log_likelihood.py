@@ -36,6 +36,32 @@ def test_cir_under_jit_and_in_a_plain_call(dt):
     np.testing.assert_allclose(jc.log_likelihood(CIR, ts, xs, ARGS), values, atol=1e-10)
 
 
+def test_a_missing_value_counts_0_and_lengthens_the_next_step():
+    ts, xs, exact = simulate(1 / 52)
+    xs[[5, 6, 200]], exact[[4, 5, 199]] = np.nan, 0
+    exact[6] = law(xs[4], 3 / 52, **ARGS).logpdf(xs[7])
+    for function in jc.log_likelihood, compiled:
+        np.testing.assert_allclose(function(CIR, ts, xs, ARGS), exact, atol=1e-4)
+
+
+@pytest.mark.parametrize("drift", ["k*(m - x)", "k*sin(m - x)"])
+def test_float32_far_from_0(float32, drift):
+    rng, decay, moves = np.random.default_rng(0), np.exp(-0.1), [0.0]
+    spread = 1e-3 * np.sqrt((1 - decay**2) / 2)
+    for _ in range(50):
+        moves.append(rng.normal(decay * moves[-1], spread))
+    moves, ts = np.array(moves), np.arange(51) / 10
+    exact = stats.norm.logpdf(moves[1:], decay * moves[:-1], spread)
+    sde = jc.SDE.from_formulas(drift, "0.001")
+
+    def logs(k):
+        return jc.log_likelihood(sde, ts, 1e4 + moves, {"k": k, "m": 1e4})
+
+    for values in logs(1.0), jax.jit(logs)(1.0):
+        assert values.dtype == jnp.float32
+        np.testing.assert_allclose(values, exact, atol=1e-3)
+
+
 def test_long_steps_are_refined_in_a_plain_call_and_on_request():
     args = ARGS | {"kappa": 2.0}
     ts, xs, exact = simulate(1.0, args)
@@ -108,9 +134,9 @@ def test_under_jit_only_the_steps_outside_the_domain_are_nan():
         ([0, 1, 2], [0.1, 0.2], "one length"),
         ([0], [0.1], "at least 2"),
         ([0, 1, 1], [0.1, 0.2, 0.1], r"ts\[2\] = 1 follows 1"),
-        ([0, 1, 2], [0.1, np.nan, 0.1], r"xs\[1\] is nan"),
-        ([0, 1, 2], np.ma.masked_equal([0.1, 9, 0.1], 9), r"xs\[1\] is nan"),
-        ([0, 1, 2], np.ones((3, 2)), "scalar models"),
+        ([0, 1, 2], [0.1, np.inf, 0.1], r"xs\[1\] is infinite"),
+        ([0, 1, 2], np.ma.masked_equal([9, 0.1, 0.1], 9), r"xs\[0\] is missing"),
+        ([0, 1, 2], np.ones((3, 2)), "shape of one observation"),
         (np.arange(2).astype("datetime64[D]"), [0.1, 0.2], "dates as years"),
         ([0, 1, 2], [0.1, 0.2, -0.1], r"xs\[2\] is -0.1.*not finite"),
         ([0, 1, 2], [0.1, 0.0, 0.1], r"xs\[1\] is 0.*diffusion is 0"),
