@@ -3,11 +3,13 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 from typer.testing import CliRunner
 
+import jaxchaos as jc
 from jaxchaos._cli import app
 from jaxchaos._files.saved_fit import read_fit
 
@@ -83,6 +85,46 @@ def test_models_are_ranked_saved_and_drawn(table, tmp_path):
     assert saved.params["kappa"] == pytest.approx(-np.log(line.slope), rel=1e-3)
 
 
+def forecast(path, *options):
+    arguments = ["solve", "--params", str(path), "--json", "--points", "2", *options]
+    return json.loads(CliRunner().invoke(app, arguments, catch_exceptions=False).stdout)
+
+
+def test_a_fit_saved_in_format_1_still_gives_its_forecast():
+    path = Path(__file__).with_name("fit_format_1.json")
+    saved, found = json.loads(path.read_text()), forecast(path)
+    kappa, sigma, theta = (saved["params"][name] for name in ("kappa", "sigma", "theta"))
+    mean = theta + (saved["last_value"] - theta) * np.exp(-kappa)
+    assert saved["format_version"] == 1 and found["params"] == saved["params"]
+    assert found["mean"][1] == pytest.approx(mean, rel=1e-4)
+    assert found["variance"][1] == pytest.approx(
+        -(sigma**2) * np.expm1(-2 * kappa) / 2 / kappa, 1e-3
+    )
+
+
+def test_two_noisy_columns_are_fitted_saved_drawn_and_forecast(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "two.csv"
+    walks = np.cumsum(rng.normal(0.5, [1, 2], (80, 2)), axis=0)
+    ys = rng.normal(walks @ [[1, 1], [0, 1]], 0.7)
+    ys[7, 0] = ys[20, 1] = np.nan
+    path.write_text("t,a,b\n" + "\n".join(f"{t},{a},{b}" for t, (a, b) in enumerate(ys)))
+    lines = "dp = m*dt + dW1", "dq = m*dt + g*dW2"
+    options = "--column a,b --observe p --observe p+q --noise s --set m=1 --set g=1 --json".split()
+    options += [*(f"--equation={line}" for line in lines), "--plot", tmp_path / "fit.png"]
+    text = run(path, *options).stdout
+    saved, sde = json.loads(text), jc.SDE.from_equations("\n".join(lines))
+    seen = {"observe": lambda t, x, a: x.cumsum(), "noise": lambda t, x, a: a["s"]}
+    fit = jc.fit_series(sde, np.arange(80), ys, {"g": 2.0, "m": 0.5, "s": 0.7}, **seen)
+    assert saved["format_version"] == 2 and saved["column"] == ["a", "b"]
+    assert saved["params"] == pytest.approx(jax.tree.map(float, fit.params), rel=1e-3)
+    assert saved["residuals"][6][0] is None
+    (tmp_path / "fit.json").write_text(text)
+    found, (g, m) = forecast(tmp_path / "fit.json"), (saved["params"][name] for name in "gm")
+    mean, std = (np.array(saved["filtered"][key][-1]) for key in ("mean", "std"))
+    np.testing.assert_allclose(found["mean"][1], mean + m, rtol=1e-6)
+    np.testing.assert_allclose(found["variance"][1], std**2 + [1, g * g], rtol=1e-3)
+
+
 def test_the_table_and_what_was_assumed(table):
     result = run(table, "--model", "ou", "--rows", "11:")
     assert "Read 110 values of 'level'" in result.stderr
@@ -97,6 +139,14 @@ def test_the_table_and_what_was_assumed(table):
         ("--model ou --set kapa=1", "kapa, which is no parameter"),
         ("--model ou --set sigma=-1", "outside its bounds"),
         ("--drift mu --diffusion s --set mu=0", "--set s=VALUE"),
+        ("--model duffing", "columns named x, v"),
+        ("--model duffing --column level", r"1 column\(s\) were read, for x, v"),
+        ("--model duffing --observe x", "--x0 x0,v0"),
+        ("--model duffing --observe x --x0 1", "a value for each of x, v"),
+        ("--model duffing --observe x --x0 1,v", "such as v0"),
+        ("--model duffing --observe x --x0 1,v0", "--set v0=VALUE"),
+        ("--model duffing --observe x+ --x0 1,0", "Cannot read --observe"),
+        ("--model ou --noise 1,2", "2 formulas for 1 column"),
         ("--model ou --rows 5-9", "FIRST:LAST"),
         ("--drift 0 --diffusion s*sqrt(x) --set s=1", r"data row \d+ is -.*not finite"),
     ],

@@ -292,3 +292,12 @@ def test_long_file_is_read_exactly(read):
 def test_import_does_not_load_pandas():
     code = "import sys, jaxchaos._files.read_series; print('pandas' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+@pytest.mark.parametrize(("repeats", "expected"), [("first", 2), ("last", 4), ("mean", 3)])
+def test_several_columns_keep_each_row_that_has_a_value(tmp_path, repeats, expected):
+    path = tmp_path / "two.csv"
+    path.write_text("t,a,b\n3,5,\n2,,\n1,2,7\n1,4,\n0,1,6\n")
+    series = read_series(path, column=["b", 2], repeats=repeats)
+    assert series.column == ("b", "a") and series.ts.tolist() == [0, 1, 3]
+    np.testing.assert_array_equal(series.xs, [[6, 1], [7, expected], [np.nan, 5]])

@@ -100,6 +100,17 @@ def test_moments_of_cir_and_a_warning_where_the_method_is_too_coarse():
     np.testing.assert_allclose([fit.params[n] for n in start], [kappa, theta, sigma], rtol=2e-2)
 
 
+def test_moments_of_cir_over_a_long_horizon():
+    kappa, theta, sigma, ts = 1.5, 0.5, 0.4, np.linspace(0.5, 4, 8)
+    decay, cir = np.exp(-kappa * ts), jc.models.cir
+    variance = sigma**2 / kappa * (decay - decay**2 + theta / 2 * (1 - decay) ** 2)
+    moments = {"mean": theta + (1 - theta) * decay, "variance": variance}
+    start = dict.fromkeys(cir.parameters, 1.0)
+    fit = jc.fit_moments(cir.sde, 1.0, ts, start, bounds=cir.bounds, **moments)
+    assert fit.converged
+    np.testing.assert_allclose([fit.params[n] for n in start], [kappa, theta, sigma], rtol=1e-3)
+
+
 def test_moments_of_a_vector_model_with_missing_values():
     def matrix(p):
         return jnp.array([[0, 1], [-p["spring"], -p["friction"]]])
