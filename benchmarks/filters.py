@@ -148,7 +148,7 @@ def cir_series(rng: np.random.Generator, length: int) -> np.ndarray:
 
 def coverage(report: Report) -> None:
     """Every fit starts at 1.5 times the truth. One without a standard error does not cover."""
-    count, length = (1, 40) if report.tiny else (60, 300)
+    count, length = (1, 40) if report.tiny else (100, 300)
     cases = {
         "noisy CIR": (jc.models.cir.sde, CIR_TRUTH, cir_series, 0.25, {"noise": SEEN["noise"]}),
         "Duffing": (DUFFING, TRUTH, duffing_series, STEP, SEEN),

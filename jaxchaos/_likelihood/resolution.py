@@ -19,7 +19,7 @@ from .._support.compilation import compiled
 from .._support.types import AnyArray
 from .filter import Level, cell_filter
 from .kalman import kalman_filter, varies
-from .levels import MAX_AXES, ONE_CELL, levels_of, nonlinear_components
+from .levels import MAX_AXES, ONE_CELL, levels_of, may_branch, nonlinear_components
 from .observed import Filtered, is_linear
 from .regrouping import Grid
 from .series import Intervals, Series
@@ -31,6 +31,7 @@ BLEND = 0.7  # From this share of a tolerance on, the next choice has a part.
 EXACT = 1e-4  # The tolerance of Kalman's filter, where the coefficients vary in time.
 # Of the gap to the coarser choice, what is taken as the finer one's error.
 STEP_SHARE, CELL_SHARE = 1 / 3, 0.6
+ROUGH_SHARE = 2.0  # If the drift jumps in x, finer cells gain little and unevenly.
 # The most steps in all, and pairs of cells times entries of a covariance. Each takes a minute.
 STEP_BUDGET, CELL_BUDGET = 1_000_000, 4_000_000_000
 
@@ -123,9 +124,14 @@ def resolve(
     work = [count * a.stretches * (a.grid.cells * structure.size) ** 2 for a in levels]
     finest = max(1, int(np.searchsorted(work, CELL_BUDGET)) - 1)
 
+    share = ROUGH_SHARE if structure.possible_jumps("drift") else CELL_SHARE
+
     def in_cells(coarse: Setting) -> Resolved:
         steps = [max(coarse.steps, level.stretches) for level in levels[: finest + 1]]
-        return climb(list(map(Setting, range(len(steps)), steps)), CELL_SHARE, tolerance, None)
+        rungs = list(map(Setting, range(len(steps)), steps))
+        if finest > 1 and may_branch(structure):  # The first level would miss that too.
+            rungs[0] = rungs[2]
+        return climb(rungs, share, tolerance, None)
 
     most = max(min(MAX_STEPS, STEP_BUDGET // count), 2 * levels[0].stretches)
     steps = [n for n in 2 ** np.arange(9) if levels[0].stretches <= n <= most]
@@ -174,8 +180,8 @@ def doubts(structure: Structure, found: Resolved, series: Series, ends: AnyArray
             f"The log-likelihood may be off by {found.error:.2g}, most of all at "
             f"{series.name(worst)}, even with the finest filter. The "
             "cause may be a value that is far from what the model expects, a state next to where "
-            "its noise vanishes (use its logarithm), or observations too far apart. Check the "
-            "parameters and the unit of time."
+            "its noise vanishes (use its logarithm), a drift that jumps, or observations too far "
+            "apart. Check the parameters and the unit of time."
         ]
     if not is_linear(structure) and (count := len(nonlinear_components(structure))) > MAX_AXES:
         return [
