@@ -46,13 +46,6 @@ def nonlinear_components(structure: Structure) -> tuple[int, ...]:
 
 
 @functools.lru_cache(maxsize=256)
-def may_branch(structure: Structure) -> bool:
-    """Whether the default grid has one axis, and a product with another component may fold it."""
-    own = nonlinear_components(structure)
-    return len(own) == 1 and any(len(pair) > 1 for pair in _pairs(structure))
-
-
-@functools.lru_cache(maxsize=256)
 def levels_of(structure: Structure) -> tuple[Level, ...]:
     """At least two. The first is for comparison, and the second is the default."""
     if structure.size > MAX_STATES:
@@ -74,5 +67,6 @@ def levels_of(structure: Structure) -> tuple[Level, ...]:
         # Only a scalar surely has noise that smooths out the windows within a short stretch.
         overlap = 0.6 if n > 1 and structure.size > 1 else 0.5
         grid = Grid((*own, *others)[: len(counts)], counts, tuple(reaches), overlap)
-        levels.append(Level(grid, 2 ** (n + 1 + (structure.size == 1) - more)))
+        # Each level is finer in time too: two that are alike there can agree, and both be wrong.
+        levels.append(Level(grid, 4 * n if more else 2 ** (n + 1 + (structure.size == 1))))
     return tuple(levels)

@@ -19,7 +19,7 @@ from .._support.compilation import compiled
 from .._support.types import AnyArray
 from .filter import Level, cell_filter
 from .kalman import kalman_filter, varies
-from .levels import MAX_AXES, ONE_CELL, levels_of, may_branch, nonlinear_components
+from .levels import MAX_AXES, ONE_CELL, levels_of, nonlinear_components
 from .observed import Filtered, is_linear
 from .regrouping import Grid
 from .series import Intervals, Series
@@ -128,10 +128,7 @@ def resolve(
 
     def in_cells(coarse: Setting) -> Resolved:
         steps = [max(coarse.steps, level.stretches) for level in levels[: finest + 1]]
-        rungs = list(map(Setting, range(len(steps)), steps))
-        if finest > 1 and may_branch(structure):  # The first level would miss that too.
-            rungs[0] = rungs[2]
-        return climb(rungs, share, tolerance, None)
+        return climb(list(map(Setting, range(len(steps)), steps)), share, tolerance, None)
 
     most = max(min(MAX_STEPS, STEP_BUDGET // count), 2 * levels[0].stretches)
     steps = [n for n in 2 ** np.arange(9) if levels[0].stretches <= n <= most]
