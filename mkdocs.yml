@@ -18,6 +18,7 @@ nav:
       - Walls: walls.md
       - Recipes: recipes.md
       - Calibration: calibration.md
+      - Noise and hidden states: measurements.md
       - Batches and devices: batches.md
       - The command: command.md
       - Reading files: files.md

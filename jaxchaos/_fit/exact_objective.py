@@ -24,8 +24,6 @@ from .estimate import SeriesProblem
 
 # The work of one evaluation, in single expansions, that each level of refinement may add.
 BUDGET = 60_000
-# The estimated error of the log-likelihood that is not worth refining.
-NEGLIGIBLE = 0.02
 LONG = 20_000  # Steps, from which on running takes longer than compiling.
 
 

@@ -17,20 +17,19 @@ from .._search.optimisers import Optimiser
 from .._search.parameters import Vector
 from .bands import bands
 from .estimate import NOT_FINITE, Bands, Estimate, SeriesProblem, Show, States
-from .exact_objective import LONG, NEGLIGIBLE, ExactLikelihood, Group
+from .exact_objective import LONG, ExactLikelihood, Group
 from .filter_search import FilterLikelihood
 from .fit import progress
 
-DOUBTFUL = 0.1  # The estimated error of the log-likelihood that earns a warning.
+# The estimated error of the log-likelihood that earns a warning, that is not worth refining, and
+# that is not for a network.
+DOUBTFUL, NEGLIGIBLE, LOOSE = 0.1, 0.02, 1.0
 REFINEMENTS = 3
 MAX_DIFFERENCED = 8
-# The work of the accurate search's steps together.
-WORK = 1_500_000
-SAMPLE = 2048
+WORK = 1_500_000  # Of the accurate search's steps together.
+SAMPLE, CHECKED, MAX_BANDS = 2048, 256, 600  # Steps.
 FEW = 12  # Parameters. A model with more may be a network.
-CHECKED, LOOSE = 256, 1.0
 OVERFIT = 1.0  # A gain in a network's log-likelihood that chance explains.
-MAX_BANDS = 600
 
 
 @dataclasses.dataclass(frozen=True)
