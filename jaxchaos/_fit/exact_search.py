@@ -18,7 +18,7 @@ from .._search.parameters import Vector
 from .bands import bands
 from .estimate import NOT_FINITE, Bands, Estimate, SeriesProblem, Show, States
 from .exact_objective import LONG, ExactLikelihood, Group
-from .filter_search import FilterLikelihood
+from .filter_objective import FilterLikelihood
 from .fit import progress
 
 # The estimated error of the log-likelihood that earns a warning, that is not worth refining, and

@@ -56,8 +56,8 @@ def cell_filter(
             def seen() -> tuple[Nodes, tuple[Array, Array]]:
                 joint = law(own, number)
                 # Earlier columns may have fixed this one.
-                before = law(nodes, number).forecast.variance() if len(ys) > 1 else 0
-                spread = joint.forecast.variance() > tiny * before
+                before = law(nodes, number).forecast.variance() if len(ys) > 1 else 0.0
+                spread = joint.forecast.has_density(tiny * before)
                 new, logs = updated(own, joint, y)
                 found = jnp.where(spread, logs, jnp.nan), joint.forecast.below(y)
                 return jax.tree.map(functools.partial(jnp.where, spread), new, own), found

@@ -16,13 +16,14 @@ from .._support.numerics import cast, full_precision
 from .._support.progress import activity
 from .._support.types import Args, Coefficient
 from . import refinement, resolution
-from .observed import FirstState, Noise, Observation, is_filtered
+from .observed import FirstState, Noise, Observation, is_filtered, is_linear
 from .possible import check_densities, check_start
 from .refinement import Refinement, chunk_size, in_chunks, log_density
 from .rounding import far_levels, moved
 from .series import Label, Series, Steps, checked_series, one_series
 
 MAX_SUBSTEPS = 256
+STABLE = 16  # With fewer steps, a filter's NaN may be their fault.
 # The work that refinement may take, in single expansions, and the error that earns a warning.
 BUDGET, DOUBTFUL = 600_000, 0.05
 
@@ -117,17 +118,21 @@ def _by_filter(model: TracedModel, series: Series, whole: bool, substeps: int | 
     series = series._replace(ts=ts, xs=xs)
     with eval_context():  # A call on constants inside `jit` is checked too.
         check_start(model, series, whole)
-    known, doubts = functools.partial(resolution.known_logs, model, intervals), []
+
+    def known(setting: resolution.Setting) -> np.ndarray:
+        found = resolution.filtered(model, intervals, setting)
+        if substeps or is_linear(structure) or setting.steps >= STABLE:
+            check_densities(found, series, np.asarray(ends))
+        return np.where(intervals.first, 0, found.logs)
+
+    doubts = []
     if substeps is None:
         with activity() as show:
             count = len(intervals.t)
             found = resolution.resolve(structure, count, known, show, None if concrete else traced)
-        logs, setting = found.logs, found.setting
-        doubts = resolution.doubts(structure, found, series, ends)
+        logs, doubts = found.logs, resolution.doubts(structure, found, series, ends)
     else:
         logs = (known if concrete else traced)(setting)
-    if np.isnan(np.asarray(concrete_value(logs), float)).any():
-        check_densities(resolution.filtered(model, intervals, setting), series, np.asarray(ends))
     for doubt in doubts:
         warn(doubt)
     return jnp.asarray(logs[ends[1:]], structure.dtype)

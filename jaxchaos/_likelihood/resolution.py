@@ -59,7 +59,7 @@ def default_setting(structure: Structure, substeps: int | None = None) -> Settin
         return Setting(0, substeps or 4)
     stretches = [level.stretches for level in levels_of(structure)]
     steps = substeps + substeps % 2 if substeps else stretches[1]
-    return Setting(max(1, *(n for n, own in enumerate(stretches) if own <= steps), 1), steps)
+    return Setting(max(sum(own <= steps for own in stretches) - 1, 1), steps)
 
 
 def run_filter(
@@ -89,10 +89,6 @@ def filtered(
         return jax.tree.map(np.asarray, found)
 
 
-def known_logs(model: TracedModel, intervals: Intervals, setting: Setting) -> Logs:
-    return np.where(intervals.first, 0, filtered(model, intervals, setting).logs)
-
-
 def traced_logs(model: TracedModel, intervals: Intervals, setting: Setting) -> Logs:
     logs = _fixed_steps(model, intervals, *setting, ()).logs
     return jnp.where(intervals.first, 0, logs)
@@ -118,12 +114,11 @@ def resolve(
 
     climb = functools.partial(_climb, known, functools.cache(traced) if traced else known)
     if is_linear(structure):
-        pieces = 2 ** np.arange(1, 9) if varies(structure) else [4, 4]
+        pieces = 2 ** np.arange(3, 9) if varies(structure) else [4, 4]
         return climb([Setting(0, int(n)) for n in pieces], STEP_SHARE, EXACT, None)
     levels = levels_of(structure)
     work = [count * a.stretches * (a.grid.cells * structure.size) ** 2 for a in levels]
     finest = max(1, int(np.searchsorted(work, CELL_BUDGET)) - 1)
-
     share = ROUGH_SHARE if structure.possible_jumps("drift") else CELL_SHARE
 
     def in_cells(coarse: Setting) -> Resolved:
@@ -175,10 +170,10 @@ def doubts(structure: Structure, found: Resolved, series: Series, ends: AnyArray
         worst = int(np.searchsorted(ends, np.argmax(np.abs(found.errors))))
         return [
             f"The log-likelihood may be off by {found.error:.2g}, most of all at "
-            f"{series.name(worst)}, even with the finest filter. The "
-            "cause may be a value that is far from what the model expects, a state next to where "
-            "its noise vanishes (use its logarithm), a drift that jumps, or observations too far "
-            "apart. Check the parameters and the unit of time."
+            f"{series.name(worst)}, even with the finest filter. The cause may be a value far from "
+            "what the model expects, a state next to where its noise vanishes (use its "
+            "logarithm), a drift that jumps, or observations too far apart. Check the parameters "
+            "and the unit of time."
         ]
     if not is_linear(structure) and (count := len(nonlinear_components(structure))) > MAX_AXES:
         return [

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._expansion import quadrature
 from .._law.conditionals import normal_cdf
@@ -70,6 +70,11 @@ class Forecast(NamedTuple):
         return jnp.sum(
             self.mass * (self.std**2 + (self.mean - jnp.sum(self.mass * self.mean)) ** 2)
         )
+
+    def has_density(self, least: Scalar | float) -> Bool[Array, ""]:
+        """Whether the cells have more variance than this, and than rounding gives them."""
+        rounding = 4 * jnp.finfo(self.mean.dtype).eps * self.mean
+        return jnp.sum(self.mass * (self.std**2 - rounding**2)) > least
 
     def quantile(self, probability: Scalar) -> Scalar:
         def halve(_: Array, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:

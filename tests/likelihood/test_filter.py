@@ -212,12 +212,14 @@ def test_mistakes(options, message):
         jc.log_likelihood(SPRING, [0, 1, 2], [0.5, 0.2, 0.1], ARGS, **options)
 
 
-def test_what_a_nonlinear_model_cannot_start_from():
+def test_mistakes_with_a_nonlinear_model():
     ts, ys = [0, 1], [0.5, 0.2]
     with pytest.raises(ValueError, match="Only an affine observe"):
         jc.log_likelihood(CIR, ts, ys, CIR_ARGS, observe=lambda t, x, a: x * x)
     with pytest.raises(ValueError, match="Start inside"):
         jc.log_likelihood(CIR, ts, ys, CIR_ARGS, noise=0.1, x0=-1.0)
+    with pytest.raises(ValueError, match=r"xs\[1\] has no density"):
+        jc.log_likelihood(jc.SDE.from_formulas("-x^3", "0"), ts, ys, noise=np.zeros(1))
     wide = jc.SDE(lambda t, x, a: -(x**3), lambda t, x, a: jnp.eye(9))
     with pytest.raises(ValueError, match="at most 8 states"):
         jc.log_likelihood(wide, ts, ys, observe=first, x0=np.full(9, 0.5))
