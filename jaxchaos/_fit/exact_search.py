@@ -70,7 +70,6 @@ def maximise(problem: SeriesProblem, optimiser: Optimiser, steps: int, show: Sho
     own, report = ExactLikelihood(problem), progress(show, "log-likelihood", -1)
     refinement.check_domain(own.first, own.steps, own.label)
     objective, found = _by_euler(own, optimiser, steps, show)
-    _check_noise(own, found.point.vector)
     # A network's estimate is too loose to gain from substeps that change little.
     flexible, spared, turn = objective.flexible, LOOSE if objective.flexible else NEGLIGIBLE, 0
     plan = own.plan(found.point.vector, show, spared)
@@ -132,6 +131,7 @@ def _by_euler(
     )
     if found is None or not _flexible(found):
         found = search(steps)
+    _check_noise(own, found.point.vector)
     if found.converged and not _flexible(found):
         return euler, found
     # One point for each halving of what was left to gain.
