@@ -102,7 +102,7 @@ def refine(
     return plan
 
 
-def _beyond(which: Indices, errors: Values, negligible: float) -> Indices:
+def _beyond(which: Indices, errors: Values, negligible: float) -> Int[np.ndarray, " kept"]:
     """These steps, the worst first, or none of them if their errors together can be spared."""
     return (
         which[np.argsort(-errors[which], kind="stable")]
