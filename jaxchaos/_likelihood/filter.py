@@ -38,7 +38,8 @@ def cell_filter(
     model: TracedModel, intervals: Intervals, level: Level, steps: Array | int, probabilities: Array
 ) -> Filtered:
     """With an even number of steps in each interval. Reverse mode needs it to be an int."""
-    given, tiny = "mean" in model.structure.jaxprs, jnp.finfo(model.structure.dtype).eps ** 0.7
+    given = "mean" in model.structure.jaxprs
+    tiny = float(jnp.finfo(model.structure.dtype).eps) ** 0.7
 
     def advance(nodes: Nodes, interval: Intervals) -> tuple[Nodes, Filtered]:
         t, dt, ys, first = map(jnp.asarray, interval)
