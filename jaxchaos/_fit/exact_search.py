@@ -1,7 +1,6 @@
 """Maximum likelihood for an exactly observed scalar: Euler's optimum, then the accurate one."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 
@@ -10,14 +9,15 @@ from jaxtyping import Float
 
 from .._likelihood import refinement, resolution
 from .._likelihood.refinement import Refinement
-from .._search.curvature import MAX_PARAMETERS, WEAK, wide_steps
-from .._search.minimise import Optimum, first_rounds, minimise, without_hessian
+from .._search.curvature import MAX_PARAMETERS, wide_steps
+from .._search.minimise import Optimum, minimise, without_hessian
 from .._search.objective import Objective, Plane
 from .._search.optimisers import Optimiser
 from .._search.parameters import Vector
 from .bands import bands
-from .estimate import NOT_FINITE, Bands, Estimate, SeriesProblem, Show, States
+from .estimate import Bands, Estimate, SeriesProblem, Show, States
 from .exact_objective import LONG, ExactLikelihood, Group
+from .exact_start import by_euler
 from .filter_objective import FilterLikelihood
 from .fit import progress
 
@@ -27,9 +27,7 @@ DOUBTFUL, NEGLIGIBLE, LOOSE = 0.1, 0.02, 1.0
 REFINEMENTS = 3
 MAX_DIFFERENCED = 8
 WORK = 1_500_000  # Of the accurate search's steps together.
-SAMPLE, CHECKED, MAX_BANDS = 2048, 256, 600  # Steps.
-FEW = 12  # Parameters. A model with more may be a network.
-OVERFIT = 1.0  # A gain in a network's log-likelihood that chance explains.
+SAMPLE, MAX_BANDS = 2048, 600  # Steps.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +67,7 @@ def maximise(problem: SeriesProblem, optimiser: Optimiser, steps: int, show: Sho
     """The accurate likelihood is refined until its steps are short enough at its own optimum."""
     own, report = ExactLikelihood(problem), progress(show, "log-likelihood", -1)
     refinement.check_domain(own.first, own.steps, own.label)
-    objective, found = _by_euler(own, optimiser, steps, show)
+    objective, found = by_euler(own, optimiser, steps, show)
     # A network's estimate is too loose to gain from substeps that change little.
     flexible, spared, turn = objective.flexible, LOOSE if objective.flexible else NEGLIGIBLE, 0
     plan = own.plan(found.point.vector, show, spared)
@@ -100,69 +98,6 @@ def maximise(problem: SeriesProblem, optimiser: Optimiser, steps: int, show: Sho
     below[own.ends, 0] = own.probabilities(found.point.vector, plan, own.every, own.steps.y)
     doubts = [] if error <= DOUBTFUL else [refinement.advice(plan, own.label)]
     return ExactEstimate(problem, found, total, error, doubts, below, plan, groups, spans, plane)
-
-
-def _by_euler(
-    own: ExactLikelihood, optimiser: Optimiser, steps: int, show: Show
-) -> tuple[Objective, Optimum]:
-    """A flexible model overfits Euler's likelihood, which reads σ at the observations alone.
-
-    So where that has no clear optimum, the accurate one picks a point from the search's path.
-    """
-    euler = own.objective([Group(0, own.every)], progress(show, "Euler log-likelihood", -1))
-    path = [euler(own.parameters.start)]
-    if path[0].loss == math.inf:
-        raise ValueError(NOT_FINITE)
-
-    def recorded(vector: Vector) -> tuple[float, Vector]:
-        if (point := euler(vector)).loss < path[-1].loss:
-            path.append(point)
-        return point.loss, point.gradient
-
-    objective = dataclasses.replace(euler, value_and_gradient=recorded, show=lambda _: None)
-    search = functools.partial(
-        minimise, objective, path[0], optimiser, tree=own.parameters.template
-    )
-    count = len(euler.start)
-    found = (
-        first_rounds(objective, path[0])
-        if optimiser is None and FEW < count <= MAX_PARAMETERS
-        else None
-    )
-    if found is None or not _flexible(found):
-        found = search(steps)
-    _check_noise(own, found.point.vector)
-    if found.converged and not _flexible(found):
-        return euler, found
-    # One point for each halving of what was left to gain.
-    left = np.array([point.loss for point in path]) - found.point.loss
-    some = np.unique(np.floor(-np.log2(np.clip(left, 0.5, 1e3))), return_index=True)[1]
-    points = [*(path[i] for i in some), found.point]
-    losses = np.array([_checked_loss(own, point.vector) for point in points])
-    good = losses <= losses.min() + OVERFIT
-    if count > FEW and _flexible(found):
-        first = found._replace(point=points[np.argmax(good)], hessian=None)
-        return dataclasses.replace(euler, flexible=True), first
-    return euler, found if good[-1] else found._replace(point=points[np.argmin(losses)])
-
-
-def _flexible(found: Optimum) -> bool:
-    """Whether the data leave many of the parameters loose."""
-    if found.hessian is None:
-        return True
-    unit = np.maximum(np.abs(np.diag(found.hessian)), 1e-200) ** -0.5
-    scaled = np.nan_to_num(unit[:, None] * found.hessian * unit[None]).clip(-1e100, 1e100)
-    loose = found.unidentified if found.converged else np.linalg.eigvalsh(scaled) < 10 * WEAK
-    return bool(loose.mean() > 0.2)
-
-
-def _checked_loss(own: ExactLikelihood, vector: Vector) -> float:
-    """With substeps for the steps that are least like Euler's."""
-    rough, values = (own.densities(vector, own.every, n) for n in (0, 1))
-    with np.errstate(invalid="ignore"):
-        odd = np.argsort(-np.nan_to_num(np.abs(values - rough), nan=math.inf))[:CHECKED]
-    values[odd] = own.densities(vector, odd, 3)
-    return float(np.nan_to_num(-values.sum(), nan=math.inf, posinf=math.inf))
 
 
 def _search(
@@ -210,15 +145,3 @@ def _change(
         if len(which := np.intersect1d(which, short)):
             change[which] = np.abs(needed.values[which] - own.densities(vector, which, substeps))
     return change
-
-
-def _check_noise(own: ExactLikelihood, vector: Vector) -> None:
-    """Refuse data that the drift explains to the last digit, where no maximum exists."""
-    steps, rough = own.steps, own.densities(vector, own.every, 0)
-    with np.errstate(divide="ignore"):
-        exact = rough + np.log(np.maximum(np.abs(steps.x), np.abs(steps.y))) > -math.log(1e-13)
-    if exact.mean() > 0.25:
-        raise ValueError(
-            "The drift alone explains the series to its last digit, so the likelihood grows "
-            "without limit as the noise vanishes. Check the data, or fit it with fit_moments."
-        )

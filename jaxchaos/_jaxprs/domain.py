@@ -85,7 +85,9 @@ def _power(x: Array, y: Array) -> Array:
     fixed = jax.lax.stop_gradient(y)
     x, y, fixed = jnp.broadcast_arrays(x, y, fixed)
     sign = jnp.where(fixed % 1 == 0, 1 - 2 * (fixed % 2), 0).astype(x.dtype)
-    size = jnp.where(x == 0, 1, jnp.abs(x)) ** jnp.where(x > 0, y, fixed)
+    base, y = jnp.where(x == 0, 1, jnp.abs(x)), jnp.where(x > 0, y, fixed)
+    # The first has a gradient four times as fast, and loses a digit that float32 cannot spare.
+    size = jnp.exp(y * jnp.log(base)) if x.dtype == jnp.float64 else base**y
     at_zero = jnp.where(fixed == 0, 1, jnp.where(fixed == 1, x, 0))
     return jnp.where(x == 0, at_zero, jnp.where(x < 0, sign * size, size))
 

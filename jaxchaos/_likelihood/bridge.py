@@ -7,7 +7,6 @@ accuracy.
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,28 +17,29 @@ from jaxtyping import Array, Float
 
 from .._model.traced_model import TracedModel
 from .._support.derivatives import checkpoint
-from .._support.numerics import safe_divide
-from .._support.types import Time
+from .._support.numerics import LOG_ZERO, damping, runge_kutta, safe_divide
+from .._support.types import Scalar, Time
 from . import kalman
 from .series import Steps
 from .transition import (
+    COUNTS,
+    Aim,
+    Levels,
     Points,
-    Scalar,
+    aim_of,
     diffusion,
     drift,
     lamperti_distance,
-    shift_towards,
-    transition,
+    one_step,
+    whole_step,
 )
 
 # The widest gap between nodes, in standard deviations of one substep.
 SPACING = 0.85
-# The width of the points for a whole step, whose expansion is read at its centre only.
-NARROW = 0.45
 # A grid ends where σ changes by this factor between two nodes, as at the edge of the domain.
 ROUGH = 16.0
-# The log-weight of a node that is left out. An infinite one would give NaN gradients.
-LOG_ZERO = -1e30
+# What extrapolation may add to a log-density, and more for each squared deviation of the move.
+MOST_GAIN, OUTLIER = 0.5, 0.05
 
 Grids = Float[Array, "times nodes"]
 
@@ -63,35 +63,48 @@ def probability(model: TracedModel, step: Steps, substeps: int) -> Scalar:
 def log_density_and_cdf(
     model: TracedModel, step: Any, substeps: int, pinned: bool
 ) -> tuple[Scalar, Scalar]:
-    dt = step.dt / substeps
+    """Two levels of short steps, extrapolated. A cdf needs grids not `pinned` to the end."""
     if model.structure.gaussian:
         change, shift, variance = kalman.transition(model, step.t, step.dt, 2 * substeps)
         return kalman.gaussian(step.y - step.x - (change[0, 0] * step.x + shift[0]), variance[0, 0])
+    aim = aim_of(model, step)
     if substeps == 1:
-        shift = shift_towards(model, *step)
-        logs, below = transition(model, step.t, dt, step.x, shift, step.y[None], NARROW)
-        return logs[0], below[0]
-    times = step.t + dt * jnp.arange(substeps, dtype=dt.dtype)
+        (coarse, fine), (logs, below) = COUNTS, whole_step(model, step, aim)
+    else:
+        coarse, fine = substeps + 1, 2 * substeps + 2
+        logs, below = _over_grids(model, step, fine, aim.centre if pinned else None)
+    gain, rise = ((a[1] - a[0]) * coarse**2 / (fine**2 - coarse**2) for a in (logs, below))
+    # A search would seek out parameters at which the coarse level fails.
+    gain *= damping(jnp.minimum(jnp.abs(gain) / (MOST_GAIN + OUTLIER * aim.centre**2), 1e6) ** 2)
+    return logs[1] + gain, jnp.clip(below[1] + rise, 0, 1)
+
+
+def _over_grids(
+    model: TracedModel, step: Any, count: int, increment: Scalar | None
+) -> tuple[Levels, Levels]:
+    """The log-density and the cdf after half so many short steps, and after so many."""
+    dt, pinned = step.dt / count, increment is not None
+    times = step.t + dt * jnp.arange(count, dtype=dt.dtype)
     grids, widths = _grids(model, step, times, pinned)
-    count = grids.shape[1]
-    grids = jnp.concatenate([jnp.full((1, count), step.x), grids, jnp.full((1, count), step.y)])
-    widths = jnp.concatenate([widths, jnp.zeros_like(widths[:1])])
+    size = grids.shape[1]
+    grids = jnp.concatenate([jnp.full((1, size), step.x), grids, jnp.full((1, size), step.y)])
+    widths = jnp.pad(widths, ((1, 1), (0, 0)))
+    start = jnp.full(size, LOG_ZERO, dt.dtype).at[size // 2].set(0)
 
-    def advance(masses: Points, inputs: tuple[Array, ...]) -> tuple[Points, Scalar]:
-        t, starts, ends, width = inputs
-
-        def from_node(x: Scalar, aim: Scalar) -> tuple[Points, Points]:
-            shift = shift_towards(model, t, dt, x, aim) if pinned else jnp.zeros_like(x)
-            return transition(model, t, dt, x, shift, ends)
-
-        logs, below = jax.vmap(from_node)(starts, ends)
+    def advance(masses: Points, inputs: tuple[Array, ...]) -> tuple[Points, tuple[Scalar, Scalar]]:
+        first, t, share, starts, ends, width = inputs
+        aim = Aim(jnp.sqrt(share) * (increment if pinned else 0), jnp.ones_like(share))
+        masses = jnp.where(first, start, masses)
+        logs, below = jax.vmap(lambda x: one_step(model, t, share * step.dt, x, aim, ends))(starts)
         reached = logsumexp(masses[:, None] + logs, axis=0) + width
-        return reached, jnp.sum(jax.nn.softmax(masses) * below[:, 0])
+        return reached, (reached[0], jnp.sum(jax.nn.softmax(masses) * below[:, 0]))
 
-    masses = jnp.full(count, LOG_ZERO, dt.dtype).at[count // 2].set(0)
-    advance = checkpoint(advance, prevent_cse=False)
-    logs, below = jax.lax.scan(advance, masses, (times, grids[:-1], grids[1:], widths))
-    return logs[0], below[-1]
+    # Both levels share one loop, and so one compilation.
+    i = np.append(np.arange(0, count, 2), np.arange(count))
+    j = i + np.repeat([2, 1], [count // 2, count])
+    inputs = i == 0, times[i], ((j - i) / count).astype(dt.dtype), grids[i], grids[j], widths[j]
+    logs, below = jax.lax.scan(checkpoint(advance, prevent_cse=False), start, inputs)[1]
+    return logs[j == count], below[j == count]
 
 
 def _grids(model: TracedModel, step: Any, times: Points, pinned: bool) -> tuple[Grids, Grids]:
@@ -100,7 +113,7 @@ def _grids(model: TracedModel, step: Any, times: Points, pinned: bool) -> tuple[
     half, share = nodes(substeps, pinned) // 2, np.arange(1, substeps) / substeps
 
     def follow(x: Scalar, t: Time) -> tuple[Scalar, Scalar]:
-        x = _runge_kutta(lambda u, x: dt * drift(model, t + u * dt, x), x)[0]
+        x = runge_kutta(lambda u, x: dt * drift(model, t + u * dt, x), x, dt * drift(model, t, x))
         return x, x
 
     # The centre is the path without noise, moved by its share of what that path misses.
@@ -126,23 +139,15 @@ def _grids(model: TracedModel, step: Any, times: Points, pinned: bool) -> tuple[
 def _walk(model: TracedModel, t: Time, x: Scalar, gap: Scalar, count: int) -> tuple[Points, Array]:
     """Points at equal gaps of ∫ dx/σ from x on, and whether each was reached."""
 
+    def slope(_: float, x: Scalar) -> Scalar:
+        return gap * diffusion(model, t, x)
+
     def move(state: tuple[Scalar, Array], _: None) -> tuple:
         x, alive = state
-        after, first = _runge_kutta(lambda _, x: gap * diffusion(model, t, x), x)
-        change = safe_divide(gap * diffusion(model, t, after), first)
+        after = runge_kutta(slope, x, first := slope(0.0, x))
+        change = safe_divide(slope(0.0, after), first)
         alive &= (change > 1 / ROUGH) & (change < ROUGH)
         state = jnp.where(alive, after, x), alive
         return state, state
 
     return jax.lax.scan(move, (x, jnp.asarray(True)), length=count)[1]
-
-
-def _runge_kutta(slope: Callable[[Scalar, Scalar], Scalar], x: Scalar) -> tuple[Scalar, Scalar]:
-    """One classical step of length 1, and its first slope."""
-
-    def stage(k: Scalar, u: Scalar) -> tuple[Scalar, Scalar]:
-        k = slope(u, x + u * k)
-        return k, k
-
-    k = jax.lax.scan(stage, jnp.zeros_like(x), jnp.asarray([0, 0.5, 0.5, 1], x.dtype))[1]
-    return x + (k[0] + 2 * k[1] + 2 * k[2] + k[3]) / 6, k[0]

@@ -8,7 +8,6 @@ import functools
 import itertools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -16,7 +15,15 @@ from jaxtyping import Array, Float
 
 from .._expansion import quadrature
 from .._restart.nodes import Nodes
-from .._support.numerics import added, einsum, kahan_add, materialised, safe_divide, safe_sqrt
+from .._support.numerics import (
+    added,
+    damping,
+    einsum,
+    kahan_add,
+    materialised,
+    safe_divide,
+    safe_sqrt,
+)
 from .._support.types import AnyArray
 
 MOST_SKEW = 2.0
@@ -106,11 +113,6 @@ def from_moments(mass: Array, moments: list[Array], floor: float = 0.0) -> Cells
 
 def squared_skew(skew: Float[Array, "d d d cells"]) -> Float[Array, " cells"]:
     return jnp.sum(skew * skew, axis=(0, 1, 2))
-
-
-def damping(square: Array) -> Array:
-    """The factor that keeps a number with this square below 1, and leaves small ones alone."""
-    return jax.lax.rsqrt(jnp.sqrt(1 + square * square))
 
 
 def from_points(

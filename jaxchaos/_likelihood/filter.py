@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._model.traced_model import TracedModel
 from .._restart.increments import on_points
 from .._restart.kick import Field, in_turn, kicked, noises
 from .._restart.nodes import Nodes
-from .._restart.step import step
+from .._restart.step import inward, step
 from .._support.derivatives import checkpoint
 from .._support.numerics import einsum, materialised
 from .._support.types import Time
@@ -111,8 +110,7 @@ def _step(
 
     def time(share: float) -> Time:
         inside = 2 * (lead * min(share, 0.5) + (1 - lead) * max(share - 0.5, 0))
-        # A jump at either end belongs to the other side of it.
-        return t + length * (k.astype(dtype) + inside) + _inward(t, length, share)
+        return t + length * (k.astype(dtype) + inside) + inward(t, length, share)
 
     def one_noise(nodes: Nodes, sigma: Field, number: Array) -> Nodes:
         each = shares(size, dtype)
@@ -128,11 +126,6 @@ def _step(
         return as_nodes(cells, nodes)
 
     return step(model, time, length, nodes, in_turn(model, one_noise, backwards), lead)
-
-
-def _inward(t: Time, length: Time, share: float) -> Time:
-    rounding = 8 * np.finfo(t.dtype).eps * (jnp.abs(t) + 256 * length)
-    return jax.lax.stop_gradient(jnp.minimum(rounding, length / 100)) * (1 - 2 * share)
 
 
 def _joint_law(model: TracedModel, t: Time, nodes: Nodes, column: Array) -> Joint:

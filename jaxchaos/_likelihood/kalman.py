@@ -13,8 +13,8 @@ from .._law.conditionals import normal_cdf
 from .._model.traced_model import Structure, TracedModel
 from .._support.chunks import map_chunks
 from .._support.numerics import safe_divide, safe_sqrt
-from .._support.types import State, Time
-from .observed import Filtered, Scalar, first_gaussian
+from .._support.types import Scalar, State, Time
+from .observed import Filtered, first_gaussian
 from .series import Intervals
 
 DOUBLINGS = 20

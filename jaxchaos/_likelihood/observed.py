@@ -24,7 +24,6 @@ from .series import Series
 
 MAX_POINTS = 20_000
 
-Scalar = Float[Array, ""]
 Noise: TypeAlias = Coefficient | ArrayLike | None
 FirstState: TypeAlias = ArrayLike | Start | Callable[[Args], ArrayLike | Start] | None
 

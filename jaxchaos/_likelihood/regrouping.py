@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._support.numerics import added, materialised
+from .._support.numerics import added, damping, materialised
 from .cells import (
     Cells,
-    damping,
     from_moments,
     least_mass,
     least_variance,

@@ -1,49 +1,51 @@
-"""The density of one short step, from a chaos expansion that is centred on where it ends.
+"""The law of a scalar at one value, after a few of the restart's short steps.
 
-Adding a constant to the first Gaussian, W's increment, adds a multiple of σ to the drift. With
-that constant chosen so that the expansion's centre lands near the observation, the polynomial is
-read where it is most accurate, and a low order serves an outlier as well as a typical move.
-
-The expansion has order 4 in the first Legendre mode, order 2 in the second, and the tail
-correction. It is held as its values at 5 × 3 points.
+With the shape of W's path held at each point of a rule, the end is a function of W's increment
+alone. That is taken as a cubic about the increment that reaches the value, and inverted. So an
+outlier is served as well as a typical move.
 """
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
-from numpy.polynomial.hermite_e import hermeder, hermegauss, hermevander
 
 from .._expansion import quadrature
+from .._law.conditionals import normal_cdf
 from .._model.traced_model import TracedModel
-from .._support.numerics import einsum, safe_divide, safe_norm, safe_sqrt
-from .._support.types import Time
+from .._restart.kick import in_turn, lamperti_kick, reaching
+from .._restart.nodes import Nodes
+from .._restart.step import inward
+from .._restart.step import step as short_step
+from .._support.derivatives import checkpoint
+from .._support.numerics import LOG_ZERO, einsum, safe_divide, safe_norm
+from .._support.types import Scalar, Time
+from .kalman import gaussian
 from .series import Steps
 
-CONDITIONALS = 5
-# A quartic is followed over this share of the way to where it turns, and to REACH at most.
-MARGIN, REACH = 0.85, 40.0
-FLAT = 0.05
-LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-# Butcher's fifth-order method: the stages' times, then the shares of earlier slopes in each
-# later stage and in the result. One of fourth order would miss the tail's variance, a quartic in
-# time, and leave an error of first order in the segment's length.
-TIMES = 0, 1 / 4, 1 / 4, 1 / 2, 3 / 4, 1
-SHARES = (
-    (1 / 4,),
-    (1 / 8, 1 / 8),
-    (0, -1 / 2, 1),
-    (3 / 16, 0, 0, 9 / 16),
-    (-3 / 7, 2 / 7, 12 / 7, -12 / 7, 8 / 7),
-    (7 / 90, 0, 32 / 90, 12 / 90, 32 / 90, 7 / 90),
-)
+COUNTS = 2, 3  # Of the short steps in a whole one, at the two levels that are extrapolated.
+# The cubic goes through Gauss's points times a width. Narrow ones serve a centre best.
+GAUSS = quadrature.gauss([4]).points[0]
+NARROWEST, WIDEST = 0.15, 1.2
+FLAT = 0.1  # No slope is less than this share of that at the centre.
 
-Scalar = Float[Array, ""]
 Points = Float[Array, " points"]
+Levels = Float[Array, " levels"]
+
+
+class Aim(NamedTuple):
+    """Where the increments lie that take a step to its end, in their standard deviations."""
+
+    centre: Scalar
+    width: Scalar
+
+    def points(self) -> Points:
+        return self.centre + self.width * GAUSS.astype(self.width.dtype)
 
 
 def drift(model: TracedModel, t: Time, x: Scalar) -> Scalar:
@@ -73,99 +75,88 @@ def domain_faults(model: TracedModel, step: Steps) -> Bool[Array, "2 3"]:
 
 def euler(model: TracedModel, step: Steps) -> Scalar:
     """The log-density of Euler's Gaussian, which is cheap and gives a fit its start."""
-    t, x = jnp.asarray(step.t + step.dt / 2), jnp.asarray(step.x)
-    spread = jnp.abs(diffusion(model, t, x)) * jnp.sqrt(step.dt)
-    z = (step.y - x - drift(model, t, x) * step.dt) / spread
-    return -jnp.square(z) / 2 - jnp.log(spread) - LOG_ROOT_TWO_PI
+    t, dt, x, y = map(jnp.asarray, step)
+    b, sigma = (f(model, t + dt / 2, x) for f in (drift, diffusion))
+    return gaussian(y - x - b * dt, sigma * sigma * dt)[0]
 
 
-def shift_towards(model: TracedModel, t: Time, dt: Time, x: Scalar, y: Scalar) -> Scalar:
-    """Roughly the value of the first Gaussian that takes x to y."""
-    t = t + dt / 2
-    return lamperti_distance(model, t, x, y) / jnp.sqrt(dt) - jnp.sqrt(dt) * safe_divide(
-        2 * drift(model, t, (x + y) / 2), diffusion(model, t, x) + diffusion(model, t, y)
-    )
+def aim_of(model: TracedModel, step: Steps) -> Aim:
+    """The shape of a path matters as far as the drift in units of the noise varies."""
+    t, dt, x, y = map(jnp.asarray, step)
+    t, middle, root = t + dt / 2, (x + y) / 2, jnp.sqrt(dt)
+    s = root * diffusion(model, t, middle)
+    sides = middle + s * np.array([-0.5, 0.5], x.dtype)
+    b, sigma = (jax.vmap(functools.partial(f, model, t))(sides) for f in (drift, diffusion))
+    move = safe_divide(dt * (b[0] + b[1]) - root * (sigma[1] - sigma[0]), 2 * s)
+    change = safe_divide(dt * root * (b[1] * sigma[0] - b[0] * sigma[1]), s * s) ** 2
+    width = jnp.sqrt(NARROWEST**2 + WIDEST**2 * change / (1 + change))
+    return Aim(lamperti_distance(model, t, x, y) / root - move, width)
 
 
-def transition(
-    model: TracedModel, t: Time, dt: Time, x: Scalar, shift: Scalar, ys: Points, width: float = 1.0
+def whole_step(model: TracedModel, step: Steps, aim: Aim) -> tuple[Levels, Levels]:
+    """The log-density and the cdf at its end, for each of the `COUNTS`."""
+    t, dt, x, y = map(jnp.asarray, step)
+    shares, shapes, weights = (jnp.asarray(a, x.dtype) for a in _paths())
+
+    def end(shares: Points, increments: Points) -> Nodes:
+        def advance(nodes: Nodes, inputs: tuple[Time, Time, Scalar]) -> tuple[Nodes, None]:
+            return _advanced(model, nodes, *inputs), None
+
+        inputs = t + dt * (jnp.cumsum(shares) - shares), dt * shares, increments
+        return jax.lax.scan(checkpoint(advance, prevent_cse=False), _at(x), inputs)[0]
+
+    # XLA vectorises the paths only as one axis.
+    shares, shapes = (jnp.repeat(a, 4, axis=0) for a in (shares, shapes))
+    totals = jnp.tile(aim.points(), weights.shape[1])
+    ends = jax.vmap(end)(shares, jnp.sqrt(shares) * totals[:, None] + shapes)
+    ends = jax.tree.map(lambda a: a.reshape(-1, 4, *a.shape[1:]), ends)
+    logs, below = (a[:, 0] for a in jax.vmap(_inverted, (0, None, None))(ends, aim, y[None]))
+    return logsumexp(logs[None], axis=1, b=weights), einsum("lp,p->l", weights, below)
+
+
+def one_step(
+    model: TracedModel, t: Time, dt: Time, x: Scalar, aim: Aim, ys: Points
 ) -> tuple[Points, Points]:
-    """The log-density and the cdf at `ys` of X(t + dt), expanded about ξ₀ = `shift`.
-
-    The points in ξ₀ are Gauss–Hermite's times `width`. Narrow ones stay inside the domain and
-    serve a `y` near the centre best, but magnify any kink for those further out.
-    """
-    _, weights, to_quartics = _tables(width)
-    weights, to_quartics = jnp.asarray(weights, x.dtype), jnp.asarray(to_quartics, x.dtype)
-    # With ξ₁ held at a point of a Gauss rule, X is a quartic in ξ₀.
-    c = einsum("nlq,q->nl", to_quartics, _expand(model, t, dt, x, shift, width))[:, None]
-    z, slope = _invert(c[2] / c[1], c[3] / c[1], c[4] / c[1], ((ys - x)[:, None] - c[0]) / c[1])
-    z = (z + shift) * jnp.sign(c[1])
-    logs = logsumexp(jnp.log(weights[None] / (slope * jnp.abs(c[1]))) - z * z / 2, axis=1)
-    below = jnp.sum(weights[None] * jax.lax.erfc(-z / math.sqrt(2)), axis=1) / 2
-    return logs - LOG_ROOT_TWO_PI, below
+    """The log-density and the cdf at `ys`, after a single short step."""
+    ends = jax.vmap(functools.partial(_advanced, model, _at(x), t, dt))(aim.points())
+    return _inverted(ends, aim, ys)
 
 
-def _invert(a: Array, b: Array, c: Array, target: Array) -> tuple[Array, Array]:
-    """The root of z + az² + bz³ + cz⁴ = target and its slope, continued straight before a turn."""
-    turn = safe_sqrt(a * a - 3 * b)
-
-    def end(side: int) -> Array:
-        # The inverse distances at which the cubic turns, and at which the last term would.
-        last = jnp.cbrt(jnp.maximum(-8 * side * c, REACH**-3))
-        return side * MARGIN / jnp.maximum(turn - side * a, last)
-
-    low, high = end(-1), end(1)
-
-    def newton(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        z = jnp.clip(state[0], low, high)
-        slope = jnp.maximum(1 + z * (2 * a + z * (3 * b + 4 * c * z)), FLAT)
-        return (z - (z * (1 + z * (a + z * (b + c * z))) - target) / slope, slope), None
-
-    return jax.lax.scan(newton, (target, jnp.ones_like(target)), length=6)[0]
+def _at(x: Scalar) -> Nodes:
+    zero = jnp.zeros(1, x.dtype)
+    return Nodes(x[None], zero, zero[None], None)
 
 
-def _expand(
-    model: TracedModel, t: Time, dt: Time, x: Scalar, shift: Scalar, width: float
-) -> Points:
-    """X(t + dt) − x at the points. The stages share one loop, which keeps compilation short."""
+def _advanced(model: TracedModel, nodes: Nodes, t: Time, dt: Time, z: Scalar) -> Nodes:
+    noise = in_turn(model, lambda nodes, sigma, _: lamperti_kick(nodes, sigma, z), False)
+    return short_step(model, lambda u: t + u * dt + inward(t, dt, u), dt, nodes, noise)
 
-    def stage(ahead: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
-        u, tail_std, raising, shares = inputs
-        b, sigma = (jax.vmap(functools.partial(f, model, t + u * dt)) for f in (drift, diffusion))
-        states = x + ahead[0]
-        tail = sigma(states) * jnp.sqrt(dt) * tail_std
-        sides = jnp.concatenate([states - tail, states + tail])
-        b, sigma = ((v[: len(states)] + v[len(states) :]) / 2 for v in (b(sides), sigma(sides)))
-        slope = dt * b + jnp.sqrt(dt) * (shift * sigma + einsum("pq,q->p", raising, sigma))
-        # A slope is added at once to every later stage, and to the result.
-        return jnp.concatenate([ahead[1:], ahead[-1:]]) + shares[:, None] * slope[None], None
 
-    stages = tuple(jnp.asarray(a, x.dtype) for a in _tables(width)[0])
-    return jax.lax.scan(stage, jnp.zeros(stages[2].shape[:2], x.dtype), stages)[0][0]
+def _inverted(ends: Nodes, aim: Aim, ys: Points) -> tuple[Points, Points]:
+    """The log-density and the cdf of a function of a Gaussian, from its values at the aim."""
+    to_powers = np.linalg.inv(np.vander(GAUSS, increasing=True)).astype(ys.dtype)
+    origin = ends.mean[0, 0]
+    c = einsum("nq,q->n", to_powers, (ends.mean[:, 0] - origin) + ends.carry[:, 0])
+    sign, spread = jnp.where(c[1] < 0, -1, 1).astype(ys.dtype), c[1] != 0
+    first, second, third = jnp.where(spread, sign * c[1:], 1)
+    z = reaching([first, second, third], sign * (ys - origin - c[0]), False)
+    slope = jnp.maximum(first + z * (2 * second + 3 * third * z), FLAT * first) / aim.width
+    z = sign * (aim.centre + aim.width * z)
+    logs = -jnp.log(slope) - (z * z + math.log(2 * math.pi)) / 2
+    return jnp.where(spread, logs, LOG_ZERO), jnp.where(spread, normal_cdf(z), ys > origin)
 
 
 @functools.cache
-def _tables(width: float) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
-    """The stages, the quartics' weights, and the map from values at the points to their powers.
+def _paths() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each path its steps' shares of the time and its increments, and each level's weights.
 
-    A stage has its time, √v, the matrix of Σ e_j (ξ_j − ∂_j), and its slope's shares. That matrix
-    is the propagator's Σ √α_j e_j σ_{α⁻(j)}, acting on values in place of coefficients.
+    The increments of a path sum to 0. One with fewer steps ends in some of length 0.
     """
-    first, second = width * hermegauss(5)[0], hermegauss(3)[0]
-    to_first, to_second = (np.linalg.inv(hermevander(a, len(a) - 1)) for a in (first, second))
-
-    def raising(xi: np.ndarray, to_hermite: np.ndarray) -> np.ndarray:
-        return np.diag(xi) - hermevander(xi, len(xi) - 2) @ hermeder(to_hermite)
-
-    u, count = np.array(TIMES), len(TIMES)
-    constant = np.kron(raising(first, to_first), np.eye(len(second)))
-    linear = np.kron(np.eye(len(first)), raising(second, to_second))
-    matrices = constant + np.sqrt(3) * (2 * u - 1)[:, None, None] * linear
-    tail_std = np.sqrt(u - u**2 - 3 * (u**2 - u) ** 2)
-    shares = [[SHARES[min(i + j, count - 1)][i] for j in range(count)] for i in range(count)]
-    rule = quadrature.gauss([CONDITIONALS])
-    rows = hermevander(rule.points[0], len(second) - 1) @ to_second
-    to_powers = np.linalg.inv(np.vander(first, increasing=True))
-    to_quartics = np.stack([np.kron(to_powers, row) for row in rows], axis=1)
-    return (u, tail_std, matrices, np.array(shares)), rule.weights, to_quartics
+    rules, parts = [quadrature.fifth_degree(n - 1) for n in COUNTS], []
+    for n, rule in zip(COUNTS, rules, strict=True):
+        cosines = np.cos(np.pi * np.outer(np.arange(1, n), np.arange(n) + 0.5) / n)
+        shapes = rule.points.T @ cosines * (2 / n) ** 0.5
+        both = np.stack([np.full_like(shapes, 1 / n), shapes])
+        parts.append(np.pad(both, ((0, 0), (0, 0), (0, max(COUNTS) - n))))
+    levels = np.repeat(np.eye(len(rules)), [len(rule.weights) for rule in rules], axis=1)
+    return *np.concatenate(parts, 1), levels * np.concatenate([rule.weights for rule in rules])

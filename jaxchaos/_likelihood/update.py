@@ -16,10 +16,10 @@ from jaxtyping import Array, Bool, Float
 from .._expansion import quadrature
 from .._law.conditionals import normal_cdf
 from .._restart.nodes import Nodes
-from .._support.numerics import materialised, safe_divide, safe_sqrt
+from .._support.numerics import LOG_ZERO, damping, materialised, safe_divide, safe_sqrt
+from .._support.types import Scalar
 from .cells import (
     as_nodes,
-    damping,
     from_points,
     least_mass,
     least_variance,
@@ -28,9 +28,7 @@ from .cells import (
     root_and_inverse,
     shares,
 )
-from .observed import Scalar
 
-LOG_ZERO = -1e30  # An infinity would give NaN gradients.
 MOST_SKEW, MOST_KURTOSIS = 1.2, 1.5
 FAR = 4.0  # In a cell's standard deviations. Beyond it the update goes on straight.
 BISECTIONS = 30

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._model.traced_model import TracedModel
-from .._support.numerics import added, safe_divide, safe_norm, safe_sqrt
-from .._support.types import State, Time
+from .._support.numerics import added, runge_kutta, safe_divide, safe_norm, safe_sqrt
+from .._support.types import Scalar, State, Time
 from .increments import Increments, Skew, Values, edge_skew
 from .nodes import MAX_APART, Nodes, Rows, as_rows, each, evaluated, limits, stacked, where, within
 from .step import Noise, Times
@@ -118,6 +118,23 @@ def kicked(
     kick = kick_of(model, nodes, sigma)
     z, shares = increments(kick.skew)
     return kick.points(nodes, z), shares
+
+
+def lamperti_kick(nodes: Nodes, sigma: Field, z: Scalar) -> Nodes:
+    """The kick of a scalar whose density is read, made in the coordinate ∫ dx / σ√h.
+
+    There the noise is additive, so the end is right for each z, however far out. Differences of σ²
+    give σ′√h and σσ″h, and are as wide as makes the mean exact to second order.
+    """
+    x = nodes.offsets[0]
+    (s,) = sigma([x])
+    unit = safe_divide(1, s)
+    up, down = ((sigma([x + side * 1.5**0.5 * s])[0] * unit) ** 2 for side in (1, -1))
+    slope = (up - down) / 24**0.5
+    bend = (up + down - 2) / 3 - slope * slope
+    bend /= 1 + 4 * bend * bend
+    z = z * (1 - bend / 4) - slope * (4 - 3 * bend) / 8
+    return nodes._replace(offsets=runge_kutta(lambda _, x: z * sigma([x])[0], x, z * s)[None])
 
 
 def reaching(terms: list[Array], move: Array, ito: bool) -> Array:

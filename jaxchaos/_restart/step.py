@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 
 from .._model.traced_model import TracedModel
@@ -33,6 +34,12 @@ def step(
     crossed = functools.partial(_crossed, model, middle, duration)
     nodes = crossed(noise(crossed(nodes), time, duration))
     return _flow(model, (middle, time(0.75), time(1.0)), duration * (1 - lead), nodes)
+
+
+def inward(t: Time, duration: Time, share: float) -> Time:
+    """What keeps a time off the ends of a step, where a jump belongs to the other side."""
+    rounding = 8 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + 256 * duration)
+    return jax.lax.stop_gradient(jnp.minimum(rounding, duration / 100)) * (1 - 2 * share)
 
 
 def _crossed(model: TracedModel, t: Time, duration: Time, nodes: Nodes) -> Nodes:

@@ -16,6 +16,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 U = TypeVar("U")
 
+LOG_ZERO = -1e30  # An infinity would give NaN gradients.
+
 # A GPU's default for float32 products is TF32, which keeps three digits.
 einsum = functools.partial(jnp.einsum, precision="highest")
 
@@ -68,6 +70,18 @@ def kahan_add(total: Array, term: Array, carry: Array) -> tuple[Array, Array]:
     term = term + carry
     new = total + term
     return new, jax.lax.stop_gradient(term - (new - total))
+
+
+def runge_kutta(slope: Callable[[float, Array], Array], x: Array, first: Array) -> Array:
+    """One classical step over u from 0 to 1, given its first slope."""
+    second = slope(0.5, x + first / 2)
+    third = slope(0.5, x + second / 2)
+    return x + (first + 2 * (second + third) + slope(1.0, x + third)) / 6
+
+
+def damping(square: Array) -> Array:
+    """The factor that keeps a number with this square below 1, and leaves small ones alone."""
+    return jax.lax.rsqrt(jnp.sqrt(1 + square * square))
 
 
 def computed_once(function: Callable[[T], U], tree: T, least: int = 1000) -> U:

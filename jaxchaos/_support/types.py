@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 # Concrete values stay in NumPy where that is quicker, and are JAX's arrays once they are traced.
 AnyArray: TypeAlias = Array | np.ndarray
 
+Scalar = Float[Array, ""]
 Time = Float[Array, ""]
 State = Float[Array, " d"]
 
