@@ -22,7 +22,7 @@ from .._support.numerics import full_precision
 from .._support.types import AnyArray
 from .estimate import SeriesProblem
 
-# The work of one evaluation, in single expansions, that each level of refinement may add.
+# The work of one evaluation, in whole steps, that each level of refinement may add.
 BUDGET = 60_000
 LONG = 20_000  # Steps, from which on running takes longer than compiling.
 
@@ -53,18 +53,20 @@ class ExactLikelihood:
 
         With `spans`, steps that are cut get their gradient from differences that wide. Beside the
         edge of a domain their value is accurate but finely kinked, which spoils its exact slope.
+        A jump in x does that to whole steps too.
         """
         parameters, model = self.parameters, self.first
-        cut = [(n, which) for n, which, _ in groups if n > 1 and spans is not None]
+        least = 1 if any(map(model.structure.possible_jumps, ("drift", "diffusion"))) else 2
+        cut = [group for group in groups if group.substeps >= least and spans is not None]
         pieces = [
             (self.steps.take(i), weight * real, n)
             for n, which, weight in groups
-            if n <= 1 or spans is None
+            if n < least or spans is None
             for i, real in chunks_of(which, _size(n))
         ]
 
         def of_cut(vector: Vector) -> float:
-            return -sum(float(self.densities(vector, which, n).sum()) for n, which in cut)
+            return -sum(w * float(self.densities(vector, i, n).sum()) for n, i, w in cut)
 
         def value_and_gradient(vector: Vector) -> tuple[float, Vector]:
             parts = [_chunk(vector, model, parameters.template, *piece) for piece in pieces]
@@ -84,7 +86,7 @@ class ExactLikelihood:
             return -sum(parts, jnp.zeros(()))
 
         limits = parameters.start, parameters.low, parameters.high
-        kinked = any(group.substeps > 1 for group in groups)
+        kinked = any(group.substeps >= least for group in groups)
         return Objective(value_and_gradient, traced, *limits, show, len(self.steps.x), 0, kinked)
 
     def plan(self, vector: Vector, show: Callable[[str], None], negligible: float) -> Refinement:

@@ -53,7 +53,7 @@ class ExactEstimate(Estimate):
         last = xs[-1].reshape(self.problem.model(self.found.point.vector).structure.state_shape)
         if not (missing := np.isnan(xs)).any():
             return States(xs, np.zeros((len(xs), 1, 1)), last)
-        observation = self.problem.observation._replace(noise=np.zeros(()))
+        observation = self.problem.observation.through_filter()
         own = FilterLikelihood(self.problem._replace(observation=observation))
         vector = self.found.point.vector
         setting = own.resolved(vector, lambda _: None).setting

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._likelihood import resolution
+from .._likelihood.breaks import breaks_of
 from .._likelihood.observed import Filtered, is_linear
 from .._likelihood.resolution import Logs, Resolved, Setting, filtered, run_filter
 from .._likelihood.series import Intervals
@@ -33,7 +34,7 @@ class FilterLikelihood:
     def __init__(self, problem: SeriesProblem):
         self.problem, self.template = problem, problem.parameters.template
         self.first = problem.model(problem.parameters.start)
-        self.intervals, ends = problem.series.intervals()
+        self.intervals, ends = problem.series.intervals(breaks_of(self.first, problem.series))
         self.ends: Int[np.ndarray, " time"] = np.asarray(ends)
         self.forward = len(problem.parameters.start) <= FORWARD
         self.differentiated: set[int] = set()
@@ -49,11 +50,7 @@ class FilterLikelihood:
             self.known[key] = (
                 self._with_gradient(vector, setting)[0]
                 if self.forward and setting.level in self.differentiated
-                else np.where(
-                    self.intervals.first,
-                    0,
-                    filtered(self.model(vector), self.intervals, setting).logs,
-                )
+                else filtered(self.model(vector), self.intervals, setting).logs
             )
         return self.known[key]
 
@@ -126,7 +123,7 @@ def _logs(
     steps: Array | int,
 ) -> Float[Array, " step"]:
     model = model.with_args(jax.tree.leaves(template(vector)))
-    return jnp.where(intervals.first, 0, run_filter(model, intervals, level, steps).logs)
+    return jnp.asarray(run_filter(model, intervals, level, steps).logs)
 
 
 _forward = compiled(jax.jacfwd(lambda *a: (logs := _logs(*a), logs), has_aux=True), (4,))

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._likelihood import resolution
 from .._likelihood.levels import ONE_CELL, levels_of
+from .._likelihood.missed import reaches_unfollowed, unfollowed
 from .._likelihood.observed import is_linear
 from .._likelihood.possible import check_densities, check_start
 from .._likelihood.resolution import Setting, filtered
@@ -34,6 +35,10 @@ COARSE = 0.05
 # A finer filter moves the estimate by at most the length of what it changes, in standard errors.
 NEGLIGIBLE = 0.05
 NEAR = 0.5  # After a move of at most so many standard errors, a plane still holds.
+MISSED_JUMP = (
+    "The state crosses a jump of the model that the search's gradient misses, so the estimates and "
+    "their errors may be off. Smooth the jump, as with jnp.tanh((x - a) / width)."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,8 +93,12 @@ def maximise(problem: SeriesProblem, optimiser: Optimiser, steps: int, show: Sho
         plane = own.plane(setting, enough, found, float(gaps.sum())) if finer == setting else None
         setting, trusted, found = finer, enough, search(finer, plane, found)
         fine = own.resolved(found.point.vector, show)
-    law = filtered(own.model(found.point.vector), own.intervals, fine.setting)
+    model = own.model(found.point.vector)
+    law = filtered(model, own.intervals, fine.setting)
     doubts = resolution.doubts(own.first.structure, fine, series, own.ends)
+    states = own.intervals.t, own.intervals.dt, law.mean, law.std
+    if unfollowed(own.first.structure) and reaches_unfollowed(model, *states):
+        doubts.append(MISSED_JUMP)
     total, below = float(np.sum(fine.logs)), np.asarray(law.below)[own.ends]
     ending = setting, plane, fine.setting, own.states(found.point.vector, law)
     return FilterEstimate(problem, found, total, fine.error, doubts, below, *ending)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._likelihood.breaks import has_new_pulse, needs_filter
 from .._likelihood.observed import FirstState, Noise, Observation
 from .._likelihood.series import SeriesLike, joined_series
 from .._model.sde import SDE
@@ -24,6 +25,10 @@ from .result import Fit, to_fit
 
 # The estimated error of the log-likelihood beyond which its optimum says nothing of the true one.
 MEANINGLESS = 10.0
+NEW_PULSE = (
+    "At the estimate the model has a short pulse in t where it had none at the start, and the "
+    "likelihood may have missed it. Fit again, starting from this estimate."
+)
 
 
 def fit_series(
@@ -93,13 +98,21 @@ def fit_problem(problem: SeriesProblem, optimiser: Optimiser = None, max_steps: 
         raise ValueError(
             "The series never changes, so it shows no noise. Check that it is the right one."
         )
-    search = exact_search if problem.observation.exact(series) else filter_search
+    given = problem.observation
     with jax.enable_x64(True), activity() as show:
+        first = problem.model(problem.parameters.start)
+        if given.exact(series) and needs_filter(first, series):
+            problem = problem._replace(observation=given.through_filter())
+        search = exact_search if problem.observation.exact(series) else filter_search
         estimate = search.maximise(problem, optimiser, max_steps, show)
-    found = estimate.found
+        found, doubts = estimate.found, estimate.doubts
+        if first.structure.reads_time and has_new_pulse(
+            first, problem.model(found.point.vector), series
+        ):
+            doubts = [*doubts, NEW_PULSE]
     if not estimate.error <= MEANINGLESS:
         found = found._replace(converged=False)
-    notes = [*estimate.doubts, *misfit(estimate.below, series, problem.observation)]
+    notes = [*doubts, *misfit(estimate.below, series, given)]
     result, loss = to_fit(problem.parameters, found, notes, True), -estimate.log_likelihood
     # Rounding must not make a residual 0 or 1, whose normal score is infinite.
     precision = jnp.finfo(result.covariance.dtype)
@@ -114,4 +127,4 @@ def fit_problem(problem: SeriesProblem, optimiser: Optimiser = None, max_steps: 
         residuals=jnp.asarray(residuals, precision.dtype),
         _estimate=estimate,
     )
-    return with_warnings(result, estimate.doubts, found, optimiser)
+    return with_warnings(result, doubts, found, optimiser)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from .._model.problem import InitialValueProblem
-from .._model.state_jumps import nearest_jump
+from .._model.state_jumps import reaches_jump
 from .._model.traced_model import Name
 from .._support.compilation import compiled
 from .._support.derivatives import Probe, nan_derivative_in
@@ -33,13 +33,7 @@ def _marked(names: tuple[Name, ...], outcome: Outcome, problem: InitialValueProb
 
 
 def _reached(problem: InitialValueProblem, name: Name, mean: Array, std: Array) -> Bool[Array, ""]:
-    def near(number: Array, t: Array, x: Array, scale: Array) -> Array:
-        jump = nearest_jump(problem.model, name, number, t, scale, x)
-        reach = jnp.sum(jnp.abs(jump.normal) * scale)
-        return (jump.rise != 0).any() & (jnp.abs(jump.margin) <= reach)
-
     scales = REACH * std + jnp.abs(mean - problem.x0[None])
     ts = jnp.concatenate([problem.ts, problem.t0 + jnp.asarray(problem.elapsed) / 2])
-    points = ts, jnp.concatenate([mean, mean]), jnp.concatenate([scales, scales])
-    numbers = jnp.arange(problem.model.structure.possible_jumps(name))
-    return jax.lax.map(lambda k: jax.vmap(functools.partial(near, k))(*points).any(), numbers).any()
+    twice = (jnp.concatenate([a, a]) for a in (mean, scales))
+    return reaches_jump(problem.model, name, ts, *twice)

@@ -38,8 +38,8 @@ from .transition import (
 SPACING = 0.85
 # A grid ends where σ changes by this factor between two nodes, as at the edge of the domain.
 ROUGH = 16.0
-# What extrapolation may add to a log-density, and more for each squared deviation of the move.
-MOST_GAIN, OUTLIER = 0.5, 0.05
+# What extrapolation may add to a log-density, besides a share of its depth below the peak.
+MOST_GAIN, OUTLIER = 0.5, 0.1
 
 Grids = Float[Array, "times nodes"]
 
@@ -75,8 +75,10 @@ def log_density_and_cdf(
         logs, below = _over_grids(model, step, fine, aim.centre if pinned else None)
     gain, rise = ((a[1] - a[0]) * coarse**2 / (fine**2 - coarse**2) for a in (logs, below))
     # A search would seek out parameters at which the coarse level fails.
-    gain *= damping(jnp.minimum(jnp.abs(gain) / (MOST_GAIN + OUTLIER * aim.centre**2), 1e6) ** 2)
-    return logs[1] + gain, jnp.clip(below[1] + rise, 0, 1)
+    peak = -jnp.log(jnp.abs(diffusion(model, step.t + step.dt / 2, step.y)) * jnp.sqrt(step.dt))
+    most = MOST_GAIN + OUTLIER * jnp.maximum(peak - logs[1], 0)
+    share = jnp.clip(gain / most, -1e3, 1e3)
+    return logs[1] + most * share * damping(share**2), jnp.clip(below[1] + rise, 0, 1)
 
 
 def _over_grids(
@@ -93,7 +95,7 @@ def _over_grids(
 
     def advance(masses: Points, inputs: tuple[Array, ...]) -> tuple[Points, tuple[Scalar, Scalar]]:
         first, t, share, starts, ends, width = inputs
-        aim = Aim(jnp.sqrt(share) * (increment if pinned else 0), jnp.ones_like(share))
+        aim = Aim(jnp.sqrt(share) * (0 if increment is None else increment), jnp.ones_like(share))
         masses = jnp.where(first, start, masses)
         logs, below = jax.vmap(lambda x: one_step(model, t, share * step.dt, x, aim, ends))(starts)
         reached = logsumexp(masses[:, None] + logs, axis=0) + width

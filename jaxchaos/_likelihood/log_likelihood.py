@@ -6,16 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
 from .._model.sde import SDE
 from .._model.traced_model import TracedModel
-from .._support.checks import concrete_value, is_concrete, warn, whole_number
+from .._support.checks import concrete_tree, is_concrete, warn, whole_number
 from .._support.chunks import map_chunks
 from .._support.numerics import cast, full_precision
 from .._support.progress import activity
 from .._support.types import Args, Coefficient
 from . import refinement, resolution
+from .breaks import breaks_of, needs_filter
+from .missed import crossed_jumps, moving_jumps
 from .observed import FirstState, Noise, Observation, is_filtered, is_linear
 from .possible import check_densities, check_start
 from .refinement import Refinement, chunk_size, in_chunks, log_density
@@ -24,7 +26,7 @@ from .series import Label, Series, Steps, checked_series, one_series
 
 MAX_SUBSTEPS = 256
 STABLE = 16  # With fewer steps, a filter's NaN may be their fault.
-# The work that refinement may take, in single expansions, and the error that earns a warning.
+# The work that refinement may take, in whole steps, and the error that earns a warning.
 BUDGET, DOUBTFUL = 600_000, 0.05
 
 Logs = Float[Array, " step"]
@@ -80,12 +82,16 @@ def log_likelihood(
     given, arrays = Observation(observe, noise, x0), checked_series(ts, xs)
     series = one_series(*arrays)
     model = given.model(sde, args, series, list(arrays))
+    if given.exact(series) and needs_filter(model, series):
+        given = given.through_filter()
+        model = given.model(sde, args, series, list(arrays))
     if far_levels(model, series) is not None and is_concrete(model, series.ts):
         with eval_context(), jax.enable_x64(True):
             model = given.model(sde, args, series, [series.xs])
             logs = np.asarray(_of_series(model, series, given, substeps))
         return jnp.asarray(logs, np.float32)
-    return _of_series(*moved(model, series, given), given, substeps)
+    logs = _of_series(*moved(model, series, given), given, substeps)
+    return logs + moving_jumps(model, cast(series.ts, logs.dtype))
 
 
 def _of_series(
@@ -97,22 +103,18 @@ def _of_series(
     logs = jnp.zeros(len(series.ts), model.structure.dtype)
     if len(ends):
         steps = Steps(*(cast(column, logs.dtype) for column in steps))
-        logs = logs.at[ends].set(_by_steps(model, steps, label, substeps))
+        t, dt, x, y = steps
+        missed = crossed_jumps(model, t, dt, x[:, None], abs(y - x)[:, None] / 4)
+        logs = logs.at[ends].set(_by_steps(model, steps, label, substeps) + missed)
     return jnp.where(jnp.isnan(series.columns[1:, 0]), 0, logs[1:])
 
 
-def _readable(tree: PyTree) -> PyTree | None:
-    leaves, treedef = jax.tree.flatten(tree)
-    plain = [concrete_value(leaf) for leaf in leaves]
-    return None if any(leaf is None for leaf in plain) else treedef.unflatten(plain)
-
-
 def _by_filter(model: TracedModel, series: Series, whole: bool, substeps: int | None) -> Logs:
-    structure, (intervals, ends) = model.structure, series.intervals()
+    structure, (intervals, ends) = model.structure, series.intervals(breaks_of(model, series))
     intervals = intervals.cast(structure.dtype)
     setting = resolution.default_setting(structure, substeps)
     traced = functools.partial(resolution.traced_logs, model, intervals)
-    if (plain := _readable((model, intervals, series.ts, series.xs))) is None:
+    if (plain := concrete_tree((model, intervals, series.ts, series.xs))) is None:
         return jnp.asarray(traced(setting))[ends[1:]]
     concrete, (model, intervals, ts, xs) = is_concrete(model, intervals), plain
     series = series._replace(ts=ts, xs=xs)
@@ -123,7 +125,7 @@ def _by_filter(model: TracedModel, series: Series, whole: bool, substeps: int | 
         found = resolution.filtered(model, intervals, setting)
         if substeps or is_linear(structure) or setting.steps >= STABLE:
             check_densities(found, series, np.asarray(ends))
-        return np.where(intervals.first, 0, found.logs)
+        return np.asarray(found.logs)
 
     doubts = []
     if substeps is None:
@@ -139,7 +141,7 @@ def _by_filter(model: TracedModel, series: Series, whole: bool, substeps: int | 
 
 
 def _by_steps(model: TracedModel, steps: Steps, label: Label, substeps: int | None) -> Logs:
-    if (plain := _readable((model, steps))) is None:
+    if (plain := concrete_tree((model, steps))) is None:
         return densities(model, steps, substeps or 1)
     with eval_context():
         groups, result = _resolve(plain[0], plain[1], label, substeps)

@@ -18,7 +18,7 @@ from .._model.start import Normal, Points, Start
 from .._model.traced_model import Structure, TracedModel
 from .._restart.nodes import Nodes
 from .._support.checks import is_concrete
-from .._support.numerics import einsum
+from .._support.numerics import einsum, safe_sqrt
 from .._support.types import AnyArray, Args, Coefficient, State, Time
 from .series import Series
 
@@ -46,6 +46,10 @@ class Observation(NamedTuple):
         plain = self.observe is None and silent and series.columns.shape[1] == 1
         firsts = series.columns[series.first]
         return plain and (self.x0 is None or (is_concrete(firsts) and not np.isnan(firsts).any()))
+
+    def through_filter(self) -> "Observation":
+        """The same as one that is `exact`, in a form that is not."""
+        return self._replace(noise=np.zeros(()))
 
     def model(self, sde: SDE, args: Args, series: Series, others: list[AnyArray]) -> TracedModel:
         """With the further functions "observe", "noise" and those of the start, unless `exact`."""
@@ -212,3 +216,7 @@ class Filtered(NamedTuple):
     covariance: Float[AnyArray, "*step d d"]
     quantiles: Float[AnyArray, "*step k quantiles"]  # Of each column, given the earlier times.
     last: Nodes | None = None  # After the last interval, unless the law is Gaussian.
+
+    @property
+    def std(self) -> Float[Array, "*step d"]:
+        return safe_sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))

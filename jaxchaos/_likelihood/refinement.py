@@ -19,6 +19,7 @@ from .transition import domain_faults, euler
 SUBSTEPS = 1, 3, 9, 27
 # A step is cut where that changes its log-density by more than this, or by a share of it.
 TOLERANCE, SHARE = 1e-3, 1e-4
+BIAS = 0.01  # Of the total.
 # Steps are checked in batches of this size, the least Gaussian first, until a batch passes.
 BATCH = 64
 
@@ -40,7 +41,7 @@ class Refinement(NamedTuple):
 
 
 def cost(substeps: int) -> int:
-    """Roughly the work of one step, in single expansions."""
+    """Roughly the work of one step, in whole ones, or more."""
     count = bridge.nodes(substeps)
     return 1 if substeps == 1 else substeps * count * (1 + count // 8)
 
@@ -88,8 +89,10 @@ def refine(
             failed[batch] = plan.errors[batch] > allowed[batch]
             if substeps == SUBSTEPS[1] and (plan.errors[batch] <= allowed[batch] / 2).all():
                 break
-        # Where many fail, the rest pass by chance, and leaving them would bias a fit.
-        if failed.sum() > len(queue) / 5 and len(queue) <= 2 * affordable:
+        # Where many fail the rest pass by chance, and small errors of one sign add up.
+        with np.errstate(invalid="ignore"):
+            biased = failed.sum() > len(queue) / 5 or abs(np.sum(finer - values)) > BIAS
+        if biased and len(queue) <= 2 * affordable:
             failed |= finer != values
         queue = _beyond(np.flatnonzero(failed), plan.errors, negligible)
         finite = queue[np.isfinite(finer[queue])]

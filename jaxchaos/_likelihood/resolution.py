@@ -20,6 +20,7 @@ from .._support.types import AnyArray
 from .filter import Level, cell_filter
 from .kalman import kalman_filter, varies
 from .levels import MAX_AXES, ONE_CELL, levels_of, nonlinear_components
+from .missed import crossed_jumps
 from .observed import Filtered, is_linear
 from .regrouping import Grid
 from .series import Intervals, Series
@@ -69,12 +70,14 @@ def run_filter(
     steps: Array | int,
     probabilities: Any = (),
 ) -> Filtered:
-    """Reverse mode needs `steps` to be an int."""
+    """A first observation only narrows the start. Reverse mode needs `steps` to be an int."""
     probabilities = jnp.asarray(probabilities, model.structure.dtype)
     if is_linear(model.structure):
-        return kalman_filter(model, intervals, steps, probabilities)
-    own = Level(Grid(), 1) if level == ONE_CELL else levels_of(model.structure)[level]
-    return cell_filter(model, intervals, own, steps, probabilities)
+        found = kalman_filter(model, intervals, steps, probabilities)
+    else:
+        own = Level(Grid(), 1) if level == ONE_CELL else levels_of(model.structure)[level]
+        found = cell_filter(model, intervals, own, steps, probabilities)
+    return found._replace(logs=jnp.where(intervals.first, 0, found.logs))
 
 
 _any_steps, _fixed_steps = compiled(run_filter, (2, 4)), compiled(run_filter, (2, 3, 4))
@@ -90,8 +93,8 @@ def filtered(
 
 
 def traced_logs(model: TracedModel, intervals: Intervals, setting: Setting) -> Logs:
-    logs = _fixed_steps(model, intervals, *setting, ()).logs
-    return jnp.where(intervals.first, 0, logs)
+    found = _fixed_steps(model, intervals, *setting, ())
+    return found.logs + crossed_jumps(model, intervals.t, intervals.dt, found.mean, found.std)
 
 
 def resolve(

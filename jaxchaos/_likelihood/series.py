@@ -85,11 +85,22 @@ class Series(NamedTuple):
             steps = Steps(ts[starts], ts[ends] - ts[starts], xs[starts], xs[ends])
         return steps, ends, lambda step, end: self.name(int((ends if end else starts)[step]))
 
-    def intervals(self) -> tuple[Intervals, Int[AnyArray, " time"]]:
+    def intervals(self, breaks: np.ndarray) -> tuple[Intervals, Int[AnyArray, " time"]]:
         """Those of a filter, and the one that each observation ends.
 
-        Where the times are traced their number is not known, and idle ones follow.
+        One also ends at each of the `breaks`, where i + u is the share u from time i to the next.
         """
+        if not len(breaks):
+            return self._intervals()
+        places = np.union1d(np.arange(len(self.ts)), breaks)
+        i, own = places.astype(int), places % 1 == 0
+        ts = self.ts[i] + (places - i) * (self.ts[np.ceil(places).astype(int)] - self.ts[i])
+        xs = self.columns[i] + np.where(own, 0, np.nan)[:, None]
+        intervals, ends = Series(ts, xs, self.first[i] & own)._intervals()
+        return intervals, ends[own]
+
+    def _intervals(self) -> tuple[Intervals, Int[AnyArray, " time"]]:
+        """Where the times are traced their number is not known, and idle ones follow."""
         known, count = concrete_value(self.ts), len(self.ts)
         ts, earlier = self.ts if known is None else known, np.arange(count) - ~self.first
         xp: Any = jnp if known is None else np

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._expansion import quadrature
 from .._law.conditionals import normal_cdf
+from .._model.state_jumps import margin
 from .._model.traced_model import TracedModel
 from .._restart.kick import in_turn, lamperti_kick, reaching
 from .._restart.nodes import Nodes
@@ -31,7 +32,7 @@ from .series import Steps
 COUNTS = 2, 3  # Of the short steps in a whole one, at the two levels that are extrapolated.
 # The cubic goes through Gauss's points times a width. Narrow ones serve a centre best.
 GAUSS = quadrature.gauss([4]).points[0]
-NARROWEST, WIDEST = 0.15, 1.2
+NARROWEST, KINKED, WIDEST = 0.15, 0.55, 1.2
 FLAT = 0.1  # No slope is less than this share of that at the centre.
 
 Points = Float[Array, " points"]
@@ -89,8 +90,21 @@ def aim_of(model: TracedModel, step: Steps) -> Aim:
     b, sigma = (jax.vmap(functools.partial(f, model, t))(sides) for f in (drift, diffusion))
     move = safe_divide(dt * (b[0] + b[1]) - root * (sigma[1] - sigma[0]), 2 * s)
     change = safe_divide(dt * root * (b[1] * sigma[0] - b[0] * sigma[1]), s * s) ** 2
-    width = jnp.sqrt(NARROWEST**2 + WIDEST**2 * change / (1 + change))
+    near = _near_kink(*jax.lax.stop_gradient((model, t, sides)))
+    width = jnp.sqrt(NARROWEST**2 + WIDEST**2 * change / (1 + change) + KINKED**2 * near)
     return Aim(lamperti_distance(model, t, x, y) / root - move, width)
+
+
+def _near_kink(model: TracedModel, t: Time, sides: Float[Array, " 2"]) -> Scalar:
+    """1 at a switch in x, falling to 0 within a few times the gap between these two states."""
+    near = jnp.zeros((), sides.dtype)
+    for name in "drift", "diffusion":
+        if count := model.structure.state_switches(name).size:
+            own = functools.partial(margin, model, name, jnp.arange(count), t)
+            low, high = jax.vmap(own)(sides[:, None])
+            share = safe_divide((high - low) ** 2, (high - low) ** 2 + (high + low) ** 2 / 64)
+            near = jnp.maximum(near, jnp.nan_to_num(share**4).max())
+    return near
 
 
 def whole_step(model: TracedModel, step: Steps, aim: Aim) -> tuple[Levels, Levels]:

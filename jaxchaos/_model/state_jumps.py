@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._jaxprs.switches import evaluate
 from .._support.numerics import safe_divide
@@ -21,7 +21,7 @@ class Jump(NamedTuple):
     rise: Float[Array, " entries"]  # Of the function across it, or 0 if that is continuous.
 
 
-def margin(model: TracedModel, name: Name, number: Array, t: Time, x: State) -> Float[Array, ""]:
+def margin(model: TracedModel, name: Name, number: Array, t: Time, x: State) -> Array:
     """It passes through 0 where this switch flips."""
     switches, shape = model.structure.state_switches(name), model.structure.state_shape
     return evaluate(switches.margins, [*model.values, t], x.reshape(shape))[number]
@@ -52,3 +52,23 @@ def nearest_jump(
     real = jnp.abs(rise) > jnp.maximum(0.9 * jnp.abs(far_above - far_below), 64 * eps * abs(above))
     first = changed[number] & (jnp.argmax(changed) == number)
     return Jump(value, normal, jnp.where(real & first, rise, 0))
+
+
+def reaches_jump(
+    model: TracedModel,
+    name: Name,
+    ts: Float[Array, " n"],
+    xs: Float[Array, "n d"],
+    scales: Float[Array, "n d"],
+) -> Bool[Array, ""]:
+    """Whether the function jumps within its scale of any of these states."""
+
+    def near(number: Array, t: Time, x: State, scale: State) -> Array:
+        jump = nearest_jump(model, name, number, t, scale, x)
+        reach = jnp.sum(jnp.abs(jump.normal) * scale)
+        return (jump.rise != 0).any() & (jnp.abs(jump.margin) <= reach)
+
+    def of_switch(number: Array) -> Array:
+        return jax.vmap(functools.partial(near, number))(ts, xs, scales).any()
+
+    return jax.lax.map(of_switch, jnp.arange(model.structure.possible_jumps(name))).any()

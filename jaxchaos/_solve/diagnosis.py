@@ -5,7 +5,6 @@ import math
 import jax
 import numpy as np
 from jax.core import eval_context
-from jaxtyping import PyTree
 
 from .._chaos.chaos import Chaos
 from .._law.error import mean_rounding
@@ -15,7 +14,7 @@ from .._model.stiffness import STIFF, stiffness
 from .._restart.restarted import Restarted
 from .._restart.sampled import Sampled
 from .._restart.sensitivity import MAX_DECAY
-from .._support.checks import concrete_value
+from .._support.checks import concrete_tree, concrete_value
 from .._support.compilation import compiled
 from .attempts import start_outside
 from .auto import Auto
@@ -25,7 +24,7 @@ def inaccuracy(
     problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod, max_error: float
 ) -> str:
     """For an estimate above `max_error`."""
-    outcome, error = _plain((attempt.outcome, attempt.error))
+    outcome, error = concrete_tree((attempt.outcome, attempt.error))
     worst, times = int(np.argmax(error)), concrete_value(problem.ts)
     where = "" if times is None else f" at t = {times[worst]:g}"
     head = f"The estimated error is {error[worst]:.2g}{where}, above max_error = {max_error:g}."
@@ -43,7 +42,7 @@ def inaccuracy(
 def bad_walls(problem: InitialValueProblem) -> str:
     """The cause and the cure, if the walls are out of order or the start is not between them."""
     sides = problem.model.structure.sides
-    if not sides or (problem := _plain(problem)) is None:
+    if not sides or (problem := concrete_tree(problem)) is None:
         return ""
     with eval_context():
         inside, t, wrong, first, levels = jax.device_get(_walls(problem))
@@ -115,7 +114,7 @@ def failure(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMetho
 
 def _stiff(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod) -> str:
     """The cause and the cure, if the model relaxes too fast for the method."""
-    problem, method = _plain(problem), attempt.method
+    problem, method = concrete_tree(problem), attempt.method
     if problem is None:
         return ""
     with eval_context():
@@ -143,7 +142,7 @@ def _stiff(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod
 
 def _start_outside(problem: InitialValueProblem, max_error: float) -> str:
     """The cause and the cure, if a Gaussian start reaches beyond the model's domain."""
-    if problem.start is None or (problem := _plain(problem)) is None:
+    if problem.start is None or (problem := concrete_tree(problem)) is None:
         return ""
     with eval_context():
         mass = start_outside(problem)
@@ -168,10 +167,3 @@ def _coarse_time(problem: InitialValueProblem, least: float) -> str:
         f"The model reads t, which {t0.dtype} holds only to {digit:.2g} so far from 0. Use "
         f"{'float64, or ' * (t0.dtype == np.float32)}the time since the start as t."
     )
-
-
-def _plain(tree: PyTree) -> PyTree:
-    """The tree with its values, or None if Python cannot read one."""
-    leaves, treedef = jax.tree.flatten(tree)
-    values = list(map(concrete_value, leaves))
-    return None if any(value is None for value in values) else treedef.unflatten(values)

@@ -30,6 +30,13 @@ def concrete_value(value: PyTree) -> np.ndarray | None:
     return None if value is None else np.asarray(value)
 
 
+def concrete_tree(tree: PyTree) -> PyTree:
+    """The tree with its values, or None if Python cannot read one."""
+    leaves, treedef = jax.tree.flatten(tree)
+    values = list(map(concrete_value, leaves))
+    return None if any(value is None for value in values) else treedef.unflatten(values)
+
+
 def positive_number(name: str, value: Any) -> float:
     """Return `value` as a float, or say why it is not one above 0."""
     try:

@@ -150,3 +150,17 @@ def test_bad_series(ts, xs, message):
 def test_a_series_cannot_cross_a_zero_of_the_noise():
     with pytest.raises(ValueError, match="vanishes on the way"):
         jc.log_likelihood(jc.models.gbm.sde, [0, 1], [1, -1], {"mu": 0, "sigma": 1})
+
+
+@pytest.mark.parametrize(("dt", "limit"), [(1 / 12, 1.19e-5), (1 / 4, 2.56e-4), (1, 9.59e-3)])
+def test_whole_steps_are_as_accurate_as_in_the_first_release(dt, limit):
+    """The limits are its mean errors on these series."""
+    ts, xs, exact = simulate(dt, count=600)
+    assert np.abs(compiled(CIR, ts, xs, ARGS) - exact).mean() < limit
+
+
+def test_no_wild_parameters_seem_better_than_the_true_ones():
+    """Steps that are far too long are inaccurate under jit, but must not attract a search."""
+    ts, xs, exact = simulate(1 / 12)
+    for values in 10 ** np.random.default_rng(0).uniform([-2, -4, -3], [3, 1, 1.5], (300, 3)):
+        assert compiled(CIR, ts, xs, dict(zip(ARGS, values, strict=True))).sum() < exact.sum() + 10

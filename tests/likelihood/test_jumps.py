@@ -1,0 +1,103 @@
+"""Models that jump or have a pulse, in time or in the state."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+import jaxchaos as jc
+
+TS, CENTRE = np.arange(21) / 4, 2.093
+# Each adds 1 within a short time.
+DOSES = {
+    "box": lambda t: jnp.where((t > CENTRE - 5e-4) & (t < CENTRE + 5e-4), 1e3, 0),
+    "bell": lambda t: jnp.exp(-(((t - CENTRE) / 1e-3) ** 2) / 2) / (1e-3 * (2 * np.pi) ** 0.5),
+}
+
+
+def dosed(noise, size=2.0):
+    """Values of dX = (size·dose − X) dt + dW/2 from 0, and their joint Gaussian's log-densities."""
+    mean, (s, t) = size * np.exp(CENTRE - TS[1:]) * (TS[1:] > CENTRE), np.meshgrid(TS[1:], TS[1:])
+    root = np.linalg.cholesky((np.exp(-abs(s - t)) - np.exp(-s - t)) / 8 + noise**2 * np.eye(20))
+    z = np.random.default_rng(0).normal(size=20)
+    return np.append(0, mean + root @ z), stats.norm.logpdf(z) - np.log(np.diag(root))
+
+
+def model(dose, linear):
+    """A term that is 0 hides from the library that the model is linear."""
+    return jc.SDE(
+        lambda t, x, a: a["size"] * dose(t) - x + (0 if linear else 0 * x**3), lambda t, x, a: 0.5
+    )
+
+
+@pytest.mark.parametrize(
+    ("dose", "linear", "noise"),
+    [("box", True, None), ("bell", True, 0.1), ("box", False, 0.1), ("bell", False, None)],
+)
+def test_a_pulse_between_two_observations(dose, linear, noise):
+    xs, exact = dosed(noise or 0)
+    logs = jc.log_likelihood(model(DOSES[dose], linear), TS, xs, {"size": 2.0}, noise=noise, x0=0)
+    np.testing.assert_allclose(logs, exact, atol=1e-4 if linear else 1e-2)
+
+
+def test_a_pulse_in_float32(float32):
+    xs, exact = dosed(0.1)
+    logs = jc.log_likelihood(model(DOSES["box"], True), TS, xs, {"size": 2.0}, noise=0.1, x0=0)
+    np.testing.assert_allclose(logs, exact, atol=1e-2)  # The box's own width is rounded by 2e-4.
+
+
+def test_the_size_of_a_dose_is_fitted_from_several_series():
+    xs, decay = dosed(0)[0], np.exp(-0.25)
+    fit = jc.fit_series(model(DOSES["box"], True), [TS, TS[5:]], [xs, xs[5:]], {"size": 1.0})
+    gain = np.exp(CENTRE - TS[9])
+    assert fit.params["size"] == pytest.approx((xs[9] - decay * xs[8]) / gain, rel=1e-4)
+    error = np.sqrt((1 - decay**2) / 16) / gain
+    assert fit.standard_errors["size"] == pytest.approx(error, rel=1e-3)
+    np.testing.assert_allclose(fit.filtered.mean, np.append(xs, xs[5:]), atol=1e-9)
+
+
+def test_a_fit_warns_if_it_makes_a_pulse_that_was_not_there():
+    sde = model(DOSES["bell"], True)
+    growing = jc.SDE(lambda t, x, a: sde.drift(t * a["on"], x, a) + a["on"], sde.diffusion)
+    xs = TS + dosed(0)[0] * (TS < CENTRE)
+    start, bounds = {"on": 0.1, "size": 2.0}, {"on": (0, 1)}
+    with pytest.warns(jc.AccuracyWarning, match="short pulse in t"):
+        jc.fit_series(growing, TS, xs, start, fixed=["size"], bounds=bounds)
+
+
+def test_the_derivative_in_the_time_of_a_jump_is_nan_and_that_in_its_height_is_right():
+    sde = jc.SDE(lambda t, x, a: jnp.where(t > a["time"], a["height"], 0), lambda t, x, a: 0.5)
+    xs = dosed(0)[0]
+    slopes = jax.grad(lambda a: jc.log_likelihood(sde, TS, xs, a).sum())(
+        {"time": CENTRE, "height": 1.0}
+    )
+    lasts = np.diff(np.maximum(TS - CENTRE, 0))
+    assert np.isnan(slopes["time"])
+    assert slopes["height"] == pytest.approx(16 * (np.diff(xs) - lasts) @ lasts, rel=1e-6)
+
+
+def on_a_grid(sigma, places):
+    """The log-density of each step of dX = −sign(X)/2 dt + σ dW, from the generator."""
+    x = np.arange(-400, 401) / 100
+    up, down = (sigma**2 * 5e3 - side * np.sign(x) * 25 for side in (1, -1))
+    generator = np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
+    return np.log(100 * linalg.expm(generator / 4)[400 + places[:-1], 400 + places[1:]])
+
+
+def test_a_derivative_counts_the_paths_that_cross_a_jump_of_the_drift():
+    places = np.random.default_rng(0).normal(0, 30, 21).round().astype(int)
+    sde = jc.SDE(lambda t, x, a: -jnp.sign(x) / 2, lambda t, x, a: a)
+    slopes = jax.jacfwd(lambda a: jc.log_likelihood(sde, TS, places / 100, a, substeps=3))(0.7)
+    exact = (on_a_grid(0.701, places) - on_a_grid(0.699, places)) / 0.002
+    # Without them each slope is about 0.2 too low.
+    assert np.mean(slopes - exact) == pytest.approx(0, abs=0.03)
+
+
+@pytest.mark.parametrize("noise", [None, 0.1])
+def test_derivatives_are_nan_only_where_a_jump_of_the_diffusion_is_reached(noise):
+    sde = jc.SDE(lambda t, x, a: -x, lambda t, x, a: a[0] * jnp.where(x > a[1], 2, 1))
+    xs = dosed(0, 0)[0]
+    slope = jax.jit(jax.jacfwd(lambda a: jc.log_likelihood(sde, TS, xs, a, noise=noise).sum()))
+    assert np.isnan(slope(jnp.array([0.5, 0.1]))).all()
+    assert np.isfinite(slope(jnp.array([0.5, 9.0]))).all()
