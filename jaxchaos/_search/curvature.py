@@ -37,11 +37,11 @@ def _widths(objective: Objective, point: Point, hessian: Matrix) -> Vector:
     return np.where(diagonal > 0, np.sqrt(objective.unit(point.loss) / diagonal), math.inf)
 
 
-def wide_steps(objective: Objective, point: Point, hessian: Matrix) -> Vector:
+def wide_steps(objective: Objective, point: Point, hessian: Matrix, share: float = 0.3) -> Vector:
     """Steps for differences that pass over fine kinks, and still see the loss as a parabola."""
     with np.errstate(all="ignore"):
         widths = _widths(objective, point, hessian)
-        return np.minimum(0.1 * sizes(objective, point, hessian), 0.3 * widths)
+        return np.minimum(0.1 * sizes(objective, point, hessian), share * widths)
 
 
 def hessian_at(objective: Objective, point: Point, earlier: Matrix | None) -> Matrix:
@@ -51,8 +51,8 @@ def hessian_at(objective: Objective, point: Point, earlier: Matrix | None) -> Ma
         steps = (2e-2 if objective.jitter else 1e-5) * sizes(objective, point, hessian)
         if hessian is None or not objective.terms:
             return steps
-        if objective.kinked:
-            return wide_steps(objective, point, hessian)
+        if objective.kinked:  # Kinks harm a second difference more than a first.
+            return wide_steps(objective, point, hessian, 1.0)
         return np.minimum(
             steps, np.maximum(1e-3 * _widths(objective, point, hessian), 1e-6 * steps)
         )
