@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._likelihood import bridge, refinement
 from .._likelihood.log_likelihood import densities
+from .._likelihood.missed import reaches_jumps
 from .._likelihood.refinement import Indices, Refinement, Values, chunk_size, in_chunks
 from .._likelihood.series import Column, Steps
 from .._likelihood.transition import domain_faults, euler
@@ -42,6 +43,7 @@ class ExactLikelihood:
         self.parameters, self.first = problem.parameters, problem.model(problem.parameters.start)
         self.steps, self.ends, self.label = problem.series.steps()
         self.every = np.arange(len(self.ends))
+        self.jumps = bool(reaches_jumps(("drift", "diffusion"), self.first, *self.steps.extents()))
 
     def model(self, vector: AnyArray) -> TracedModel:
         return self.first.with_args(jax.tree.leaves(self.parameters.template(vector)))
@@ -56,7 +58,7 @@ class ExactLikelihood:
         A jump in x does that to whole steps too.
         """
         parameters, model = self.parameters, self.first
-        least = 1 if any(map(model.structure.possible_jumps, ("drift", "diffusion"))) else 2
+        least = 1 if self.jumps else 2
         cut = [group for group in groups if group.substeps >= least and spans is not None]
         pieces = [
             (self.steps.take(i), weight * real, n)

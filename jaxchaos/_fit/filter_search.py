@@ -13,7 +13,7 @@ import numpy as np
 
 from .._likelihood import resolution
 from .._likelihood.levels import ONE_CELL, levels_of
-from .._likelihood.missed import reaches_unfollowed, unfollowed
+from .._likelihood.missed import reaches_jumps, unfollowed
 from .._likelihood.observed import is_linear
 from .._likelihood.possible import check_densities, check_start
 from .._likelihood.resolution import Setting, filtered
@@ -97,7 +97,7 @@ def maximise(problem: SeriesProblem, optimiser: Optimiser, steps: int, show: Sho
     law = filtered(model, own.intervals, fine.setting)
     doubts = resolution.doubts(own.first.structure, fine, series, own.ends)
     states = own.intervals.t, own.intervals.dt, law.mean, law.std
-    if unfollowed(own.first.structure) and reaches_unfollowed(model, *states):
+    if (names := unfollowed(model.structure)) and reaches_jumps(names, model, *states):
         doubts.append(MISSED_JUMP)
     total, below = float(np.sum(fine.logs)), np.asarray(law.below)[own.ends]
     ending = setting, plane, fine.setting, own.states(found.point.vector, law)

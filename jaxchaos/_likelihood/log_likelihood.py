@@ -103,8 +103,7 @@ def _of_series(
     logs = jnp.zeros(len(series.ts), model.structure.dtype)
     if len(ends):
         steps = Steps(*(cast(column, logs.dtype) for column in steps))
-        t, dt, x, y = steps
-        missed = crossed_jumps(model, t, dt, x[:, None], abs(y - x)[:, None] / 4)
+        missed = crossed_jumps(model, *steps.extents())
         logs = logs.at[ends].set(_by_steps(model, steps, label, substeps) + missed)
     return jnp.where(jnp.isnan(series.columns[1:, 0]), 0, logs[1:])
 

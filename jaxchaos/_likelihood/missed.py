@@ -46,7 +46,7 @@ def unfollowed(structure: Structure) -> tuple[Name, ...]:
 def crossed_jumps(
     model: TracedModel, t: Times, dt: Times, x: States, spread: States
 ) -> Float[Array, " step"] | float:
-    """0, with NaN derivatives if steps from about `x`, give or take `spread`, reach such a jump."""
+    """0, with NaN derivatives if the steps reach such a jump."""
     if not unfollowed(model.structure):
         return 0.0
     return zero_valued(_crossings, jnp.asarray(t), model, *map(jnp.asarray, (t, dt, x, spread)))
@@ -54,15 +54,17 @@ def crossed_jumps(
 
 def _crossings(probe: Probe, model: TracedModel, t: Array, *rest: Array) -> Float[Array, " step"]:
     inputs = model, t, *rest
-    reached = reaches_unfollowed(*jax.lax.stop_gradient(inputs))
+    reached = reaches_jumps(unfollowed(model.structure), *jax.lax.stop_gradient(inputs))
     return nan_derivative_in(inputs, probe, t, jnp.broadcast_to(reached, t.shape))
 
 
-@jax.jit
-def reaches_unfollowed(
-    model: TracedModel, t: Times, dt: Times, x: States, spread: States
+@functools.partial(jax.jit, static_argnums=0)
+def reaches_jumps(
+    names: tuple[Name, ...], model: TracedModel, t: Times, dt: Times, x: States, spread: States
 ) -> Bool[Array, ""]:
-    t, x = jnp.asarray(t), jnp.asarray(x)
-    noise = safe_norm(jax.vmap(model.diffusion)(t, x), 2) * jnp.sqrt(dt)[:, None]
-    reaches = functools.partial(reaches_jump, model, ts=t, xs=x, scales=REACH * (noise + spread))
-    return jnp.stack([reaches(name) for name in unfollowed(model.structure)]).any()
+    """Whether steps from about `x`, give or take `spread`, reach a jump of these functions."""
+    t, x, found = jnp.asarray(t), jnp.asarray(x), jnp.asarray(False)
+    for name in filter(model.structure.possible_jumps, names):
+        noise = safe_norm(jax.vmap(model.diffusion)(t, x), 2) * jnp.sqrt(dt)[:, None]
+        found |= reaches_jump(model, name, t, x, REACH * (noise + spread))
+    return found

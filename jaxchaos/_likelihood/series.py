@@ -32,6 +32,12 @@ class Steps(NamedTuple):
     def take(self, which: np.ndarray) -> "Steps":
         return Steps(*(column[which] for column in self))
 
+    def extents(
+        self,
+    ) -> tuple[Column, Column, Float[AnyArray, "step 1"], Float[AnyArray, "step 1"]]:
+        """The times and the lengths, then the states as a filter has them: a mean and a spread."""
+        return self.t, self.dt, self.x[:, None], abs(self.y - self.x)[:, None] / 4
+
 
 class Intervals(NamedTuple):
     """What a filter passes through. None is much longer than is typical."""

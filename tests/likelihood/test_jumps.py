@@ -101,3 +101,10 @@ def test_derivatives_are_nan_only_where_a_jump_of_the_diffusion_is_reached(noise
     slope = jax.jit(jax.jacfwd(lambda a: jc.log_likelihood(sde, TS, xs, a, noise=noise).sum()))
     assert np.isnan(slope(jnp.array([0.5, 0.1]))).all()
     assert np.isfinite(slope(jnp.array([0.5, 9.0]))).all()
+
+
+def test_a_guard_that_is_no_jump_leaves_a_fit_as_it_is():
+    xs = np.exp(dosed(0, 0)[0] / 4)
+    guarded = jc.SDE(lambda t, x, a: a**2 * x / 2, lambda t, x, a: a * jnp.where(x > 0, x, 0))
+    fit = jc.fit_series(guarded, TS, xs, 1.0)
+    assert fit.params == pytest.approx(2 * np.sqrt(np.mean(np.diff(np.log(xs)) ** 2)), rel=1e-4)
