@@ -58,12 +58,10 @@ def test_the_size_of_a_dose_is_fitted_from_several_series():
 
 
 def test_a_fit_warns_if_it_makes_a_pulse_that_was_not_there():
-    sde = model(DOSES["bell"], True)
-    growing = jc.SDE(lambda t, x, a: sde.drift(t * a["on"], x, a) + a["on"], sde.diffusion)
-    xs = TS + dosed(0)[0] * (TS < CENTRE)
-    start, bounds = {"on": 0.1, "size": 2.0}, {"on": (0, 1)}
+    """The pulse lies beyond the series at the start, and the rate brings it in."""
+    sde = jc.SDE(lambda t, x, a: a + DOSES["box"](a * t), lambda t, x, a: 0.5)
     with pytest.warns(jc.AccuracyWarning, match="short pulse in t"):
-        jc.fit_series(growing, TS, xs, start, fixed=["size"], bounds=bounds)
+        jc.fit_series(sde, TS, TS + dosed(0, 0)[0], 0.1)
 
 
 def test_the_derivative_in_the_time_of_a_jump_is_nan_and_that_in_its_height_is_right():
