@@ -17,7 +17,7 @@ from .._support.progress import activity
 from .._support.types import Args, Coefficient
 from . import refinement, resolution
 from .breaks import breaks_of, needs_filter
-from .missed import crossed_jumps, moving_jumps
+from .missed import crossed_jumps, moving_jumps, reaches_jumps
 from .observed import FirstState, Noise, Observation, is_filtered, is_linear
 from .possible import check_densities, check_start
 from .refinement import Refinement, chunk_size, in_chunks, log_density
@@ -170,6 +170,9 @@ def _resolve(
         return [(substeps, every)], values
     with activity() as show:
         plan: Refinement = refinement.refine(compute, values, compute(every, 0), BUDGET, 0, show)
-    if not (plan.errors <= DOUBTFUL + refinement.SHARE * np.abs(plan.values)).all():
+    fine = (plan.errors <= DOUBTFUL + refinement.SHARE * np.abs(plan.values)).all()
+    # At a jump in x substeps gain little, and the errors of many steps add up.
+    rough = refinement.total_error(plan) > 2 * DOUBTFUL
+    if not fine or (rough and reaches_jumps(("drift", "diffusion"), model, *steps.extents())):
         warn(refinement.advice(plan, label))
     return plan.groups(), plan.values
