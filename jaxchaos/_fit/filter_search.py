@@ -97,7 +97,7 @@ def maximise(problem: SeriesProblem, optimiser: Optimiser, steps: int, show: Sho
     law = filtered(model, own.intervals, fine.setting)
     doubts = resolution.doubts(own.first.structure, fine, series, own.ends)
     states = own.intervals.t, own.intervals.dt, law.mean, law.std
-    if (names := unfollowed(model.structure)) and reaches_jumps(names, model, *states):
+    if reaches_jumps(unfollowed(model.structure), model, *states):
         doubts.append(MISSED_JUMP)
     total, below = float(np.sum(fine.logs)), np.asarray(law.below)[own.ends]
     ending = setting, plane, fine.setting, own.states(found.point.vector, law)

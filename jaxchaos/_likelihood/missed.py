@@ -58,13 +58,18 @@ def _crossings(probe: Probe, model: TracedModel, t: Array, *rest: Array) -> Floa
     return nan_derivative_in(inputs, probe, t, jnp.broadcast_to(reached, t.shape))
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def reaches_jumps(
     names: tuple[Name, ...], model: TracedModel, t: Times, dt: Times, x: States, spread: States
-) -> Bool[Array, ""]:
+) -> Bool[Array, ""] | bool:
     """Whether steps from about `x`, give or take `spread`, reach a jump of these functions."""
-    t, x, found = jnp.asarray(t), jnp.asarray(x), jnp.asarray(False)
-    for name in filter(model.structure.possible_jumps, names):
-        noise = safe_norm(jax.vmap(model.diffusion)(t, x), 2) * jnp.sqrt(dt)[:, None]
-        found |= reaches_jump(model, name, t, x, REACH * (noise + spread))
-    return found
+    broken = tuple(filter(model.structure.possible_jumps, names))
+    return _reaches(broken, model, t, dt, x, spread) if broken else False
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _reaches(
+    names: tuple[Name, ...], model: TracedModel, t: Array, dt: Array, x: Array, spread: Array
+) -> Bool[Array, ""]:
+    noise = safe_norm(jax.vmap(model.diffusion)(t, x), 2) * jnp.sqrt(dt)[:, None]
+    scales = REACH * (noise + spread)
+    return jnp.stack([reaches_jump(model, name, t, x, scales) for name in names]).any()
