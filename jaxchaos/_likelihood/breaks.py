@@ -1,23 +1,29 @@
 """Where a model jumps or has a pulse in t between two observations, by the solver's own scan."""
 
+import functools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
 from .._model.breaks import STOP_ULPS, find_breaks
 from .._model.traced_model import TracedModel
 from .._support.checks import concrete_tree, concrete_value
+from .._support.compilation import compiled
 from .kalman import varies
 from .series import Series
+from .transition import diffusion, drift
 
 WINDOW = 16  # Intervals that are scanned together.
 PULSE = 1 / 12  # Of a step. What is shorter may fall between the times that a whole step reads.
 
 Times = Float[np.ndarray, " times"]
+Places = Float[np.ndarray, " breaks"]
 
 
-def breaks_of(model: TracedModel, series: Series) -> Float[np.ndarray, " breaks"]:
+def breaks_of(model: TracedModel, series: Series) -> Places:
     """Rising places among the times: i + u is the share u of the way from time i to the next.
 
     There are none where the inputs cannot be read.
@@ -48,17 +54,46 @@ def _within(model: TracedModel, ts: Times) -> Float[np.ndarray, " breaks"]:
     return np.unique(times[np.abs(times[:, None] - ts[None]).min(axis=1) > rounding])
 
 
-def needs_filter(model: TracedModel, series: Series) -> bool:
-    """For an exactly observed scalar, whose own steps cannot be cut where the model breaks.
+def broken_steps(model: TracedModel, series: Series, least: float) -> Int[np.ndarray, "step 2"]:
+    """The two observations of each step of an exact scalar that needs the filter.
 
-    Refinement serves a single jump, but may miss a pulse. Kalman's filter is exact at both.
+    Its even substeps may miss a pulse, and follow a jump only to first order. So a jump counts if
+    its height is above `least`. Kalman's filter is exact at any break.
     """
+    seen, xs = np.arange(len(series.ts)), concrete_value(series.xs)
+    if xs is not None:  # A step passes over missing values.
+        seen = np.flatnonzero(~np.isnan(xs.ravel()))
+    first = np.diff(np.cumsum(series.first)[seen], prepend=0) > 0
+    with eval_context():
+        series = Series(series.ts[seen], series.xs[seen], first)
     places = breaks_of(model, series)
-    if model.structure.gaussian or not len(places):
-        return len(places) > 0
-    xs = concrete_value(series.xs)
-    seen = np.arange(len(series.ts)) if xs is None else np.flatnonzero(~np.isnan(xs.ravel()))
-    return bool((np.diff(np.interp(places, seen, range(len(seen)))) < PULSE).any())
+    plain = concrete_tree((model, series.ts, series.xs)) if len(places) else None
+    if plain is not None and not model.structure.gaussian:
+        gaps = np.diff(places, prepend=-np.inf, append=np.inf)
+        pulse = np.minimum(gaps[:-1], gaps[1:]) < PULSE
+        places = places[pulse | (_heights(*plain, places) > least)]
+    steps = np.unique(places.astype(int))
+    return np.stack([seen[steps], seen[steps + 1]], axis=1)
+
+
+def _heights(model: TracedModel, ts: Times, xs: np.ndarray, places: Places) -> Places:
+    """The jump of b dt in units of the step's noise, or that of log₂ σ² if it is larger."""
+    steps, dtype = places.astype(int), model.structure.dtype
+    reach = np.minimum(PULSE / 8, np.stack([places - steps, steps + 1 - places]) / 2)
+    times = np.interp(places + reach * [[-1], [1]], range(len(ts)), ts).astype(dtype)
+    with eval_context():
+        b, square = np.asarray(_sides(model, times, xs.ravel()[steps].astype(dtype)), float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        moved = np.abs(b[1] - b[0]) * np.sqrt(np.diff(ts)[steps] / square.mean(axis=0))
+        return np.maximum(moved, np.abs(np.log2(square[1] / square[0])))
+
+
+@compiled
+def _sides(model: TracedModel, times: Array, xs: Array) -> Float[Array, "2 2 breaks"]:
+    """b and σ², before and after each break."""
+    each = (jax.vmap(functools.partial(f, model)) for f in (drift, diffusion))
+    b, sigma = (jax.vmap(f, (0, None))(times, xs) for f in each)
+    return jnp.stack([b, sigma * sigma])
 
 
 def has_new_pulse(before: TracedModel, after: TracedModel, series: Series) -> bool:

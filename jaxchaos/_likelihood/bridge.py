@@ -16,6 +16,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from .._model.traced_model import TracedModel
+from .._restart.step import inward
 from .._support.derivatives import checkpoint
 from .._support.numerics import LOG_ZERO, damping, runge_kutta, safe_divide
 from .._support.types import Scalar, Time
@@ -115,12 +116,16 @@ def _grids(model: TracedModel, step: Any, times: Points, pinned: bool) -> tuple[
     half, share = nodes(substeps, pinned) // 2, np.arange(1, substeps) / substeps
 
     def follow(x: Scalar, t: Time) -> tuple[Scalar, Scalar]:
-        x = runge_kutta(lambda u, x: dt * drift(model, t + u * dt, x), x, dt * drift(model, t, x))
+        def slope(u: float, x: Scalar) -> Scalar:
+            return dt * drift(model, t + u * dt + inward(t, dt, u), x)
+
+        x = runge_kutta(slope, x, slope(0.0, x))
         return x, x
 
     # The centre is the path without noise, moved by its share of what that path misses.
     end, path = jax.lax.scan(follow, step.x, times)
-    miss = lamperti_distance(model, step.t + step.dt, end, step.y) if pinned else 0
+    last = step.t + step.dt + inward(step.t, step.dt, 1.0)
+    miss = lamperti_distance(model, last, end, step.y) if pinned else 0
     spreads = np.sqrt(4 * share * (1 - share) if pinned else share)
 
     def grid(t: Time, x: Scalar, move: Scalar, gap: Scalar) -> tuple[Points, Points]:

@@ -16,7 +16,7 @@ from .._support.numerics import cast, full_precision
 from .._support.progress import activity
 from .._support.types import Args, Coefficient
 from . import refinement, resolution
-from .breaks import breaks_of, needs_filter
+from .breaks import breaks_of, broken_steps
 from .missed import crossed_jumps, moving_jumps, reaches_jumps
 from .observed import FirstState, Noise, Observation, is_filtered, is_linear
 from .possible import check_densities, check_start
@@ -28,6 +28,7 @@ MAX_SUBSTEPS = 256
 STABLE = 16  # With fewer steps, a filter's NaN may be their fault.
 # The work that refinement may take, in whole steps, and the error that earns a warning.
 BUDGET, DOUBTFUL = 600_000, 0.05
+SLIGHT = 0.2  # The height of a jump in t that substeps follow as well as the filter does.
 
 Logs = Float[Array, " step"]
 
@@ -82,15 +83,21 @@ def log_likelihood(
     given, arrays = Observation(observe, noise, x0), checked_series(ts, xs)
     series = one_series(*arrays)
     model = given.model(sde, args, series, list(arrays))
-    if given.exact(series) and needs_filter(model, series):
-        given = given.through_filter()
-        model = given.model(sde, args, series, list(arrays))
-    if far_levels(model, series) is not None and is_concrete(model, series.ts):
+
+    def of(model: TracedModel, series: Series, given: Observation) -> Logs:
+        if far_levels(model, series) is None or not is_concrete(model, series.ts):
+            return _of_series(*moved(model, series, given), given, substeps)
         with eval_context(), jax.enable_x64(True):
             model = given.model(sde, args, series, [series.xs])
             logs = np.asarray(_of_series(model, series, given, substeps))
         return jnp.asarray(logs, np.float32)
-    logs = _of_series(*moved(model, series, given), given, substeps)
+
+    if given.exact(series) and len(broken := broken_steps(model, series, SLIGHT)):
+        (rest, part), exactly = series.parted(broken), Observation().through_filter()
+        filtered = of(exactly.model(sde, args, part, list(arrays)), part, exactly)
+        logs = of(model, rest, given).at[broken[:, 1] - 1].set(filtered[~part.first[1:]])
+    else:
+        logs = of(model, series, given)
     return logs + moving_jumps(model, cast(series.ts, logs.dtype))
 
 

@@ -58,11 +58,14 @@ class Series(NamedTuple):
     xs: Real[AnyArray, "time *k"]
     first: Bool[np.ndarray, " time"]
     rows: Int[np.ndarray, " time"] | None = None  # In the file that it was read from.
+    indices: Int[np.ndarray, " time"] | None = None  # In the one series that it is a part of.
 
     def name(self, i: int) -> str:
         """Of the observation with this number."""
         if self.rows is not None:
             return f"the value in data row {self.rows[i]}"
+        if self.indices is not None:
+            return f"xs[{self.indices[i]}]"
         starts = np.flatnonzero(self.first)
         own = np.searchsorted(starts, i, side="right") - 1
         return f"xs{f'[{own}]' * (len(starts) > 1)}[{i - starts[own]}]"
@@ -90,6 +93,13 @@ class Series(NamedTuple):
             starts, ends = seen[:-1][same], seen[1:][same]
             steps = Steps(ts[starts], ts[ends] - ts[starts], xs[starts], xs[ends])
         return steps, ends, lambda step, end: self.name(int((ends if end else starts)[step]))
+
+    def parted(self, steps: Int[np.ndarray, "step 2"]) -> tuple["Series", "Series"]:
+        """One series without the steps between these observations, and those steps alone."""
+        every, own = np.arange(len(self.ts)), np.unique(steps)
+        ends = np.isin(every, steps[:, 1])
+        rest = self._replace(first=self.first | ends, indices=every)
+        return rest, Series(self.ts[own], self.columns[own], ~ends[own], indices=own)
 
     def intervals(self, breaks: np.ndarray) -> tuple[Intervals, Int[AnyArray, " time"]]:
         """Those of a filter, and the one that each observation ends.

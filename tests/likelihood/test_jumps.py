@@ -57,6 +57,51 @@ def test_the_size_of_a_dose_is_fitted_from_several_series():
     np.testing.assert_allclose(fit.filtered.mean, np.append(xs, xs[5:]), atol=1e-9)
 
 
+def lognormal(added, variance):
+    """Values whose logarithm gains these means and variances, and each step's log-density."""
+    z = np.random.default_rng(0).normal(size=len(added))
+    xs = np.exp(np.append(0, np.cumsum(added + np.sqrt(variance) * z)))
+    return xs, stats.norm.logpdf(z) - np.log(np.sqrt(variance) * xs[1:])
+
+
+def growth(start, end):
+    """A geometric Brownian motion whose logarithm gains `a` between these times."""
+    return jc.SDE(
+        lambda t, x, a: x * jnp.where((t > start) & (t < end), a / (end - start), 0),
+        lambda t, x, a: 0.3 * x,
+    )
+
+
+@pytest.mark.parametrize(("start", "end"), [(2.0, 2.01), (1.99, 2.0), (1.995, 2.005), (2.05, 2.2)])
+def test_a_dose_at_an_observation_or_a_tall_one(start, end):
+    share = np.diff(np.clip((TS - start) / (end - start), 0, 1))
+    xs, exact = lognormal(share - 0.045 / 4, np.full(20, 0.09 / 4))
+    np.testing.assert_allclose(jc.log_likelihood(growth(start, end), TS, xs, 1.0), exact, atol=2e-2)
+
+
+def test_a_pulse_whose_ends_are_times_with_missing_values():
+    xs, exact = lognormal((np.arange(20) == 8) - 0.045 / 4, np.full(20, 0.09 / 4))
+    ts, xs = np.insert(TS, 9, [2.1, 2.11]), np.insert(xs, 9, [np.nan, np.nan])
+    logs = jc.log_likelihood(growth(2.1, 2.11), ts, xs, 1.0)
+    np.testing.assert_allclose(logs, np.insert(exact, 8, [0, 0]), atol=2e-2)
+
+
+def test_the_size_of_a_dose_at_an_observation_has_its_derivative_and_is_fitted():
+    xs, _ = lognormal((np.arange(20) == 8) - 0.045 / 4, np.full(20, 0.09 / 4))
+    best, sde = np.log(xs[9] / xs[8]) + 0.045 / 4, growth(2.0, 2.01)
+    slope = jax.grad(lambda a: jc.log_likelihood(sde, TS, xs, a).sum())(best - 0.2)
+    assert slope == pytest.approx(0.2 / (0.09 / 4), rel=2e-2)
+    assert jc.fit_series(sde, TS, xs, 0.8).params == pytest.approx(best, abs=3e-3)
+
+
+@pytest.mark.parametrize("time", [2.0, CENTRE])
+def test_a_jump_of_the_diffusion_at_or_between_observations(time):
+    sde = jc.SDE(lambda t, x, a: 0 * x, lambda t, x, a: x * jnp.where(t > time, 0.6, 0.2))
+    variance = 0.04 / 4 + 0.32 * np.diff(np.maximum(TS - time, 0))
+    xs, exact = lognormal(-variance / 2, variance)
+    np.testing.assert_allclose(jc.log_likelihood(sde, TS, xs), exact, atol=1e-2)
+
+
 def test_a_fit_warns_if_it_makes_a_pulse_that_was_not_there():
     """The pulse lies beyond the series at the start, and the rate brings it in."""
     sde = jc.SDE(lambda t, x, a: a + DOSES["box"](a * t), lambda t, x, a: 0.5)
