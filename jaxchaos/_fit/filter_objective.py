@@ -34,7 +34,8 @@ class FilterLikelihood:
     def __init__(self, problem: SeriesProblem):
         self.problem, self.template = problem, problem.parameters.template
         self.first = problem.model(problem.parameters.start)
-        self.intervals, ends = problem.series.intervals(breaks_of(self.first, problem.series))
+        breaks = breaks_of(self.first, problem.series.ts, problem.series.first)
+        self.intervals, ends = problem.series.intervals(breaks)
         self.ends: Int[np.ndarray, " time"] = np.asarray(ends)
         self.forward = len(problem.parameters.start) <= FORWARD
         self.differentiated: set[int] = set()

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._model.breaks import STOP_ULPS, find_breaks
 from .._model.traced_model import TracedModel
 from .._support.checks import concrete_tree, concrete_value
 from .._support.compilation import compiled
+from .._support.types import AnyArray
 from .kalman import varies
 from .series import Series
 from .transition import diffusion, drift
@@ -23,16 +24,16 @@ Times = Float[np.ndarray, " times"]
 Places = Float[np.ndarray, " breaks"]
 
 
-def breaks_of(model: TracedModel, series: Series) -> Places:
+def breaks_of(model: TracedModel, ts: AnyArray, starts: Bool[np.ndarray, " times"]) -> Places:
     """Rising places among the times: i + u is the share u of the way from time i to the next.
 
-    There are none where the inputs cannot be read.
+    `starts` marks the first time of each series. There are none where the inputs cannot be read.
     """
-    plain = concrete_tree((model, series.ts)) if varies(model.structure) else None
+    plain = concrete_tree((model, ts)) if varies(model.structure) else None
     if plain is None:
         return np.zeros(0)
     model, ts, found = *plain, [np.zeros(0)]
-    for own in np.split(np.arange(len(ts)), np.flatnonzero(series.first)[1:]):
+    for own in np.split(np.arange(len(ts)), np.flatnonzero(starts)[1:]):
         for first in own[:-1:WINDOW]:
             window = np.asarray(ts[first : min(first + WINDOW, own[-1]) + 1], float)
             found.append(first + np.interp(_within(model, window), window, range(len(window))))
@@ -60,19 +61,20 @@ def broken_steps(model: TracedModel, series: Series, least: float) -> Int[np.nda
     Its even substeps may miss a pulse, and follow a jump only to first order. So a jump counts if
     its height is above `least`. Kalman's filter is exact at any break.
     """
-    seen, xs = np.arange(len(series.ts)), concrete_value(series.xs)
-    if xs is not None:  # A step passes over missing values.
-        seen = np.flatnonzero(~np.isnan(xs.ravel()))
+    plain = concrete_tree((model, series.ts)) if varies(model.structure) else None
+    if plain is None:
+        return np.zeros((0, 2), int)
+    (model, ts), xs = plain, concrete_value(series.xs)
+    seen = np.arange(len(ts)) if xs is None else np.flatnonzero(~np.isnan(xs.ravel()))
     first = np.diff(np.cumsum(series.first)[seen], prepend=0) > 0
-    with eval_context():
-        series = Series(series.ts[seen], series.xs[seen], first)
-    places = breaks_of(model, series)
-    plain = concrete_tree((model, series.ts, series.xs)) if len(places) else None
-    if plain is not None and not model.structure.gaussian:
+    places = breaks_of(model, ts[seen], first)  # A step passes over missing values.
+    if len(places) and not model.structure.gaussian:
         gaps = np.diff(places, prepend=-np.inf, append=np.inf)
-        pulse = np.minimum(gaps[:-1], gaps[1:]) < PULSE
-        places = places[pulse | (_heights(*plain, places) > least)]
+        tall = xs is None or _heights(model, ts[seen], xs[seen], places) > least
+        places = places[tall | (np.minimum(gaps[:-1], gaps[1:]) < PULSE)]
     steps = np.unique(places.astype(int))
+    if xs is None and len(steps):  # Any value may be missing, so the series is not parted.
+        steps = np.flatnonzero(~first[1:])
     return np.stack([seen[steps], seen[steps + 1]], axis=1)
 
 
@@ -98,7 +100,7 @@ def _sides(model: TracedModel, times: Array, xs: Array) -> Float[Array, "2 2 bre
 
 def has_new_pulse(before: TracedModel, after: TracedModel, series: Series) -> bool:
     """Whether other parameters put a pulse where the first ones cut no interval."""
-    old, new = (breaks_of(model, series) for model in (before, after))
+    old, new = (breaks_of(model, series.ts, series.first) for model in (before, after))
     pulses, old = new[1:][np.diff(new) < PULSE], np.concatenate([[-np.inf], old, [np.inf]])
     i = np.searchsorted(old, pulses)
     return bool((np.minimum(pulses - old[i - 1], old[i] - pulses) > PULSE / 2).any())

@@ -116,7 +116,8 @@ def _of_series(
 
 
 def _by_filter(model: TracedModel, series: Series, whole: bool, substeps: int | None) -> Logs:
-    structure, (intervals, ends) = model.structure, series.intervals(breaks_of(model, series))
+    structure = model.structure
+    intervals, ends = series.intervals(breaks_of(model, series.ts, series.first))
     intervals = intervals.cast(structure.dtype)
     setting = resolution.default_setting(structure, substeps)
     traced = functools.partial(resolution.traced_logs, model, intervals)

@@ -86,6 +86,15 @@ def test_a_pulse_whose_ends_are_times_with_missing_values():
     np.testing.assert_allclose(logs, np.insert(exact, 8, [0, 0]), atol=2e-2)
 
 
+def test_a_dose_in_a_batch_of_series_with_a_missing_value():
+    xs, exact = lognormal((np.arange(20) == 8) - 0.045 / 4, np.full(20, 0.09 / 4))
+    gap, sde = np.where(np.arange(21) == 8, np.nan, xs), growth(2.1, 2.11)
+    logs = jax.vmap(lambda xs: jc.log_likelihood(sde, TS, xs, 1.0))(jnp.stack([xs, gap]))
+    np.testing.assert_allclose(logs[0], exact, atol=2e-2)
+    across = stats.lognorm.logpdf(xs[9], np.sqrt(0.09 / 2), scale=xs[7] * np.exp(1 - 0.045 / 2))
+    np.testing.assert_allclose(logs[1, 7:9], [0, across], atol=2e-2)
+
+
 def test_the_size_of_a_dose_at_an_observation_has_its_derivative_and_is_fitted():
     xs, _ = lognormal((np.arange(20) == 8) - 0.045 / 4, np.full(20, 0.09 / 4))
     best, sde = np.log(xs[9] / xs[8]) + 0.045 / 4, growth(2.0, 2.01)
