@@ -148,7 +148,8 @@ class Candidate(NamedTuple):
     def _guesses(self, series: Series) -> dict[str, float]:
         start = dict(self.stated.params)
         for name, column in zip(self.measured.noise, series.columns.T, strict=False):
-            start.setdefault(name, float(np.std(np.diff(column[~np.isnan(column)]))) / 3 or 1.0)
+            steps = series._replace(xs=column).steps()[0]
+            start.setdefault(name, float(np.std(steps.y - steps.x)) / 3 or 1.0)
         if self.entry is not None:
             steps, _, label = series.steps()
             start |= self.entry._start(steps, label, any(self.measured[:2]))

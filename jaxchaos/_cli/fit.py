@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 from .. import models
@@ -13,7 +14,8 @@ from .._files.read_series import Series, read_series
 from .._files.saved_fit import ANY_MODEL, EXACT_SCALAR, state_fields
 from .._fit.fit_series import fit_problem
 from .._fit.result import Fit
-from .._likelihood.series import one_series
+from .._likelihood.series import Series as Data
+from .._likelihood.series import joined_series
 from .._support.checks import AccuracyWarning
 from .candidates import Candidate, Measured, candidates_of, check_starts
 from .common import assignments, check_output, console, print_json, save_figure
@@ -26,7 +28,7 @@ def _option(metavar: str, help: str, *flags: str) -> Any:
 
 
 def fit(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A text table, such as a CSV file.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A text table or a workbook.")],
     model: Annotated[
         list[str] | None,
         _option(
@@ -64,6 +66,15 @@ def fit(
         _option("C", "The values: a name, or a number from 1. Repeat it for more."),
     ] = None,
     time: Annotated[str | None, _option("C", "The column of the time, or none.")] = None,
+    by: Annotated[
+        list[str] | None, _option("C", "The column that tells several series apart, or none.")
+    ] = None,
+    sheet: Annotated[
+        str | None, _option("NAME", "The sheet of a workbook, or the file in an archive.")
+    ] = None,
+    missing: Annotated[
+        list[str] | None, _option("CODE", "What else means a missing value. Repeat it for more.")
+    ] = None,
     dt: Annotated[
         str | None, _option("STEP", "Equal steps in place of the times, such as 1/12.")
     ] = None,
@@ -101,12 +112,15 @@ def fit(
         "rows": _rows(rows),
     }
     layout |= {"dayfirst": dayfirst, "decimal": decimal, "encoding": encoding, "repeats": repeats}
+    layout |= {"by": by[0] if by and len(by) == 1 else by, "sheet": sheet, "missing": missing or ()}
     series = _read(file, column or [], candidates[-1].shown, layout)
     if not as_json:
         print(*series.notes, sep="\n", file=sys.stderr)
-    fits, refusals = _fit_all(candidates, given, series)
+    data = joined_series(series.ts, series.xs)
+    data = data._replace(rows=np.concatenate(series.rows) if series.labels else series.rows)
+    fits, refusals = _fit_all(candidates, given, data)
     if as_json:
-        best, *others = (_fields(*pair, series) for pair in fits)
+        best, *others = (_fields(*pair, series, data) for pair in fits)
         print_json(best | {"others": others, "notes": [*series.notes, *best["notes"], *refusals]})
     else:
         _print(fits)
@@ -146,10 +160,9 @@ def _rows(text: str | None) -> tuple[int | None, int | None] | None:
 
 
 def _fit_all(
-    candidates: list[Candidate], given: dict[str, float], series: Series
+    candidates: list[Candidate], given: dict[str, float], data: Data
 ) -> tuple[list[tuple[Candidate, Fit]], list[str]]:
     """The fits, best first, and why any model was left out."""
-    data = one_series(series.ts, series.xs)._replace(rows=series.rows)
     fits, refusals = [], []
     for candidate in candidates:
         try:
@@ -167,7 +180,7 @@ def _fit_all(
     return fits, refusals
 
 
-def _fields(candidate: Candidate, result: Fit, series: Series) -> dict[str, Any]:
+def _fields(candidate: Candidate, result: Fit, series: Series, data: Data) -> dict[str, Any]:
     keys = "params standard_errors names covariance loss log_likelihood aic bic converged notes"
     formulas = candidate.stated.texts if candidate.has_formulas else (None, None)
     fields = {
@@ -177,11 +190,16 @@ def _fields(candidate: Candidate, result: Fit, series: Series) -> dict[str, Any]
         **{key: getattr(result, key) for key in keys.split()},
         "intervals": result.intervals(0.95),
         "column": series.column,
-        "observations": len(series.xs),
-        "last_time": float(series.ts[-1]),
-        "last_value": series.xs[-1].tolist(),
+        "observations": len(data.xs),
+        "last_time": float(data.ts[-1]),
+        "last_value": data.xs[-1].tolist(),
         "residuals": result.residuals,
     }
+    if series.labels:
+        fields["series"] = [
+            {"label": label, "observations": len(ts)}
+            for label, ts in zip(series.labels, series.ts, strict=True)
+        ]
     if candidate.has_formulas and not any(candidate.measured):
         return fields
     filtered = result.filtered

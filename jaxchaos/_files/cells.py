@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from statistics import fmean
 from typing import NamedTuple, TypeVar
 
-from .dates import is_clock, is_date
+from .dates import is_calendar, is_clock, is_date
 from .numbers import is_missing, is_number
 
 T = TypeVar("T")
@@ -64,9 +64,13 @@ def _is_wrapped(line: str) -> bool:
     return _QUOTED.fullmatch(line) is not None and not is_number(line[1:-1])
 
 
+def tidy(cell: str) -> str:
+    """Without padding and quotes. Spreadsheets protect text as ="0.5" or '0.5."""
+    return cell.removeprefix('="').strip("\"' \t\xa0\u3000")
+
+
 def _tidy(cells: list[str]) -> list[str]:
-    # Spreadsheets protect text as ="0.5" or '0.5.
-    return [cell.removeprefix('="').strip("\"' \t\xa0\u3000") for cell in cells]
+    return list(map(tidy, cells))
 
 
 def _rows(lines: list[str], separator: str) -> list[Row]:
@@ -119,7 +123,7 @@ def _score(sample: list[str], separator: str) -> float:
         cells = split_line(line, separator)[:50]
         if separator == _SINGLE:
             return float(is_number(cells[0]))
-        if len(cells) < 2 or not any(map(is_number, cells)):
+        if len(cells) < 2 or not any(is_number(c) or is_calendar(c) for c in cells):
             return 0.0
         if separator in "\t;|":
             return float(not _is_comma_separated(cells[0]))

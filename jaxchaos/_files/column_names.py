@@ -1,18 +1,42 @@
-"""What the name of a column says about it."""
+"""What the name of a column says about it. Names are hints: the cells have to bear them out."""
 
 import re
 import unicodedata
+from collections.abc import Sequence
+from functools import lru_cache
 
 _TIME = re.compile(
     r"(?:obs |observation |trade |trading |calendar |decimal |unix )?"
     r"(?:time|date|datetime|timestamp|year|age|datum|zeit|jahr|fecha|année|temps)"
     r"(?: (?:period|utc|gmt|bp|b2k|ka|yr|s|ms|h|min|days|years))*"
 )
-_TIME_WORD = re.compile(
-    r"\b(?:ts?|times?|date|datetime|timestamp|epoch|period|years?|yr|yy|quarter|months?|weeks?|days?"
-    r"|hours?|minutes?|seconds?|sec|age|datum|zeit|jahr|tag|data|fecha|année|temps)\b"
-)
 _COUNTER = re.compile(r"row ?(?:names?|number)?|index|idx|id|no|nr|obs|unnamed 0")
+
+# What follows is written without accents.
+_DATE = "date|datum|datetime|fecha|data|dato|paiva|paivamaara|pvm|tarih|tanggal|дата|日期|日付"
+_PARTS = {
+    "year": "year|yr|yy|yyyy|jahr|annee|an|ano|anno|jaar|ar|aar|vuosi|rok|yil|yıl|ev|год|年|年份",
+    "month": "month|mon|mo|mm|mn|monat|mois|mes|mese|maand|manad|maned|kuukausi|kk|miesiac|mesic"
+    "|ay|honap|месяц|月|月份",
+    "quarter": "quarter|qtr|quartal|trimestre|kwartaal|kwartał|kvartal|neljannes|квартал|季度",
+    "week": "week|wk|epiweek|woche|kw|semaine|semana|settimana|vecka|uge|uke|viikko|неделя|周",
+    "day": "day|dy|da|dd|tag|jour|dia|giorno|dag|pv|paiva|dzien|den|gun|nap|день|日",
+    "day of the year": "doy|ddd|[jy] ?day|julian(?: ?day)?|day ?of ?(?:the )?(?:year|yr)",
+    "hour": "hour|hr|hh|stunde|heure|hora|ora|uur|timme|tunti|godzina|hodina|saat|час|时|時",
+    "minute": "minute|min|mm|mn|minuto|minuut|minut|minuutti|minuta|минута|分",
+    "second": "second|sec|ss|sekunde|seconde|segundo|secondo|sekund|sekunti|секунда|秒",
+}
+_TIME_WORD = re.compile(
+    rf"\b(?:{_DATE}|ts?|times?|timestamp|epoch|period|years?|yr|yy|quarter|months?|weeks?|days?"
+    r"|hours?|minutes?|seconds?|sec|age|zeit|uhrzeit|jahr|tag|annee|temps|heure|tiempo|tempo|hora"
+    r"|tijd|tid|aika|klo|czas|zaman|время|时间|時間|時刻)\b"
+)
+_STEP = re.compile(r"(?:time ?)?(?:frames?|steps?|tick|iteration|visit|trial|slice)(?: \w+)?")
+_LABEL = re.compile(
+    r"\b(?:id|subject|subj|patient|participant|animal|unit"
+    r"|individual|track|trajectory|particle|path|run|replicate|ticker|symbol|series|station|site"
+    r"|sensor|device|country|region|firm|company|variable|name|group)(?:id)?\b"
+)
 
 
 def fold(name: str) -> str:
@@ -25,6 +49,11 @@ def words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", fold(name)))
 
 
+@lru_cache(maxsize=1024)
+def _unaccented(name: str) -> str:
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", words(name[:200])))
+
+
 def means_time(name: str) -> bool:
     """Whether a column of this name can only be a time. A capital T may be a temperature."""
     return name == "t" or _TIME.fullmatch(words(name)) is not None
@@ -32,7 +61,17 @@ def means_time(name: str) -> bool:
 
 def hints_at_time(name: str) -> bool:
     """Whether the name has a word for time in it, as "10 year yield" has too."""
-    return _TIME_WORD.search(words(name)) is not None
+    return _TIME_WORD.search(_unaccented(name)) is not None
+
+
+def hints_at_date(name: str) -> bool:
+    """Whether the name has a word for a date in it."""
+    return re.search(rf"\b(?:{_DATE})\b", _unaccented(name)) is not None
+
+
+def means_part(name: str, *parts: str) -> bool:
+    """Whether it is the name of one of these parts of a date, or of any."""
+    return any(re.fullmatch(_PARTS[part], _unaccented(name)) for part in parts or _PARTS)
 
 
 def means_age(name: str) -> bool:
@@ -43,3 +82,35 @@ def means_age(name: str) -> bool:
 def means_counter(name: str) -> bool:
     """Whether the name is that of a row counter."""
     return _COUNTER.fullmatch(words(name)) is not None
+
+
+def means_step(name: str) -> bool:
+    """Whether the name is that of a count of steps in time, such as the frame of a film."""
+    return _STEP.fullmatch(words(name)) is not None
+
+
+def hints_at_label(name: str) -> bool:
+    """Whether the name is that of something that has a series of its own."""
+    return _LABEL.search(_unaccented(name)) is not None
+
+
+def listing(names: Sequence[str], chosen: Sequence[int]) -> str:
+    """Numbers and names, for a message."""
+    shown = ", ".join(f"{i + 1} {names[i][:60]!r}".removesuffix(" ''") for i in chosen[:50])
+    return shown + (f" and {len(chosen) - 50} more" if len(chosen) > 50 else "")
+
+
+def find_sheet(names: Sequence[str], wanted: str | int) -> int:
+    """A sheet of a workbook or a file of an archive, by its name or its number from 1."""
+    everything = range(len(names))
+    for form in (str, fold) if isinstance(wanted, str) else ():
+        if found := [i for i in everything if form(names[i]) == form(str(wanted))]:
+            return found[0]
+    if str(wanted).strip().isdecimal() and int(wanted) - 1 in everything:
+        return int(wanted) - 1
+    raise ValueError(f"There is no sheet {wanted!r}. {choose_sheet(names)}")
+
+
+def choose_sheet(names: Sequence[str]) -> str:
+    """How to name one."""
+    return f"Pass a name or a number as sheet= (--sheet): {listing(names, range(len(names)))}."

@@ -3,6 +3,7 @@
 General date parsers guess that order cell by cell, which is how a series gets silently shuffled.
 """
 
+import calendar
 import datetime
 import math
 import re
@@ -13,37 +14,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .numbers import Floats
+from .column_names import means_part
+from .groups import Ints, in_order
+from .numbers import Floats, is_number
+from .periods import MONTHS, ROMAN, within_year
 
 DAY = 86400.0
 
-# English, German, French, Spanish, Italian, Portuguese and Dutch. Any unique start is accepted.
-_MONTH_NAMES = (
-    "january januar jänner janvier enero gennaio janeiro januari",
-    "february februar février fevrier febrero febbraio fevereiro februari",
-    "march märz maerz mrz mars marzo março maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august août aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember décembre decembre diciembre dicembre dezembro",
-)
-_MONTHS = {
-    name[:length]: month
-    for month, names in enumerate(_MONTH_NAMES, 1)
-    for name in names.split()
-    for length in range(3, len(name) + 1)
-    if name[:length] != "jui"
-}
-_PERIODS = {"m": "m", "q": "q", "t": "q", "qtr": "q", "h": "h", "s": "h", "w": "w"}
+_PERIODS = {"m": "m", "q": "q", "t": "q", "k": "q", "kv": "q", "h": "h", "s": "h", "w": "w"}
 _MONTHS_IN = {"m": 1, "q": 3, "h": 6}
 _FILLER = re.compile(
     r"(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|st|nd|rd|th|of|de|at|er"
-    r"|[年月日년월일]"
+    r"|kw|[年月日년월일]"
 )
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "uhr": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 _ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
@@ -52,6 +34,11 @@ _CLOCK = re.compile(
     r"(?:^|[t\s,_:])(\d\d?):([0-5]\d)(?::([0-6]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
     r"\s*([a-z]{0,4})\s*(?:([-+])(\d\d?):?(\d\d)?)?(?:\s(\d{4}))?$"
 )
+# A time of day as in 08.30.00 or 8h30.
+_DOTTED = r"([01]?\d|2[0-4])[.h]([0-5]\d)(?:[.:]([0-5]\d(?:[.,]\d+)?))?(?=$|\s*[-+a-z])"
+_DOTTED_AFTER_DATE = re.compile(rf"(.{{6,}}?\d)(?:[t_-]|,?\s+(?:klo?\.?\s*)?){_DOTTED}")
+_YEAR = re.compile(r"(?:1[6-9]|2[01])\d\d(?:[.,]0+)?")
+_ORDINAL = re.compile(r"((?:1[6-9]|2[01])\d\d)[-/: ]?(\d\d\d)")
 _COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(\d\d)(?:(\d\d)(?:[t _]?(\d\d)(\d\d)?(\d\d)?z?)?)?")
 _TOKEN = re.compile(r"\d+|[^\s\d,./'’:-]+")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
@@ -63,6 +50,7 @@ class _Fields(NamedTuple):
     day: float = 1
     seconds: float = 0
     may_swap: bool = False  # Both day and month are numbers, and the year is not first.
+    bare: bool = False  # It has no day, and its month is a number that may count something else.
 
 
 _NO_DATE = _Fields(math.nan)
@@ -80,17 +68,40 @@ def is_date(cell: str) -> bool:
     return _fields(cell) is not _NO_DATE
 
 
+def is_calendar(cell: str) -> bool:
+    """Whether a cell is a date and no number."""
+    return not is_number(cell) and is_date(cell)
+
+
+def is_year(cell: str) -> bool:
+    """Whether a cell is a whole number that may be a year."""
+    return _YEAR.fullmatch(cell) is not None
+
+
 def is_clock(cell: str) -> bool:
-    """Whether a cell is a time of day."""
+    """Whether a cell is a time of day, with colons."""
     return _CLOCK.match(cell.lower()) is not None
 
 
-def parse_dates(cells: Sequence[str], dayfirst: bool | None) -> list[Reading]:
-    """The readings of a column of dates: two if either of day and month may come first."""
+def is_dotted_clock(cell: str) -> bool:
+    """Whether a cell may be a time of day without colons, and is no number."""
+    return not is_number(cell) and re.match(_DOTTED, cell.lower()) is not None
+
+
+def parse_dates(
+    cells: Sequence[str], dayfirst: bool | None, groups: Ints, period: str | None = None
+) -> list[Reading]:
+    """The readings of a column of dates: two if either of day and month may come first.
+
+    `period` is what a number beside a year counts, if the column's name says so.
+    """
     fields = np.fromiter(chain.from_iterable(map(_fields, cells)), dtype=float)
-    year, month, day, seconds, may_swap = fields.reshape(len(cells), -1).T
+    year, month, day, seconds, may_swap, bare = fields.reshape(len(cells), -1).T
     short = bool((year < 100).any())
     notes = ["Years of two digits are taken to lie within one hundred years."] if short else []
+    if bare.any() and bare[~np.isnan(year)].all():
+        month, days, notes = within_year(year, month, period)
+        seconds = seconds + days * DAY
     as_written = _seconds(year, month, day, seconds)
     if not may_swap.any():
         readings = [Reading(as_written, notes)]
@@ -108,24 +119,19 @@ def parse_dates(cells: Sequence[str], dayfirst: bool | None) -> list[Reading]:
         else:
             readings = [by_day, by_month]
         if short and may_swap.all():
-            _refuse_year_first(_seconds(month, day, year, seconds), readings[0].seconds, cells[0])
-    if short and not any(in_order(reading.seconds) for reading in readings):
+            year_first = _seconds(month, day, year, seconds)
+            if not np.isnan(year_first).any() and in_order(year_first, groups):
+                _refuse_year_first(year_first, readings[0].seconds, cells[0])
+    if short and not any(in_order(reading.seconds, groups) for reading in readings):
         raise ValueError(
             f"Dates such as {cells[0]!r} have no four-digit year and are out of order, so their "
-            "meaning is uncertain. Write the years in full."
+            "meaning is uncertain. Write the years in full. If the file holds several series, name "
+            "the column that tells them apart with by= (--by)."
         )
     return readings
 
 
-def in_order(times: Floats) -> bool:
-    """Whether the times that are known never change direction."""
-    steps = np.diff(times[~np.isnan(times)])
-    return bool((steps >= 0).all() or (steps <= 0).all())
-
-
 def _refuse_year_first(year_first: Floats, year_last: Floats, cell: str) -> None:
-    if np.isnan(year_first).any() or not in_order(year_first):
-        return
     if not np.ptp(year_last) <= np.ptp(year_first):
         raise ValueError(
             f"In dates such as {cell!r} the year may come first. If so, write it with four digits. "
@@ -158,6 +164,9 @@ def _full_years(year: Floats) -> Floats:
 def _fields(cell: str) -> _Fields:
     if len(cell) > 60:
         return _NO_DATE
+    if ("." in cell or "h" in cell) and (dotted := _DOTTED_AFTER_DATE.match(cell.lower())):
+        date, hour, minute, second = dotted.groups("00")
+        cell = f"{date} {hour:0>2}:{minute}:{second}{cell[dotted.end() :]}"
     if _ISO.match(cell):
         try:
             t = datetime.datetime.fromisoformat(cell)
@@ -186,34 +195,50 @@ def _calendar(text: str) -> _Fields:
     """Read a date without a time of day from the shape of its parts."""
     if compact := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second = map(int, compact.groups("0"))
-        return _Fields(year, month, day if compact[3] else 1, 3600 * hour + 60 * minute + second)
+        seconds = 3600 * hour + 60 * minute + second
+        return _Fields(year, month, day if compact[3] else 1, seconds, bare=not compact[3])
+    if ordinal := _ORDINAL.fullmatch(text):
+        year, day = map(int, ordinal.groups())
+        valid = 1 <= day <= 365 + calendar.isleap(year)
+        return _Fields(year, 1, 1, (day - 1) * DAY) if valid else _NO_DATE
     shape, n = "", []  # Y: four digits, n: one or two, M: a month's name, or a period's letter.
-    for token in _TOKEN.findall(text):
+    for token in (tokens := _TOKEN.findall(text)):
         if token.isdecimal() and len(token) in (1, 2, 4):
             shape += "Y" if len(token) == 4 else "n"
             n.append(int(token))
-        elif token in _MONTHS:
+        elif token in MONTHS:
             shape += "M"
-            n.append(_MONTHS[token])
+            n.append(MONTHS[token])
+        elif token in ROMAN and not re.search(rf"{token}\d", text):
+            shape += "M" if sum(map(str.isdecimal, tokens)) > 1 else "n"
+            n.append(ROMAN[token])
         elif token in _PERIODS:
             shape += _PERIODS[token]
-        elif not _FILLER.fullmatch(token):
+        elif _FILLER.fullmatch(token):
+            continue
+        elif means_part(token, "quarter", "week"):
+            shape += "q" if means_part(token, "quarter") else "w"
+        else:
             return _NO_DATE
     match shape:
-        case "Y" | "Yn" | "YM" | "Ynn" | "YMn":
+        case "Yn" | "nY":
+            return _Fields(*(n if shape == "Yn" else reversed(n)), bare="月" not in text)
+        case "Mn" if len(tokens[-1]) < 2:
+            return _NO_DATE  # A name such as out1.
+        case "Y" | "YM" | "Ynn" | "YMn":
             return _Fields(*n)
         case "nnY" | "nnn":
             return _Fields(n[2], n[0], n[1], 0, True)
         case "MnY" | "Mnn":
             return _Fields(n[2], n[0], n[1])
-        case "nMY" | "nMn" | "nY" | "MY" | "Mn":
+        case "nMY" | "nMn" | "MY" | "Mn":
             return _Fields(*reversed(n))
         case "Ymn" | "Yqn" | "Yhn" | "Ynq" | "mnY" | "qnY" | "hnY" | "nqY" | "qnn" | "nqn":
             year, period = n if shape[0] == "Y" else reversed(n)
             return _Fields(year, (period - 1) * _MONTHS_IN[shape.strip("Yn")] + 1)
-        case "Ywn" | "Ywnn":
+        case "Ywn" | "Ywnn" | "wnY":
             try:
-                date = datetime.date.fromisocalendar(*[*n, 1][:3])
+                date = datetime.date.fromisocalendar(*[*(n if shape[0] == "Y" else n[::-1]), 1][:3])
             except ValueError:
                 return _NO_DATE
             return _Fields(date.year, date.month, date.day)

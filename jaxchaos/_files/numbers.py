@@ -35,7 +35,12 @@ _GRAMMAR = {
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _TO_ASCII = _FULL_WIDTH | dict.fromkeys(map(ord, "−–‐‑"), ord("-"))
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ","), ",": str.maketrans("dD,", "ee.", ".")}
-_CODES = re.compile(r"-9\.99+|-?99+\.[09]9*|-?9\.99+e\+\d+|-?1e\+\d+")
+
+
+class Stored(str):
+    """A number from a workbook. It has a decimal point, whatever mark the texts beside it have."""
+
+    __slots__ = ()
 
 
 def is_missing(cell: str) -> bool:
@@ -56,41 +61,22 @@ def parse_numbers(
     One decimal mark holds for the whole column. Where its cells allow both, the cells of `others`
     decide.
     """
-    bare = [_bare(cell) for cell in cells]
+    stored = [i for i, cell in enumerate(cells) if type(cell) is Stored]
+    bare = ["" if type(cell) is Stored else _bare(cell) for cell in cells]
     decimal = decimal or _decimal_mark(bare, separator, others)
     matches = _GRAMMAR[decimal].fullmatch
     # One translation of the whole column is several times faster than one for each cell.
     texts = " ".join(cell if matches(cell) else "nan" for cell in bare)
     values = np.array(texts.translate(_TO_PYTHON[decimal]).split(), dtype=float)
+    values[stored] = [float(cells[i]) for i in stored]
     values[np.isinf(values)] = np.nan
     notes = ["The comma is the decimal mark."] if decimal == "," else []
-    decorated = [cell for cell, core in zip(cells, bare, strict=True) if cell != core]
+    decorated = [cell for cell, core in zip(cells, bare, strict=True) if core and cell != core]
     if unit := next(filter(_UNIT.search, decorated), None):
         notes.append(f"Percent and currency signs were dropped with no scaling, as in {unit!r}.")
     if flag := next(filter(_FLAG.search, decorated), None):
         notes.append(f"Flags after a number were ignored, as in {flag!r}.")
     return values, notes
-
-
-def missing_codes(values: Floats) -> list[float]:
-    """The values such as -999 or 9999.9 that lie too far from the rest to be data."""
-    distinct = np.unique(values[np.isfinite(values)])
-    suspects = [
-        x for x in distinct[:3].tolist() + distinct[-3:].tolist() if _CODES.fullmatch(str(x))
-    ]
-    rest = np.setdiff1d(distinct, suspects)
-    if len(rest) < 2:
-        return []
-    low, high = float(rest[0]), float(rest[-1])
-
-    def is_code(x: float) -> bool:
-        # A few values say little about the range, so a positive code must then lie much further.
-        ranges = 2 if x <= -99 or len(rest) >= 10 else 100
-        return (x <= -99 and low >= 0) or max(low - x, x - high) > max(
-            ranges * (high - low), abs(x) / 2
-        )
-
-    return sorted(set(filter(is_code, suspects)))
 
 
 def _bare(cell: str) -> str:
@@ -118,7 +104,8 @@ def _decimal_mark(bare: list[str], separator: str, others: Iterable[str]) -> str
     doubtful = [cell for cell in marked if len(_marks(cell)) == 2]
     if not doubtful:
         return "."
-    evidence = {marks[0] for marks in map(_marks, others) if len(marks) == 1}
+    texts = (cell for cell in others if type(cell) is not Stored)
+    evidence = {marks[0] for marks in map(_marks, texts) if len(marks) == 1}
     if len(evidence) == 1:
         return evidence.pop()
     # 1.234 is what it seems, unless a semicolon or a 987 beside it hints at thousands.

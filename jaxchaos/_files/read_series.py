@@ -8,21 +8,27 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .column_names import means_age
-from .columns import choose_columns
-from .numbers import Floats, is_missing, is_number, missing_codes
-from .table import Table, find_table
+from . import ordering
+from .find_table import table_in_lines
+from .groups import Ints
+from .layout import Layout, find_layout, is_none
+from .numbers import Floats
+from .stacked import advice_on_repeats, check_single, long_enough
+from .table import Table
 from .text import read_lines
-from .times import YEAR, Times, read_times
+from .time_columns import unused_times
+from .times import Times, read_times
+from .unpack import read_bytes, unpack
+from .values import Codes, check_length, read_values
+from .workbook import read_workbook
 
-Rows = NDArray[np.intp]
+Columns = str | int | Sequence[str | int] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A time series read from a file.
+    """A time series read from a file. With `by`, the arrays are lists with one for each series.
 
     Attributes:
         ts: The times, strictly increasing.
@@ -31,19 +37,21 @@ class Series:
         column: The name of the column of the values, or a tuple of them for a list.
         rows: The data row of the file that each value comes from, counted from 1.
         notes: What was assumed in reading, a short sentence each.
+        labels: With `by`, the label of each series, in the order of the file.
     """
 
-    ts: Floats
-    xs: Floats
+    ts: Any
+    xs: Any
     column: str | tuple[str, ...]
-    rows: Rows
+    rows: Any
     notes: tuple[str, ...]
+    labels: tuple[str, ...] | None = None
 
 
 def read_series(
     path: str | os.PathLike[str],
     *,
-    column: str | int | Sequence[str | int] | None = None,
+    column: Columns = None,
     time: str | int | None = None,
     dt: float | str | None = None,
     reverse: bool = False,
@@ -52,8 +60,11 @@ def read_series(
     decimal: str | None = None,
     encoding: str | None = None,
     repeats: str | None = None,
+    by: Columns = None,
+    sheet: str | int | None = None,
+    missing: float | str | Sequence[float | str] = (),
 ) -> Series:
-    r"""Read one series from a text table of up to 50 MB and two million lines.
+    r"""Read series from a text table or a workbook, which may be packed, of up to 50 MB.
 
     The encoding, the separator, the header and the spelling of numbers and dates are found from
     the file. Dates become years of 365.25 days since the first. Rows without a value are left out.
@@ -69,6 +80,11 @@ def read_series(
         decimal: The decimal mark, "." or ",".
         encoding: The encoding, if it is none of UTF-8, UTF-16, UTF-32 and cp1252.
         repeats: For values of the same time, keep the "first" or "last" in the file, or the "mean".
+        by: The column, or the columns, whose labels tell several series apart. The result then
+            has lists, as `fit_series` takes them. "none" says that the file holds one series.
+        sheet: The sheet of a workbook or the file in an archive: a name, or a number from 1.
+        missing: Further numbers or texts that stand for a missing value. With "none" among them,
+            no number is taken for such a code because of its looks.
 
     Raises:
         ValueError: The file cannot be read, or can be read in several ways. The message names
@@ -89,32 +105,41 @@ def read_series(
     _check_choice("decimal= (--decimal)", decimal, (".", ","))
     _check_choice("repeats= (--repeats)", repeats, ("first", "last", "mean"))
     _check_choice("dayfirst= (--day-first, --month-first)", dayfirst, (True, False))
-    several = isinstance(column, list | tuple)
-    asked: Any = column if several else [] if column is None else [column]
-    if several and not asked:
-        raise ValueError("column= is an empty list. Name at least one column.")
-    notes: list[str] = []
+    asked, codes, notes = _listed(column, "column"), Codes.of(missing), []
+    keys = [] if is_none(by) else _listed(by, "by")
     try:
-        table = find_table(read_lines(path, encoding, notes), decimal, notes)
-        values, time_columns = choose_columns(table, asked, time)
-        chosen = _select(rows, len(table.lines))
-        xs = np.stack([_values(table, value, chosen, decimal, notes) for value in values], axis=1)
-        kept = _without(chosen, np.all(np.isnan(xs[chosen]), axis=1), "value", notes)
-        if time_columns:
-            times = read_times(table, time_columns, dayfirst, decimal, step is not None)
-            kept = _sort(table, times, kept, reverse, notes)
-            xs, kept = _merge(table, times, xs, kept, repeats, notes)
-            _check_length(table, values[0], kept)
-            ts = _axis(times, kept, step, reverse, notes)
+        table = _read_table(path, sheet, encoding, decimal, asked, notes)
+        layout = find_layout(table, asked, time, keys, repeats is not None, notes)
+        table, times = layout.table, None
+        xs, kept = _values(layout, _select(table, rows), decimal, codes, notes)
+        if layout.time:
+            times = read_times(table, layout.time, dayfirst, decimal, step is not None)
+            kept = ordering.with_time(table, times, kept, notes)
+            kept = ordering.oldest_first(table, times, kept, reverse, notes)
+        if times and not ordering.new_times(table, times, kept).all():
+            xs, kept = _merge(layout, times, xs, kept, repeats, notes)
+        elif by is None:
+            moments, value = times.values if times else None, layout.values[0]
+            notes += check_single(table, layout.unused, np.sort(kept), moments, xs[:, 0], value)
+        if keys:
+            kept = long_enough(table, kept, layout.labels, notes)
+        check_length(table, layout.values[0], len(kept))
+        if times:
+            ts = ordering.time_axis(table, times, kept, step, reverse, notes)
         else:
-            ts, kept = _count(table, kept, step, reverse, notes)
+            ts, kept = ordering.by_position(table, kept, step, reverse, notes)
+        notes += unused_times(table, layout.unused, bool(times))
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
-    names, xs = tuple(map(table.name, values)), xs[kept]
-    counts = zip(np.sum(~np.isnan(xs), axis=0), names, strict=True)
-    notes.insert(0, f"Read {' and '.join(f'{n:,} values of {name!r}' for n, name in counts)}.")
-    found = (xs, names) if several else (xs[:, 0], names[0])
-    return Series(ts, *found, kept + 1, tuple(dict.fromkeys(notes)))
+    return _series(layout, ts, xs[kept], kept, isinstance(column, list | tuple), notes)
+
+
+def _listed(columns: Columns, option: str) -> list[object]:
+    if not isinstance(columns, list | tuple):
+        return [] if columns is None else [columns]
+    if not columns:
+        raise ValueError(f"{option}= is an empty list. Name at least one column.")
+    return list(columns)
 
 
 def _check_choice(option: str, given: object, choices: tuple[object, ...]) -> None:
@@ -135,144 +160,84 @@ def _step(dt: float | str) -> float:
     return step
 
 
-def _select(rows: tuple[int | None, int | None] | None, count: int) -> Rows:
-    """The data rows that were asked for, counted from 0."""
-    ends = (None, None) if rows is None else rows
+def _read_table(
+    path: str | os.PathLike[str],
+    sheet: str | int | None,
+    encoding: str | None,
+    decimal: str | None,
+    columns: list[object],
+    notes: list[str],
+) -> Table:
+    data, is_workbook, sheet = unpack(read_bytes(path), sheet, notes)
+    if is_workbook:
+        table, remarks = read_workbook(data, sheet, columns, decimal)
+        notes += remarks
+        return table
+    lines = read_lines(data, encoding, notes)
+    if sheet is not None:
+        raise ValueError(
+            "The table is plain text, which has no sheets. Leave out sheet= (--sheet)."
+        )
+    return table_in_lines(lines, decimal, notes)
+
+
+def _select(table: Table, rows: tuple[int | None, int | None] | None) -> Ints:
+    """The rows that were asked for."""
+    ends, count = (None, None) if rows is None else rows, int(table.rows[-1]) + 1
     if isinstance(ends, tuple | list) and len(ends) == 2:
         first, last = (1 if ends[0] is None else ends[0]), (count if ends[1] is None else ends[1])
         whole = all(isinstance(end, numbers.Integral) for end in (first, last))
         if whole and 1 <= first <= last <= count:
-            return np.arange(first - 1, last)
+            return np.flatnonzero((table.rows >= first - 1) & (table.rows < last))
     raise ValueError(
         f"rows=(first, last) (--rows FIRST:LAST) must run upwards within the file's data rows, "
         f"1 to {count}, but got {rows!r}."
     )
 
 
-def _values(table: Table, column: int, rows: Rows, decimal: str | None, notes: list[str]) -> Floats:
-    """Those of all data rows. They are checked in `rows`."""
-    xs, remarks = table.numbers(column, decimal)
-    notes += remarks
-    for row in rows[np.isnan(xs[rows])].tolist():
-        if not is_missing(cell := table.columns[column][row]):
-            cure = "Check decimal= (--decimal), correct it" if is_number(cell) else "Correct it"
-            raise ValueError(
-                f"{table.name(column)!r} has {cell[:60]!r} in {table.place(row)}, which does not "
-                f"read as a finite number. {cure} or empty the cell, or choose other data with "
-                "rows= (--rows) or column= (--column)."
-            )
-    for code in missing_codes(xs):
-        if (xs[rows] == code).any():
-            notes.append(f"{code:g} lies far from the other values and was taken to mean missing.")
-        xs[xs == code] = np.nan
-    _check_length(table, column, rows[~np.isnan(xs[rows])])
-    return xs
-
-
-def _without(rows: Rows, lacking: NDArray[np.bool_], what: str, notes: list[str]) -> Rows:
-    if count := int(lacking.sum()):
-        listing = ", ".join(map(str, rows[lacking][:3] + 1)) + (", ..." if count > 3 else "")
-        noun = "row" if count == 1 else "rows"
-        notes.append(f"Left out {count:,} {noun} with no {what} ({noun} {listing}).")
-    return rows[~lacking]
-
-
-def _check_length(table: Table, column: int, rows: Rows) -> None:
-    if len(rows) < 2:
-        raise ValueError(
-            f"A series needs at least two values, but {table.name(column)!r} has {len(rows)}. "
-            "Check the file, column= (--column) and rows= (--rows)."
-        )
-
-
-def _sort(table: Table, times: Times, rows: Rows, reverse: bool, notes: list[str]) -> Rows:
-    """The rows that have a time, oldest first. Those of the same time keep their order."""
-    unknown = np.isnan(times.values[rows])
-    for row in rows[unknown].tolist():
-        if not is_missing(cell := times.cells[int(row)]):
-            raise ValueError(
-                f"{times.name!r} has {cell[:60]!r} in {table.place(row)}, which does not read as "
-                f"a {'date' if times.dated else 'time'}. {' '.join([*times.notes, 'Correct it'])}, "
-                "leave it out with rows= (--rows), or name another column with time= (--time); "
-                "time='none' with dt= (--dt) goes by the order of the rows."
-            )
-    rows = _without(rows, unknown, "time", notes)
-    notes += times.notes
-    backwards = reverse and not times.dated
-    values = -times.values[rows] if backwards else times.values[rows]
-    steps = np.diff(values)
-    if (steps < 0).any() and (steps > 0).any():
-        notes.append("The rows are not in the order of time and were sorted.")
-    elif (steps < 0).any():
-        notes.append("The file has the newest value first, so its order was reversed.")
-    if reverse and times.dated:
-        notes.append("Dates put themselves in order, so reverse= (--reverse) was not applied.")
-    elif not (reverse or times.dated) and (means_age(times.name) or (steps < 0).all()):
-        notes.append(
-            f"{times.name!r} was taken to run forwards; if it is an age, pass reverse=True "
-            "(--reverse)."
-        )
-    return rows[np.argsort(values, kind="stable")]
+def _values(
+    layout: Layout, rows: Ints, decimal: str | None, codes: Codes, notes: list[str]
+) -> tuple[Floats, Ints]:
+    """The values of all rows, and those of `rows` that have any."""
+    table = layout.table
+    rows = ordering.without(table, rows, table.groups[rows] < 0, "label", notes)
+    xs = np.stack([read_values(table, i, rows, decimal, codes, notes) for i in layout.values], 1)
+    return xs, ordering.without(table, rows, np.all(np.isnan(xs[rows]), axis=1), "value", notes)
 
 
 def _merge(
-    table: Table, times: Times, xs: Floats, rows: Rows, repeats: str | None, notes: list[str]
-) -> tuple[Floats, Rows]:
-    """Leave one row for each time. Each column keeps its own first, last or mean value."""
-    is_new = np.diff(times.values[rows], prepend=np.nan) != 0
-    if is_new.all():
-        return xs, rows
+    layout: Layout, times: Times, xs: Floats, rows: Ints, keep: str | None, notes: list[str]
+) -> tuple[Floats, Ints]:
+    """Refuse repeated times unless told what to `keep`, and name what may lie behind them."""
+    table, is_new = layout.table, ordering.new_times(layout.table, times, rows)
     extra = len(rows) - int(is_new.sum())
-    if repeats is None:
-        second = int(is_new.argmin())
-        a, b = rows[second - 1 : second + 1].tolist()
-        raise ValueError(
-            f"The time {times.cells[a]!r} is repeated, in {table.place(a)} and {table.place(b)}; "
-            f"repeats in all: {extra:,}. Pass repeats= (--repeats) as first, last or mean. If the "
-            "file holds several series, choose one with rows= (--rows)."
-        )
-    notes.append(
-        f"Of values with the same time the {repeats} was kept, which leaves {extra:,} fewer."
+    advice = advice_on_repeats(table, layout.unused, rows, times.values)
+    if keep is not None:
+        note = f"Of values with the same time the {keep} was kept, which leaves {extra:,} fewer."
+        notes += [note, *advice]
+        return ordering.merged(xs, rows, is_new, keep)
+    advice = advice or ["If a column tells several series apart, name it with by= (--by)."]
+    advice += unused_times(table, layout.unused, True)
+    second = int(is_new.argmin())
+    a, b = rows[second - 1 : second + 1].tolist()
+    raise ValueError(
+        f"The time {times.cells[a]!r} is repeated, in {table.place(a)} and {table.place(b)}; "
+        f"repeats in all: {extra:,}. {' '.join(advice)} To merge repeats, pass repeats= "
+        "(--repeats) as first, last or mean; rows= (--rows) reads a part of the file."
     )
-    starts = np.flatnonzero(is_new)
-    kept = rows[np.append(starts[1:], len(rows)) - 1 if repeats == "last" else starts]
-    merged, times_of = np.full_like(xs, np.nan), np.cumsum(is_new) - 1
-    for values, column in zip(xs[rows].T, merged.T, strict=True):
-        seen = ~np.isnan(values)
-        own, first, sizes = np.unique(times_of[seen], return_index=True, return_counts=True)
-        if repeats == "mean":
-            column[kept[own]] = np.add.reduceat(values[seen], first) / sizes
-        else:
-            column[kept[own]] = values[seen][first + (sizes - 1) * (repeats == "last")]
-    return merged, kept
 
 
-def _axis(times: Times, rows: Rows, step: float | None, reverse: bool, notes: list[str]) -> Floats:
-    values, first = times.values[rows], times.cells[rows[0]]
-    if step is not None:
-        notes.append(f"Time goes in equal steps of {step:g}, in the order of {times.name!r}.")
-        return np.arange(len(rows), dtype=float) * step
-    if times.dated:
-        notes.append(f"Time is in years of 365.25 days since {first}, from {times.name!r}.")
-        return (values - values[0]) / YEAR
-    if reverse:
-        notes.append(f"Time is {first} minus {times.name!r}, in the unit of that column.")
-        return values[0] - values
-    notes.append(f"Time is {times.name!r}, in the unit of that column.")
-    return values
-
-
-def _count(
-    table: Table, rows: Rows, step: float | None, reverse: bool, notes: list[str]
-) -> tuple[Floats, Rows]:
-    """Times from the rows' positions, so that a missing value still takes its step."""
-    order = "last" if reverse else "first"
-    notes.append(f"With no time column, the {order} row is the oldest and each row is one step.")
-    if step is None:
-        notes.append("A step is one unit of time; pass dt= (--dt) for another.")
-    else:
-        notes.append(f"A step is {step:g} units of time.")
-    if table.lines[rows[-1]] - table.lines[rows[0]] > rows[-1] - rows[0]:
-        notes.append("Blank lines and text among the data take no step; NA marks a missing value.")
-    rows = rows[::-1] if reverse else rows
-    return np.abs(rows - rows[0]) * (step or 1.0), rows
+def _series(
+    layout: Layout, ts: Floats, xs: Floats, rows: Ints, several: bool, notes: list[str]
+) -> Series:
+    table, labels = layout.table, None
+    names, groups = tuple(map(table.name, layout.values)), table.groups[rows]
+    counts = zip(np.sum(~np.isnan(xs), axis=0), names, strict=True)
+    read = " and ".join(f"{n:,} values of {name!r}" for n, name in counts)
+    arrays: list[Any] = [ts, xs if several else xs[:, 0], table.rows[rows] + 1]
+    if layout.labels:
+        labels = tuple(layout.labels[group] for group in np.unique(groups).tolist())
+        arrays = [np.split(array, np.flatnonzero(np.diff(groups)) + 1) for array in arrays]
+        read += f", in {len(labels):,} series"
+    said = tuple(dict.fromkeys([f"Read {read}.", *notes]))
+    return Series(arrays[0], arrays[1], names if several else names[0], arrays[2], said, labels)

@@ -1,207 +1,101 @@
-"""From rows to a table: which rows are data, and which one names the columns."""
+"""The data rows of a file, by column, and what the cells of a column show."""
 
-import re
-from collections import Counter
-from dataclasses import dataclass
-from itertools import zip_longest
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import filterfalse, islice
 
-from .cells import COMMENT, Row, even_sample, split_line, split_lines
-from .column_names import hints_at_time
-from .dates import is_date
-from .numbers import Floats, is_missing, is_number, parse_numbers
-
-_HEADER_ROWS = 100  # How far above the data a header is looked for.
+from .cells import even_sample
+from .column_names import fold, listing, words
+from .groups import Ints
+from .numbers import Floats, is_missing, parse_numbers
 
 
 @dataclass(frozen=True)
 class Table:
-    """The data rows of a file, by column."""
+    """Columns and rows count from 0 here, and from 1 in messages."""
 
     names: list[str]  # Empty text where a column has no name.
     aliases: list[list[str]]  # The other rows above the data, which may name columns too.
-    columns: list[tuple[str, ...]]
-    lines: list[int]  # The line of the file of each data row.
+    columns: list[Sequence[str]]
+    lines: list[int]  # The line of the file that each row comes from,
+    rows: Ints  # and the data row. One with a column for each month gives twelve.
+    groups: Ints  # The number of its series, or -1 if it belongs to none.
     separator: str
+    _known: dict[int, list[str]] = field(default_factory=dict, init=False)
+    _floats: dict[int, Floats] = field(default_factory=dict, init=False)
 
     def name(self, column: int) -> str:
         """The name of a column, or its number if it has none."""
         return self.names[column] or f"column {column + 1}"
 
+    def listing(self, columns: Sequence[int]) -> str:
+        """Their numbers and names, for a message."""
+        return listing(self.names, columns)
+
     def place(self, row: int) -> str:
-        """Where a data row is, for a message."""
-        return f"row {row + 1} (line {self.lines[row]})"
+        """Where a row is, for a message."""
+        return f"row {self.rows[row] + 1} (line {self.lines[row]})"
+
+    def find(self, wanted: object, option: str) -> int:
+        """The column that the user gave as this option."""
+        everything = range(len(self.columns))
+        if isinstance(wanted, str):
+            shown = [self.name(i) for i in everything]
+            searches = [(shown, str), (shown, fold), (shown, words)]
+            if not wanted.strip().isdecimal():
+                searches += [(names[: len(shown)], fold) for names in self.aliases]
+            for names, form in searches:
+                found = [i for i, name in enumerate(names) if form(name) == form(wanted) != ""]
+                if len(found) == 1:
+                    return found[0]
+                if found:
+                    raise ValueError(
+                        f"Several columns are called {wanted!r}: {self.listing(found)}. Pass the "
+                        f"number of one as {option}= (--{option})."
+                    )
+        if str(wanted).strip().isdecimal() and int(str(wanted)) - 1 in everything:
+            return int(str(wanted)) - 1
+        raise ValueError(
+            f"There is no column {wanted!r}. Pass a name or a number as {option}= (--{option}): "
+            f"{self.listing(everything)}."
+        )
 
     def numbers(self, column: int, decimal: str | None) -> tuple[Floats, list[str]]:
         """The numbers of a column, with notes."""
         others = (cell for cells in self.columns for cell in even_sample(cells))
         return parse_numbers(self.columns[column], decimal, self.separator, others)
 
+    def floats(self, column: int) -> Floats:
+        """The numbers of a column at a glance, good enough to tell what it is for."""
+        if column not in self._floats:
+            decimal = "," if "," in "".join(self.known(column)) else "."
+            self._floats[column] = self.numbers(column, decimal)[0]
+        return self._floats[column]
 
-def find_table(lines: list[str], decimal: str | None, notes: list[str]) -> Table:
-    """Find the data among the titles, notes and comments of a file."""
-    everything, separator = split_lines(lines, decimal)
-    rows = [row for row in everything if not COMMENT.match(lines[row.line - 1])]
-    if transposed := _transposed(rows):
-        notes.append("Time runs across the file, so each of its rows counts as a column.")
-        everything = rows = transposed
-    key, start, stop = _extent(rows)
-    width = Counter(len(row.cells) for row in even_sample(rows[start:stop])).most_common(1)[0][0]
-    above = [row for row in everything if row.line < rows[start].line][-_HEADER_ROWS:]
-    headers = [rows[0].cells] if transposed else _headers(above, lines, separator, width)
-    names = _align(headers[0], rows[start].cells, separator) if headers else []
+    def known(self, column: int) -> list[str]:
+        """Some cells of a column that are not missing, however few it has."""
+        if column not in self._known:
+            cells = self.columns[column]
+            sample = list(filterfalse(is_missing, even_sample(cells)))
+            if len(sample) < 10:
+                sample = list(islice(filterfalse(is_missing, dict.fromkeys(cells)), 200))
+            self._known[column] = sample
+        return self._known[column]
 
-    if start > bool(headers):
-        notes.append(f"The data begin on line {rows[start].line}; the text above was skipped.")
-    body, asides = [], []
-    for row in rows[start:stop]:
-        (body if _is_data(row.cells, key, width, headers) else asides).append(row)
-    if asides:
-        notes.append(f"Text among the data was skipped, first on line {asides[0].line}.")
-    if stop < len(rows):
-        notes.append(f"The text from line {rows[stop].line} on is not data and was skipped.")
-    _check_widths(body, len(names) if len(names) > 1 else width, width, separator)
-    columns = list(zip_longest(*(row.cells for row in body), fillvalue=""))
-    columns += [("",) * len(body)] * (len(names) - len(columns))
-    names = names + [""] * (len(columns) - len(names))
-    return Table(names, headers[1:], columns, [row.line for row in body], separator)
+    def share(self, column: int, test: Callable[[str], object]) -> float:
+        """Of those cells, the share that passes a test."""
+        known = self.known(column)
+        return sum(bool(test(cell)) for cell in known) / max(len(known), 1)
+
+    def varies(self, column: int) -> bool:
+        """Whether a column has two different cells that are not empty."""
+        return len(set(self.columns[column]) - {""}) > 1
 
 
-def _transposed(rows: list[Row]) -> list[Row] | None:
-    """Transpose a table whose header is a run of dates or years, as statistical offices write."""
-    for index, row in enumerate(rows[:10]):
-        dated = [i for i, cell in enumerate(row.cells) if _is_period(cell)]
-        if len(dated) < 3 or is_number(row.cells[0]) or any(row.cells[dated[-1] + 1 :]):
-            continue
-        years = [int(cell) for cell in row.cells if cell.isdecimal() and len(cell) == 4]
-        if dated[0] == 0 or dated[-1] - dated[0] >= len(dated):
-            return None
-        if years and max(years) - min(years) != len(years) - 1:
-            return None
-        below = [other.cells for other in rows[index + 1 :] if len(other.cells) > dated[-1]]
-        if not below or any(
-            _is_calendar(cell) for cells in below[:10] for cell in cells[: dated[0] + 1]
-        ):
-            return None
-        header = Row(row.line, ["time", *(cells[0] for cells in below)])
-        return [header, *(Row(row.line, [row.cells[i], *(c[i] for c in below)]) for i in dated)]
-    return None
-
-
-def _is_period(cell: str) -> bool:
-    return is_date(cell) and (not is_number(cell) or bool(re.fullmatch(r"(?:19|20)\d\d", cell)))
-
-
-def _is_calendar(cell: str) -> bool:
-    return not is_number(cell) and is_date(cell)
-
-
-def _extent(rows: list[Row]) -> tuple[int, int, int]:
-    """The column that marks a row as data, and the range of rows from the first to the last."""
-    sample = [row.cells[:50] for row in even_sample(rows) if any(map(is_number, row.cells[:50]))]
-    sample = sample or [row.cells for row in rows[:5000] if any(map(is_number, row.cells))][:100]
-    if not sample:
-        raise ValueError(
-            "No rows of numbers were found. Expected a table with one observation a line, "
-            "separated by commas, semicolons, tabs, bars or spaces."
-        )
-    dates = Counter(i for cells in sample for i, cell in enumerate(cells) if _is_calendar(cell))
-    dated = bool(dates) and 2 * max(dates.values()) >= len(sample)
-    numbers = Counter(i for cells in sample for i, cell in enumerate(cells) if is_number(cell))
-    counts = dates if dated else numbers
-    key = min(i for i, count in counts.items() if 2 * count > max(counts.values()))
-    alone = 2 * sum(sum(map(bool, cells)) == 1 for cells in sample) > len(sample)
-    alone = alone or (not dated and len(numbers) == 1)
-
-    def marked(cells: list[str]) -> bool:
-        cell = cells[key] if key < len(cells) else ""
-        if dated:
-            return is_date(cell)
-        if is_number(cell) or re.fullmatch(r"[-+]?(inf|infinity|∞)", cell.lower()):
-            return True
-        # A ruled line, or a header of single letters, only looks like missing values.
-        is_decoration = not "".join(cells).lower().strip("-_*:mnx ")
-        return not is_decoration and all(is_missing(c) or is_number(c) for c in cells)
-
-    def full(cells: list[str]) -> bool:
-        # A title may be a date or a number too, but has no second one beside it.
-        others = (cell for i, cell in enumerate(cells) if i != key and cell)
-        if alone:
-            return key < len(cells) and is_number(cells[key])
-        return marked(cells) and any(is_number(cell) or is_missing(cell) for cell in others)
-
-    start = next((i for i, row in enumerate(rows) if full(row.cells)), 0)
-    stop = next((i for i in range(len(rows), 0, -1) if full(rows[i - 1].cells)), len(rows))
-    while start > 0 and marked(rows[start - 1].cells) and _adjoin(rows, start):
-        start -= 1
-    while stop < len(rows) and marked(rows[stop].cells) and _adjoin(rows, stop):
-        stop += 1
-    if start + 1 < stop and rows[start].cells[:2] == ["", "0"] and rows[start + 1].cells[0] == "0":
-        start += 1  # The header that pandas gives columns without names.
-    return key, start, stop
-
-
-def _adjoin(rows: list[Row], index: int) -> bool:
-    return rows[index].line - rows[index - 1].line <= 1
-
-
-def _is_data(cells: list[str], key: int, width: int, headers: list[list[str]]) -> bool:
-    """Whether a row within the data is meant as data. If in doubt it is, and must then parse."""
-    if cells in headers:
-        return False
-    if width == 1 or (key < len(cells) == width and cells[key][:1].isdigit()):
-        return True
-    return any(is_number(c) or is_date(c) for c in cells) or all(map(is_missing, cells))
-
-
-def _headers(above: list[Row], lines: list[str], separator: str, width: int) -> list[list[str]]:
-    """The rows above the data that may name its columns, the likeliest first."""
-    ranked, block = [], 0
-    for index, row in enumerate(above):
-        block += index > 0 and not _adjoin(above, index)
-        cells, text = row.cells, lines[row.line - 1]
-        # A first column may be called "#" or "%".
-        comment = COMMENT.match(text) if separator == " " or cells[0] not in ("#", "%") else None
-        if comment:
-            text = text[comment.end() :]
-            cells = split_line(text, separator)
-        if separator == " " and len(cells) > width:
-            cells = re.split(r"\s{2,}|\t", text.strip())
-        filled = [bool(cell.strip("-=:_ ")) for cell in cells[:width]]
-        if comment:
-            fits = len(cells) == width and index >= len(above) - 3
-        elif separator == " ":
-            fits = len(cells) in (width, width - 1)
-        else:
-            fits = width == 1 or any(filled[1:])
-        if not (fits and any(filled)):
-            continue
-        timed = hints_at_time(cells[0]) and len(cells[0].split()) <= 3
-        plain = not cells[0].endswith(":") and not any(cells[width:])
-        named = sum(filled[1:]) - sum(map(_is_calendar, cells[1:width]))
-        order = index if width == 1 or (comment and not timed) else -index
-        ranked.append(((named, not comment, plain, timed, block, order), cells))
-    return [cells for _, cells in sorted(ranked, reverse=True)]
-
-
-def _align(names: list[str], first: list[str], separator: str) -> list[str]:
-    """R leaves the column of row names out of the header."""
-    split_number = separator == "," and first[-1].isdecimal()
-    lacks_one = len(names) == len(first) - 1 and first[-1] and not split_number
-    if lacks_one and (first[0] == "1" or not hints_at_time(names[0])) and is_number(first[-1]):
-        return ["", *names]
-    return names
-
-
-def _check_widths(body: list[Row], named: int, usual: int, separator: str) -> None:
-    """Refuse rows whose numbers may have slipped into another column."""
-    for line, cells in body:
-        if len(cells) > named and any(map(is_number, cells[named:])):
-            raise ValueError(
-                f"Line {line} has {len(cells)} cells where {named} are expected. Put quotes around "
-                "numbers that contain the separator, or give every column a name."
-            )
-        if separator == " " and 1 < len(cells) < usual:
-            raise ValueError(
-                f"Line {line} has {len(cells)} cells where {usual} are expected, and spaces do not "
-                "show which is missing. Write NA in its place."
-            )
+def filled_down(cells: Sequence[str]) -> Sequence[str]:
+    """A label that stands only on the first row of its block, as a merged cell's does, for all."""
+    written = list(filter(None, cells))
+    if not cells[0] or len(written) == len(cells) or len(set(written)) < len(written):
+        return cells
+    last = ""
+    return [last := cell or last for cell in cells]

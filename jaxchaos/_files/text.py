@@ -1,21 +1,21 @@
-"""From a path to lines of text."""
+"""From bytes to lines of text."""
 
 import codecs
 import os
-from pathlib import Path
+import re
 
-MAX_BYTES = 50_000_000
+from .unpack import read_bytes
+
 MAX_LINES = 2_000_000
 
 _SAVE = "Save the table as CSV."
-_UNPACK = "Unpack it first."
+_UNPACK = "Unpack the table first."
 _SIGNATURES = {
-    b"PK\x03\x04": f"an Excel workbook or a zip archive. {_SAVE}",
-    b"\xd0\xcf\x11\xe0": f"an Excel workbook. {_SAVE}",
-    b"%PDF": f"a PDF document. {_SAVE}",
-    b"PAR1": f"a Parquet file. {_SAVE}",
-    b"\x1f\x8b": f"a gzip archive. {_UNPACK}",
-    b"\xfd7zXZ": f"an xz archive. {_UNPACK}",
+    rb"%PDF": f"a PDF document. {_SAVE}",
+    rb"PAR1": f"a Parquet file. {_SAVE}",
+    rb"\x89HDF|CDF[\x01\x02\x05]": f"an HDF5 or netCDF file. {_SAVE}",
+    rb"(?s).{257}ustar[\0 ]": f"a tar archive. {_UNPACK}",
+    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": f"a 7z, RAR or Zstandard archive. {_UNPACK}",
 }
 # The little-endian mark of UTF-32 begins with that of UTF-16, so it is tried first.
 _MARKS = {
@@ -26,11 +26,10 @@ _MARKS = {
 }
 
 
-def read_lines(path: str | os.PathLike[str], encoding: str | None, notes: list[str]) -> list[str]:
+def read_lines(data: bytes, encoding: str | None, notes: list[str]) -> list[str]:
     """The lines of a table, in any encoding and with any line ending."""
-    data = _read_bytes(path, "Keep only the columns and rows that you need.")
     for signature, what in _SIGNATURES.items():
-        if data.startswith(signature):
+        if re.match(signature, data):
             raise ValueError(f"The file is {what}")
     text = _cleaned(_decode(data, encoding, notes))
     start = text.lstrip()[:100].lower()
@@ -49,10 +48,10 @@ def read_lines(path: str | os.PathLike[str], encoding: str | None, notes: list[s
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """What someone typed in an editor. A file that is not Unicode is taken to be cp1252."""
-    data = _read_bytes(path, "Name the right file.")
+    data = read_bytes(path, "Name the right file.")
     encoding = _marked_encoding(data)
     text = _cleaned(data.decode(encoding, "replace") if encoding else _decode(data, None, []))
-    if "\0" in text or data.startswith(tuple(_SIGNATURES)):
+    if "\0" in text or any(re.match(signature, data) for signature in _SIGNATURES):
         raise ValueError("The file is not plain text. Save it as text, in UTF-8.")
     return text
 
@@ -62,27 +61,6 @@ def _cleaned(text: str) -> str:
     for invisible in "\ufeff\u200b\u200e\u200f\x1a":
         text = text.replace(invisible, "")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0")
-
-
-def _read_bytes(name: str | os.PathLike[str], cure: str) -> bytes:
-    path = Path(os.path.expanduser(name))
-    too_large = ValueError(f"The file is larger than the limit of {MAX_BYTES // 10**6} MB. {cure}")
-    try:
-        if path.is_dir():
-            raise ValueError("This is a folder. Name a file in it.")
-        if path.stat().st_size > MAX_BYTES:
-            raise too_large
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)  # A pipe does not tell its size beforehand.
-    except FileNotFoundError:
-        raise ValueError("There is no such file. Check the name and the folder.") from None
-    except OSError as error:
-        raise ValueError(
-            f"The file cannot be opened ({error.strerror}). Check its name and permissions."
-        ) from None
-    if len(data) > MAX_BYTES:
-        raise too_large
-    return data
 
 
 def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:

@@ -1,30 +1,19 @@
 """Layouts of files, the options, and what is refused."""
 
 import dataclasses
-import gzip
 import subprocess
 import sys
-import zipfile
 
 import numpy as np
 import pytest
 
 from jaxchaos import read_series
-from jaxchaos._files.text import MAX_BYTES, MAX_LINES
+from jaxchaos._files.text import MAX_LINES
+from jaxchaos._files.unpack import MAX_BYTES
 
 DAYS, VALUES = [0, 1, 11], [1.5, -2.25, 1234.5]
 PLAIN = "Date,Rate\n2020-01-02,1.5\n2020-01-03,-2.25\n2020-01-13,1234.5\n"
 BODY = PLAIN.partition("\n")[2]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "series.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_series(path, **options)
-
-    return read
 
 
 def said(series):
@@ -235,11 +224,10 @@ def test_repeats(read, repeats, value):
     [
         ("", {}, "empty"),
         ("Date,Rate\n", {}, "No rows of numbers"),
-        ("t,x\n0,\n1,\n", {}, "No column beside the time"),
+        ("t,x\n0,\n1,\n", {}, "'x' is empty"),
         ("Date,Rate\n2020-01-02,1.5", {}, "at least two"),
         ("<!DOCTYPE html><p>404</p>", {}, "HTML"),
         (bytes(range(256)), {}, "binary"),
-        (gzip.compress(PLAIN.encode(), mtime=0), {}, "Unpack"),
         (PLAIN + "2020-01-13,2", {}, r"row 3 \(line 4\) and row 4.*--repeats"),
         (PLAIN + "2020-01-14,high", {}, r"'high' in row 4 \(line 5\)"),
         (PLAIN + "2020-01-14,1e999", {}, "finite"),
@@ -270,12 +258,10 @@ def test_refusal_names_the_cause(read, content, options, message):
 
 
 def test_path_that_is_no_table(tmp_path):
-    with zipfile.ZipFile(tmp_path / "book.xlsx", "w") as book:
-        book.writestr("sheet.xml", "")
     with (tmp_path / "huge.csv").open("wb") as huge:
         huge.truncate(MAX_BYTES + 1)
     (tmp_path / "long.csv").write_text("1\n" * (MAX_LINES + 1))
-    causes = {"absent.csv": "no such file", "": "folder", "book.xlsx": "Excel.*CSV"}
+    causes = {"absent.csv": "no such file", "": "folder"}
     for name, cause in (causes | {"huge.csv": "50 MB", "long.csv": "2,000,000 lines"}).items():
         with pytest.raises(ValueError, match=cause):
             read_series(tmp_path / name)

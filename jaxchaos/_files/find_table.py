@@ -1,0 +1,217 @@
+"""From rows to a table: which rows are data, and which one names the columns."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import zip_longest
+
+import numpy as np
+
+from .cells import COMMENT, Row, even_sample, split_line, split_lines
+from .column_names import hints_at_time
+from .dates import is_calendar, is_date, is_year
+from .numbers import is_missing, is_number
+from .table import Table
+
+_HEADER_ROWS = 100  # How far above the data a header is looked for.
+
+
+def table_in_lines(lines: list[str], decimal: str | None, notes: list[str]) -> Table:
+    """Find the data among the titles, notes and comments of a text."""
+    rows, separator = split_lines(lines, decimal)
+    return table_in_rows(rows, lines, separator, notes)
+
+
+def table_in_rows(
+    everything: list[Row], lines: list[str], separator: str, notes: list[str]
+) -> Table:
+    """The same, given the cells of the lines that are not blank."""
+    rows = [row for row in everything if not COMMENT.match(lines[row.line - 1])]
+    if transposed := _transposed(rows):
+        notes.append("Time runs across the file, so each of its rows counts as a column.")
+        everything = rows = transposed
+    key, start, stop = _extent(rows)
+    width = Counter(len(row.cells) for row in even_sample(rows[start:stop])).most_common(1)[0][0]
+    if width == 13:  # Climate indices have two years above their months, and a code below.
+        start += len(rows[start].cells) == 2 and all(map(is_year, rows[start].cells))
+        stop -= len(rows[stop - 1].cells) == 1 and not is_year(rows[stop - 1].cells[0])
+    above = [row for row in everything if row.line < rows[start].line][-_HEADER_ROWS:]
+    headers = [rows[0].cells] if transposed else _headers(above, lines, separator, width)
+    names = _align(headers[0], rows[start].cells, separator) if headers else []
+
+    if start > bool(headers):
+        notes.append(f"The data begin on line {rows[start].line}; the text above was skipped.")
+    body, asides = [], []
+    for row in rows[start:stop]:
+        (body if _is_data(row.cells, key, width, headers) else asides).append(row)
+    if asides:
+        notes.append(f"Text among the data was skipped, first on line {asides[0].line}.")
+    if stop < len(rows):
+        notes.append(f"The text from line {rows[stop].line} on is not data and was skipped.")
+    _check_widths(body, len(names) if len(names) > 1 else width, width, separator)
+    _check_padding(body, len(names), width)
+    columns: list[Sequence[str]] = list(zip_longest(*(row.cells for row in body), fillvalue=""))
+    columns += [("",) * len(body)] * (len(names) - len(columns))
+    names = names + [""] * (len(columns) - len(names))
+    places = [row.line for row in body], np.arange(len(body))
+    return Table(names, headers[1:], columns, *places, np.zeros(len(body), np.intp), separator)
+
+
+def _transposed(rows: list[Row]) -> list[Row] | None:
+    """Transpose a table whose header is a run of dates or years, as statistical offices write."""
+    for index, row in enumerate(rows[:10]):
+        dated = [i for i, cell in enumerate(row.cells) if _is_period(cell)]
+        if len(dated) < 3 or is_number(row.cells[0]) or any(row.cells[dated[-1] + 1 :]):
+            continue
+        years = [int(cell) for cell in row.cells if cell.isdecimal() and len(cell) == 4]
+        if dated[0] == 0 or dated[-1] - dated[0] >= len(dated):
+            return None
+        if years and (len(set(np.diff(sorted(years)))) > 1 or len(set(years)) < len(years)):
+            return None
+        below = [other.cells for other in rows[index + 1 :] if len(other.cells) > dated[-1]]
+        if not below or any(
+            is_calendar(cell) for cells in below[:10] for cell in cells[: dated[0] + 1]
+        ):
+            return None
+        header = Row(row.line, ["time", *(cells[0] for cells in below)])
+        return [header, *(Row(row.line, [row.cells[i], *(c[i] for c in below)]) for i in dated)]
+    return None
+
+
+def _is_period(cell: str) -> bool:
+    return is_date(cell) and (not is_number(cell) or bool(re.fullmatch(r"(?:19|20)\d\d", cell)))
+
+
+def _extent(rows: list[Row]) -> tuple[int, int, int]:
+    """The column that marks a row as data, and the range of rows from the first to the last."""
+    sample = [row.cells[:50] for row in even_sample(rows) if any(map(is_number, row.cells[:50]))]
+    sample = sample or [row.cells for row in rows[:5000] if any(map(is_number, row.cells))][:100]
+    # Dates with no values beside them are a table too, so that the refusal can name the column.
+    sample = sample or [row.cells for row in even_sample(rows) if any(map(is_calendar, row.cells))]
+    if not sample:
+        raise ValueError(_no_numbers(rows))
+    dates = Counter(i for cells in sample for i, cell in enumerate(cells) if is_calendar(cell))
+    dated = bool(dates) and 2 * max(dates.values()) >= len(sample)
+    numbers = Counter(i for cells in sample for i, cell in enumerate(cells) if is_number(cell))
+    counts = dates if dated else numbers
+    key = min(i for i, count in counts.items() if 2 * count > max(counts.values()))
+    alone = 2 * sum(sum(map(bool, cells)) == 1 for cells in sample) > len(sample)
+    alone = alone or (not dated and len(numbers) == 1)
+
+    def marked(cells: list[str]) -> bool:
+        cell = cells[key] if key < len(cells) else ""
+        if dated:
+            return is_date(cell)
+        if is_number(cell) or re.fullmatch(r"[-+]?(inf|infinity|∞)", cell.lower()):
+            return True
+        # A ruled line, or a header of single letters, only looks like missing values.
+        is_decoration = not "".join(cells).lower().strip("-_*:mnx ")
+        return not is_decoration and all(is_missing(c) or is_number(c) for c in cells)
+
+    def full(cells: list[str]) -> bool:
+        # A title may be a date or a number too, but has no second one beside it.
+        others = (cell for i, cell in enumerate(cells) if i != key and cell)
+        if not numbers:
+            return marked(cells)
+        if alone:
+            return key < len(cells) and is_number(cells[key])
+        return marked(cells) and any(is_number(cell) or is_missing(cell) for cell in others)
+
+    start = next((i for i, row in enumerate(rows) if full(row.cells)), 0)
+    stop = next((i for i in range(len(rows), 0, -1) if full(rows[i - 1].cells)), len(rows))
+    while start > 0 and marked(rows[start - 1].cells) and _adjoin(rows, start):
+        start -= 1
+    while stop < len(rows) and marked(rows[stop].cells) and _adjoin(rows, stop):
+        stop += 1
+    if start + 1 < stop and rows[start].cells[:2] == ["", "0"] and rows[start + 1].cells[0] == "0":
+        start += 1  # The header that pandas gives columns without names.
+    return key, start, stop
+
+
+def _no_numbers(rows: list[Row]) -> str:
+    if len(rows) < 2:
+        what = "a header and no data" if rows else "only comments or empty cells"
+        return f"No rows of numbers were found: the file has {what}. Export the data again."
+    line, cells = rows[-1]
+    return (
+        f"No rows of numbers were found: line {line}, the last, has only {str(cells[:5])[:200]}. "
+        "Write plain numbers, with commas, semicolons, tabs, bars or spaces between them."
+    )
+
+
+def _adjoin(rows: list[Row], index: int) -> bool:
+    return rows[index].line - rows[index - 1].line <= 1
+
+
+def _is_data(cells: list[str], key: int, width: int, headers: list[list[str]]) -> bool:
+    """Whether a row within the data is meant as data. If in doubt it is, and must then parse."""
+    if cells in headers:
+        return False
+    if width == 1 or (key < len(cells) == width and cells[key][:1].isdigit()):
+        return True
+    if 0 < key < len(cells) == width and is_missing(cells[key]) and (cells[key] or width == 2):
+        return True  # A label, and no value for it.
+    return any(is_number(c) or is_date(c) for c in cells) or all(map(is_missing, cells))
+
+
+def _headers(above: list[Row], lines: list[str], separator: str, width: int) -> list[list[str]]:
+    """The rows above the data that may name its columns, the likeliest first."""
+    ranked, block = [], 0
+    for index, row in enumerate(above):
+        block += index > 0 and not _adjoin(above, index)
+        cells, text = row.cells, lines[row.line - 1]
+        # A first column may be called "#" or "%".
+        comment = COMMENT.match(text) if separator == " " or cells[0] not in ("#", "%") else None
+        if comment:
+            text = text[comment.end() :]
+            cells = split_line(text, separator)
+        if separator == " " and len(cells) > width:
+            cells = re.split(r"\s{2,}|\t", text.strip())
+        filled = [bool(cell.strip("-=:_ ")) for cell in cells[:width]]
+        if comment:
+            fits = len(cells) == width and index >= len(above) - 3
+        elif separator == " ":
+            fits = len(cells) in (width, width - 1)
+        else:
+            fits = width == 1 or any(filled[1:])
+        if not (fits and any(filled)):
+            continue
+        timed = hints_at_time(cells[0]) and len(cells[0].split()) <= 3
+        plain = not cells[0].endswith(":") and not any(cells[width:])
+        named = sum(filled[1:]) - sum(map(is_calendar, cells[1:width]))
+        order = index if width == 1 or (comment and not timed) else -index
+        ranked.append(((named, not comment, plain, timed, block, order), cells))
+    return [cells for _, cells in sorted(ranked, reverse=True)]
+
+
+def _align(names: list[str], first: list[str], separator: str) -> list[str]:
+    """R leaves the column of row names out of the header."""
+    split_number = separator == "," and first[-1].isdecimal()
+    lacks_one = len(names) == len(first) - 1 and first[-1] and not split_number
+    if lacks_one and (first[0] == "1" or not hints_at_time(names[0])) and is_number(first[-1]):
+        return ["", *names]
+    return names
+
+
+def _check_widths(body: list[Row], named: int, usual: int, separator: str) -> None:
+    """Refuse rows whose numbers may have slipped into another column."""
+    for line, cells in body:
+        if len(cells) > named and any(map(is_number, cells[named:])):
+            raise ValueError(
+                f"Line {line} has {len(cells)} cells where {named} are expected. Put quotes around "
+                "numbers that contain the separator, or give every column a name."
+            )
+        # The last of the years with a column for each month may be under way.
+        under_way = usual == 13 and line == body[-1].line and is_year(cells[0])
+        if separator == " " and 1 < len(cells) < usual and not under_way:
+            raise ValueError(
+                f"Line {line} has {len(cells)} cells where {usual} are expected, and spaces do not "
+                "show which is missing. Write NA in its place."
+            )
+
+
+def _check_padding(body: list[Row], named: int, usual: int) -> None:
+    """Refuse a table that one long row would blow up."""
+    widest = max(named, *(len(row.cells) for row in body))
+    if len(body) * widest > max(10**6, 20 * sum(len(row.cells) for row in body)):
+        raise ValueError(f"One line has {widest:,} cells, where most have {usual}. Remove it.")

@@ -1,0 +1,130 @@
+"""A table with a row for each year and a column for each month, or for each quarter."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from .column_names import means_part
+from .columns import is_numeric
+from .dates import is_year
+from .periods import MONTHS, ROMAN
+from .table import Table
+
+_NUMBERED = re.compile(r"([^\W\d]*)[\s_.]*(\d\d?)[\s_.]*([^\W\d]*)\.?")
+
+
+def month_by_month(
+    table: Table, year: int | None, kept: list[int], notes: list[str]
+) -> Table | None:
+    """The table with a row for each month, if it is of that kind.
+
+    Its last three columns are the year, the month and the value. The others keep their numbers,
+    but only those that are `kept` or that repeat, as labels do, keep their cells.
+    """
+    if year is None:
+        early = range(min(len(table.columns), 10))
+        year = next((i for i in early if i not in kept and table.share(i, is_year) >= 0.9), None)
+    if year is None or table.share(year, is_year) < 0.9:
+        return None
+    months = _named(table, year) or _unnamed(table, year)
+    if not months or set(months) & set(kept):
+        return None
+    count, order = len(months), list(months.values())
+    # A water year begins in October, say. Columns in the order of the alphabet are no such year.
+    turning = all((b - a) % 12 == 1 for a, b in zip(order, order[1:], strict=False))
+    later = [turning and month < order[0] for month in order]
+    years = [
+        str(int(cell[:4]) + next_year) if is_year(cell) else cell
+        for cell in table.columns[year]
+        for next_year in later
+    ]
+    values = [cell for row in zip(*(table.columns[i] for i in months), strict=True) for cell in row]
+    blank = ("",) * len(values)
+
+    def spread(i: int) -> Sequence[str]:
+        cells = table.columns[i]
+        is_label = i < min(months) and i != year and len(set(cells)) < len(cells)
+        return [cell for cell in cells for _ in months] if i in kept or is_label else blank
+
+    span = f"{table.name(min(months))} to {table.name(max(months))}"
+    notes.append(
+        f"The {count} columns from {span} were read as one series through the year. To read one of "
+        "them alone, pass column= (--column)."
+    )
+    columns = [
+        *map(spread, range(len(table.columns))),
+        years,
+        [*map(str, order)] * len(table.lines),
+    ]
+    return Table(
+        [*table.names, table.name(year), "month", span],
+        [],
+        [*columns, values],
+        np.repeat(table.lines, count).tolist(),
+        np.repeat(table.rows, count),
+        np.repeat(table.groups, count),
+        table.separator,
+    )
+
+
+def _named(table: Table, year: int) -> dict[int, int]:
+    """The month of each column, by the names in the header."""
+    after = {i: table.names[i].lower().rstrip(".") for i in range(year + 1, len(table.columns))}
+    # MAM and SON are seasons, and a name that returns begins a second table.
+    months = _first_run({i: MONTHS.get(name) for i, name in after.items()})
+    if len(months) == 12:
+        return months
+    for start in range(year + 1, min(year + 10, len(table.columns) - 2)):
+        names = [after.get(i, "") for i in range(start, start + 13)]
+        # Most languages share enough of the Latin names to show where the others stand.
+        shared = sum(MONTHS.get(name[:3]) == month for month, name in enumerate(names, 1))
+        initials = "".join(name[:1] for name in names)[:12] == "jfmamjjasond"
+        numbers = [_number(name, "m", "month") for name in names]
+        whole = start + 12 <= len(table.columns)
+        if whole and (
+            shared >= 4 or initials or numbers[:12] == [*range(1, 13)] and not numbers[12]
+        ):
+            return {start + k: k + 1 for k in range(12)}
+        quarters = [_number(name, "qtk", "quarter") for name in names[:5]]
+        if quarters == [1, 2, 3, 4, None] and not names[0].isdecimal():
+            return {start + k: 3 * k + 1 for k in range(4)}
+    return months if len(months) > 2 and not _unnamed(table, year) else {}
+
+
+def _first_run(months: dict[int, int | None]) -> dict[int, int]:
+    found: dict[int, int] = {}
+    for column, month in months.items():
+        if month in found.values():
+            return found if len(found) == 12 else {}
+        if month is not None:
+            found[column] = month
+    return found
+
+
+def _number(name: str, letters: str, part: str) -> int | None:
+    """Of a name such as 3, III, M03 or Quarter 3."""
+    if not (match := _NUMBERED.fullmatch(name)):
+        return ROMAN.get(name)
+    word = match[1] + match[3]
+    return int(match[2]) if not word or word in [*letters] or means_part(word, part) else None
+
+
+def _unnamed(table: Table, year: int) -> dict[int, int]:
+    """Twelve columns with no names, or whose values go on smoothly, also from year to year."""
+    columns = range(year + 1, year + 13)
+    if not 13 <= len(table.columns) - year <= 15 or not all(is_numeric(table, i) for i in columns):
+        return {}
+    if len(set(table.columns[year])) < len(table.lines) / 2:
+        return {}
+    if any(table.names):
+        values = np.stack([table.floats(i) for i in columns], axis=1)
+        values = values[np.argsort(table.floats(year), kind="stable")].ravel()
+        with np.errstate(over="ignore", invalid="ignore"):
+            steps, far = np.abs(np.diff(values)), np.abs(values[6:] - values[:-6])
+        step, turn, half = (
+            np.ma.median(np.ma.masked_invalid(s)) for s in (steps, steps[11::12], far)
+        )
+        if len(table.lines) < 3 or not (step < 0.6 * half and turn < 0.6 * half):
+            return {}
+    return {column: month for month, column in enumerate(columns, 1)}

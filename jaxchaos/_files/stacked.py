@@ -1,0 +1,126 @@
+"""Several series in one table: telling them apart, and noticing them when nobody asked."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from .column_names import hints_at_label, means_part, means_time
+from .columns import is_numeric
+from .dates import is_year
+from .groups import Ints, advances, in_order, numbered
+from .numbers import Floats
+from .table import Table, filled_down
+
+
+def grouped(table: Table, columns: list[int]) -> tuple[Table, list[str]]:
+    """The table with a group for each label in these columns, and the labels."""
+    if not columns:
+        return table, []
+    cells = list(zip(*(filled_down(table.columns[i]) for i in columns), strict=True))
+    labelled = np.array(list(map(any, cells)))
+    if not labelled.any():
+        name = table.name(columns[0])
+        raise ValueError(f"The column {name!r} is empty. Name another with by= (--by).")
+    groups = np.full(len(cells), -1)
+    groups[labelled] = numbered(filter(any, cells))
+    labels = [", ".join(label) for label in dict.fromkeys(filter(any, cells))]
+    return dataclasses.replace(table, groups=groups), labels
+
+
+def long_enough(table: Table, rows: Ints, labels: list[str], notes: list[str]) -> Ints:
+    """Leave out the series that have less than two values."""
+    sizes = np.bincount(table.groups[rows], minlength=len(labels))
+    if sizes.max() < 2:
+        raise ValueError("No label has two values, which a series needs. Check by= (--by).")
+    if len(short := np.flatnonzero(sizes < 2)):
+        example = labels[short[0]]
+        notes.append(f"Left out {len(short):,} series of less than two values, as {example!r}.")
+    return rows[sizes[table.groups[rows]] > 1]
+
+
+def advice_on_repeats(table: Table, free: list[int], rows: Ints, times: Floats) -> list[str]:
+    """Name the column within whose labels the times repeat the least, if that is much less."""
+    moments = numbered(zip(table.groups[rows].tolist(), times[rows].tolist(), strict=True))
+    left = {
+        i: len(rows) - len(np.unique(moments * len(rows) + labels))
+        for i, labels in _labels(table, free, rows)
+    }
+    best = min(left, key=lambda i: (left[i], not hints_at_label(table.names[i])), default=None)
+    if best is None or left[best] > (len(rows) - moments.max() - 1) / 2:
+        return []
+    if table.groups.any():
+        return [f"{table.name(best)!r} seems to tell series apart too: add it to by= (--by)."]
+    return [f"If each {table.name(best)!r} is a series, read them with {_option(table, best)}."]
+
+
+def check_single(
+    table: Table, free: list[int], rows: Ints, times: Floats | None, xs: Floats, value: int
+) -> list[str]:
+    """Refuse rows that are surely of several series, and give a note if they may be.
+
+    `rows` are in the order of the file, and no two have the same time. `xs` is from the column
+    `value`. A column of labels may as well be a flag or a season, so it takes two signs to refuse.
+    """
+    order = np.arange(len(rows)) if times is None else np.argsort(times[rows], kind="stable")
+    suspects = []
+    for i, labels in _labels(table, free, rows):
+        name, count = table.names[i], int(labels.max()) + 1
+        if means_time(name) or means_part(name) or table.share(i, is_year) == 1:
+            continue
+        in_blocks = bool(np.count_nonzero(np.diff(labels)) < count)
+        named, leaps = hints_at_label(name), _leaps(xs[rows][order], labels[order])
+        if not (named or leaps or (in_blocks and (i < value or not is_numeric(table, i)))):
+            continue
+        if times is None:
+            overlap = in_blocks and len(suspects) < 5 and _restarts(table, free, rows, labels)
+        else:
+            overlap = np.count_nonzero(np.diff(labels[order])) >= count
+        if overlap and in_blocks + named + leaps >= 2:
+            raise ValueError(
+                f"The file seems to hold {count:,} series, one for each {table.name(i)!r}. Read "
+                f"them with {_option(table, i)}, or as one with by='none' (--by none)."
+            )
+        suspects.append(i)
+    note = "The rows were read as one series. If they are several, pass by= (--by): "
+    return [f"{note}{table.listing(suspects)}."] if suspects else []
+
+
+def _option(table: Table, column: int) -> str:
+    name = table.names[column]
+    return f"by={name or column + 1!r} (--by {name if name.isidentifier() else column + 1})"
+
+
+def _labels(table: Table, free: list[int], rows: Ints) -> Iterator[tuple[int, Ints]]:
+    """The columns of texts or whole numbers that repeat, with the number of each row's label."""
+    for i in free:
+        if (
+            is_numeric(table, i)
+            and table.share(i, lambda c: c.removesuffix(".0").isdecimal()) < 0.2
+        ):
+            continue
+        cells = filled_down(table.columns[i])
+        labels = numbered(cells[row] for row in rows.tolist())
+        if 2 <= labels.max() + 1 <= 2 * len(rows) / 3 and table.varies(i):
+            yield i, labels
+
+
+def _leaps(xs: Floats, labels: Ints) -> bool:
+    """Whether the values move far more where the label changes than where it stays."""
+    xs, labels = xs[~np.isnan(xs)] / 4, labels[~np.isnan(xs)]
+    across = np.abs(np.diff(xs))[np.diff(labels) != 0]
+    order = np.argsort(labels, kind="stable")
+    within = np.abs(np.diff(xs[order]))[np.diff(labels[order]) == 0]
+    if not (len(across) and within.any()):
+        return False
+    return bool(np.median(across) / 4 > np.median(within[within > 0]))
+
+
+def _restarts(table: Table, free: list[int], rows: Ints, labels: Ints) -> bool:
+    """Whether some column begins again with each label, as the frames of a track do."""
+    for i in free:
+        if is_numeric(table, i):
+            values = table.floats(i)[rows]
+            if advances(values, labels) and not in_order(values, np.zeros_like(labels)):
+                return True
+    return False

@@ -1,0 +1,146 @@
+"""Which columns hold the time, and which others look as if they did."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from .coded_dates import coded_dates
+from .column_names import hints_at_label, hints_at_time, means_part, means_step, means_time
+from .columns import is_counter, is_numeric
+from .dates import is_calendar, is_year
+from .groups import advances, steps_within
+from .numbers import Floats
+from .table import Table
+from .time_parts import Parts, count_repeats, finer_parts, holds_clock, seconds_of_day, stated_parts
+
+_PACKED_DATE = re.compile(r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?")
+_DATE_LIKE = re.compile(r"\d[-/.: ]\w{1,12}[-/.: ]\d|\b(?:19|20)\d\d\b|\d:\d\d")
+
+
+def choose_time(table: Table, asked: int | None, free: set[int], merging: bool) -> Parts:
+    """The parts of the time among the `free` columns, or none.
+
+    `merging` says that the user has told what to do with repeated times.
+    """
+    parts = next(_guesses(table, free), {}) if asked is None else stated_parts(table, asked, free)
+    if not parts or not count_repeats(table, parts):
+        return parts
+    finer = finer_parts(table, parts, free)
+    if asked is None and count_repeats(table, finer):
+        coded = (
+            i for i in sorted(free) if i not in finer.values() and _holds_coded_dates(table, i)
+        )
+        rivals = [finer_parts(table, stated_parts(table, i, free), free) for i in [*coded][:3]]
+        finer = min(finer, *rivals, finer, key=lambda parts: count_repeats(table, parts))
+    # Who merges the repeats of a file that has none in its finest time, means the coarser one.
+    return parts if merging and not count_repeats(table, finer) else finer
+
+
+def unused_times(table: Table, free: list[int], has_time: bool) -> list[str]:
+    """A note on the `free` columns that look like a time."""
+
+    def looks_like_time(i: int) -> bool:
+        name, numeric = table.names[i], is_numeric(table, i)
+        if means_time(name) or _holds_dates(table, i) or holds_clock(table, i):
+            return True
+        if _holds_coded_dates(table, i) or (means_part(name) and len(name) > 3):
+            return True
+        if has_time or (numeric and is_counter(table, i)):
+            return False
+        if not numeric:
+            return hints_at_time(name) or table.share(i, _DATE_LIKE.search) > 0.5
+        steps = steps_within(table.floats(i), table.groups)
+        mostly = max((steps > 0).sum(), (steps < 0).sum()) > 0.9 * len(steps)
+        return mostly or means_part(name) or means_step(name) or table.share(i, is_year) == 1
+
+    found = [i for i in free if looks_like_time(i) and table.varies(i)]
+    note = f"Not used, though like a time: {table.listing(found)}. To use one, pass time= (--time)."
+    return [note] if found else []
+
+
+def _guesses(table: Table, free: set[int]) -> Iterator[Parts]:
+    """The likeliest first."""
+    dated = [i for i in sorted(free) if _holds_dates(table, i)]
+    # Other date columns, such as the day of the last update, vary less than the time does.
+    dated.sort(key=lambda i: -len(set(table.columns[i])))
+    for i in dated[:1]:
+        parts = stated_parts(table, i, free)
+        if len(parts) > 1 or table.varies(i):
+            yield parts
+        elif "hour" in (parts := finer_parts(table, parts, free)):
+            # Within one day, 8.00, 8.30 and 9.00 are told from plain numbers by their even steps.
+            readings = seconds_of_day(table, parts["hour"]), table.floats(parts["hour"])
+            if [_is_even(steps_within(r, table.groups)) for r in readings] == [True, False]:
+                yield parts
+    numeric = [i for i in range(len(table.columns)) if is_numeric(table, i)]
+    candidates = [i for i in numeric if i in free] if len(numeric) > 1 else []
+    numeric = [i for i in numeric if not table.groups.any() or not _is_fixed(table, i)]
+    years = [i for i in candidates if _holds_years(table, i)][:3]
+    for i in candidates:
+        if means_time(table.names[i]) or i in years:
+            parts = stated_parts(table, i, free)
+            # Each subject has one age, say, so the series go by something else.
+            if len(parts) > 1 or (means_time(table.names[i]) and i in numeric):
+                yield parts
+    yield from (stated_parts(table, i, free) for i in candidates if _holds_coded_dates(table, i))
+    for i in years:
+        if len(parts := finer_parts(table, {"date": i}, free)) > 1:
+            yield parts
+    yield from ({"date": i} for i in candidates if _runs_like_time(table, i, [i] == numeric[:1]))
+    for i in years:
+        steps = np.abs(steps_within(values := table.floats(i), table.groups))
+        if advances(values, table.groups) and steps.all() and np.median(steps) == steps.min():
+            yield {"date": i}
+    # A time that cannot be read must be reported, not replaced by the order of the rows.
+    named = [i for i in sorted(free) if not is_numeric(table, i) and means_time(table.names[i])]
+    yield from ({"date": i} for i in dated + named if table.known(i))
+
+
+def _is_fixed(table: Table, column: int) -> bool:
+    return not steps_within(table.floats(column), table.groups).any()
+
+
+def _holds_dates(table: Table, column: int) -> bool:
+    return table.share(column, is_calendar) > 0.5 and not holds_clock(table, column)
+
+
+def _holds_years(table: Table, column: int) -> bool:
+    name = table.names[column]
+    return means_part(name, "year") or table.share(column, is_year) == 1 > hints_at_label(name)
+
+
+def _holds_coded_dates(table: Table, column: int) -> bool:
+    """Whether the numbers alone show it: they are dates, and in order or written in full."""
+    name, cells = table.names[column], table.columns[column]
+    if table.share(column, re.compile(r"\d{4}[\d.,]").match) < 0.9 or hints_at_label(name):
+        return False
+    # A name that says nothing asks the most of the numbers.
+    values = table.floats(column)
+    readings = coded_dates(cells, values, name or "?", table.groups, None)
+    if not readings or np.isnan(seconds := readings[0].seconds).sum() > np.isnan(values).sum():
+        return False
+    in_full = table.share(column, re.compile(r"\d{8}").match) == 1 and np.nanmin(values) < 1e8
+    return table.varies(column) and bool(in_full or advances(seconds, table.groups))
+
+
+def _runs_like_time(table: Table, column: int, first: bool) -> bool:
+    name = table.names[column]
+    hinted = hints_at_time(name) and (first or not re.search(r"\d", name))
+    if not (hinted or means_step(name)) and (not first or is_counter(table, column)):
+        return False
+    if first and table.share(column, _PACKED_DATE.fullmatch) > 0.5:
+        return True
+    if not advances(times := table.floats(column), table.groups):
+        return False
+    steps, stacked = steps_within(times, table.groups), table.groups.any()
+    if means_step(name) and (stacked or (np.abs(steps) > 1).any()):
+        return bool(steps.all())
+    if not hinted and (not first or is_counter(table, column)):
+        return False
+    # A named series that only ever grows, such as a price index, is no time unless it is even.
+    return hinted or not name or (len(steps) > 2 - stacked and _is_even(steps))
+
+
+def _is_even(steps: Floats) -> bool:
+    return bool(np.allclose(steps, steps[:1], rtol=1e-2, atol=0))

@@ -1,0 +1,228 @@
+"""A time that is spread over several columns: year, month and day, or a date and a time of day."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from .column_names import hints_at_label, hints_at_time, means_part, words
+from .dates import DAY, is_clock, is_date, is_dotted_clock, is_year, parse_dates
+from .groups import Ints, in_order, numbered, steps_within
+from .numbers import Floats, is_missing
+from .periods import MONTHS, ROMAN
+from .table import Table, filled_down
+
+# The column of each part, from the largest down. The first is the "year", or else the "date",
+# which may be a plain number if it stands alone. A "period" is a month, a quarter or a week.
+Parts = dict[str, int]
+
+
+def stated_parts(table: Table, column: int, free: set[int]) -> Parts:
+    """A column of time, with those that complete it by their names or their spelling."""
+    named = means_part(table.names[column], "year") and table.share(column, _is_whole) > 0.5
+    if not (named or table.share(column, is_year) > 0.9):
+        parts = {"date": column}
+        if table.share(column, lambda cell: is_date(cell) and ":" not in cell) > 0.5:
+            return next(_with_time_of_day(table, parts, free & {column - 1, column + 1}), parts)
+        return parts
+    parts = {"year": column}
+    for choices in (("month", "quarter"), ("day",), ("hour",), ("minute",)):
+        last = [*parts.values()][-1]
+        found = [(i, p) for i in sorted(free) for p in choices if _is_part(table, i, p)]
+        # "min" is a minute, and "mm" a month, only right after the part before it.
+        found = [(i, p) for i, p in found if abs(i - last) == 1 or not _is_short(table.names[i])]
+        if not (found := [(i, p) for i, p in found if i not in parts.values()]):
+            break
+        i, part = found[0]
+        parts[part if not holds_clock(table, i) else "clock"] = i
+        if part == "quarter":
+            break
+    return parts if len(parts) > 1 else {"date": column}
+
+
+def finer_parts(table: Table, parts: Parts, free: set[int]) -> Parts:
+    """While a time repeats, add the column that divides it, as its name or its numbers show."""
+    column = next(iter(parts.values()))
+    if len(parts) == 1 and table.share(column, is_year) > 0.9:
+        parts = {"year": column}
+    elif len(parts) == 1 and table.share(column, lambda c: is_date(c) and ":" not in c) <= 0.5:
+        return parts
+    while count_repeats(table, parts) and (finer := next(_divisions(table, parts, free), None)):
+        parts = finer
+    return parts if len(parts) > 1 else {"date": column}
+
+
+def count_repeats(table: Table, parts: Parts) -> int:
+    """How many rows have the time of an earlier one in their series."""
+    keys = _keys(table, parts)
+    first = table.columns[next(iter(parts.values()))]
+    blank = {cell for cell in set(first) if is_missing(cell)} - ({""} if "year" in parts else set())
+    keys = keys[(table.groups >= 0) & np.array([cell not in blank for cell in first])]
+    return len(keys) - len(np.unique(keys))
+
+
+def holds_clock(table: Table, column: int) -> bool:
+    """Whether a column has times of day that are no plain numbers."""
+    if table.share(column, is_clock) > 0.5:
+        return True
+    if table.share(column, is_dotted_clock) < 1:
+        return False
+    # 10.11.12 is a date too, unless the date stands before it.
+    cells, before = table.known(column), max(column - 1, 0)
+    as_dates = parse_dates(cells, True, np.arange(len(cells)))[0].seconds
+    after_date = table.share(before, lambda cell: is_date(cell) and not is_dotted_clock(cell)) > 0.5
+    return bool(np.isnan(as_dates).any()) or after_date
+
+
+def seconds_of_day(table: Table, column: int) -> Floats:
+    """From numbers for half past eight: 8.5, 8.30, 830 or 83000. NaN for what is none."""
+    values = table.floats(column)
+    values = np.where((values >= 0) & (values <= 240000), values, np.nan)
+    known, width = values[~np.isnan(values)], max(map(len, table.known(column)), default=0)
+    if len(known) == 0:
+        return values
+    if (known % 1).any():
+        minutes = known % 1 * 100
+        seen = set(minutes.round().tolist())
+        if not np.allclose(minutes, minutes.round()) or max(seen) > 59 or seen <= {0, 25, 50}:
+            return np.where(values <= 24, values * 3600, np.nan)
+        packed = (values * 100).round() * 100
+    elif width == 6 and table.share(column, str.isdecimal) == 1 or np.median(known) > 2400:
+        packed = values
+    elif width == 4 and table.share(column, str.isdecimal) == 1 or known.max() >= 100:
+        packed = values * 100
+    else:
+        packed = values * 10000
+    hours, minutes, seconds = packed // 10000, packed // 100 % 100, packed % 100
+    valid = (hours <= 24) & (minutes < 60) & (seconds < 61)
+    return np.where(valid, 3600 * hours + 60 * minutes + seconds, np.nan)
+
+
+def _is_whole(cell: str) -> bool:
+    return cell.removesuffix(".0").isdecimal()
+
+
+def _is_short(name: str) -> bool:
+    return len(words(name)) < 4 and words(name) not in ("day", "tag", "mes", "dia", "dag", "qtr")
+
+
+def _is_part(table: Table, column: int, part: str) -> bool:
+    if means_part(table.names[column], part):
+        return True
+    # Cells such as Jan, M01 and Q1 say themselves what they count.
+    spelling = {"month": r"M\d\d", "quarter": r"[QK]0?[1-4]"}.get(part)
+
+    def says_so(cell: str) -> bool:
+        is_name = part == "month" and cell.lower().rstrip(".") in MONTHS
+        return is_name or (spelling is not None and re.fullmatch(spelling, cell) is not None)
+
+    is_label = hints_at_label(table.names[column])
+    return spelling is not None and not is_label and table.share(column, says_so) == 1
+
+
+def _keys(table: Table, parts: Parts) -> Ints:
+    """The same number for the rows of one series that have the same time."""
+    columns = [table.columns[i] for i in parts.values()]
+    if "year" in parts:
+        columns[0] = filled_down(columns[0])
+    return numbered(zip(table.groups.tolist(), *columns, strict=True))
+
+
+def _with_time_of_day(table: Table, parts: Parts, columns: set[int]) -> Iterator[Parts]:
+    for i in sorted(columns):
+        if holds_clock(table, i):
+            yield parts | {"clock": i}
+        elif words(table.names[i]) == "time" and table.share(i, re.compile(r"\d{6}$").match) == 1:
+            yield parts | {"hour": i}
+
+
+def _divisions(table: Table, parts: Parts, free: set[int]) -> Iterator[Parts]:
+    """The ways to add a part, the surest first."""
+    used, finest, keys = set(parts.values()), [*parts][-1], _keys(table, parts)
+    free = {i for i in free - used if not hints_at_label(table.names[i])}
+    beside = [i for i in (max(used) + 1, min(used) - 1) if i in free]
+
+    def named(part: str) -> list[int]:
+        near = (i for i in sorted(free) if i in beside or part not in ("minute", "second"))
+        return [i for i in near if means_part(table.names[i], part)]
+
+    def counting(low: int, high: int) -> list[int]:
+        return [i for i in beside if _top(table, i, low, high) and in_order(table.floats(i), keys)]
+
+    if finest in ("year", "month", "quarter"):
+        yield from ({"year": parts["year"], "day of the year": i} for i in named("day of the year"))
+    if finest == "year":
+        yield from _with_month_and_day(table, parts["year"], free, keys)
+        yield from (parts | {"week": i} for i in named("week"))
+        yield from (parts | {"day of the year": i} for i in named("day"))
+        yield from _with_period(table, parts, beside, keys)
+    elif finest == "quarter":
+        yield from ({"year": parts["year"], "month": i} for i in named("month"))
+    elif finest == "month":
+        days = [i for i in counting(1, 31) if _are_days(table, parts["month"], i)]
+        yield from (parts | {"day": i} for i in named("day") + days)
+    elif finest in ("date", "day", "day of the year"):
+        yield from _with_time_of_day(table, parts, free)
+        hours = [i for i in sorted(free) if _are_hours(table, i, i in beside, keys)]
+        yield from (parts | {"hour": i} for i in hours)
+    elif finest in ("hour", "minute"):
+        part = "minute" if finest == "hour" else "second"
+        whole = [i for i in counting(0, 59) if _fills(table.floats(i), 60)]
+        yield from (parts | {part: i} for i in named(part) + whole)
+
+
+def _top(table: Table, column: int, low: int, high: int) -> int:
+    """The largest number of a column of whole ones within this range, and else 0."""
+    if table.share(column, _is_whole) < 1:
+        return 0
+    values = table.floats(column)
+    values = values[~np.isnan(values)]
+    return int(values.max()) if len(values) and low <= values.min() <= values.max() <= high else 0
+
+
+def _with_period(table: Table, parts: Parts, beside: list[int], keys: Ints) -> Iterator[Parts]:
+    """Subjects are numbered from 1 too, so a period has to go as far as in the calendar."""
+    several, bare = table.varies(parts["year"]), not any(table.names)
+    for i in beside:
+        top = _top(table, i, 0, 366)
+        if table.share(i, lambda cell: cell.lower() in ROMAN) == 1:
+            yield parts | {"period": i}
+        elif top > 359 and in_order(table.floats(i), keys):
+            yield parts | {"day of the year": i}
+        elif _top(table, i, 1, 53) and (bare or in_order(table.floats(i), keys)):
+            whole = top == 12 or (several and top in (4, 52, 53)) or (bare and top < 12)
+            yield from [parts | {"period": i}] * whole
+
+
+def _with_month_and_day(table: Table, year: int, free: set[int], keys: Ints) -> Iterator[Parts]:
+    for month, day in ((year + 1, year + 2), (year - 1, year - 2), (year - 2, year - 1)):
+        if not ({month, day} <= free and _top(table, month, 1, 12) and _top(table, day, 1, 31)):
+            continue
+        parts, dates = {"year": year, "month": month}, table.floats(month) * 32 + table.floats(day)
+        if count_repeats(table, parts) and in_order(dates, keys) and _are_days(table, month, day):
+            yield parts | {"day": day}
+
+
+def _are_days(table: Table, month: int, day: int) -> bool:
+    """Whether the numbers get near the end of a month before another begins."""
+    return not table.varies(month) or _top(table, day, 1, 31) > 24 or not any(table.names)
+
+
+def _are_hours(table: Table, column: int, beside: bool, keys: Ints) -> bool:
+    name = table.names[column]
+    named = means_part(name, "hour") or words(name) in ("time", "hhmm") or hints_at_time(name)
+    if not (beside or named) or means_part(name, "year", "month", "quarter", "week", "day"):
+        return False
+    seconds = seconds_of_day(table, column)
+    if np.isnan(seconds).mean() > 0.1 or not steps_within(seconds, keys).any():
+        return False
+    if means_part(name, "hour"):
+        return True
+    as_clock = table.share(column, re.compile(r"\d\d[.,]?[0-5][05](?:00)?$").match) == 1
+    return in_order(seconds, keys) and (named or as_clock or _fills(seconds, DAY))
+
+
+def _fills(values: Floats, whole: float) -> bool:
+    """Whether one more step after the last leads to the first again."""
+    distinct = np.unique(values[~np.isnan(values)])
+    return len(distinct) > 1 and np.ptp(distinct) + np.median(np.diff(distinct)) == whole

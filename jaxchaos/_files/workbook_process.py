@@ -1,0 +1,53 @@
+"""A program that takes a workbook on standard input, and puts out its sheets, pickled.
+
+A small file can make calamine ask for gigabytes, or panic. In a process of its own, that ends in a
+refusal, and the caller lives on. It imports nothing of the package, so it starts in milliseconds.
+"""
+
+import contextlib
+import io
+import pickle
+import sys
+
+MEMORY = 1_500_000_000
+MAX_CELLS = 10_000_000
+
+
+def _sheets(data: bytes, characters: int) -> list[tuple[str, bool, object]] | str:
+    """The name of each, whether it is visible, and its rows or why there are none."""
+    import python_calamine as calamine
+
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+    except calamine.PasswordError:
+        return "The workbook has a password. Save it without one."
+    except calamine.CalamineError as error:
+        return f"The file is no workbook, or a damaged one ({error}). Save it again, or as CSV."
+    found, cells = [], MAX_CELLS
+    for entry in book.sheets_metadata:
+        if entry.typ != calamine.SheetTypeEnum.WorkSheet:
+            continue
+        try:
+            sheet = book.get_sheet_by_name(entry.name)
+        except calamine.CalamineError as error:
+            rows = f"It is damaged, or has a stray cell far out ({error}). Copy the table anew."
+        else:
+            height, width = (end + 1 for end in sheet.end or (-1, -1))
+            rows = f"It goes beyond the limit of {MAX_CELLS:,} cells. Delete what is not needed."
+            if height * width <= cells:
+                rows, cells = sheet.to_python(skip_empty_area=False), cells - height * width
+                characters -= sum(len(c) for row in rows for c in row if isinstance(c, str))
+            del sheet
+        if characters < 0:
+            return "The workbook's text is larger than the limit of size. Delete some of it."
+        found.append((entry.name, entry.visible == calamine.SheetVisibleEnum.Visible, rows))
+    return found
+
+
+if __name__ == "__main__":
+    with contextlib.suppress(ImportError, OSError, ValueError):  # Not every system has this limit.
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    pickle.dump(_sheets(sys.stdin.buffer.read(), int(sys.argv[1])), sys.stdout.buffer)

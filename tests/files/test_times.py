@@ -1,0 +1,215 @@
+"""Times that are known by their values, or spread over several columns."""
+
+import datetime
+
+import numpy as np
+import pytest
+
+HOUR = 1 / 24
+
+
+def table(header, times):
+    """With | between the times, and the values in a last column v."""
+    rows = [f"{time};{2.5 + i % 3}" for i, time in enumerate(times.split("|"))]
+    return "\n".join([f"{header};v", *rows])
+
+
+def steps(series):
+    return np.diff(series.ts) * 365.25
+
+
+def said(series):
+    return " ".join(series.notes)
+
+
+QUARTERS = ["{y}:0{q}", "{y}:{q}", "{y}-{q}", "{y}.{q}", "{y},{q}", "{y}.0{q}", "{y}0{q}", "{y}{q}"]
+QUARTERS += ["{q}/{y}", "{y} {r}", "{r}/{y}", "{y}K{q}", "{q}. Quartal {y}", "{r} trimestre {y}"]
+QUARTERS += ["{y};{q}", "{q};{y}", "{y};Q{q}", "{y};{r}", "{y}.0;{q}.0"]
+
+
+@pytest.mark.parametrize("form", QUARTERS)
+def test_quarters(read, form):
+    pairs = (2031, 3), (2031, 4), (2032, 1), (2032, 2)
+    times = "|".join(form.format(y=y, q=q, r=["I", "II", "III", "IV"][q - 1]) for y, q in pairs)
+    series = read(table("kausi;osa" if ";" in form else "kausi", times), column="v")
+    np.testing.assert_allclose(steps(series), [92, 92, 91])
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "days"),
+    [
+        ("month", "2031-03|2031-04|2032-01|2032-02", [31, 275, 31]),
+        ("when", "2031M03|2031M04|2032M01|2032M02", [31, 275, 31]),
+        ("when", "2031-01|2031-04|2032-01|2032-04", [90, 275, 91]),
+        ("quarter", "2031:1|2031:2|2031:3", [90, 91]),
+        ("when", "2031:1|2031:2|2032:1|2032:2", [181, 184, 182]),
+        ("when", "2031.9|2031.10|2031.11|2031.12|2032.1", [30, 31, 30, 31]),
+        ("when", "2009-10|2010-11|2011-12|2012-13", [365, 365, 365]),
+        ("when", "203151|203152|203201|203203", [7, 7, 14]),
+        ("when", "2031-52|2031-53|2032-01", [7, 7]),
+        ("Year;Week", "2031;51|2031;52|2032;1", [7, 7]),
+        ("when", "30 tammikuuta 2031|1 maaliskuuta 2031", [30]),
+        ("when", "30 января 2031|1 марта 2031", [30]),
+        ("Date;Time", "25/06/2031;08.00.00|25/06/2031;09.00.00", [HOUR]),
+        ("a;b", "25.06.2031;23.30.00|26.06.2031;00.30.00|26.06.2031;01.30.00", [HOUR] * 2),
+        ("a;b", "25.06.2031;10.01.05|25.06.2031;11.01.05", [HOUR]),
+        ("pvm;klo", "25.6.2031;8.30|25.6.2031;9.00|26.6.2031;9.00", [HOUR / 2, 1]),
+        ("a;b", "25.6.2031;08.30|25.6.2031;09.00", [HOUR / 2]),
+        ("a;b", "25/06/2031;8h30|25/06/2031;9h00", [HOUR / 2]),
+        ("Date;Hour", "2031-06-25;8.50|2031-06-25;9.00|2031-06-26;9.00", [HOUR / 2, 1]),
+        ("Date;Time", "2031-06-25;8.00|2031-06-25;8.30|2031-06-25;9.00", [HOUR / 2] * 2),
+        ("when", "25.06.2031 08.00.00|25.06.2031 09.30.00", [1.5 * HOUR]),
+        ("when", "2031-06-25 08.30|2031-06-25 09.00", [HOUR / 2]),
+        ("when", "2031-06-25-08.30.00.000000|2031-06-25-09.00.00.000000", [HOUR / 2]),
+        ("when", "2031-06-25T08.30.00Z|2031-06-25T11.00.00+02:00", [HOUR / 2]),
+        ("when", "25.6.2031 klo 8.30|25.6.2031 klo 9.00", [HOUR / 2]),
+        ("site;paiva", "4;20310130|4;20310131|4;20310205", [1, 5]),
+        ("row;x", "7;20310130|8;20310131|9;20310205|10;20310206", [1, 5, 1]),
+        ("Year;x", "2031;20310130|2031;20310131|2031;20310205", [1, 5]),
+        ("site;x", "4;20310205|4;20310130|4;20310131", [1, 5]),
+        ("site;x", "4;30012031|4;31012031|4;5022031", [1, 5]),
+        ("site;x", "4;2031013023|4;2031013101", [2 * HOUR]),
+        ("site;x", "4;203111|4;203112|4;203202", [30, 62]),
+        ("site;x", "4;2031364|4;2031365|4;2032002", [1, 2]),
+        ("site;x", "4;1900000000|4;1900086400|4;1900259200", [1, 2]),
+        ("site;x", "4;2031-364|4;2031-365|4;2032-002", [1, 2]),
+        ("site;date", "4;310130|4;310131|4;310205", [1, 5]),
+        ("site;date", "4;300131|4;310131|4;050231", [1, 5]),
+        ("STN;YYYYMMDD;HH", "4;20310130;23|4;20310130;24|4;20310131;2", [HOUR, 2 * HOUR]),
+        ("a;b", "20310130;0|20310130;12|20310131;0|20310131;12", [0.5] * 3),
+        ("Date;Time", "2031-01-30;2330|2031-01-31;0|2031-01-31;30", [HOUR / 2] * 2),
+        ("Year;DOY", "2031;364|2031;365|2032;1", [1, 1]),
+        ("vuosi;nro", "2032;365|2032;366|2033;2", [1, 2]),
+        ("jday;yr", "100.25;2031|100.5;2031|102;2031", [0.25, 1.5]),
+        ("Year;Day", "2031;120|2031;121|2031;130", [1, 9]),
+        ("Year;DoY;Hour", "2031;365;23|2031;365;23.5|2032;1;0", [HOUR / 2] * 2),
+        ("Year;DOY;Time", "2031;365;22:00|2031;365;23:00|2032;1;01:00", [HOUR, 2 * HOUR]),
+        ("Vuosi;Kk;Pv;Klo", "2031;1;31;22:00|2031;1;31;23:00|2031;2;1;00:00", [HOUR] * 2),
+        ("a;b;c", "2031;1;30|2031;1;31|2031;2;5", [1, 5]),
+        ("a;b;c", "30;1;2031|31;1;2031|5;2;2031", [1, 5]),
+        ("día;mes;año", "30;1;2031|31;1;2031|5;2;2031", [1, 5]),
+        ("a;b", "2031;11|2031;12|2032;2", [30, 62]),
+        ("a;b", "2031;Nov|2031;Dez|2032;Feb", [30, 62]),
+        ("Year;Month", "2031;11|;12|2032;1|;2", [30, 31, 31]),
+        ("unix", "1900000000|1900086400|1900172800000", [1, 1]),
+        ("x", "1900000000000000|1900086400|1900172800000", [1, 1]),
+    ],
+)
+def test_steps_in_days(read, header, times, days):
+    series = read(table(header, times), column="v")
+    np.testing.assert_allclose(steps(series), days)
+    assert "Not used" not in said(series) or header == "Year;x"
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "ts"),
+    [
+        ("Year", "2031.0|2031.25|2031.5", [2031, 2031.25, 2031.5]),
+        ("Year", "2031.1|2031.2|2031.3", [2031.1, 2031.2, 2031.3]),
+        ("x;vuosi", "5.5;2031|4.5;2032|6.5;2033|5.5;2036", [2031, 2032, 2033, 2036]),
+        ("x;aika", "5;0.5|4;0.75|6;2", [0.5, 0.75, 2]),
+        ("frame", "1|2|3", [0, 1, 2]),
+        ("frame", "1|2|5", [1, 2, 5]),
+        ("t", "2000100|2000200|2000300", [2000100, 2000200, 2000300]),
+        ("people", "1000000000|1020000000|1045000000", [0, 1, 2]),
+        ("volume", "1900000000|1700000000|1800000000", [0, 1, 2]),
+    ],
+)
+def test_plain_numbers_stay_plain(read, header, times, ts):
+    assert read(table(header, times), column="v").ts.tolist() == ts
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "unused"),
+    [
+        ("kiedy", "0.5|0.75|2", "1 'kiedy'"),
+        ("x", "08:00|09:00|11:00", "1 'x'"),
+        ("x", "ma 5.1.31|ti 6.1.31|to 8.1.31", "1 'x'"),
+        ("t;x", "0;20310130|1;20310131|2;20310205", "2 'x'"),
+        ("a;b", "2031-01-01;2031-02-01|2031-01-02;2031-02-01|2031-01-03;2031-03-01", "2 'b'"),
+    ],
+)
+def test_unused_time_is_noted(read, header, times, unused):
+    assert f"like a time: {unused}. To use one, pass time=" in said(
+        read(table(header, times), column="v")
+    )
+
+
+def test_doubt_between_months_and_quarters_is_noted(read):
+    series = read(table("when", "2031:1|2031:2|2031:3"))
+    np.testing.assert_allclose(steps(series), [31, 28])
+    assert "2031Q2" in said(series)
+
+
+def test_repeats_still_merge_by_the_coarser_time(read):
+    text = "Year,DOY,v¶2031,364,1¶2031,365,2¶2032,1,7"
+    series = read(text, column="v", repeats="mean")
+    assert (series.ts.tolist(), series.xs.tolist()) == ([2031, 2032], [1.5, 7])
+
+
+def test_day_of_the_year_may_be_the_value(read):
+    assert read("Year,DOY¶2031,95¶2032,101¶2033,92").xs.tolist() == [95, 101, 92]
+
+
+ENGLISH = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()
+MONTHS = {
+    "English": ENGLISH,
+    "Finnish": "tammi helmi maalis huhti touko kesä heinä elo syys loka marras joulu".split(),
+    "Indonesian": "Jan Peb Mar Apr Mei Jun Jul Agu Sep Okt Nop Des".split(),
+    "initials": list("JFMAMJJASOND"),
+    "numbers": [str(month) for month in range(1, 13)],
+    "Japanese": [f"{month}月" for month in range(1, 13)],
+    "Roman": "I II III IV V VI VII VIII IX X XI XII".split(),
+    "unknown": [letter * 2 for letter in "abcefgijklop"],
+}
+SEASONS = np.round(10 + 8 * np.sin(np.arange(36) * np.pi / 6) + np.arange(36) / 50, 2)
+
+
+def grid(names, separator=",", total=True):
+    rows = [["Year", *names, *["Annual"] * total]] if names else []
+    for year, values in enumerate(SEASONS.reshape(3, 12), 2031):
+        rows.append([year, *values, *[values.sum().round()] * total])
+    return "\n".join(separator.join(map(str, row)) for row in rows)
+
+
+def check_monthly(series, values, first=(2031, 1)):
+    start = np.datetime64(datetime.date(*first, 1), "M")
+    days = (start + np.arange(len(values))).astype("datetime64[D]").astype(int)
+    np.testing.assert_allclose(series.ts * 365.25, days - days[0])
+    assert series.xs.tolist() == list(values)
+
+
+@pytest.mark.parametrize("names", [*MONTHS.values(), None], ids=[*MONTHS, "none"])
+def test_column_for_each_month(read, names):
+    series = read(grid(names))
+    check_monthly(series, SEASONS)
+    assert "column=" in said(series) and "Not used" not in said(series)
+    assert "by=" not in said(series)
+
+
+def test_named_month_stays_a_yearly_series(read):
+    series = read(grid(ENGLISH), column="Feb")
+    assert (series.ts.tolist(), series.xs.tolist()) == ([2031, 2032, 2033], list(SEASONS[1::12]))
+
+
+def test_months_with_rows_gaps_and_other_shapes(read):
+    series = read(grid(ENGLISH), rows=(2, 3))
+    check_monthly(series, SEASONS[12:], (2032, 1))
+    assert series.rows.tolist() == [2] * 12 + [3] * 12
+    check_monthly(read(grid(ENGLISH[9:] + ENGLISH[:9])), SEASONS, (2031, 10))
+    under_way = grid(None, " ", total=False).rsplit(" ", 4)[0]
+    check_monthly(read(f"2031 2033\n{under_way}\n-99.9\nAn index"), SEASONS[:32])
+    across = zip(*(row.split(",") for row in grid(ENGLISH, total=False).split("\n")), strict=True)
+    check_monthly(read("\n".join(map(",".join, across))), SEASONS)
+
+
+def test_column_for_each_quarter(read):
+    series = read("Year,Q1,Q2,Q3,Q4¶2031,,,1.5,2.5¶2032,3.5,4.5,,")
+    assert series.xs.tolist() == [1.5, 2.5, 3.5, 4.5]
+    np.testing.assert_allclose(steps(series), [92, 92, 91])
+
+
+def test_twelve_other_columns_are_no_months(read):
+    rows = (",".join(map(str, [year, *np.arange(12) + year % 2])) for year in range(2031, 2040))
+    with pytest.raises(ValueError, match="Several columns"):
+        read("\n".join([",".join(["Year", *MONTHS["unknown"]]), *rows]))

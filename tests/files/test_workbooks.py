@@ -1,0 +1,140 @@
+"""Workbooks and archives."""
+
+import bz2
+import gzip
+import io
+import lzma
+import tracemalloc
+import zipfile
+from datetime import date, datetime, time
+
+import numpy as np
+import openpyxl
+import pytest
+from workbooks import ods, saved, xls, xlsx, zipped
+
+from jaxchaos._files.unpack import MAX_BYTES
+
+CSV = b"Date,Rate\n2031-01-02,1.234\n2031-01-03,987\n2031-01-13,-2.5\n"
+ROWS = [["Date", "Rate"], [date(2031, 1, 2), 1.234], [date(2031, 1, 3), 987]]
+ROWS += [[date(2031, 1, 8), None], [datetime(2031, 1, 13), -2.5]]
+TITLED = [[], [None, "Rates of the bank"], [None, "Updated", date(2031, 5, 1)], []]
+TITLED += [[None, *row] for row in ROWS] + [[], [None, "Source: the bank, 2031"]]
+ABOUT = [["About these data"], ["Version", 2]]
+
+
+def check(series):
+    assert (series.column, series.xs.tolist()) == ("Rate", [1.234, 987, -2.5])
+    np.testing.assert_allclose(series.ts * 365.25, [0, 1, 11])
+
+
+@pytest.mark.parametrize("write", [xlsx, xls, ods])
+def test_workbook(read, write):
+    check(read(write({"Data": ROWS})))
+    long = TITLED[:-2] + [[None, date(2031, 2, day), None] for day in range(1, 9)] + TITLED[-2:]
+    series = read(write({"About": ABOUT, "Data": long, "Empty": []}), column=2)
+    check(series)
+    assert "sheet 'Data'" in " ".join(series.notes)
+
+
+def test_choice_of_the_sheet(read):
+    book = xlsx({"2": [["t", "x"], [0, 1], [1, 5]], "Monthly rates": ROWS})
+    with pytest.raises(ValueError, match="Several sheets.*--sheet.*2 'Monthly rates'"):
+        read(book)
+    with pytest.raises(ValueError, match="no sheet 'Daily'.*1 '2'"):
+        read(book, sheet="Daily")
+    for options in ({"sheet": "monthly RATES"}, {"sheet": 2}, {"column": "rate"}):
+        check(read(book, **options))
+    assert read(book, sheet="2").xs.tolist() == [1, 5]
+
+
+def test_text_among_the_cells(read):
+    mixed = [["Date", "Rate"], ["02.01.2031", 1.234], [date(2031, 1, 3), "987,0"]]
+    check(read(xlsx({"a": [*mixed, ["13.01.2031", "-2,5"]]})))
+    check(read(xlsx({"a": [[line] for line in CSV.decode().split()]})))
+    with pytest.raises(ValueError, match="--decimal"):
+        read(xlsx({"a": [["t", "x"], [0.5, "1,234"], [1.5, "2,345"]]}))
+
+
+def test_cells_of_the_time_of_day(read):
+    rows = [["Day", "At", "x"], *([date(2031, 1, 2), time(h, 30), h / 2] for h in (0, 1, 13))]
+    np.testing.assert_allclose(read(xlsx({"a": rows})).ts * 365.25 * 24, [0, 1, 13])
+
+
+ARCHIVES = {
+    "gzip": gzip.compress(CSV),
+    "gzip in two parts": gzip.compress(CSV[:20]) + gzip.compress(CSV[20:]),
+    "bzip2": bz2.compress(CSV),
+    "xz": lzma.compress(CSV),
+    "zip": zipped({"rates.csv": CSV}),
+    "zip with more": zipped(
+        {"a/": "", "a/r.txt": CSV, "__MACOSX/a/._r.txt": "1", ".DS_Store": "1", "README.txt": "1"}
+    ),
+    "zip of a workbook": zipped({"rates.xlsx": xlsx({"Data": ROWS})}),
+}
+
+
+@pytest.mark.parametrize("data", ARCHIVES.values(), ids=ARCHIVES)
+def test_archive(read, data):
+    check(read(data))
+
+
+def test_choice_in_an_archive(read):
+    data = zipped({"a.csv": "x\n1\n2", "b.csv": CSV})
+    with pytest.raises(ValueError, match="several files.*--sheet.*2 'b.csv'"):
+        read(data)
+    check(read(data, sheet="b.csv"))
+
+
+def with_cell(place):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active[place] = 1, 2
+    return saved(book.save)
+
+
+REFUSED = {
+    "cut gzip": (gzip.compress(CSV)[:-12], "cut short"),
+    "cut workbook": (xlsx({"a": ROWS})[:-200], "cut short"),
+    "cut old workbook": (xls({"a": ROWS})[:600], "damaged"),
+    "empty zip": (zipped({}), "archive is empty"),
+    "document": (zipped({"[Content_Types].xml": "", "word/document.xml": ""}), "not a workbook"),
+    "rare method": (zipped({"a.csv": CSV}, zipfile.ZIP_BZIP2), "Unpack"),
+    "tar": (gzip.compress(b"a.csv".ljust(257, b"\0") + b"ustar\0"), "tar archive"),
+    "empty sheet": (xlsx({"a": []}), "Sheet 'a': It is empty"),
+    "empty column": (xlsx({"a": [ROWS[0], *([row[0]] for row in ROWS[1:])]}), "'Rate' is empty"),
+    "old dates": (xlsx({"a": [ROWS[0], [date(1850, 1, 1), 1], *ROWS[1:]]}), "before 1900"),
+    "cell far out": (with_cell("Z1000000"), "10,000,000 cells"),
+    "cell further out": (with_cell("CA1000000"), "stray cell|10,000,000 cells"),
+    "cell in the corner": (with_cell("XFD1048576"), "stray cell"),
+}
+
+
+@pytest.mark.parametrize(("data", "message"), REFUSED.values(), ids=REFUSED)
+def test_refusal_names_the_cause(read, data, message):
+    with pytest.raises(ValueError, match=message):
+        read(data)
+
+
+def test_text_has_no_sheet(read):
+    with pytest.raises(ValueError, match="no sheets"):
+        read(CSV, sheet=1)
+
+
+@pytest.mark.parametrize("name", [None, "a.csv", "xl/workbook.xml"])
+def test_unpacking_stops_at_the_limit(read, name):
+    block, file = b"1\n" * (MAX_BYTES // 20), io.BytesIO()
+    if name is None:
+        file.write(gzip.compress(block) * 100)
+    else:
+        with (
+            zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+            archive.open(name, "w") as member,
+        ):
+            member.writelines([block] * 50)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="Unpacked.*50 MB"):
+            read(file.getvalue())
+        assert tracemalloc.get_traced_memory()[1] < 4 * MAX_BYTES
+    finally:
+        tracemalloc.stop()
