@@ -18,8 +18,10 @@ def coded_dates(
 ) -> list[Reading]:
     """As `parse_dates`, or no reading if the numbers are plain ones."""
     known = values[~np.isnan(values)]
-    if len(known) == 0 or known.min() <= 1600:
+    if len(known) == 0 or known.max() > 1e19:
         return []
+    if known.min() <= 1600:
+        return _unix(values, known, name, groups)
     if known.max() < 2200:
         return _after_the_point(cells, values, name, groups)
     digits = [cell.removesuffix(".0") for cell in cells]
@@ -121,11 +123,14 @@ def _short_year(digits: list[str], known: Floats, name: str, groups: Ints) -> li
 
 def _unix(values: Floats, known: Floats, name: str, groups: Ints) -> list[Reading]:
     """Each number shows its own unit by its size, for the dates from 1979 to 2096."""
-    powers = np.clip(np.floor(np.log10(values / 3e8) / 3), 0, 3)
+    powers = np.clip(np.floor(np.log10(np.maximum(values, 1) / 3e8) / 3), 0, 3)
     ticks = 1000**powers
     seconds = values / ticks
-    if not (np.nanmin(seconds) > 3e8 and np.nanmax(seconds) < 4e9):
-        return []
+    if (outside := (seconds <= 3e8) | (seconds >= 4e9)).any():
+        # Among mixed units, a number that fits none must not make plain numbers of them all.
+        if outside.sum() > len(known) / 3 or np.nanmax(powers) == np.nanmin(powers[~outside]):
+            return []
+        values, seconds, powers = (np.where(outside, np.nan, a) for a in (values, seconds, powers))
     if name and not (hints_at_time(name) or "unix" in words(name)):
         # Populations and volumes have this size too, but wander, or grow faster.
         recent = np.nanmin(seconds) > 9e8 and np.nanmax(seconds) < 2.5e9

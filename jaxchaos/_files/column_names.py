@@ -31,10 +31,14 @@ _TIME_WORD = re.compile(
     r"|hours?|minutes?|seconds?|sec|age|zeit|uhrzeit|jahr|tag|annee|temps|heure|tiempo|tempo|hora"
     r"|tijd|tid|aika|klo|czas|zaman|время|时间|時間|時刻)\b"
 )
+_CLOCK_WORD = re.compile(
+    r"\b(?:time|hhmm|zeit|uhrzeit|tijd|tid|aika|klo|czas|время|时间|時間|時刻)\b"
+)
 _STEP = re.compile(r"(?:time ?)?(?:frames?|steps?|tick|iteration|visit|trial|slice)(?: \w+)?")
 _LABEL = re.compile(
     r"\b(?:id|subject|subj|patient|participant|animal|unit"
     r"|individual|track|trajectory|particle|path|run|replicate|ticker|symbol|series|station|site"
+    r"|plot|plant|tree|well|store|city|county|state|sujet|proband|estacion|stazione|asema"
     r"|sensor|device|country|region|firm|company|variable|name|group)(?:id)?\b"
 )
 
@@ -72,6 +76,16 @@ def hints_at_date(name: str) -> bool:
 def means_part(name: str, *parts: str) -> bool:
     """Whether it is the name of one of these parts of a date, or of any."""
     return any(re.fullmatch(_PARTS[part], _unaccented(name)) for part in parts or _PARTS)
+
+
+def hints_at_hour(name: str) -> bool:
+    """Whether the name has a word for the hour in it."""
+    return any(means_part(word, "hour") for word in words(name).split()[:2])
+
+
+def hints_at_clock(name: str) -> bool:
+    """Whether the name has a word that may mean the time of day."""
+    return _CLOCK_WORD.search(_unaccented(name)) is not None
 
 
 def means_age(name: str) -> bool:

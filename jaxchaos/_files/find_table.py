@@ -7,7 +7,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from .cells import COMMENT, Row, even_sample, split_line, split_lines
+from .cells import COMMENT, Row, even_sample, split_line, split_lines, tidy
 from .column_names import hints_at_time
 from .dates import is_calendar, is_date, is_year
 from .numbers import is_missing, is_number
@@ -48,8 +48,10 @@ def table_in_rows(
         notes.append(f"Text among the data was skipped, first on line {asides[0].line}.")
     if stop < len(rows):
         notes.append(f"The text from line {rows[stop].line} on is not data and was skipped.")
-    _check_widths(body, len(names) if len(names) > 1 else width, width, separator)
     _check_padding(body, len(names), width)
+    if separator == " ":
+        body = _by_alignment(body, lines, width)
+    _check_widths(body, len(names) if len(names) > 1 else width, width, separator)
     columns: list[Sequence[str]] = list(zip_longest(*(row.cells for row in body), fillvalue=""))
     columns += [("",) * len(body)] * (len(names) - len(columns))
     names = names + [""] * (len(columns) - len(names))
@@ -191,6 +193,24 @@ def _align(names: list[str], first: list[str], separator: str) -> list[str]:
     if lacks_one and (first[0] == "1" or not hints_at_time(names[0])) and is_number(first[-1]):
         return ["", *names]
     return names
+
+
+def _by_alignment(body: list[Row], lines: list[str], width: int) -> list[Row]:
+    """Where spaces pad the columns, a short row shows by its spacing which cells are blank."""
+    full = [lines[line - 1] for line, cells in even_sample(body) if len(cells) == width]
+    for edge in (re.Match.end, re.Match.start):
+        edges = {tuple(map(edge, re.finditer(r"\S+", line))) for line in full}
+        if len(edges) == 1 and len(places := edges.pop()) == width and "  " in full[0]:
+            break
+    else:
+        return body
+
+    def spread(row: Row) -> Row:
+        found = {edge(cell): tidy(cell[0]) for cell in re.finditer(r"\S+", lines[row.line - 1])}
+        fits = found.keys() <= set(places)
+        return Row(row.line, [found.get(place, "") for place in places]) if fits else row
+
+    return [spread(row) if 1 < len(row.cells) < width else row for row in body]
 
 
 def _check_widths(body: list[Row], named: int, usual: int, separator: str) -> None:

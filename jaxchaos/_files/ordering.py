@@ -83,7 +83,8 @@ def merged(xs: Floats, rows: Ints, is_new: NDArray[np.bool_], keep: str) -> tupl
         seen = ~np.isnan(values)
         own, first, sizes = np.unique(times_of[seen], return_index=True, return_counts=True)
         if keep == "mean":
-            column[kept[own]] = np.add.reduceat(values[seen], first) / sizes
+            # A power of 2 changes no digit, and keeps the sum of huge values finite.
+            column[kept[own]] = np.add.reduceat(values[seen] / 2**24, first) / sizes * 2**24
         else:
             column[kept[own]] = values[seen][first + (sizes - 1) * (keep == "last")]
     return result, kept

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -83,7 +84,12 @@ def _guesses(table: Table, free: set[int]) -> Iterator[Parts]:
             # Each subject has one age, say, so the series go by something else.
             if len(parts) > 1 or (means_time(table.names[i]) and i in numeric):
                 yield parts
-    yield from (stated_parts(table, i, free) for i in candidates if _holds_coded_dates(table, i))
+    # By its values alone, a column is the time only if that leaves another for the values.
+    if len(list(islice((i for i in numeric if not is_counter(table, i)), 2))) < 2:
+        years = []
+    else:
+        coded = (i for i in candidates if _holds_coded_dates(table, i))
+        yield from (stated_parts(table, i, free) for i in coded)
     for i in years:
         if len(parts := finer_parts(table, {"date": i}, free)) > 1:
             yield parts
@@ -91,6 +97,12 @@ def _guesses(table: Table, free: set[int]) -> Iterator[Parts]:
     for i in years:
         steps = np.abs(steps_within(values := table.floats(i), table.groups))
         if advances(values, table.groups) and steps.all() and np.median(steps) == steps.min():
+            yield {"date": i}
+    for i in candidates if table.groups.any() else []:
+        # Trackers write their rows in any order, but the frames of all tracks are the same ones.
+        named = hints_at_time(table.names[i]) or means_step(table.names[i])
+        shared = named and len(set(table.columns[i])) < 0.9 * len(table.lines)
+        if shared and not count_repeats(table, {"date": i}):
             yield {"date": i}
     # A time that cannot be read must be reported, not replaced by the order of the rows.
     named = [i for i in sorted(free) if not is_numeric(table, i) and means_time(table.names[i])]
@@ -115,6 +127,8 @@ def _holds_coded_dates(table: Table, column: int) -> bool:
     name, cells = table.names[column], table.columns[column]
     if table.share(column, re.compile(r"\d{4}[\d.,]").match) < 0.9 or hints_at_label(name):
         return False
+    if _is_scattered(table.known(column)):
+        return False
     # A name that says nothing asks the most of the numbers.
     values = table.floats(column)
     readings = coded_dates(cells, values, name or "?", table.groups, None)
@@ -122,6 +136,11 @@ def _holds_coded_dates(table: Table, column: int) -> bool:
         return False
     in_full = table.share(column, re.compile(r"\d{8}").match) == 1 and np.nanmin(values) < 1e8
     return table.varies(column) and bool(in_full or advances(seconds, table.groups))
+
+
+def _is_scattered(cells: list[str]) -> bool:
+    """A quick look that rules out most columns of large numbers."""
+    return len({len(cell) for cell in cells}) > 3 or len({cell[:2] for cell in cells}) > 40
 
 
 def _runs_like_time(table: Table, column: int, first: bool) -> bool:

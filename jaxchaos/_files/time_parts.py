@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .column_names import hints_at_label, hints_at_time, means_part, words
+from .column_names import hints_at_clock, hints_at_hour, hints_at_label, means_part, words
 from .dates import DAY, is_clock, is_date, is_dotted_clock, is_year, parse_dates
 from .groups import Ints, in_order, numbered, steps_within
-from .numbers import Floats, is_missing
+from .numbers import Floats, is_missing, is_number
 from .periods import MONTHS, ROMAN
 from .table import Table, filled_down
 
@@ -75,12 +75,14 @@ def holds_clock(table: Table, column: int) -> bool:
 
 
 def seconds_of_day(table: Table, column: int) -> Floats:
-    """From numbers for half past eight: 8.5, 8.30, 830 or 83000. NaN for what is none."""
+    """From numbers for half past eight: 8.5, 8.30, 830, 83000 or 0.354167. NaN for what is none."""
     values = table.floats(column)
     values = np.where((values >= 0) & (values <= 240000), values, np.nan)
     known, width = values[~np.isnan(values)], max(map(len, table.known(column)), default=0)
     if len(known) == 0:
         return values
+    if known.max() < 1 and not np.allclose(known * 100, (known * 100).round()):
+        return values * DAY  # A spreadsheet counts in days.
     if (known % 1).any():
         minutes = known % 1 * 100
         seen = set(minutes.round().tolist())
@@ -107,17 +109,26 @@ def _is_short(name: str) -> bool:
 
 
 def _is_part(table: Table, column: int, part: str) -> bool:
-    if means_part(table.names[column], part):
-        return True
-    # Cells such as Jan, M01 and Q1 say themselves what they count.
-    spelling = {"month": r"M\d\d", "quarter": r"[QK]0?[1-4]"}.get(part)
+    """Whether the name says so, unless the numbers deny it: a year's mm may be its rain."""
+    if words(table.names[column]) == "period":
+        return _spells(table, column, part)
+    if not means_part(table.names[column], part):
+        return False
+    limit = {"month": 13, "quarter": 4, "day": 31, "hour": 24, "minute": 59}[part]
+    return table.share(column, is_number) < 0.5 or (
+        table.share(column, lambda c: _is_whole(c) and len(c) < 6 and float(c) <= limit) > 0.5
+    )
+
+
+def _spells(table: Table, column: int, part: str) -> bool:
+    """Whether the cells say themselves what they count, as Jan, M01 and Q1 do."""
 
     def says_so(cell: str) -> bool:
-        is_name = part == "month" and cell.lower().rstrip(".") in MONTHS
-        return is_name or (spelling is not None and re.fullmatch(spelling, cell) is not None)
+        if part == "month":
+            return cell.lower().rstrip(".") in MONTHS or bool(re.fullmatch(r"M[01]?\d", cell))
+        return part == "quarter" and bool(re.fullmatch(r"[QK]0?[1-5]", cell))
 
-    is_label = hints_at_label(table.names[column])
-    return spelling is not None and not is_label and table.share(column, says_so) == 1
+    return table.share(column, says_so) == 1
 
 
 def _keys(table: Table, parts: Parts) -> Ints:
@@ -152,6 +163,8 @@ def _divisions(table: Table, parts: Parts, free: set[int]) -> Iterator[Parts]:
     if finest in ("year", "month", "quarter"):
         yield from ({"year": parts["year"], "day of the year": i} for i in named("day of the year"))
     if finest == "year":
+        for part in ("month", "quarter"):
+            yield from (parts | {part: i} for i in sorted(free) if _spells(table, i, part))
         yield from _with_month_and_day(table, parts["year"], free, keys)
         yield from (parts | {"week": i} for i in named("week"))
         yield from (parts | {"day of the year": i} for i in named("day"))
@@ -210,19 +223,22 @@ def _are_days(table: Table, month: int, day: int) -> bool:
 
 def _are_hours(table: Table, column: int, beside: bool, keys: Ints) -> bool:
     name = table.names[column]
-    named = means_part(name, "hour") or words(name) in ("time", "hhmm") or hints_at_time(name)
-    if not (beside or named) or means_part(name, "year", "month", "quarter", "week", "day"):
+    if not (beside or hints_at_hour(name) or hints_at_clock(name)):
         return False
     seconds = seconds_of_day(table, column)
     if np.isnan(seconds).mean() > 0.1 or not steps_within(seconds, keys).any():
         return False
-    if means_part(name, "hour"):
+    if hints_at_hour(name):
         return True
-    as_clock = table.share(column, re.compile(r"\d\d[.,]?[0-5][05](?:00)?$").match) == 1
-    return in_order(seconds, keys) and (named or as_clock or _fills(seconds, DAY))
+    # Small numbers under "time" may be seconds, and round ones under any other name anything.
+    spelling = r"\d\d?[.,]\d\d$|\d{3}" if hints_at_clock(name) else r"\d\d[.,][0-5][05]$|0\d\d[05]"
+    spelled = table.share(column, re.compile(spelling).match) > 0.3
+    return in_order(seconds, keys) and (spelled or _fills(seconds, DAY))
 
 
 def _fills(values: Floats, whole: float) -> bool:
     """Whether one more step after the last leads to the first again."""
     distinct = np.unique(values[~np.isnan(values)])
-    return len(distinct) > 1 and np.ptp(distinct) + np.median(np.diff(distinct)) == whole
+    return len(distinct) > 1 and bool(
+        abs(np.ptp(distinct) + np.median(np.diff(distinct)) - whole) < whole / 1e4
+    )

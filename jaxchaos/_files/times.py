@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .coded_dates import coded_dates, period_named
-from .column_names import means_age
+from .column_names import hints_at_time, means_age, means_part
 from .dates import DAY, Reading, parse_dates
 from .numbers import Floats, is_number
 from .table import Table, filled_down
@@ -64,7 +64,10 @@ def _joined(columns: list[Sequence[str]]) -> Sequence[str]:
 
 def _described(table: Table, parts: Parts) -> str:
     told = (f"the {part} from {table.name(column)!r}" for part, column in parts.items())
-    return f"A time takes {', '.join(told)}."
+    names = [table.names[column] for column in parts.values()][1:]
+    guessed = not all(means_part(name) or hints_at_time(name) or not name for name in names)
+    doubt = " If one of these tells series apart instead, pass by= (--by)." * guessed
+    return f"A time takes {', '.join(told)}.{doubt * ('clock' not in parts)}"
 
 
 def _written(table: Table, parts: Parts, dayfirst: bool | None) -> list[Reading]:

@@ -91,8 +91,10 @@ def _table(grid: list[list[Any]] | str, decimal: str | None, notes: list[str]) -
     filled = [column for column in zip(*grid, strict=True) if column.count("") < len(column)]
     if not filled:
         raise ValueError("It is empty. If it has formulas, open and save it to compute them.")
-    for column in filled:
-        if datetime.time() in column and sum(isinstance(c, datetime.date) for c in column) > 1:
+    # The reader hands over a date before 1900 as midnight.
+    dates = next((c for c in filled if sum(isinstance(x, datetime.date) for x in c) > 1), ())
+    for cell, row in zip(dates, grid, strict=False):
+        if cell == datetime.time() and any(type(x) in (int, float) and x for x in row):
             raise ValueError("It has dates before 1900, which only text can hold. Save it as CSV.")
     # Columns count from the first that has anything, as in the table's CSV.
     left = min(next(i for i, c in enumerate(row) if c != "") for row in grid if set(row) != {""})
