@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .column_names import hints_at_date, hints_at_time, means_part, words
+from .column_names import hints_at_date, hints_at_time, means_part
 from .dates import DAY, Reading, parse_dates
 from .groups import Ints, advances, in_order, steps_within
 from .numbers import Floats
@@ -131,7 +131,7 @@ def _unix(values: Floats, known: Floats, name: str, groups: Ints) -> list[Readin
         if outside.sum() > len(known) / 3 or np.nanmax(powers) == np.nanmin(powers[~outside]):
             return []
         values, seconds, powers = (np.where(outside, np.nan, a) for a in (values, seconds, powers))
-    if name and not (hints_at_time(name) or "unix" in words(name)):
+    if name and not hints_at_time(name):
         # Populations and volumes have this size too, but wander, or grow faster.
         recent = np.nanmin(seconds) > 9e8 and np.nanmax(seconds) < 2.5e9
         steps = np.abs(steps_within(seconds, groups))

@@ -27,7 +27,7 @@ _PARTS = {
     "second": "second|sec|ss|sekunde|seconde|segundo|secondo|sekund|sekunti|секунда|秒",
 }
 _TIME_WORD = re.compile(
-    rf"\b(?:{_DATE}|ts?|times?|timestamp|epoch|period|years?|yr|yy|quarter|months?|weeks?|days?"
+    rf"\b(?:{_DATE}|ts?|times?|timestamp|epoch|unix|period|years?|yr|yy|quarter|months?|weeks?|days?"
     r"|hours?|minutes?|seconds?|sec|age|zeit|uhrzeit|jahr|tag|annee|temps|heure|tiempo|tempo|hora"
     r"|tijd|tid|aika|klo|czas|zaman|время|时间|時間|時刻)\b"
 )

@@ -127,6 +127,8 @@ def _extent(rows: list[Row]) -> tuple[int, int, int]:
         stop += 1
     if start + 1 < stop and rows[start].cells[:2] == ["", "0"] and rows[start + 1].cells[0] == "0":
         start += 1  # The header that pandas gives columns without names.
+    elif start + 1 < stop and rows[start].cells[:13] == ["", *map(str, range(1, 13))]:
+        start += 1  # The numbers of the months.
     return key, start, stop
 
 

@@ -223,7 +223,8 @@ def _merge(
     raise ValueError(
         f"The time {times.cells[a]!r} is repeated, in {table.place(a)} and {table.place(b)}; "
         f"repeats in all: {extra:,}. {' '.join(advice)} To merge repeats, pass repeats= "
-        "(--repeats) as first, last or mean; rows= (--rows) reads a part of the file."
+        "(--repeats) as first, last or mean; rows= (--rows) reads a part of the file, and "
+        "time='none' (--time none) goes by the order of the rows."
     )
 
 

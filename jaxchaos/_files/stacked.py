@@ -66,8 +66,6 @@ def check_single(
     suspects = []
     for i, labels in _labels(table, free, rows):
         name, count = table.names[i], int(labels.max()) + 1
-        if means_time(name) or means_part(name) or table.share(i, is_year) == 1:
-            continue
         in_blocks = bool(np.count_nonzero(np.diff(labels)) < count)
         named, leaps = hints_at_label(name), _leaps(xs[rows][order], labels[order])
         if not (named or leaps or (in_blocks and (i < value or not is_numeric(table, i)))):
@@ -92,8 +90,10 @@ def _option(table: Table, column: int) -> str:
 
 
 def _labels(table: Table, free: list[int], rows: Ints) -> Iterator[tuple[int, Ints]]:
-    """The columns of texts or whole numbers that repeat, with the number of each row's label."""
+    """The columns of texts or whole numbers that repeat and are no time, numbered for `rows`."""
     for i in free:
+        if means_time(table.names[i]) or means_part(table.names[i]) or table.share(i, is_year) == 1:
+            continue
         if (
             is_numeric(table, i)
             and table.share(i, lambda c: c.removesuffix(".0").isdecimal()) < 0.2

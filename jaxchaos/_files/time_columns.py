@@ -45,7 +45,7 @@ def unused_times(table: Table, free: list[int], has_time: bool) -> list[str]:
         name, numeric = table.names[i], is_numeric(table, i)
         if means_time(name) or _holds_dates(table, i) or holds_clock(table, i):
             return True
-        if _holds_coded_dates(table, i) or (means_part(name) and len(name) > 3):
+        if _holds_coded_dates(table, i) or (means_part(name) and _may_count(table, i)):
             return True
         if has_time or (numeric and is_counter(table, i)):
             return False
@@ -53,11 +53,16 @@ def unused_times(table: Table, free: list[int], has_time: bool) -> list[str]:
             return hints_at_time(name) or table.share(i, _DATE_LIKE.search) > 0.5
         steps = steps_within(table.floats(i), table.groups)
         mostly = max((steps > 0).sum(), (steps < 0).sum()) > 0.9 * len(steps)
-        return mostly or means_part(name) or means_step(name) or table.share(i, is_year) == 1
+        return mostly or means_step(name) or table.share(i, is_year) == 1
 
     found = [i for i in free if looks_like_time(i) and table.varies(i)]
     note = f"Not used, though like a time: {table.listing(found)}. To use one, pass time= (--time)."
     return [note] if found else []
+
+
+def _may_count(table: Table, column: int) -> bool:
+    """A short name such as min or PV needs whole numbers to be taken for a part of a date."""
+    return len(table.names[column]) > 3 or table.share(column, str.isdecimal) == 1
 
 
 def _guesses(table: Table, free: set[int]) -> Iterator[Parts]:

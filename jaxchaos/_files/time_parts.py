@@ -200,11 +200,18 @@ def _with_period(table: Table, parts: Parts, beside: list[int], keys: Ints) -> I
         top = _top(table, i, 0, 366)
         if table.share(i, lambda cell: cell.lower() in ROMAN) == 1:
             yield parts | {"period": i}
-        elif top > 359 and in_order(table.floats(i), keys):
+        elif top > (359 if several or _counts_rows(table, i) else 53) and in_order(
+            table.floats(i), keys
+        ):
             yield parts | {"day of the year": i}
         elif _top(table, i, 1, 53) and (bare or in_order(table.floats(i), keys)):
             whole = top == 12 or (several and top in (4, 52, 53)) or (bare and top < 12)
             yield from [parts | {"period": i}] * whole
+
+
+def _counts_rows(table: Table, column: int) -> bool:
+    values = table.floats(column)
+    return bool(values[0] <= 1 and (np.diff(values) == 1).all())
 
 
 def _with_month_and_day(table: Table, year: int, free: set[int], keys: Ints) -> Iterator[Parts]:

@@ -1,6 +1,7 @@
 """`jaxchaos fit`, and the saved fit that it prints."""
 
 import json
+import zipfile
 from pathlib import Path
 
 import jax
@@ -123,6 +124,24 @@ def test_two_noisy_columns_are_fitted_saved_drawn_and_forecast(tmp_path):
     mean, std = (np.array(saved["filtered"][key][-1]) for key in ("mean", "std"))
     np.testing.assert_allclose(found["mean"][1], mean + m, rtol=1e-6)
     np.testing.assert_allclose(found["variance"][1], std**2 + [1, g * g], rtol=1e-3)
+
+
+def test_tracks_in_an_archive_are_fitted_together(tmp_path):
+    tracks = {"a": XS[:70], "b": XS[70:] + 90}
+    rows = [f"{name},{t},{x}" for name, xs in tracks.items() for t, x in enumerate(xs)]
+    path = tmp_path / "tracks.zip"
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("other.csv", "1\n2")
+        archive.writestr("tracks.csv", "\n".join(["track,frame,x", *rows, "b,50,-7"]))
+    options = "--drift m --diffusion s --set m=0 --set s=1 --sheet tracks.csv --column x".split()
+    with pytest.raises(ValueError, match="--by track"):
+        run(path, *options)
+    more = "--by", "track", "--missing", "-7", "--json", "--plot", tmp_path / "fit.png"
+    fit = json.loads(run(path, *options, *more).stdout)
+    steps = np.concatenate([np.diff(xs) for xs in tracks.values()])
+    assert fit["params"] == pytest.approx({"m": steps.mean(), "s": steps.std()}, abs=1e-5)
+    assert fit["series"] == [{"label": "a", "observations": 70}, {"label": "b", "observations": 50}]
+    assert (fit["observations"], fit["last_time"], fit["last_value"]) == (120, 49, XS[-1] + 90)
 
 
 def test_the_table_and_what_was_assumed(table):

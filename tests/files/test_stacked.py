@@ -101,6 +101,11 @@ def test_time_is_not_what_a_subject_keeps(read):
     assert lists(read(text, by="id", column="x").ts) == [[0, 3], [0, 2]]
 
 
+def test_frames_in_any_order(read):
+    text = "track,x,frame¶1,2.5,2¶1,0.5,0¶2,8.5,1¶1,1.5,1¶2,7.5,0"
+    assert lists(read(text, by="track").xs) == [[0.5, 1.5, 2.5], [7.5, 8.5]]
+
+
 def test_stations_with_a_column_for_each_quarter(read):
     text = "station,year,Q1,Q2,Q3,Q4¶A,2031,1,2,3,4¶A,2032,5,6,,¶B,2031,,7,8,9"
     assert lists(read(text, by="station").xs) == [[1, 2, 3, 4, 5, 6], [7, 8, 9]]

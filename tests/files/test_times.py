@@ -80,6 +80,7 @@ def test_quarters(read, form):
         ("Date;Time", "2031-01-30;2330|2031-01-31;0|2031-01-31;30", [HOUR / 2] * 2),
         ("Year;DOY", "2031;364|2031;365|2032;1", [1, 1]),
         ("vuosi;nro", "2032;365|2032;366|2033;2", [1, 2]),
+        ("a;b", "2031;120|2031;121|2031;130", [1, 9]),
         ("jday;yr", "100.25;2031|100.5;2031|102;2031", [0.25, 1.5]),
         ("Year;Day", "2031;120|2031;121|2031;130", [1, 9]),
         ("Year;DoY;Hour", "2031;365;23|2031;365;23.5|2032;1;0", [HOUR / 2] * 2),
@@ -108,6 +109,8 @@ def test_steps_in_days(read, header, times, days):
         ("Year", "2031.1|2031.2|2031.3", [2031.1, 2031.2, 2031.3]),
         ("x;vuosi", "5.5;2031|4.5;2032|6.5;2033|5.5;2036", [2031, 2032, 2033, 2036]),
         ("x;aika", "5;0.5|4;0.75|6;2", [0.5, 0.75, 2]),
+        ("Year;mm", "2031;650|2032;720|2033;610", [2031, 2032, 2033]),
+        ("Year;peak", "2031;Jan|2032;Mar|2033;Feb", [2031, 2032, 2033]),
         ("frame", "1|2|3", [0, 1, 2]),
         ("frame", "1|2|5", [1, 2, 5]),
         ("t", "2000100|2000200|2000300", [2000100, 2000200, 2000300]),
@@ -123,6 +126,7 @@ def test_plain_numbers_stay_plain(read, header, times, ts):
     ("header", "times", "unused"),
     [
         ("kiedy", "0.5|0.75|2", "1 'kiedy'"),
+        ("day;time", "346;2340|346;2350|347;0", "1 'day'"),
         ("x", "08:00|09:00|11:00", "1 'x'"),
         ("x", "ma 5.1.31|ti 6.1.31|to 8.1.31", "1 'x'"),
         ("t;x", "0;20310130|1;20310131|2;20310205", "2 'x'"),
@@ -133,6 +137,11 @@ def test_unused_time_is_noted(read, header, times, unused):
     assert f"like a time: {unused}. To use one, pass time=" in said(
         read(table(header, times), column="v")
     )
+
+
+def test_number_that_fits_no_unix_unit_is_refused(read):
+    with pytest.raises(ValueError, match="'0' in row 1.*seconds and in milliseconds, mixed"):
+        read(table("unix", "0|1900000000|1900086400|1900172800000"))
 
 
 def test_doubt_between_months_and_quarters_is_noted(read):
@@ -197,6 +206,10 @@ def test_months_with_rows_gaps_and_other_shapes(read):
     check_monthly(series, SEASONS[12:], (2032, 1))
     assert series.rows.tolist() == [2] * 12 + [3] * 12
     check_monthly(read(grid(ENGLISH[9:] + ENGLISH[:9])), SEASONS, (2031, 10))
+    check_monthly(read(grid(MONTHS["numbers"]).removeprefix("Year")), SEASONS)
+    aligned = ["".join(f"{c:>7}" for c in row.split(",")) for row in grid(ENGLISH).split("\n")]
+    aligned[-1] = aligned[-1][:63] + " " * 28 + aligned[-1][91:]
+    check_monthly(read("\n".join(aligned)), SEASONS[:32])
     under_way = grid(None, " ", total=False).rsplit(" ", 4)[0]
     check_monthly(read(f"2031 2033\n{under_way}\n-99.9\nAn index"), SEASONS[:32])
     across = zip(*(row.split(",") for row in grid(ENGLISH, total=False).split("\n")), strict=True)
