@@ -47,7 +47,7 @@ def find_layout(
         if both := set(one) & set(other):
             name = table.name(both.pop())
             raise ValueError(f"{name!r} cannot be both the {uses}; columns count from 1.")
-    table, labels = grouped(table, keys)
+    table, labels = grouped(table, keys, notes)
     parts: Parts = {}
     if not values and (monthly := month_by_month(table, asked, keys, notes)):
         year, month, *values = range(len(table.columns), len(monthly.columns))

@@ -23,8 +23,8 @@ def month_by_month(
     but only those that are `kept` or that repeat, as labels do, keep their cells.
     """
     if year is None:
-        early = range(min(len(table.columns), 10))
-        year = next((i for i in early if i not in kept and table.share(i, is_year) >= 0.9), None)
+        outer = *range(min(len(table.columns), 10)), len(table.columns) - 1
+        year = next((i for i in outer if i not in kept and table.share(i, is_year) >= 0.9), None)
     if year is None or table.share(year, is_year) < 0.9:
         return None
     months = _named(table, year) or _unnamed(table, year)
@@ -70,13 +70,13 @@ def month_by_month(
 
 def _named(table: Table, year: int) -> dict[int, int]:
     """The month of each column, by the names in the header."""
-    after = {i: table.names[i].lower().rstrip(".") for i in range(year + 1, len(table.columns))}
-    # MAM and SON are seasons, and a name that returns begins a second table.
-    months = _first_run({i: MONTHS.get(name) for i, name in after.items()})
+    header = {i: table.names[i].lower().rstrip(".") for i in range(len(table.columns))}
+    # A name that returns begins a second table.
+    months = _first_run({i: MONTHS.get(name) for i, name in header.items()})
     if len(months) == 12:
         return months
     for start in range(year + 1, min(year + 10, len(table.columns) - 2)):
-        names = [after.get(i, "") for i in range(start, start + 13)]
+        names = [header.get(i, "") for i in range(start, start + 13)]
         # Most languages share enough of the Latin names to show where the others stand.
         shared = sum(MONTHS.get(name[:3]) == month for month, name in enumerate(names, 1))
         initials = "".join(name[:1] for name in names)[:12] == "jfmamjjasond"

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from unicodedata import normalize
 
 import numpy as np
 
@@ -13,11 +14,12 @@ from .numbers import Floats
 from .table import Table, filled_down
 
 
-def grouped(table: Table, columns: list[int]) -> tuple[Table, list[str]]:
+def grouped(table: Table, columns: list[int], notes: list[str]) -> tuple[Table, list[str]]:
     """The table with a group for each label in these columns, and the labels."""
     if not columns:
         return table, []
-    cells = list(zip(*(filled_down(table.columns[i]) for i in columns), strict=True))
+    own = ([normalize("NFKC", cell) for cell in filled_down(table.columns[i])] for i in columns)
+    cells = list(zip(*own, strict=True))
     labelled = np.array(list(map(any, cells)))
     if not labelled.any():
         name = table.name(columns[0])
@@ -25,6 +27,13 @@ def grouped(table: Table, columns: list[int]) -> tuple[Table, list[str]]:
     groups = np.full(len(cells), -1)
     groups[labelled] = numbered(filter(any, cells))
     labels = [", ".join(label) for label in dict.fromkeys(filter(any, cells))]
+    first: dict[str, str] = {}
+    for label in labels:
+        if (
+            twin := first.setdefault(label.casefold().removesuffix(".0").strip("."), label)
+        ) != label:
+            notes.append(f"{twin!r} and {label!r} are spelled differently, and so are two series.")
+            break
     return dataclasses.replace(table, groups=groups), labels
 
 

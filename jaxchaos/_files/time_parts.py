@@ -5,7 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .column_names import hints_at_clock, hints_at_hour, hints_at_label, means_part, words
+from .column_names import (
+    hints_at_clock,
+    hints_at_date,
+    hints_at_hour,
+    hints_at_label,
+    means_part,
+    words,
+)
 from .dates import DAY, is_clock, is_date, is_dotted_clock, is_year, parse_dates
 from .groups import Ints, in_order, numbered, steps_within
 from .numbers import Floats, is_missing, is_number
@@ -16,13 +23,15 @@ from .table import Table, filled_down
 # which may be a plain number if it stands alone. A "period" is a month, a quarter or a week.
 Parts = dict[str, int]
 
+_DIGITS = re.compile(r"[1-7]\d{4}|\d{6,8}")
+
 
 def stated_parts(table: Table, column: int, free: set[int]) -> Parts:
     """A column of time, with those that complete it by their names or their spelling."""
     named = means_part(table.names[column], "year") and table.share(column, _is_whole) > 0.5
     if not (named or table.share(column, is_year) > 0.9):
         parts = {"date": column}
-        if table.share(column, lambda cell: is_date(cell) and ":" not in cell) > 0.5:
+        if _holds_days(table, column):
             return next(_with_time_of_day(table, parts, free & {column - 1, column + 1}), parts)
         return parts
     parts = {"year": column}
@@ -45,7 +54,7 @@ def finer_parts(table: Table, parts: Parts, free: set[int]) -> Parts:
     column = next(iter(parts.values()))
     if len(parts) == 1 and table.share(column, is_year) > 0.9:
         parts = {"year": column}
-    elif len(parts) == 1 and table.share(column, lambda c: is_date(c) and ":" not in c) <= 0.5:
+    elif len(parts) == 1 and not _holds_days(table, column):
         return parts
     while count_repeats(table, parts) and (finer := next(_divisions(table, parts, free), None)):
         parts = finer
@@ -98,6 +107,12 @@ def seconds_of_day(table: Table, column: int) -> Floats:
     hours, minutes, seconds = packed // 10000, packed // 100 % 100, packed % 100
     valid = (hours <= 24) & (minutes < 60) & (seconds < 61)
     return np.where(valid, 3600 * hours + 60 * minutes + seconds, np.nan)
+
+
+def _holds_days(table: Table, column: int) -> bool:
+    """Whether a column has dates that a time of day may complete."""
+    coded = hints_at_date(table.names[column]) and table.share(column, _DIGITS.fullmatch) == 1
+    return coded or table.share(column, lambda cell: is_date(cell) and ":" not in cell) > 0.5
 
 
 def _is_whole(cell: str) -> bool:

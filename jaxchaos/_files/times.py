@@ -33,7 +33,7 @@ def read_times(
     name = " ".join(map(table.name, parts.values()))
     cells = _joined([table.columns[i] for i in parts.values()])
     column, readings = next(iter(parts.values())), []
-    if table.share(column, is_number) > 0.5 and parts.keys().isdisjoint({"year", "clock"}):
+    if "date" in parts and table.share(column, is_number) > 0.5:
         values, _ = table.numbers(column, decimal)
         own = table.columns[column]
         readings = coded_dates(own, values, table.names[column], table.groups, dayfirst)
@@ -71,33 +71,28 @@ def _described(table: Table, parts: Parts) -> str:
 
 
 def _written(table: Table, parts: Parts, dayfirst: bool | None) -> list[Reading]:
-    """The parts that a text can hold, joined into one."""
-    if "year" not in parts:
-        texts = [table.columns[i] for part, i in parts.items() if part in ("date", "clock")]
+    """The date, from its one column or from those of the year, the month and the day."""
+    if "date" in parts:
         period = period_named(table.names[parts["date"]])
-        return parse_dates(_joined(texts), dayfirst, table.groups, period)
-    texts, period = [], None
-    for part in ("year", "period", "month", "quarter", "week", "day", "clock"):
-        if part not in parts:
-            continue
+        return parse_dates(table.columns[parts["date"]], dayfirst, table.groups, period)
+    texts: list[Sequence[str]] = []
+    for part in filter(parts.__contains__, ("year", "period", "month", "quarter", "week", "day")):
         cells = table.columns[parts[part]]
-        if part != "clock":
-            cells = [cell.removesuffix(".0") for cell in cells]
-        if part == "year":
-            cells = filled_down(cells)
-        elif part == "quarter":
-            cells = [cell if not cell.isdecimal() else f"Q{cell}" for cell in cells]
         # A part that is missing must not leave the start of the year or month in its place.
-        texts.append([cell or "?" for cell in cells])
-        period = part if part in ("month", "quarter", "week") else period
-    if "clock" in parts and len(texts) == 2:
-        texts.insert(1, ["1 1"] * len(table.lines))
+        cells = [c.removesuffix(".0") or "?" for c in (cells if texts else filled_down(cells))]
+        texts.append(
+            [f"Q{c}" if c.isdecimal() else c for c in cells] if part == "quarter" else cells
+        )
+    period = next(filter(parts.__contains__, ("month", "quarter", "week")), None)
     return parse_dates(_joined(texts), dayfirst, table.groups, period)
 
 
 def _within(table: Table, parts: Parts) -> Floats:
-    """The seconds that the parts which are plain numbers add."""
+    """The seconds that the other parts add to the date."""
     seconds = np.zeros(len(table.lines))
+    if "clock" in parts:
+        texts = [f"2000-01-01 {cell}".strip() for cell in table.columns[parts["clock"]]]
+        seconds += parse_dates(texts, None, table.groups)[0].seconds
     if "day of the year" in parts:
         days = table.floats(parts["day of the year"])
         seconds += np.where((days >= 0) & (days < 367), days - 1, np.nan) * DAY

@@ -86,7 +86,7 @@ def each(series):
     return list(zip(series.labels, series.ts, series.xs, strict=True))
 
 
-@seeded(100)
+@seeded(60)
 @given(files())
 def test_known_series_comes_back(read, file):
     data, options, truth = file

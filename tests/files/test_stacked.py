@@ -101,6 +101,11 @@ def test_time_is_not_what_a_subject_keeps(read):
     assert lists(read(text, by="id", column="x").ts) == [[0, 3], [0, 2]]
 
 
+def test_labels_that_look_alike(read):
+    series = read("id,x¶é,1.5¶e\u0301,2.5¶É,3.5¶É,4.5", by="id")
+    assert series.labels == ("é", "É") and "spelled differently" in " ".join(series.notes)
+
+
 def test_frames_in_any_order(read):
     text = "track,x,frame¶1,2.5,2¶1,0.5,0¶2,8.5,1¶1,1.5,1¶2,7.5,0"
     assert lists(read(text, by="track").xs) == [[0.5, 1.5, 2.5], [7.5, 8.5]]

@@ -81,6 +81,8 @@ def test_quarters(read, form):
         ("Year;DOY", "2031;364|2031;365|2032;1", [1, 1]),
         ("vuosi;nro", "2032;365|2032;366|2033;2", [1, 2]),
         ("a;b", "2031;120|2031;121|2031;130", [1, 9]),
+        ("Date;Hour", "47861;18|47861;21|47862;0", [3 * HOUR] * 2),
+        ("Date;Time", "30012031;23:00|31012031;01:00", [2 * HOUR]),
         ("jday;yr", "100.25;2031|100.5;2031|102;2031", [0.25, 1.5]),
         ("Year;Day", "2031;120|2031;121|2031;130", [1, 9]),
         ("Year;DoY;Hour", "2031;365;23|2031;365;23.5|2032;1;0", [HOUR / 2] * 2),
@@ -210,6 +212,8 @@ def test_months_with_rows_gaps_and_other_shapes(read):
     aligned = ["".join(f"{c:>7}" for c in row.split(",")) for row in grid(ENGLISH).split("\n")]
     aligned[-1] = aligned[-1][:63] + " " * 28 + aligned[-1][91:]
     check_monthly(read("\n".join(aligned)), SEASONS[:32])
+    mirrored = (",".join(row.split(",")[::-1]) for row in grid(ENGLISH).split("\n"))
+    check_monthly(read("\n".join(mirrored)), SEASONS)
     under_way = grid(None, " ", total=False).rsplit(" ", 4)[0]
     check_monthly(read(f"2031 2033\n{under_way}\n-99.9\nAn index"), SEASONS[:32])
     across = zip(*(row.split(",") for row in grid(ENGLISH, total=False).split("\n")), strict=True)
