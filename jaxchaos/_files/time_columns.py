@@ -103,12 +103,8 @@ def _guesses(table: Table, free: set[int]) -> Iterator[Parts]:
         steps = np.abs(steps_within(values := table.floats(i), table.groups))
         if advances(values, table.groups) and steps.all() and np.median(steps) == steps.min():
             yield {"date": i}
-    for i in candidates if table.groups.any() else []:
-        # Trackers write their rows in any order, but the frames of all tracks are the same ones.
-        named = hints_at_time(table.names[i]) or means_step(table.names[i])
-        shared = named and len(set(table.columns[i])) < 0.9 * len(table.lines)
-        if shared and not count_repeats(table, {"date": i}):
-            yield {"date": i}
+    if table.groups.any():
+        yield from ({"date": i} for i in candidates if _is_shared_time(table, i))
     # A time that cannot be read must be reported, not replaced by the order of the rows.
     named = [i for i in sorted(free) if not is_numeric(table, i) and means_time(table.names[i])]
     yield from ({"date": i} for i in dated + named if table.known(i))
@@ -116,6 +112,16 @@ def _guesses(table: Table, free: set[int]) -> Iterator[Parts]:
 
 def _is_fixed(table: Table, column: int) -> bool:
     return not steps_within(table.floats(column), table.groups).any()
+
+
+def _is_shared_time(table: Table, column: int) -> bool:
+    """Whether the series are seen at the same numbers. Named ones may be in any order."""
+    name, distinct = table.names[column], len(set(table.columns[column])) / len(table.lines)
+    if hints_at_time(name) or means_step(name):
+        likely = distinct < 0.9
+    else:
+        likely = distinct < 0.6 and advances(table.floats(column), table.groups)
+    return likely and not count_repeats(table, {"date": column})
 
 
 def _holds_dates(table: Table, column: int) -> bool:
@@ -157,7 +163,7 @@ def _runs_like_time(table: Table, column: int, first: bool) -> bool:
         return True
     if not advances(times := table.floats(column), table.groups):
         return False
-    steps, stacked = steps_within(times, table.groups), table.groups.any()
+    steps, stacked = steps_within(times, table.groups), bool(table.groups.any())
     if means_step(name) and (stacked or (np.abs(steps) > 1).any()):
         return bool(steps.all())
     if not hinted and (not first or is_counter(table, column)):

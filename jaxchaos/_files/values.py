@@ -63,7 +63,7 @@ def read_values(
                 "value, or choose other data with rows= (--rows) or column= (--column)."
             )
     for code in codes.numbers:
-        notes.append(f"{code:g} means missing, and {name!r} has it {_times(xs[rows] == code)}.")
+        notes.append(f"The missing value {code:g} occurs {_times(xs[rows] == code)} in {name!r}.")
         xs[xs == code] = np.nan
     if codes.guess:
         with np.errstate(over="ignore", invalid="ignore"):

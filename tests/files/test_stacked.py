@@ -106,6 +106,11 @@ def test_labels_that_look_alike(read):
     assert series.labels == ("é", "É") and "spelled differently" in " ".join(series.notes)
 
 
+def test_time_that_all_series_share_needs_no_name(read):
+    text = ",k,q,x¶1,a,0,1.5¶2,a,0.5,2.5¶3,a,2,0.5¶4,b,0,3.5¶5,b,0.5,1.5¶6,b,2,2.5"
+    assert lists(read(text, by="k").ts) == [[0, 0.5, 2]] * 2
+
+
 def test_frames_in_any_order(read):
     text = "track,x,frame¶1,2.5,2¶1,0.5,0¶2,8.5,1¶1,1.5,1¶2,7.5,0"
     assert lists(read(text, by="track").xs) == [[0.5, 1.5, 2.5], [7.5, 8.5]]
