@@ -88,6 +88,9 @@ def fit(
             "--day-first/--month-first", help="How to read 01/02/2024.", show_default=False
         ),
     ] = None,
+    period: Annotated[
+        str | None, _option("month|quarter|week", "What the 3 in 2024:03 counts.")
+    ] = None,
     decimal: Annotated[str | None, _option("MARK", "The decimal mark, . or ,")] = None,
     encoding: Annotated[str | None, _option("NAME", "The file's encoding.", "--encoding")] = None,
     repeats: Annotated[
@@ -109,6 +112,7 @@ def fit(
         "time": time,
         "dt": dt,
         "reverse": reverse,
+        "period": period,
         "rows": _rows(rows),
     }
     layout |= {"dayfirst": dayfirst, "decimal": decimal, "encoding": encoding, "repeats": repeats}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .column_names import hints_at_date, hints_at_time, means_part
+from .column_names import hints_at_date, hints_at_time
 from .dates import DAY, Reading, parse_dates
 from .groups import Ints, advances, in_order, steps_within
 from .numbers import Floats
@@ -14,7 +14,12 @@ _UNIX_UNITS = "seconds", "milliseconds", "microseconds", "nanoseconds"
 
 
 def coded_dates(
-    cells: Sequence[str], values: Floats, name: str, groups: Ints, dayfirst: bool | None
+    cells: Sequence[str],
+    values: Floats,
+    name: str,
+    groups: Ints,
+    dayfirst: bool | None = None,
+    period: str | None = None,
 ) -> list[Reading]:
     """As `parse_dates`, or no reading if the numbers are plain ones."""
     known = values[~np.isnan(values)]
@@ -23,19 +28,14 @@ def coded_dates(
     if known.min() <= 1600:
         return _unix(values, known, name, groups)
     if known.max() < 2200:
-        return _after_the_point(cells, values, name, groups)
+        return _after_the_point(cells, values, name, groups, period)
     digits = [cell.removesuffix(".0") for cell in cells]
-    found = _year_first(digits, known, name, groups)
+    found = _year_first(digits, known, name, groups, period)
     found = found or _year_last(digits, len(known), groups, dayfirst)
     found = found or _short_year(digits, known, name, groups)
     if not found and known.min() > 3000 and known.max() < 80000 and hints_at_date(name):
         return [Reading((values - known.min()) * DAY, ["Dates are a spreadsheet's day numbers."])]
     return found or _unix(values, known, name, groups)
-
-
-def period_named(name: str) -> str | None:
-    """What a column of this name counts within a year."""
-    return next((part for part in ("month", "quarter", "week") if means_part(name, part)), None)
 
 
 def _valid(reading: Reading) -> int:
@@ -49,14 +49,14 @@ def _regular(reading: Reading, groups: Ints) -> bool:
 
 
 def _after_the_point(
-    cells: Sequence[str], values: Floats, name: str, groups: Ints
+    cells: Sequence[str], values: Floats, name: str, groups: Ints, period: str | None
 ) -> list[Reading]:
     """Year.month or year.quarter. A decimal year has digits beyond those of any month."""
     known = values[~np.isnan(values)]
     parts, several = known * 100 % 100, int(known.min()) < int(known.max())
     if not np.allclose(parts, parts.round()):
         return []
-    seen, period = set(parts.round().tolist()), period_named(name)
+    seen = set(parts.round().tolist())
     if len(seen) > 1 and seen <= set(range(1, 13)) and (several or period or hints_at_date(name)):
         seconds, notes = parse_dates([f"{v:.2f}" for v in values], None, groups, period)[0]
         return [Reading(seconds, notes or ["Times are year.month."])]
@@ -73,9 +73,10 @@ def _after_the_point(
     return []
 
 
-def _year_first(digits: list[str], known: Floats, name: str, groups: Ints) -> list[Reading]:
+def _year_first(
+    digits: list[str], known: Floats, name: str, groups: Ints, period: str | None
+) -> list[Reading]:
     """Such as 20310131, 2031031 for the day of the year, 203101, and 20311 for a quarter."""
-    period = period_named(name)
     if known.min() > 16000 and known.max() < 22000 and set(known % 10) == {1, 2, 3, 4}:
         reading = parse_dates([f"{d[:4]}:{d[4:]}" for d in digits], None, groups, period)[0]
         several = known.min() // 10 < known.max() // 10
@@ -132,10 +133,12 @@ def _unix(values: Floats, known: Floats, name: str, groups: Ints) -> list[Readin
             return []
         values, seconds, powers = (np.where(outside, np.nan, a) for a in (values, seconds, powers))
     if name and not hints_at_time(name):
-        # Populations and volumes have this size too, but wander, or grow faster.
+        # Populations and frequencies have this size too, but take no steps of whole minutes.
         recent = np.nanmin(seconds) > 9e8 and np.nanmax(seconds) < 2.5e9
         steps = np.abs(steps_within(seconds, groups))
-        if not (recent and advances(seconds, groups) and np.median(steps) < 32 * DAY):
+        timed = 2 * np.sum((steps % 60 == 0) & (steps < 32 * DAY)) > len(steps)
+        mixed = np.nanmin(powers) < np.nanmax(powers)
+        if not (recent and advances(seconds, groups) and (timed or mixed)):
             return []
     units = [_UNIX_UNITS[int(power)] for power in np.unique(powers[~np.isnan(powers)])]
     note = f"Times are Unix times, in {' and in '.join(units)}{', mixed' * (len(units) > 1)}."

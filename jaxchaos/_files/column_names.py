@@ -18,7 +18,7 @@ _PARTS = {
     "year": "year|yr|yy|yyyy|jahr|annee|an|ano|anno|jaar|ar|aar|vuosi|rok|yil|yıl|ev|год|年|年份",
     "month": "month|mon|mo|mm|mn|monat|mois|mes|mese|maand|manad|maned|kuukausi|kk|miesiac|mesic"
     "|ay|honap|месяц|月|月份",
-    "quarter": "quarter|qtr|quartal|trimestre|kwartaal|kwartał|kvartal|neljannes|квартал|季度",
+    "quarter": "quarter|qtr|quartal|trim|trimestre|kwartaal|kwartał|kvartal|neljannes|квартал|季度",
     "week": "week|wk|epiweek|woche|kw|semaine|semana|settimana|vecka|uge|uke|viikko|неделя|周",
     "day": "day|dy|da|dd|tag|jour|dia|giorno|dag|pv|paiva|dzien|den|gun|nap|день|日",
     "day of the year": "doy|ddd|[jy] ?day|julian(?: ?day)?|day ?of ?(?:the )?(?:year|yr)",
@@ -32,14 +32,14 @@ _TIME_WORD = re.compile(
     r"|tijd|tid|aika|klo|czas|zaman|время|时间|時間|時刻)\b"
 )
 _CLOCK_WORD = re.compile(
-    r"\b(?:time|hhmm|zeit|uhrzeit|tijd|tid|aika|klo|czas|время|时间|時間|時刻)\b"
+    r"\b(?:time|hhmm|zeit|uhrzeit|tijd|tid|aika|klo?|czas|время|时间|時間|時刻)\b"
 )
 _STEP = re.compile(r"(?:time ?)?(?:frames?|steps?|tick|iteration|visit|trial|slice)(?: \w+)?")
 _LABEL = re.compile(
     r"\b(?:id|subject|subj|patient|participant|animal|unit"
     r"|individual|track|trajectory|particle|path|run|replicate|ticker|symbol|series|station|site"
-    r"|plot|plant|tree|well|store|city|county|state|sujet|proband|estacion|stazione|asema"
-    r"|sensor|device|country|region|firm|company|variable|name|group)(?:id)?\b"
+    r"|rep|block|batch|plot|plant|tree|well|store|city|county|state|sujet|proband"
+    r"|estacion|stazione|asema|sensor|device|country|region|firm|company|variable|name|group)(?:id)?\b"
 )
 
 

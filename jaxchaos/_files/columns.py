@@ -29,7 +29,7 @@ def guess_value(table: Table, free: Sequence[int], has_time: bool) -> int:
     """The one column of numbers among those that have no other use."""
     numeric = [i for i in free if is_numeric(table, i) and not means_time(table.names[i])]
     data = [i for i in numeric if not is_counter(table, i)]
-    data = [i for i in data if len(table.lines) < 10 or table.varies(i)]
+    data = [i for i in data if table.varies(i)] or (data if len(table.lines) < 10 else [])
     # The statistical offices' common format, SDMX, fixes the name of the values.
     data = [i for i in data if words(table.names[i]) == "obs value"] or data
     if empty := [i for i in free if table.names[i] and not table.known(i)]:
@@ -60,5 +60,6 @@ def no_values(table: Table, column: int) -> str:
     return (
         f"The column {table.name(column)!r} is empty"
         + f": it has only marks for a missing value, such as {mark[:60]!r}" * bool(mark)
-        + ". Export the data again, or name another with column= (--column)."
+        + ". Export the data again, with the results of any formulas, or name another column with "
+        "column= (--column)."
     )

@@ -27,7 +27,8 @@ def table_in_rows(
 ) -> Table:
     """The same, given the cells of the lines that are not blank."""
     rows = [row for row in everything if not COMMENT.match(lines[row.line - 1])]
-    if transposed := _transposed(rows):
+    transposed, corner = _transposed(rows)
+    if transposed:
         notes.append("Time runs across the file, so each of its rows counts as a column.")
         everything = rows = transposed
     key, start, stop = _extent(rows)
@@ -35,6 +36,8 @@ def table_in_rows(
     if width == 13:  # Climate indices have two years above their months, and a code below.
         start += len(rows[start].cells) == 2 and all(map(is_year, rows[start].cells))
         stop -= len(rows[stop - 1].cells) == 1 and not is_year(rows[stop - 1].cells[0])
+    if separator == " " and not transposed:
+        rows[start:stop] = _by_alignment(rows[start:stop], lines, width)
     above = [row for row in everything if row.line < rows[start].line][-_HEADER_ROWS:]
     headers = [rows[0].cells] if transposed else _headers(above, lines, separator, width)
     names = _align(headers[0], rows[start].cells, separator) if headers else []
@@ -49,35 +52,41 @@ def table_in_rows(
     if stop < len(rows):
         notes.append(f"The text from line {rows[stop].line} on is not data and was skipped.")
     _check_padding(body, len(names), width)
-    if separator == " ":
-        body = _by_alignment(body, lines, width)
     _check_widths(body, len(names) if len(names) > 1 else width, width, separator)
     columns: list[Sequence[str]] = list(zip_longest(*(row.cells for row in body), fillvalue=""))
     columns += [("",) * len(body)] * (len(names) - len(columns))
     names = names + [""] * (len(columns) - len(names))
     places = [row.line for row in body], np.arange(len(body))
-    return Table(names, headers[1:], columns, *places, np.zeros(len(body), np.intp), separator)
+    return Table(
+        names, headers[1:], columns, *places, np.zeros(len(body), np.intp), separator, corner
+    )
 
 
-def _transposed(rows: list[Row]) -> list[Row] | None:
-    """Transpose a table whose header is a run of dates or years, as statistical offices write."""
+def _transposed(rows: list[Row]) -> tuple[list[Row], str | None]:
+    """Transpose a table whose header is a run of dates or years, as statistical offices write.
+
+    The name of its first column comes too.
+    """
     for index, row in enumerate(rows[:10]):
         dated = [i for i, cell in enumerate(row.cells) if _is_period(cell)]
         if len(dated) < 3 or is_number(row.cells[0]) or any(row.cells[dated[-1] + 1 :]):
             continue
         years = [int(cell) for cell in row.cells if cell.isdecimal() and len(cell) == 4]
         if dated[0] == 0 or dated[-1] - dated[0] >= len(dated):
-            return None
+            return [], None
         if years and (len(set(np.diff(sorted(years)))) > 1 or len(set(years)) < len(years)):
-            return None
+            return [], None
         below = [other.cells for other in rows[index + 1 :] if len(other.cells) > dated[-1]]
         if not below or any(
             is_calendar(cell) for cells in below[:10] for cell in cells[: dated[0] + 1]
         ):
-            return None
+            return [], None
         header = Row(row.line, ["time", *(cells[0] for cells in below)])
-        return [header, *(Row(row.line, [row.cells[i], *(c[i] for c in below)]) for i in dated)]
-    return None
+        return [
+            header,
+            *(Row(row.line, [row.cells[i], *(c[i] for c in below)]) for i in dated),
+        ], row.cells[0]
+    return [], None
 
 
 def _is_period(cell: str) -> bool:

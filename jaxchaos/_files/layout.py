@@ -5,7 +5,7 @@ from typing import NamedTuple
 from .column_names import fold
 from .columns import guess_value
 from .month_columns import month_by_month
-from .stacked import grouped
+from .stacked import grouped, one_below_another
 from .table import Table
 from .time_columns import choose_time
 from .time_parts import Parts
@@ -35,6 +35,8 @@ def find_layout(
     notes: list[str],
 ) -> Layout:
     """Complete what the user said. `merging` is as in `choose_time`."""
+    if table.across is not None and by:
+        table = one_below_another(table)
     values = [table.find(column, "column") for column in columns]
     keys = [table.find(column, "by") for column in by]
     asked = None if time is None or is_none(time) else table.find(time, "time")

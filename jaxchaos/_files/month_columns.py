@@ -7,11 +7,11 @@ import numpy as np
 
 from .column_names import means_part
 from .columns import is_numeric
-from .dates import is_year
 from .periods import MONTHS, ROMAN
 from .table import Table
 
-_NUMBERED = re.compile(r"([^\W\d]*)[\s_.]*(\d\d?)[\s_.]*([^\W\d]*)\.?")
+_YEAR = re.compile(r"(?:1[6-9]|2[01])\d\d(?:[.,]0+|[-/–]\d\d(?:\d\d)?)?")  # Or a season: 1990-91.
+_NUMBERED = re.compile(r"([^\W\d]*?)[\s_.]*(\d\d?|\b[ivx]+\b)[\s_.]*([^\W\d]*)\.?")
 
 
 def month_by_month(
@@ -24,8 +24,8 @@ def month_by_month(
     """
     if year is None:
         outer = *range(min(len(table.columns), 10)), len(table.columns) - 1
-        year = next((i for i in outer if i not in kept and table.share(i, is_year) >= 0.9), None)
-    if year is None or table.share(year, is_year) < 0.9:
+        year = next((i for i in outer if i not in kept and _has_years(table, i)), None)
+    if year is None or not _has_years(table, year):
         return None
     months = _named(table, year) or _unnamed(table, year)
     if not months or set(months) & set(kept):
@@ -35,7 +35,7 @@ def month_by_month(
     turning = all((b - a) % 12 == 1 for a, b in zip(order, order[1:], strict=False))
     later = [turning and month < order[0] for month in order]
     years = [
-        str(int(cell[:4]) + next_year) if is_year(cell) else cell
+        str(int(cell[:4]) + next_year) if _YEAR.fullmatch(cell) else cell
         for cell in table.columns[year]
         for next_year in later
     ]
@@ -57,15 +57,14 @@ def month_by_month(
         years,
         [*map(str, order)] * len(table.lines),
     ]
-    return Table(
-        [*table.names, table.name(year), "month", span],
-        [],
-        [*columns, values],
-        np.repeat(table.lines, count).tolist(),
-        np.repeat(table.rows, count),
-        np.repeat(table.groups, count),
-        table.separator,
-    )
+    return table.spread(count, [*table.names, table.name(year), "month", span], [*columns, values])
+
+
+def _has_years(table: Table, column: int) -> bool:
+    """Months such as 1990-01 are spelled like seasons, but many share a year."""
+    known = table.known(column)
+    distinct = len({cell[:4] for cell in known}) == len(set(known))
+    return distinct and table.share(column, _YEAR.fullmatch) >= 0.9
 
 
 def _named(table: Table, year: int) -> dict[int, int]:
@@ -104,10 +103,13 @@ def _first_run(months: dict[int, int | None]) -> dict[int, int]:
 
 def _number(name: str, letters: str, part: str) -> int | None:
     """Of a name such as 3, III, M03 or Quarter 3."""
-    if not (match := _NUMBERED.fullmatch(name)):
-        return ROMAN.get(name)
-    word = match[1] + match[3]
-    return int(match[2]) if not word or word in [*letters] or means_part(word, part) else None
+    if not (match := _NUMBERED.fullmatch(name[:40])):
+        return None
+    word, number = (
+        match[1] + match[3],
+        int(match[2]) if match[2].isdecimal() else ROMAN.get(match[2]),
+    )
+    return number if not word or word in [*letters] or means_part(word, part) else None
 
 
 def _unnamed(table: Table, year: int) -> dict[int, int]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .column_names import means_age
-from .dates import is_clock
+from .dates import is_clock, is_dotted_clock
 from .groups import Ints, steps_within
 from .numbers import Floats, is_missing
 from .table import Table
@@ -32,13 +32,15 @@ def with_time(table: Table, times: Times, rows: Ints, notes: list[str]) -> Ints:
     unknown = np.isnan(times.values[rows])
     for row in rows[unknown].tolist():
         if not is_missing(cell := times.cells[int(row)]):
-            fault = f"does not read as a {'date' if times.dated else 'time'}"
-            fault = "is a time of day with no date" if is_clock(cell) else fault
+            if is_clock(cell) or (is_dotted_clock(cell) and ".00" in cell):
+                fault = "is a time of day with no date. Add the date"
+            else:
+                fault = f"does not read as a {'date' if times.dated else 'time'}. "
+                fault += " ".join([*times.notes, "Correct it"])
             raise ValueError(
-                f"{times.name!r} has {cell[:60]!r} in {table.place(row)}, which {fault}. "
-                f"{' '.join([*times.notes, 'Correct it'])}, leave it out with rows= (--rows), or "
-                "name another column with time= (--time); time='none' with dt= (--dt) goes by the "
-                "order of the rows."
+                f"{times.name!r} has {cell[:60]!r} in {table.place(row)}, which {fault}, leave it "
+                "out with rows= (--rows), or name another column with time= (--time); time='none' "
+                "with dt= (--dt) goes by the order of the rows."
             )
     if unknown.all():
         raise ValueError(

@@ -50,7 +50,7 @@ def within_year(
 ) -> tuple[Floats, Floats, list[str]]:
     """For dates such as 2031:03, the month and the days after its start, with notes.
 
-    `named` is what the column's name says that the numbers count, if anything.
+    `named` is what the user or the column's name says that the numbers count, if anything.
     """
     known = ~np.isnan(years)
     pairs = np.unique(np.stack([years[known], numbers[known]]), axis=1)
@@ -58,19 +58,28 @@ def within_year(
     top, january, none = max(seen), np.ones_like(years), np.zeros_like(years)
     if several and ((pairs[0] + 1) % 100 == pairs[1]).all():
         return january, none, ["Times such as 2010-11 were taken for years that span two."]
-    if named == "week" or (named is None and several and 13 < top <= 53):
+    # A few numbers beyond 12 are typing errors.
+    beyond = int((pairs[1] > 13).sum())
+    weekly = top <= 53 and 4 * beyond > pairs.shape[1] and (beyond > 1 or top >= 52)
+    if named == "week" or (named is None and several and weekly):
         # Calendars of weeks differ in which years have a 53rd, so the file has to show it.
         long = np.unique(years[numbers == 53])
         weeks = 52 * (years - pairs[0, 0]) + np.searchsorted(long, years) + numbers - 1
         starts = np.where(known, years - 1970, 0).astype("datetime64[Y]").astype("datetime64[D]")
         days = (starts - starts[known].min()).astype(float)
         valid = (numbers >= 1) & (numbers <= 53)
-        return january, np.where(valid, 7 * weeks - days, np.nan), ["Times count weeks of a year."]
+        return january, np.where(valid, 7 * weeks - days, np.nan), [_taken("weeks")]
     # January and April alone are the first months of two quarters.
     if named == "month" or top > 4 or len(seen) < 2 or (seen == {1, 4} and pairs.shape[1] > 2):
         return numbers, none, []
-    if named == "quarter" or (several and (top == 4 or seen == {1, 2})):
-        months, what = (3, "quarters") if named or top == 4 else (6, "half-years")
-        note = f"The periods of a year end at {top:g}, so they were taken for {what}."
-        return (numbers - 1) * months + 1, none, [f"{note} Write months as 2031M02."]
-    return numbers, none, ["The periods were taken for months. Write quarters as 2031Q2."]
+    quarterly = top == 4 and (len(seen) > 2 or 1 in seen)
+    halves = seen == {1, 2} and pairs.shape[1] > len(set(pairs[0].tolist()))
+    if named == "quarter" or (several and quarterly):
+        return 3 * numbers - 2, none, [_taken("quarters")]
+    if several and halves:
+        return 6 * numbers - 5, none, [_taken("half-years")]
+    return numbers, none, [_taken("months")]
+
+
+def _taken(what: str) -> str:
+    return f"The numbers beside the years were taken for {what}; period= (--period) changes that."

@@ -18,7 +18,7 @@ from .stacked import advice_on_repeats, check_single, long_enough
 from .table import Table
 from .text import read_lines
 from .time_columns import unused_times
-from .times import Times, read_times
+from .times import PERIODS, Times, read_times
 from .unpack import read_bytes, unpack
 from .values import Codes, check_length, read_values
 from .workbook import read_workbook
@@ -63,6 +63,7 @@ def read_series(
     by: Columns = None,
     sheet: str | int | None = None,
     missing: float | str | Sequence[float | str] = (),
+    period: str | None = None,
 ) -> Series:
     r"""Read series from a text table or a workbook, which may be packed, of up to 50 MB.
 
@@ -85,6 +86,7 @@ def read_series(
         sheet: The sheet of a workbook or the file in an archive: a name, or a number from 1.
         missing: Further numbers or texts that stand for a missing value. With "none" among them,
             no number is taken for such a code because of its looks.
+        period: Whether the 3 in 2024:03 is a "month", a "quarter" or a "week".
 
     Raises:
         ValueError: The file cannot be read, or can be read in several ways. The message names
@@ -104,6 +106,7 @@ def read_series(
     step = None if dt is None else _step(dt)
     _check_choice("decimal= (--decimal)", decimal, (".", ","))
     _check_choice("repeats= (--repeats)", repeats, ("first", "last", "mean"))
+    _check_choice("period= (--period)", period, PERIODS)
     _check_choice("dayfirst= (--day-first, --month-first)", dayfirst, (True, False))
     asked, codes, notes = _listed(column, "column"), Codes.of(missing), []
     keys = [] if is_none(by) else _listed(by, "by")
@@ -113,7 +116,7 @@ def read_series(
         table, times = layout.table, None
         xs, kept = _values(layout, _select(table, rows), decimal, codes, notes)
         if layout.time:
-            times = read_times(table, layout.time, dayfirst, decimal, step is not None)
+            times = read_times(table, layout.time, dayfirst, period, decimal, step is not None)
             kept = ordering.with_time(table, times, kept, notes)
             kept = ordering.oldest_first(table, times, kept, reverse, notes)
         if times and not ordering.new_times(table, times, kept).all():

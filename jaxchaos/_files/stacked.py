@@ -14,6 +14,15 @@ from .numbers import Floats
 from .table import Table, filled_down
 
 
+def one_below_another(table: Table) -> Table:
+    """A table whose time ran across, with three columns: the label, the time and the value."""
+    count = len(table.columns) - 1
+    times = [time for time in table.columns[0] for _ in range(count)]
+    values = [cell for row in zip(*table.columns[1:], strict=True) for cell in row]
+    names = [table.across or "", "time", "value"]
+    return table.spread(count, names, [table.names[1:] * len(table.lines), times, values])
+
+
 def grouped(table: Table, columns: list[int], notes: list[str]) -> tuple[Table, list[str]]:
     """The table with a group for each label in these columns, and the labels."""
     if not columns:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import filterfalse, islice
 
+import numpy as np
+
 from .cells import even_sample
 from .column_names import fold, listing, words
 from .groups import Ints
@@ -21,8 +23,14 @@ class Table:
     rows: Ints  # and the data row. One with a column for each month gives twelve.
     groups: Ints  # The number of its series, or -1 if it belongs to none.
     separator: str
+    across: str | None = None  # If time runs across the file, the name of what its rows are of.
     _known: dict[int, list[str]] = field(default_factory=dict, init=False)
     _floats: dict[int, Floats] = field(default_factory=dict, init=False)
+
+    def spread(self, count: int, names: list[str], columns: list[Sequence[str]]) -> "Table":
+        """A table of these columns, in which each row of this one has become `count`."""
+        lines, rows, groups = (np.repeat(a, count) for a in (self.lines, self.rows, self.groups))
+        return Table(names, [], columns, lines.tolist(), rows, groups, self.separator)
 
     def name(self, column: int) -> str:
         """The name of a column, or its number if it has none."""

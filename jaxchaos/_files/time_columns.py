@@ -7,13 +7,28 @@ from itertools import islice
 import numpy as np
 
 from .coded_dates import coded_dates
-from .column_names import hints_at_label, hints_at_time, means_part, means_step, means_time
+from .column_names import (
+    hints_at_clock,
+    hints_at_label,
+    hints_at_time,
+    means_part,
+    means_step,
+    means_time,
+)
 from .columns import is_counter, is_numeric
 from .dates import is_calendar, is_year
 from .groups import advances, steps_within
 from .numbers import Floats
 from .table import Table
-from .time_parts import Parts, count_repeats, finer_parts, holds_clock, seconds_of_day, stated_parts
+from .time_parts import (
+    HOUR_AND_MINUTE,
+    Parts,
+    count_repeats,
+    finer_parts,
+    holds_clock,
+    seconds_of_day,
+    stated_parts,
+)
 
 _PACKED_DATE = re.compile(r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?")
 _DATE_LIKE = re.compile(r"\d[-/.: ]\w{1,12}[-/.: ]\d|\b(?:19|20)\d\d\b|\d:\d\d")
@@ -29,11 +44,9 @@ def choose_time(table: Table, asked: int | None, free: set[int], merging: bool) 
         return parts
     finer = finer_parts(table, parts, free)
     if asked is None and count_repeats(table, finer):
-        coded = (
-            i for i in sorted(free) if i not in finer.values() and _holds_coded_dates(table, i)
-        )
-        rivals = [finer_parts(table, stated_parts(table, i, free), free) for i in [*coded][:3]]
-        finer = min(finer, *rivals, finer, key=lambda parts: count_repeats(table, parts))
+        coded = (i for i in sorted(free - {*finer.values()}) if _holds_coded_dates(table, i))
+        rivals = [finer_parts(table, stated_parts(table, i, free), free) for i in islice(coded, 3)]
+        finer = min([finer, *rivals], key=lambda parts: count_repeats(table, parts))
     # Who merges the repeats of a file that has none in its finest time, means the coarser one.
     return parts if merging and not count_repeats(table, finer) else finer
 
@@ -47,6 +60,8 @@ def unused_times(table: Table, free: list[int], has_time: bool) -> list[str]:
             return True
         if _holds_coded_dates(table, i) or (means_part(name) and _may_count(table, i)):
             return True
+        if hints_at_clock(name) and table.share(i, HOUR_AND_MINUTE.fullmatch) == 1:
+            return True
         if has_time or (numeric and is_counter(table, i)):
             return False
         if not numeric:
@@ -57,7 +72,8 @@ def unused_times(table: Table, free: list[int], has_time: bool) -> list[str]:
 
     found = [i for i in free if looks_like_time(i) and table.varies(i)]
     note = f"Not used, though like a time: {table.listing(found)}. To use one, pass time= (--time)."
-    return [note] if found else []
+    empty = [i for i in free if not has_time and means_time(table.names[i]) and not table.known(i)]
+    return [note] * bool(found) + [f"The column {table.name(i)!r} is empty." for i in empty[:1]]
 
 
 def _may_count(table: Table, column: int) -> bool:
@@ -72,13 +88,13 @@ def _guesses(table: Table, free: set[int]) -> Iterator[Parts]:
     dated.sort(key=lambda i: -len(set(table.columns[i])))
     for i in dated[:1]:
         parts = stated_parts(table, i, free)
-        if len(parts) > 1 or table.varies(i):
+        if (
+            len(parts) > 1
+            or table.varies(i)
+            or "hour" in (parts := finer_parts(table, parts, free))
+            and _is_clock(table, parts["hour"])
+        ):
             yield parts
-        elif "hour" in (parts := finer_parts(table, parts, free)):
-            # Within one day, 8.00, 8.30 and 9.00 are told from plain numbers by their even steps.
-            readings = seconds_of_day(table, parts["hour"]), table.floats(parts["hour"])
-            if [_is_even(steps_within(r, table.groups)) for r in readings] == [True, False]:
-                yield parts
     numeric = [i for i in range(len(table.columns)) if is_numeric(table, i)]
     candidates = [i for i in numeric if i in free] if len(numeric) > 1 else []
     numeric = [i for i in numeric if not table.groups.any() or not _is_fixed(table, i)]
@@ -110,6 +126,13 @@ def _guesses(table: Table, free: set[int]) -> Iterator[Parts]:
     yield from ({"date": i} for i in dated + named if table.known(i))
 
 
+def _is_clock(table: Table, column: int) -> bool:
+    """Within one day, only the spelling or the even steps tell 8.30 from a plain number."""
+    readings = seconds_of_day(table, column), table.floats(column)
+    even = [_is_even(steps_within(reading, table.groups)) for reading in readings]
+    return even == [True, False] or table.share(column, HOUR_AND_MINUTE.fullmatch) == 1
+
+
 def _is_fixed(table: Table, column: int) -> bool:
     return not steps_within(table.floats(column), table.groups).any()
 
@@ -130,7 +153,8 @@ def _holds_dates(table: Table, column: int) -> bool:
 
 def _holds_years(table: Table, column: int) -> bool:
     name = table.names[column]
-    return means_part(name, "year") or table.share(column, is_year) == 1 > hints_at_label(name)
+    by_values = table.share(column, is_year) == 1 and not hints_at_label(name)
+    return by_values or means_part(name, "year")
 
 
 def _holds_coded_dates(table: Table, column: int) -> bool:
@@ -142,7 +166,7 @@ def _holds_coded_dates(table: Table, column: int) -> bool:
         return False
     # A name that says nothing asks the most of the numbers.
     values = table.floats(column)
-    readings = coded_dates(cells, values, name or "?", table.groups, None)
+    readings = coded_dates(cells, values, name or "?", table.groups)
     if not readings or np.isnan(seconds := readings[0].seconds).sum() > np.isnan(values).sum():
         return False
     in_full = table.share(column, re.compile(r"\d{8}").match) == 1 and np.nanmin(values) < 1e8

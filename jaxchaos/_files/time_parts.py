@@ -10,6 +10,7 @@ from .column_names import (
     hints_at_date,
     hints_at_hour,
     hints_at_label,
+    means_age,
     means_part,
     words,
 )
@@ -23,6 +24,7 @@ from .table import Table, filled_down
 # which may be a plain number if it stands alone. A "period" is a month, a quarter or a week.
 Parts = dict[str, int]
 
+HOUR_AND_MINUTE = re.compile(r"[0-2]\d[.,]?[0-5]\d")
 _DIGITS = re.compile(r"[1-7]\d{4}|\d{6,8}")
 
 
@@ -158,8 +160,11 @@ def _with_time_of_day(table: Table, parts: Parts, columns: set[int]) -> Iterator
     for i in sorted(columns):
         if holds_clock(table, i):
             yield parts | {"clock": i}
-        elif words(table.names[i]) == "time" and table.share(i, re.compile(r"\d{6}$").match) == 1:
-            yield parts | {"hour": i}
+        elif hints_at_clock(table.names[i]):
+            # Only a clock is written with a zero in front.
+            padded = table.share(i, HOUR_AND_MINUTE.fullmatch) == 1 and min(table.known(i)) < "1"
+            if padded or table.share(i, re.compile(r"[0-2]\d{5}").fullmatch) == 1:
+                yield parts | {"hour": i}
 
 
 def _divisions(table: Table, parts: Parts, free: set[int]) -> Iterator[Parts]:
@@ -212,21 +217,20 @@ def _with_period(table: Table, parts: Parts, beside: list[int], keys: Ints) -> I
     """Subjects are numbered from 1 too, so a period has to go as far as in the calendar."""
     several, bare = table.varies(parts["year"]), not any(table.names)
     for i in beside:
-        top = _top(table, i, 0, 366)
         if table.share(i, lambda cell: cell.lower() in ROMAN) == 1:
             yield parts | {"period": i}
-        elif top > (359 if several or _counts_rows(table, i) else 53) and in_order(
-            table.floats(i), keys
-        ):
+        if not (top := _top(table, i, 0, 366)) or means_age(table.names[i]):
+            continue
+        values = table.floats(i)
+        steps = np.abs(steps_within(values, keys))
+        counts_rows = values[0] <= 1 and (np.diff(values) == 1).all()
+        if top > (359 if several or counts_rows else 53) and in_order(values, keys):
             yield parts | {"day of the year": i}
-        elif _top(table, i, 1, 53) and (bare or in_order(table.floats(i), keys)):
-            whole = top == 12 or (several and top in (4, 52, 53)) or (bare and top < 12)
-            yield from [parts | {"period": i}] * whole
-
-
-def _counts_rows(table: Table, column: int) -> bool:
-    values = table.floats(column)
-    return bool(values[0] <= 1 and (np.diff(values) == 1).all())
+        elif _top(table, i, 1, 53):
+            whole = top == 12 or (several and top in (4, 52, 53))
+            counts = in_order(values, keys) and 2 * (steps == 1).sum() >= np.count_nonzero(steps)
+            if (whole and counts) or (bare and (whole or top < 12)):
+                yield parts | {"period": i}
 
 
 def _with_month_and_day(table: Table, year: int, free: set[int], keys: Ints) -> Iterator[Parts]:
@@ -253,7 +257,7 @@ def _are_hours(table: Table, column: int, beside: bool, keys: Ints) -> bool:
     if hints_at_hour(name):
         return True
     # Small numbers under "time" may be seconds, and round ones under any other name anything.
-    spelling = r"\d\d?[.,]\d\d$|\d{3}" if hints_at_clock(name) else r"\d\d[.,][0-5][05]$|0\d\d[05]"
+    spelling = r"\d\d?[.,]\d\d?$|\d{3}" if hints_at_clock(name) else r"\d\d[.,][0-5][05]$|0\d\d[05]"
     spelled = table.share(column, re.compile(spelling).match) > 0.3
     return in_order(seconds, keys) and (spelled or _fills(seconds, DAY))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .coded_dates import coded_dates, period_named
+from .coded_dates import coded_dates
 from .column_names import hints_at_time, means_age, means_part
 from .dates import DAY, Reading, parse_dates
 from .numbers import Floats, is_number
@@ -13,6 +13,7 @@ from .table import Table, filled_down
 from .time_parts import Parts, seconds_of_day
 
 YEAR = 365.25 * DAY
+PERIODS = "month", "quarter", "week"
 
 
 @dataclass(frozen=True)
@@ -27,21 +28,28 @@ class Times:
 
 
 def read_times(
-    table: Table, parts: Parts, dayfirst: bool | None, decimal: str | None, order_only: bool
+    table: Table,
+    parts: Parts,
+    dayfirst: bool | None,
+    period: str | None,
+    decimal: str | None,
+    order_only: bool,
 ) -> Times:
     """Read the time. With `order_only`, day and month may stay open if the order is the same."""
     name = " ".join(map(table.name, parts.values()))
     cells = _joined([table.columns[i] for i in parts.values()])
     column, readings = next(iter(parts.values())), []
+    named = (p for p in PERIODS if p in parts or means_part(table.names[column], p))
+    period = period or next(named, None)
     if "date" in parts and table.share(column, is_number) > 0.5:
         values, _ = table.numbers(column, decimal)
         own = table.columns[column]
-        readings = coded_dates(own, values, table.names[column], table.groups, dayfirst)
+        readings = coded_dates(own, values, table.names[column], table.groups, dayfirst, period)
         if not readings and len(parts) == 1:
             serial = not means_age(name) and not ((values < 20000) | (values > 60000)).any()
             doubt = "If these are a spreadsheet's dates, they count days; call the column Date."
             return Times(name, cells, values, False, [doubt] if serial else [])
-    first, *others = readings or _written(table, parts, dayfirst)
+    first, *others = readings or _written(table, parts, dayfirst, period)
     later = _within(table, parts)
     notes = [_described(table, parts)] if len(parts) > 1 else []
     if not others:
@@ -70,10 +78,11 @@ def _described(table: Table, parts: Parts) -> str:
     return f"A time takes {', '.join(told)}.{doubt * ('clock' not in parts)}"
 
 
-def _written(table: Table, parts: Parts, dayfirst: bool | None) -> list[Reading]:
+def _written(
+    table: Table, parts: Parts, dayfirst: bool | None, period: str | None
+) -> list[Reading]:
     """The date, from its one column or from those of the year, the month and the day."""
     if "date" in parts:
-        period = period_named(table.names[parts["date"]])
         return parse_dates(table.columns[parts["date"]], dayfirst, table.groups, period)
     texts: list[Sequence[str]] = []
     for part in filter(parts.__contains__, ("year", "period", "month", "quarter", "week", "day")):
@@ -83,7 +92,6 @@ def _written(table: Table, parts: Parts, dayfirst: bool | None) -> list[Reading]
         texts.append(
             [f"Q{c}" if c.isdecimal() else c for c in cells] if part == "quarter" else cells
         )
-    period = next(filter(parts.__contains__, ("month", "quarter", "week")), None)
     return parse_dates(_joined(texts), dayfirst, table.groups, period)
 
 
@@ -95,7 +103,8 @@ def _within(table: Table, parts: Parts) -> Floats:
         seconds += parse_dates(texts, None, table.groups)[0].seconds
     if "day of the year" in parts:
         days = table.floats(parts["day of the year"])
-        seconds += np.where((days >= 0) & (days < 367), days - 1, np.nan) * DAY
+        is_common = np.nan_to_num(table.floats(parts["year"])) % 4 != 0
+        seconds += np.where((days >= 0) & (days < 367 - is_common), days - 1, np.nan) * DAY
     if "hour" in parts:
         seconds += seconds_of_day(table, parts["hour"])
     for part, size in (("minute", 60), ("second", 1)):

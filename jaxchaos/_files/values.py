@@ -131,10 +131,12 @@ def _far_below(values: Floats) -> list[float]:
     distinct, counts = np.unique(values, return_counts=True)
     for k in (3, 2, 1):
         codes, rest = distinct[:k], distinct[k:]
-        if len(rest) < 3 or codes[-1] >= 0 or (codes % 1).any() or counts[:k].min() < 2:
+        if len(rest) < 3 or counts[k:].sum() < 10:
+            continue
+        if codes[-1] >= 0 or (codes % 1).any() or counts[:k].min() < 2:
             continue
         far = rest[0] - codes[-1] > max(2 * np.ptp(rest), -codes[-1] / 2)
-        if (far and len(rest) >= 10) or (codes[-1] <= -99 and rest[0] >= 0):
+        if far or (codes[-1] <= -99 and rest[0] >= 0):
             return codes.tolist()
     return []
 
@@ -142,6 +144,10 @@ def _far_below(values: Floats) -> list[float]:
 def _apart(values: Floats) -> list[float]:
     """The lowest or the highest few values, if a gap or the sign parts them from the rest."""
     found: list[float] = []
+    if len(distinct := np.unique(values).tolist()) < 4:  # Too few to show a gap.
+        return [
+            x for x in distinct if x <= -99 and x % 1 == 0 or x == -1 or _NINES.fullmatch(str(x))
+        ]
     for side in (1, -1):
         distinct, counts = np.unique(side * values, return_counts=True)
         for k in (3, 2, 1):

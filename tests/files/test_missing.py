@@ -38,8 +38,9 @@ def test_code_in_doubt_is_kept_and_named(read, values, code):
     assert read(table(values, code), missing=[code]).xs.tolist() == others(values)
 
 
-def test_single_code_is_named(read):
-    assert "missing=-200" in " ".join(read("t,v¶0,11.2¶1,-200¶2,11.9¶3,12.4").notes)
+@pytest.mark.parametrize("values", [[11.2, -200, 11.9, 12.4], [-200, -200, 11.9, -200]])
+def test_code_among_few_values_is_named(read, values):
+    assert "missing=-200" in " ".join(read(table(values)).notes)
 
 
 @pytest.mark.parametrize(

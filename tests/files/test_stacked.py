@@ -111,6 +111,12 @@ def test_time_that_all_series_share_needs_no_name(read):
     assert lists(read(text, by="k").ts) == [[0, 0.5, 2]] * 2
 
 
+def test_series_in_rows(read):
+    series = read("Country,2030,2031,2032¶A,1.5,,1.7¶B,5.5,5.6,5.9", by="country")
+    assert (series.labels, lists(series.xs)) == (("A", "B"), [[1.5, 1.7], [5.5, 5.6, 5.9]])
+    assert lists(series.ts) == [[2030, 2032], [2030, 2031, 2032]]
+
+
 def test_frames_in_any_order(read):
     text = "track,x,frame¶1,2.5,2¶1,0.5,0¶2,8.5,1¶1,1.5,1¶2,7.5,0"
     assert lists(read(text, by="track").xs) == [[0.5, 1.5, 2.5], [7.5, 8.5]]

@@ -1,6 +1,7 @@
 """Times that are known by their values, or spread over several columns."""
 
 import datetime
+import re
 
 import numpy as np
 import pytest
@@ -83,6 +84,9 @@ def test_quarters(read, form):
         ("a;b", "2031;120|2031;121|2031;130", [1, 9]),
         ("Date;Hour", "47861;18|47861;21|47862;0", [3 * HOUR] * 2),
         ("Date;Time", "30012031;23:00|31012031;01:00", [2 * HOUR]),
+        ("date", "2031-03|2031-04|2032-03|2032-04", [31, 335, 31]),
+        ("Date;Time", "13/01/2031;10.00|13/01/2031;10.15|13/01/2031;10.30", [HOUR / 4] * 2),
+        ("Dato;Kl", "13.01.2031;08.30|14.01.2031;14.30", [1.25]),
         ("jday;yr", "100.25;2031|100.5;2031|102;2031", [0.25, 1.5]),
         ("Year;Day", "2031;120|2031;121|2031;130", [1, 9]),
         ("Year;DoY;Hour", "2031;365;23|2031;365;23.5|2032;1;0", [HOUR / 2] * 2),
@@ -116,6 +120,7 @@ def test_steps_in_days(read, header, times, days):
         ("frame", "1|2|3", [0, 1, 2]),
         ("frame", "1|2|5", [1, 2, 5]),
         ("t", "2000100|2000200|2000300", [2000100, 2000200, 2000300]),
+        ("Hz", "1420000000|1420001000|1420002000|1420003000", [1.42e9 + 1e3 * i for i in range(4)]),
         ("people", "1000000000|1020000000|1045000000", [0, 1, 2]),
         ("volume", "1900000000|1700000000|1800000000", [0, 1, 2]),
     ],
@@ -149,7 +154,24 @@ def test_number_that_fits_no_unix_unit_is_refused(read):
 def test_doubt_between_months_and_quarters_is_noted(read):
     series = read(table("when", "2031:1|2031:2|2031:3"))
     np.testing.assert_allclose(steps(series), [31, 28])
-    assert "2031Q2" in said(series)
+    assert "--period" in said(series)
+    np.testing.assert_allclose(steps(read(table("x", "2031:1|2031:2"), period="quarter")), [90])
+    winters = table("x", "203103|203104|203201|203202")
+    np.testing.assert_allclose(steps(read(winters, period="month")), [31, 275, 31])
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "message"),
+    [
+        ("date", "2030-11|2030-12|2031-01|2031-02|2031-23", "'2031-23' in row 5"),
+        ("Year;DOY", "2031;365|2031;366|2032;1", "'2031 366' in row 2"),
+        ("year;n", "2031;3|2031;7|2032;4|2033;12", "repeated"),
+        ("Time", "08.00.00|09.00.00|10.00.00", "time of day with no date"),
+    ],
+)
+def test_time_that_is_none_is_refused(read, header, times, message):
+    with pytest.raises(ValueError, match=message):
+        read(table(header, times), column="v")
 
 
 def test_repeats_still_merge_by_the_coarser_time(read):
@@ -214,14 +236,19 @@ def test_months_with_rows_gaps_and_other_shapes(read):
     check_monthly(read("\n".join(aligned)), SEASONS[:32])
     mirrored = (",".join(row.split(",")[::-1]) for row in grid(ENGLISH).split("\n"))
     check_monthly(read("\n".join(mirrored)), SEASONS)
+    seasons = re.sub(
+        r"(?m)^20(3\d)", lambda m: f"20{m[1]}-{int(m[1]) + 1}", grid(ENGLISH[6:] + ENGLISH[:6])
+    )
+    check_monthly(read(seasons), SEASONS, (2031, 7))
     under_way = grid(None, " ", total=False).rsplit(" ", 4)[0]
     check_monthly(read(f"2031 2033\n{under_way}\n-99.9\nAn index"), SEASONS[:32])
     across = zip(*(row.split(",") for row in grid(ENGLISH, total=False).split("\n")), strict=True)
     check_monthly(read("\n".join(map(",".join, across))), SEASONS)
 
 
-def test_column_for_each_quarter(read):
-    series = read("Year,Q1,Q2,Q3,Q4¶2031,,,1.5,2.5¶2032,3.5,4.5,,")
+@pytest.mark.parametrize("names", ["Q1,Q2,Q3,Q4", "I Trim,II Trim,III Trim,IV Trim"])
+def test_column_for_each_quarter(read, names):
+    series = read(f"Year,{names}¶2031,,,1.5,2.5¶2032,3.5,4.5,,")
     assert series.xs.tolist() == [1.5, 2.5, 3.5, 4.5]
     np.testing.assert_allclose(steps(series), [92, 92, 91])
 
