@@ -47,6 +47,8 @@ def table_in_rows(
     body, asides = [], []
     for row in rows[start:stop]:
         (body if _is_data(row.cells, key, width, headers) else asides).append(row)
+    if not body:
+        raise ValueError(_no_numbers(rows))
     if asides:
         notes.append(f"Text among the data was skipped, first on line {asides[0].line}.")
     if stop < len(rows):

@@ -107,7 +107,11 @@ def time_axis(
     if reverse:
         first = times.cells[rows[values.argmax()]]
         notes.append(f"Time is {first} minus {times.name!r}, in the unit of that column.")
-        return values.max() - values
+        with np.errstate(over="ignore", invalid="ignore"):
+            ts = values.max() - values
+            if not (np.isfinite(ts).all() and steps_within(ts, table.groups[rows]).all()):
+                raise ValueError(f"{times.name!r} spans too much to reverse. Correct {first[:60]}.")
+        return ts
     notes.append(f"Time is {times.name!r}, in the unit of that column.")
     return values
 

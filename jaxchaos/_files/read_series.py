@@ -14,7 +14,7 @@ from .find_table import table_in_lines
 from .groups import Ints
 from .layout import Layout, find_layout, is_none
 from .numbers import Floats
-from .stacked import advice_on_repeats, check_single, long_enough
+from .stacked import advice_on_repeats, check_period, check_single, long_enough
 from .table import Table
 from .text import read_lines
 from .time_columns import unused_times
@@ -122,6 +122,8 @@ def read_series(
         if times and not ordering.new_times(table, times, kept).all():
             xs, kept = _merge(layout, times, xs, kept, repeats, notes)
         elif by is None:
+            if "period" in layout.time and any(table.names):
+                check_period(table, layout.time["period"], kept, xs[:, 0])
             moments, value = times.values if times else None, layout.values[0]
             notes += check_single(table, layout.unused, np.sort(kept), moments, xs[:, 0], value)
         if keys:

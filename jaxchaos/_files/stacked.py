@@ -81,25 +81,36 @@ def check_single(
     `value`. A column of labels may as well be a flag or a season, so it takes two signs to refuse.
     """
     order = np.arange(len(rows)) if times is None else np.argsort(times[rows], kind="stable")
-    suspects = []
+    suspects, searches = [], 0
     for i, labels in _labels(table, free, rows):
-        name, count = table.names[i], int(labels.max()) + 1
+        count = int(labels.max()) + 1
         in_blocks = bool(np.count_nonzero(np.diff(labels)) < count)
-        named, leaps = hints_at_label(name), _leaps(xs[rows][order], labels[order])
-        if not (named or leaps or (in_blocks and (i < value or not is_numeric(table, i)))):
-            continue
+        named, leaps = hints_at_label(table.names[i]), _leap(xs[rows][order], labels[order]) > 4
         if times is None:
-            overlap = in_blocks and len(suspects) < 5 and _restarts(table, free, rows, labels)
+            searches += in_blocks  # Each goes through all columns, so a wide table gets only some.
+            overlap = in_blocks and searches < 10 and _restarts(table, free, rows, labels)
         else:
             overlap = np.count_nonzero(np.diff(labels[order])) >= count
         if overlap and in_blocks + named + leaps >= 2:
-            raise ValueError(
-                f"The file seems to hold {count:,} series, one for each {table.name(i)!r}. Read "
-                f"them with {_option(table, i)}, or as one with by='none' (--by none)."
-            )
-        suspects.append(i)
+            raise ValueError(_several(table, i, count))
+        if named or leaps or (in_blocks and (overlap or i < value or not is_numeric(table, i))):
+            suspects.append(i)
     note = "The rows were read as one series. If they are several, pass by= (--by): "
     return [f"{note}{table.listing(suspects)}."] if suspects else []
+
+
+def check_period(table: Table, column: int, rows: Ints, xs: Floats) -> None:
+    """Refuse numbers that were taken for months or quarters, if no seasons differ so much."""
+    for _, labels in _labels(table, [column], rows):
+        if _leap(xs[rows], labels) > 30:
+            raise ValueError(_several(table, column, int(labels.max()) + 1))
+
+
+def _several(table: Table, column: int, count: int) -> str:
+    return (
+        f"The file seems to hold {count:,} series, one for each {table.name(column)!r}. Read them "
+        f"with {_option(table, column)}, or as one with by='none' (--by none)."
+    )
 
 
 def _option(table: Table, column: int) -> str:
@@ -123,15 +134,15 @@ def _labels(table: Table, free: list[int], rows: Ints) -> Iterator[tuple[int, In
             yield i, labels
 
 
-def _leaps(xs: Floats, labels: Ints) -> bool:
-    """Whether the values move far more where the label changes than where it stays."""
-    xs, labels = xs[~np.isnan(xs)] / 4, labels[~np.isnan(xs)]
+def _leap(xs: Floats, labels: Ints) -> float:
+    """How many times as far the values move where the label changes as where it stays."""
+    xs, labels = xs[~np.isnan(xs)] / 8, labels[~np.isnan(xs)]
     across = np.abs(np.diff(xs))[np.diff(labels) != 0]
     order = np.argsort(labels, kind="stable")
     within = np.abs(np.diff(xs[order]))[np.diff(labels[order]) == 0]
     if not (len(across) and within.any()):
-        return False
-    return bool(np.median(across) / 4 > np.median(within[within > 0]))
+        return 0.0
+    return float(np.median(across)) / float(np.median(within[within > 0]))
 
 
 def _restarts(table: Table, free: list[int], rows: Ints, labels: Ints) -> bool:

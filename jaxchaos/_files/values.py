@@ -127,16 +127,14 @@ def _nines(values: Floats) -> list[float]:
 
 
 def _far_below(values: Floats) -> list[float]:
-    """Such as -200, again and again. A cap or a 0 that repeats is often real, and so is kept."""
+    """Such as -200, again and again. A 0, a -1 or a cap that repeats is often real."""
     distinct, counts = np.unique(values, return_counts=True)
     for k in (3, 2, 1):
         codes, rest = distinct[:k], distinct[k:]
         if len(rest) < 3 or counts[k:].sum() < 10:
             continue
-        if codes[-1] >= 0 or (codes % 1).any() or counts[:k].min() < 2:
-            continue
-        far = rest[0] - codes[-1] > max(2 * np.ptp(rest), -codes[-1] / 2)
-        if far or (codes[-1] <= -99 and rest[0] >= 0):
+        far = rest[0] >= 0 or rest[0] - codes[-1] > max(2 * np.ptp(rest), -codes[-1] / 2)
+        if far and codes[-1] <= -99 and not (codes % 1).any() and counts[:k].min() > 1:
             return codes.tolist()
     return []
 
