@@ -132,6 +132,8 @@ def _unix(values: Floats, known: Floats, name: str, groups: Ints) -> list[Readin
         if outside.sum() > len(known) / 3 or np.nanmax(powers) == np.nanmin(powers[~outside]):
             return []
         values, seconds, powers = (np.where(outside, np.nan, a) for a in (values, seconds, powers))
+        if not in_order(seconds, groups):
+            return []  # A count of nanoseconds from 0 passes through these sizes too.
     if name and not hints_at_time(name):
         # Populations and frequencies have this size too, but take no steps of whole minutes.
         recent = np.nanmin(seconds) > 9e8 and np.nanmax(seconds) < 2.5e9

@@ -53,6 +53,11 @@ def is_number(cell: str) -> bool:
     return bool(_marks(cell))
 
 
+def is_whole(cell: str) -> bool:
+    """Whether a cell is a count, which a program may have written as 3.0."""
+    return cell.removesuffix(".0").isdecimal()
+
+
 def parse_numbers(
     cells: Sequence[str], decimal: str | None, separator: str, others: Iterable[str] = ()
 ) -> tuple[Floats, list[str]]:

@@ -10,7 +10,7 @@ from .column_names import hints_at_label, means_part, means_time
 from .columns import is_numeric
 from .dates import is_year
 from .groups import Ints, advances, in_order, numbered
-from .numbers import Floats
+from .numbers import Floats, is_whole
 from .table import Table, filled_down
 
 
@@ -38,9 +38,8 @@ def grouped(table: Table, columns: list[int], notes: list[str]) -> tuple[Table, 
     labels = [", ".join(label) for label in dict.fromkeys(filter(any, cells))]
     first: dict[str, str] = {}
     for label in labels:
-        if (
-            twin := first.setdefault(label.casefold().removesuffix(".0").strip("."), label)
-        ) != label:
+        twin = first.setdefault(label.casefold().removesuffix(".0").strip("."), label)
+        if twin != label:
             notes.append(f"{twin!r} and {label!r} are spelled differently, and so are two series.")
             break
     return dataclasses.replace(table, groups=groups), labels
@@ -123,10 +122,7 @@ def _labels(table: Table, free: list[int], rows: Ints) -> Iterator[tuple[int, In
     for i in free:
         if means_time(table.names[i]) or means_part(table.names[i]) or table.share(i, is_year) == 1:
             continue
-        if (
-            is_numeric(table, i)
-            and table.share(i, lambda c: c.removesuffix(".0").isdecimal()) < 0.2
-        ):
+        if is_numeric(table, i) and table.share(i, is_whole) < 0.2:
             continue
         cells = filled_down(table.columns[i])
         labels = numbered(cells[row] for row in rows.tolist())

@@ -16,7 +16,7 @@ from .column_names import (
 )
 from .dates import DAY, is_clock, is_date, is_dotted_clock, is_year, parse_dates
 from .groups import Ints, in_order, numbered, steps_within
-from .numbers import Floats, is_missing, is_number
+from .numbers import Floats, is_missing, is_number, is_whole
 from .periods import MONTHS, ROMAN
 from .table import Table, filled_down
 
@@ -30,7 +30,7 @@ _DIGITS = re.compile(r"[1-7]\d{4}|\d{6,8}")
 
 def stated_parts(table: Table, column: int, free: set[int]) -> Parts:
     """A column of time, with those that complete it by their names or their spelling."""
-    named = means_part(table.names[column], "year") and table.share(column, _is_whole) > 0.5
+    named = means_part(table.names[column], "year") and table.share(column, is_whole) > 0.5
     if not (named or table.share(column, is_year) > 0.9):
         parts = {"date": column}
         if _holds_days(table, column):
@@ -117,10 +117,6 @@ def _holds_days(table: Table, column: int) -> bool:
     return coded or table.share(column, lambda cell: is_date(cell) and ":" not in cell) > 0.5
 
 
-def _is_whole(cell: str) -> bool:
-    return cell.removesuffix(".0").isdecimal()
-
-
 def _is_short(name: str) -> bool:
     return len(words(name)) < 4 and words(name) not in ("day", "tag", "mes", "dia", "dag", "qtr")
 
@@ -133,7 +129,7 @@ def _is_part(table: Table, column: int, part: str) -> bool:
         return False
     limit = {"month": 13, "quarter": 4, "day": 31, "hour": 24, "minute": 59}[part]
     return table.share(column, is_number) < 0.5 or (
-        table.share(column, lambda c: _is_whole(c) and len(c) < 6 and float(c) <= limit) > 0.5
+        table.share(column, lambda c: is_whole(c) and len(c) < 6 and float(c) <= limit) > 0.5
     )
 
 
@@ -206,7 +202,7 @@ def _divisions(table: Table, parts: Parts, free: set[int]) -> Iterator[Parts]:
 
 def _top(table: Table, column: int, low: int, high: int) -> int:
     """The largest number of a column of whole ones within this range, and else 0."""
-    if table.share(column, _is_whole) < 1:
+    if table.share(column, is_whole) < 1:
         return 0
     values = table.floats(column)
     values = values[~np.isnan(values)]

@@ -16,6 +16,8 @@ from .numbers import Stored
 from .table import Table
 from .unpack import MAX_BYTES
 
+LONG = 20  # A sheet with this many rows of numbers holds data, whatever the others do.
+
 
 class _Sheet(NamedTuple):
     name: str
@@ -43,10 +45,7 @@ def read_workbook(
     asked = {fold(column) for column in columns if isinstance(column, str)}
     rivals = [name for name in found if asked <= set(map(fold, found[name][0].names))]
     if not (asked and rivals):
-        # A sheet of notes has a few numbers too. A long one that was refused may be the data.
-        sizes = {s.name: len(s.rows) for s in sheets if _has_numbers(s.rows)}
-        sizes |= {name: len(table.lines) for name, (table, _) in found.items()}
-        rivals = [name for name, n in sizes.items() if n >= min(max(sizes.values()) / 3, 20)]
+        rivals = _with_data(sheets, {name: len(table.lines) for name, (table, _) in found.items()})
     if len(rivals) > 1:
         raise ValueError(f"Several sheets hold data. {choose_sheet(names)}")
     if not rivals or rivals[0] in refusals:
@@ -57,8 +56,15 @@ def read_workbook(
     return table, notes
 
 
-def _has_numbers(rows: list[list[Any]] | str) -> bool:
-    return isinstance(rows, str) or any(type(c) in (int, float) for row in rows for c in row)
+def _with_data(sheets: list[_Sheet], lengths: dict[str, int]) -> list[str]:
+    """A sheet of notes has a few numbers too, and one that was refused may be the data."""
+    sizes = {}
+    for name, _, rows in sheets:
+        numeric = isinstance(rows, str) or any(type(c) in (int, float) for r in rows for c in r)
+        size = lengths.get(name, len(rows) * numeric)
+        sizes[name] = size if numeric or size >= LONG else size / LONG
+    least = min(max(sizes.values()) / 3, LONG)
+    return [name for name, size in sizes.items() if size > least or size >= LONG]
 
 
 def _sheets(data: bytes) -> list[_Sheet]:

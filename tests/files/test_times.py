@@ -151,6 +151,11 @@ def test_number_that_fits_no_unix_unit_is_refused(read):
         read(table("unix", "0|1900000000|1900086400|1900172800000"))
 
 
+def test_nanoseconds_from_zero_are_no_unix_times(read):
+    ts = range(0, 2 * 10**12, 2 * 10**9)
+    assert read(table("time", "|".join(map(str, ts)))).ts.tolist() == list(ts)
+
+
 def test_doubt_between_months_and_quarters_is_noted(read):
     series = read(table("when", "2031:1|2031:2|2031:3"))
     np.testing.assert_allclose(steps(series), [31, 28])

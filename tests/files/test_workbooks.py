@@ -48,6 +48,10 @@ def test_choice_of_the_sheet(read):
     assert read(book, sheet="2").xs.tolist() == [1, 5]
 
 
+def test_short_table_beside_notes(read):
+    check(read(xlsx({"a": [["Rates of 2031"], ["Revised in 2032"]], "b": ROWS, "c": ABOUT})))
+
+
 def test_text_among_the_cells(read):
     mixed = [["Date", "Rate"], ["02.01.2031", 1.234], [date(2031, 1, 3), "987,0"]]
     check(read(xlsx({"a": [*mixed, ["13.01.2031", "-2,5"]]})))
