@@ -100,6 +100,7 @@ def test_moments_of_cir_and_a_warning_where_the_method_is_too_coarse():
     np.testing.assert_allclose([fit.params[n] for n in start], [kappa, theta, sigma], rtol=2e-2)
 
 
+@pytest.mark.slow
 def test_moments_of_cir_over_a_long_horizon():
     kappa, theta, sigma, ts = 1.5, 0.5, 0.4, np.linspace(0.5, 4, 8)
     decay, cir = np.exp(-kappa * ts), jc.models.cir

@@ -26,6 +26,7 @@ def exact(kappa, theta, sigma, x0):
 @pytest.mark.parametrize(
     "case", [(7.326, 0.5, 4, 0.5), (7.326, 0.5, 14, 0.5), (1.5, 0.04, 0.57, 0.02)]
 )
+@pytest.mark.slow
 def test_cir_beyond_fellers_condition(case):
     sol, law = cir(*case, 1.0, method=jc.Auto(), max_error=1e-3), exact(*case)
     np.testing.assert_allclose(law.cdf(sol.quantile(LEVELS)[0]), LEVELS, atol=2e-3)

@@ -35,6 +35,7 @@ def model(dose, linear):
     ("dose", "linear", "noise"),
     [("box", True, None), ("bell", True, 0.1), ("box", False, 0.1), ("bell", False, None)],
 )
+@pytest.mark.slow
 def test_a_pulse_between_two_observations(dose, linear, noise):
     xs, exact = dosed(noise or 0)
     logs = jc.log_likelihood(model(DOSES[dose], linear), TS, xs, {"size": 2.0}, noise=noise, x0=0)
@@ -73,6 +74,7 @@ def growth(start, end):
 
 
 @pytest.mark.parametrize(("start", "end"), [(2.0, 2.01), (1.99, 2.0), (1.995, 2.005), (2.05, 2.2)])
+@pytest.mark.slow
 def test_a_dose_at_an_observation_or_a_tall_one(start, end):
     share = np.diff(np.clip((TS - start) / (end - start), 0, 1))
     xs, exact = lognormal(share - 0.045 / 4, np.full(20, 0.09 / 4))
@@ -95,6 +97,7 @@ def test_a_dose_in_a_batch_of_series_with_a_missing_value():
     np.testing.assert_allclose(logs[1, 7:9], [0, across], atol=2e-2)
 
 
+@pytest.mark.slow
 def test_the_size_of_a_dose_at_an_observation_has_its_derivative_and_is_fitted():
     xs, _ = lognormal((np.arange(20) == 8) - 0.045 / 4, np.full(20, 0.09 / 4))
     best, sde = np.log(xs[9] / xs[8]) + 0.045 / 4, growth(2.0, 2.01)

@@ -121,6 +121,7 @@ def test_a_change_shows_in_batches_likelihoods_and_fits():
 
 
 @pytest.mark.parametrize("reader", ["attribute", "integer", "array in place", "branch"])
+@pytest.mark.slow
 def test_a_loop_over_values_compiles_once_and_keeps_nothing(reader, compilations):
     drift, args = READERS[reader]
     objects = []

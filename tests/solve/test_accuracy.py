@@ -89,6 +89,7 @@ def test_rounding_that_hides_the_noise_is_told(float32):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_auto_reaches_what_is_asked(optimised, name):
     model, args = MODELS[name], np.array(MEMBERS[name], float)
     sol = jc.solve(FAMILY, model.x0, TIMES, args, method=jc.Auto(), max_error=1e-4)

@@ -21,6 +21,7 @@ TS = np.array([0.5, 1.0])
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_bad_members_spoil_no_other(method):
     a = np.array([0.1, 0.2, np.nan, 0.3, -1e7, 0.4, 0.5, 0.6, 0.7])
     b = np.array([-0.1, 9.0, 0, -0.2, 0, -0.3, 0, -0.1, -0.2])
