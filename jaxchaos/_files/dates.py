@@ -20,6 +20,7 @@ from .numbers import Floats, is_number
 from .periods import MONTHS, ROMAN, within_year
 
 DAY = 86400.0
+ANY_YEAR = r"(?:1[6-9]|2[01])\d\d"
 
 _PERIODS = {"m": "m", "q": "q", "t": "q", "k": "q", "kv": "q", "h": "h", "s": "h", "w": "w"}
 _MONTHS_IN = {"m": 1, "q": 3, "h": 6}
@@ -37,9 +38,9 @@ _CLOCK = re.compile(
 # A time of day as in 08.30.00 or 8h30.
 _DOTTED = r"([01]?\d|2[0-4])[.h]([0-5]\d)(?:[.:]([0-5]\d(?:[.,]\d+)?))?(?=$|\s*[-+a-z])"
 _DOTTED_AFTER_DATE = re.compile(rf"(.{{6,}}?\d)(?:[t_-]|,?\s+(?:klo?\.?\s*)?){_DOTTED}")
-_YEAR = re.compile(r"(?:1[6-9]|2[01])\d\d(?:[.,]0+)?")
-_ORDINAL = re.compile(r"((?:1[6-9]|2[01])\d\d)[-/: ]?(\d\d\d)")
-_COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(\d\d)(?:(\d\d)(?:[t _]?(\d\d)(\d\d)?(\d\d)?z?)?)?")
+_YEAR = re.compile(rf"{ANY_YEAR}(?:[.,]0+)?")
+_ORDINAL = re.compile(rf"({ANY_YEAR})[-/: ]?(\d\d\d)")
+_COMPACT = re.compile(rf"({ANY_YEAR})(\d\d)(?:(\d\d)(?:[t _]?(\d\d)(\d\d)?(\d\d)?z?)?)?")
 _TOKEN = re.compile(r"\d+|[^\s\d,./'’:-]+")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 
@@ -93,7 +94,7 @@ def parse_dates(
 ) -> list[Reading]:
     """The readings of a column of dates: two if either of day and month may come first.
 
-    `period` is what a number beside a year counts, if the column's name says so.
+    `period` is what a number beside a year counts, if the user or the column's name says so.
     """
     fields = np.fromiter(chain.from_iterable(map(_fields, cells)), dtype=float)
     year, month, day, seconds, may_swap, bare = fields.reshape(len(cells), -1).T

@@ -27,8 +27,9 @@ def table_in_rows(
 ) -> Table:
     """The same, given the cells of the lines that are not blank."""
     rows = [row for row in everything if not COMMENT.match(lines[row.line - 1])]
-    transposed, corner = _transposed(rows)
-    if transposed:
+    corner = None
+    if transposed := _transposed(rows):
+        corner = next(row.cells[0] for row in rows if row.line == transposed[0].line)
         notes.append("Time runs across the file, so each of its rows counts as a column.")
         everything = rows = transposed
     key, start, stop = _extent(rows)
@@ -64,31 +65,25 @@ def table_in_rows(
     )
 
 
-def _transposed(rows: list[Row]) -> tuple[list[Row], str | None]:
-    """Transpose a table whose header is a run of dates or years, as statistical offices write.
-
-    The name of its first column comes too.
-    """
+def _transposed(rows: list[Row]) -> list[Row] | None:
+    """Transpose a table whose header is a run of dates or years, as statistical offices write."""
     for index, row in enumerate(rows[:10]):
         dated = [i for i, cell in enumerate(row.cells) if _is_period(cell)]
         if len(dated) < 3 or is_number(row.cells[0]) or any(row.cells[dated[-1] + 1 :]):
             continue
         years = [int(cell) for cell in row.cells if cell.isdecimal() and len(cell) == 4]
         if dated[0] == 0 or dated[-1] - dated[0] >= len(dated):
-            return [], None
+            return None
         if years and (len(set(np.diff(sorted(years)))) > 1 or len(set(years)) < len(years)):
-            return [], None
+            return None
         below = [other.cells for other in rows[index + 1 :] if len(other.cells) > dated[-1]]
         if not below or any(
             is_calendar(cell) for cells in below[:10] for cell in cells[: dated[0] + 1]
         ):
-            return [], None
+            return None
         header = Row(row.line, ["time", *(cells[0] for cells in below)])
-        return [
-            header,
-            *(Row(row.line, [row.cells[i], *(c[i] for c in below)]) for i in dated),
-        ], row.cells[0]
-    return [], None
+        return [header, *(Row(row.line, [row.cells[i], *(c[i] for c in below)]) for i in dated)]
+    return None
 
 
 def _is_period(cell: str) -> bool:

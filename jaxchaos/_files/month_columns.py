@@ -7,10 +7,11 @@ import numpy as np
 
 from .column_names import means_part
 from .columns import is_numeric
+from .dates import ANY_YEAR
 from .periods import MONTHS, ROMAN
 from .table import Table
 
-_YEAR = re.compile(r"(?:1[6-9]|2[01])\d\d(?:[.,]0+|[-/–]\d\d(?:\d\d)?)?")  # Or a season: 1990-91.
+_YEAR = re.compile(rf"{ANY_YEAR}(?:[.,]0+|[-/–]\d\d(?:\d\d)?)?")  # Or a season: 1990-91.
 _NUMBERED = re.compile(r"([^\W\d]*?)[\s_.]*(\d\d?|\b[ivx]+\b)[\s_.]*([^\W\d]*)\.?")
 
 

@@ -43,12 +43,15 @@ def choose_time(table: Table, asked: int | None, free: set[int], merging: bool) 
     if not parts or not count_repeats(table, parts):
         return parts
     finer = finer_parts(table, parts, free)
-    if asked is None and count_repeats(table, finer):
+    left = count_repeats(table, finer)
+    if asked is None and left:
         coded = (i for i in sorted(free - {*finer.values()}) if _holds_coded_dates(table, i))
-        rivals = [finer_parts(table, stated_parts(table, i, free), free) for i in islice(coded, 3)]
-        finer = min([finer, *rivals], key=lambda parts: count_repeats(table, parts))
+        for i in list(islice(coded, 3)):
+            rival = finer_parts(table, stated_parts(table, i, free), free)
+            if (count := count_repeats(table, rival)) < left:
+                finer, left = rival, count
     # Who merges the repeats of a file that has none in its finest time, means the coarser one.
-    return parts if merging and not count_repeats(table, finer) else finer
+    return parts if merging and not left else finer
 
 
 def unused_times(table: Table, free: list[int], has_time: bool) -> list[str]:

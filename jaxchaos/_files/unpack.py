@@ -17,7 +17,7 @@ from .column_names import choose_sheet, find_sheet
 
 MAX_BYTES = 50_000_000
 MAX_MEMBERS = 10_000
-ZIP, OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
+_ZIP, _OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 
 _SHORTEN = "Keep only the columns and rows that you need."
 _STREAMS = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ": lzma.open}
@@ -65,7 +65,7 @@ def unpack(data: bytes, sheet: str | int | None, notes: list[str]) -> Content:
         if opener := next((o for mark, o in _STREAMS.items() if re.match(mark, data)), None):
             with _intact(), opener(io.BytesIO(data)) as stream:
                 data = _limited(stream, MAX_BYTES)
-        elif data.startswith(ZIP):
+        elif data.startswith(_ZIP):
             with _intact():
                 archive = zipfile.ZipFile(io.BytesIO(data))
             if len(names := archive.namelist()) > MAX_MEMBERS:
@@ -76,7 +76,7 @@ def unpack(data: bytes, sheet: str | int | None, notes: list[str]) -> Content:
             notes.append(f"The table is {name!r} in the archive.")
             data = _member(archive, name, MAX_BYTES)
         else:
-            return Content(data, data.startswith(OLD_WORKBOOK), sheet)
+            return Content(data, data.startswith(_OLD_WORKBOOK), sheet)
     raise ValueError("The file is an archive of archives. Unpack the table first.")
 
 
