@@ -1,6 +1,7 @@
 """Which cell each point falls into. Points come centred, with a mean deviation of 1 or 0."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,33 +10,56 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._expansion.hermite import rows
-from .._support.numerics import added, einsum, materialised, safe_divide
+from .._support.numerics import added, extremes, materialised, once, safe_divide
+from .._support.one_kernel import available, unless_transformed
+from .nodes import MAX_APART
 
 SPANNED = 1e-9  # A scalar's cells span the points with this share of the mass or of the variance.
 BULK = 7.0  # Cells are about twice as wide this many mean deviations out.
-BINS = 64
+BINS = 16, 64
+SHIFT = 1e-4
 FINEST = 12.0  # For weak noise, cells shrink by up to this factor.
 # If they crowd towards the ends of the law, the factor grows by this over the distance from an end.
 # The cells that it adds are at most so many times the others.
 TOWARDS_ENDS, MOST_ADDED = 0.3, 2.0
 
 Points = Float[Array, " points"]
+Numbers = Float[Array, " cells"]
 Cells = Int[Array, " points"]
+Table = Float[Array, "points columns"]
 
 
-def totals(values: Sequence[Points], cell: Cells, count: int) -> Float[Array, "values cells"]:
-    """The sums over each cell."""
-    return _totals(_table(values), cell, count)[: len(values)]
+def totals(
+    values: Sequence[Points], cell: Cells, count: int, few: bool
+) -> Float[Array, "values cells"]:
+    """The sums over each cell. With `few` points they may be part of `one_kernel`."""
+    add = functools.partial(_scattered, count=count)
+    if few and available():
+        add = unless_transformed(functools.partial(_looped, count=count), add)
+    return add(_table(values), cell).T[: len(values)]
 
 
-def _table(values: Sequence[Points]) -> Float[Array, "points columns"]:
+def _table(values: Sequence[Points]) -> Table:
     """XLA adds rows fastest whose length is a multiple of 4."""
     padding = [jnp.zeros_like(values[0])] * (-len(values) % 4 * (len(values) > 2))
     return jnp.stack([*values, *padding], axis=1)
 
 
-def _totals(table: Float[Array, "points columns"], cell: Cells, count: int) -> Array:
-    return jax.ops.segment_sum(table, cell, count, mode="promise_in_bounds").T
+def _scattered(table: Table, cell: Cells, count: int) -> Float[Array, "cells columns"]:
+    return jax.ops.segment_sum(table, cell, count, mode="promise_in_bounds")
+
+
+def _looped(table: Table, cell: Cells, count: int) -> Float[Array, "cells columns"]:
+    """The same in a form that can be part of `one_kernel`."""
+    row = functools.partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
+
+    def add(i: Array, sums: Array) -> Array:
+        own = row(cell, i)[0]
+        return jax.lax.dynamic_update_index_in_dim(
+            sums, row(sums, own) + row(table, i), own, 0, allow_negative_indices=False
+        )
+
+    return jax.lax.fori_loop(0, len(cell), add, jnp.zeros((count, table.shape[1]), table.dtype))
 
 
 class Grading(NamedTuple):
@@ -48,25 +72,30 @@ def intervals(x: Points, significance: Points, grading: Grading | None, count: A
 
     The next segment's noise must span a cell, or the density would show the nodes.
     """
-    place = jnp.sign(x) * (1 - jax.lax.rsqrt(jnp.sqrt(1 + jnp.abs(x) / BULK)))
-    spanned = jnp.where(significance > SPANNED, place, 0)
-    first, width = spanned.min(), jnp.ptp(spanned)
-    share = jnp.clip(jnp.nan_to_num((place - first) * safe_divide(1, width)), 0, 1)
+
+    def place(x: Array) -> Array:
+        return jnp.sign(x) * (1 - jnp.sqrt(jnp.sqrt(BULK / (BULK + jnp.abs(x)))))
+
+    spanned = jnp.where(significance > SPANNED, x, 0)
+    first, last = map(place, extremes(spanned))
+    share = (place(x) - first) * safe_divide(1, last - first)
+    share = jnp.where(share > 0, jnp.minimum(share, 1), 0)
     if grading is not None:
-        share = _graded(share, first, width, grading)
+        share = _graded(share, first, last - first, grading)
     # The slight shift keeps the points of a symmetric law off the borders.
-    return jnp.clip(share * count + 1e-3, 0, count - 1).astype(jnp.int32)
+    return jnp.minimum(share * count + 1e-3, count - 1).astype(jnp.int32)
 
 
 def _graded(share: Points, first: Array, width: Array, grading: Grading) -> Points:
     """The share of the cells below each point. The noise is read in bins, which may crowd too."""
-    marks = np.linspace(0, 1, 2 * BINS + 1, dtype=share.dtype) ** (4 if grading.crowded else 1)
+    bins = BINS[grading.crowded]
+    marks = np.linspace(0, 1, 2 * bins + 1, dtype=share.dtype) ** (4 if grading.crowded else 1)
     marks /= marks + marks[::-1]
     middles, widths = marks[1::2], np.diff(marks[::2])
     places = first + width * jnp.asarray(middles)
     offsets = BULK * jnp.sign(places) * ((1 - jnp.abs(places)) ** -4 - 1)
-    sizes = grading.noise(jnp.append(offsets, 0))
-    wanted = jnp.nan_to_num(safe_divide(sizes[-1], sizes[:-1]))
+    sizes = grading.noise(offsets)
+    wanted = jnp.nan_to_num(safe_divide(grading.noise(0 * offsets[:1]), sizes))
     lengths = jnp.clip(wanted, 1, FINEST) * widths
     if grading.crowded:
         most = TOWARDS_ENDS / np.minimum(middles, middles[::-1])
@@ -74,37 +103,56 @@ def _graded(share: Points, first: Array, width: Array, grading: Grading) -> Poin
         lengths += more / jnp.maximum(more.sum() / MOST_ADDED, 1)
         below, above = (jnp.sqrt(jnp.sqrt(a)) for a in (share, 1 - share))
         share = below / (below + above)
-    before = einsum("ij,j->i", np.tri(BINS, k=-1, dtype=share.dtype), lengths)
-    whole = jnp.minimum(share * BINS, BINS - 1).astype(jnp.int32)
-    share = rows(before, whole) + (share * BINS - whole) * rows(lengths, whole)
-    return share / (before[-1] + lengths[-1])
+    ends = jnp.cumsum(lengths)
+    lengths, ends = lengths / ends[-1], ends / ends[-1]
+    share = once(share * bins)
+    whole = jnp.minimum(share, bins - 1).astype(jnp.int32)
+    return rows(ends, whole) + (share - whole - 1) * rows(lengths, whole)
 
 
-def boxes(x: Float[Array, "d points"], weights: Points, halvings: Array, count: int) -> Cells:
+def boxes(x: Sequence[Points], weights: Points, halvings: Array, count: int) -> Cells:
     """A vector's cells, at most `count`: each box is halved about its mean, along its widest axis.
 
     Points count by the fourth root of their weight, which gives the tails their share of cells.
     """
-    single = jnp.float32
-    x, counts = materialised((x.astype(single), weights.astype(single)))
-    counts = jnp.sqrt(jnp.sqrt(counts))
-    table = materialised(_table([counts, *(counts * a for a in x), *(counts * a * a for a in x)]))
-    numbers, places = np.arange(len(x))[:, None], jnp.arange(len(weights), dtype=jnp.int32)
+    x = [once(a.astype(jnp.float32)) for a in _uneven(x)]
+    counts, bits = jnp.sqrt(jnp.sqrt(weights.astype(jnp.float32))), jax.lax.bitcast_convert_type
+    # Variances are only compared, so each is taken less the first.
+    table = _table([counts * a for a in (1, *x, *(a * a - x[0] * x[0] for a in x[1:]))])
 
-    def halve(_: Array, cell: Cells) -> Cells:
-        sums = _totals(table, cell, max(count // 2, 1))
-        mean, square = jnp.split(sums[1 : 1 + 2 * len(x)] * safe_divide(1, sums[:1]), 2)
-        variance = jnp.maximum(square - mean**2, 1e-10)
-        axis = widest(variance)
+    def halve(level: Array, cell: Cells) -> Cells:
+        sums = _scattered(table, cell, max(count // 2, 1)).T
+        mean, squares = jnp.split(sums[1 : 2 * len(x)] * safe_divide(1, sums[:1]), [len(x)])
+        excess = [a - (b * b - mean[0] * mean[0]) for a, b in zip(squares, mean[1:], strict=True)]
+        axis = _largest([0 * mean[0], *excess])
         # The slight shift keeps the points of a symmetric law off the borders.
-        cut = added(jnp.where(numbers == axis[None], mean + 1e-2 * jnp.sqrt(variance), 0))
-        row, cut = materialised((axis.astype(jnp.int32) * len(weights), cut))
-        return 2 * cell + (rows(x.ravel(), rows(row, cell) + places) > rows(cut, cell))
+        cut = bits(_picked(mean, axis) + SHIFT, jnp.int32)
+        # The last bits of a cut name its axis, which spares a gather.
+        cut = rows(materialised(cut & -MAX_APART | axis, 0), cell)
+        above = _picked(x, cut & (MAX_APART - 1)) > bits(cut, jnp.float32)
+        # As the highest bit it parts neighbouring points, so that no sum waits for the one before.
+        return cell + (above.astype(jnp.int32) << level)
 
-    return jax.lax.fori_loop(0, halvings, halve, jnp.zeros_like(places))
+    return jax.lax.fori_loop(jnp.int32(0), halvings, halve, jnp.zeros(len(weights), jnp.int32))
 
 
-def widest(variances: Float[Array, "d cells"]) -> Int[Array, " cells"]:
-    """The axis of each cell. Uneven factors settle the ties of a symmetric law."""
-    factors = 1 - 1.3e-3 * np.arange(len(variances), dtype=variances.dtype)
-    return jnp.argmax(variances * factors[:, None], axis=0)
+def widest(variances: Sequence[Numbers]) -> Int[Array, " cells"]:
+    """The axis of each cell."""
+    return _largest(_uneven(variances))
+
+
+def _uneven(axes: Sequence[Array]) -> list[Array]:
+    """Scaled a little, which settles the ties of a symmetric law."""
+    return [a * (1 - 1.3e-3 * i) for i, a in enumerate(axes)]
+
+
+def _largest(values: Sequence[Numbers]) -> Int[Array, " cells"]:
+    """`argmax`, written out so that XLA fuses it."""
+    most, number = values[0], jnp.zeros(len(values[0]), jnp.int32)
+    for i, a in enumerate(values[1:], 1):
+        most, number = jnp.maximum(a, most), jnp.where(a > most, i, number)
+    return number
+
+
+def _picked(values: Iterable[Array], number: Array) -> Array:
+    return added(jnp.where(number == i, a, 0) for i, a in enumerate(values))

@@ -4,6 +4,7 @@ The nodes lie in pairs on the axes of their cell. They keep its mass, its mean, 
 the skewness along each axis: for a scalar state, that is Gauss's rule of two points.
 """
 
+import functools
 import itertools
 
 import jax
@@ -14,7 +15,7 @@ from jaxtyping import Array, Float
 
 from .._expansion.hermite import rows
 from .._support.derivatives import DECIDED, nan_derivative, tangent_only, zero_valued
-from .._support.numerics import added, materialised, safe_divide, safe_sqrt
+from .._support.numerics import added, extremes, materialised, once, safe_divide, safe_sqrt, sums
 from .cells import Cells, Grading, Points, boxes, intervals, totals, widest
 
 # A node with a lesser share of the mass and of the variance is dropped, before it strays to where
@@ -41,9 +42,9 @@ def compress(
     everywhere. Where the drift is `rough`, a cell's skewness gets no derivative: that
     moves weight between close nodes, and would grow without bound where a jump parts them.
     """
-    x, weights = materialised((x, weights))
+    x, weights = once(x), once(weights)
     fixed, masses = jax.lax.stop_gradient((x, weights))
-    unit, square = (jnp.sum(a * masses[None], 1, keepdims=True) for a in (abs(fixed), fixed**2))
+    unit, square = (a[:, None] for a in sums(abs(fixed) * masses[None], fixed**2 * masses[None]))
     unit = jnp.where(unit > 0, unit, 1)
     x, fixed, precision = x / unit, fixed / unit, safe_divide(unit**2, square)
 
@@ -56,21 +57,22 @@ def compress(
         )
         cell = intervals(fixed[0], significance(fixed, masses), scaled, active.astype(x.dtype))
     else:
-        cell = boxes(fixed, masses, 31 - jax.lax.clz(active.astype(jnp.int32)), cells)
+        cell = boxes(list(fixed), masses, 31 - jax.lax.clz(active.astype(jnp.int32)), cells)
     cell = checkpoint_name(cell.astype(jnp.int16), DECIDED).astype(jnp.int32)
     nodes, weights, lost = _nodes(x, weights, cell, cells, rough)
     nodes = _with_splitting(nodes, lost, x, masses)
     dropped = significance(nodes, weights) < KEPT
     safe = jax.lax.stop_gradient(nodes)[:, jnp.argmax(weights), None]
-    return unit * jnp.where(dropped[None], safe, nodes), jnp.where(dropped, 0, weights)
+    return once(unit * jnp.where(dropped[None], safe, nodes)), jnp.where(dropped, 0, weights)
 
 
 def _nodes(
     x: Scattered, weights: Points, cell: Cells, cells: int, rough: Array | None
-) -> tuple[Offsets, Float[Array, " nodes"], Float[Array, " d"]]:
-    """The nodes, their weights, and the variance of the cells that are too narrow to keep it."""
-    size, sums = len(x), totals([weights, *(x * weights[None])], cell, cells)
-    mass = sums[0]
+) -> tuple[Offsets, Float[Array, " nodes"], Vectors]:
+    """The nodes, their weights, and the variance that each cell is too narrow to keep."""
+    size, total = len(x), functools.partial(totals, cell=cell, count=cells, few=len(x) == 1)
+    firsts = total([weights, *(x * weights[None])])
+    mass = firsts[0]
     # Dividing by the fixed mass first keeps the slope of a ratio of tiny numbers finite.
     scale = jax.lax.stop_gradient(jnp.where(mass > 1e3 * jnp.finfo(x.dtype).tiny, 1 / mass, 0))
 
@@ -78,10 +80,10 @@ def _nodes(
         return sums * scale[None] * safe_divide(1, mass * scale)[None]
 
     def moments(values: list[Points]) -> Array:
-        return averages(totals([weights * a for a in materialised(values)], cell, cells))
+        return averages(total([weights * a for a in values]))
 
-    centre = materialised(averages(sums[1:]))
-    gaps = [a - rows(mean, cell) for a, mean in zip(x, centre, strict=True)]
+    centre = materialised(averages(firsts[1:]))
+    gaps = [once(a - rows(mean, cell)) for a, mean in zip(x, centre, strict=True)]
     if size == 1:
         covariance, third = moments([gaps[0] ** 2, gaps[0] ** 3])
         axes, duals, rest = _axes(covariance[None, None], centre)
@@ -91,21 +93,24 @@ def _nodes(
         found = dict(zip(pairs, moments([gaps[i] * gaps[j] for i, j in pairs]), strict=True))
         matrix = [[found[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
         axes, duals, rest = materialised(_axes(jnp.array(matrix), centre))
-        along = [added(rows(dual[i], cell) * gaps[i] for i in range(size)) for dual in duals]
+        along = [
+            once(added(rows(a, cell) * b for a, b in zip(dual, gaps, strict=True)))
+            for dual in duals
+        ]
         skews = moments([z**3 for z in along])
-    nodes, shares = [], []
+    nodes, shares, span = [], [], extremes(x)
     for axis, skew in zip(axes, skews, strict=True):
         if rough is not None:
             skew = jnp.where(rough, jax.lax.stop_gradient(skew), skew)
         near, far = _pair(skew, size)
         if size > 1:
-            near, far = _inside(near, far, size, axis, centre, x)
+            near, far = _inside(near, far, size, axis, centre, span)
         # Reverse mode computes this again, and rounding may not change the order of the nodes.
         low, high = jnp.where(far > 0, near, far), jnp.where(far > 0, far, near)
         nodes += [centre + axis * low[None], centre + axis * high[None]]
         shares += [high / (high - low), low / (low - high)]
     weights = (jnp.stack(shares) * mass[None] / size).ravel()
-    return jnp.concatenate(nodes, axis=1), weights, jnp.sum(rest * mass[None], axis=1)
+    return jnp.concatenate(nodes, axis=1), weights, rest * mass[None]
 
 
 def _axes(
@@ -124,11 +129,11 @@ def _axes(
     # In a narrower cell, the derivatives of the two weights would be huge and cancel.
     least = jax.lax.stop_gradient(eps * added(1 + centre**2 + 16 * diagonal()))
     for _ in range(size):
-        pivot = (numbers == widest(diagonal())[None]) if size > 1 else numbers == 0
+        pivot = (numbers == widest(list(diagonal()))[None]) if size > 1 else numbers == 0
         pivot = pivot.astype(centre.dtype)
         column = added(covariance * pivot[:, None])
         wide = added(column * pivot) > least
-        inverse = jnp.where(wide, jax.lax.rsqrt(jnp.where(wide, added(column * pivot), 1)), 0)[None]
+        inverse = jnp.where(wide, jnp.sqrt(1 / jnp.where(wide, added(column * pivot), 1)), 0)[None]
         earlier = sum(added(a * pivot)[None] * b for a, b in zip(axes, duals, strict=True))
         axes, duals = [*axes, column * inverse], [*duals, (pivot - earlier) * inverse]
         covariance -= axes[-1][:, None] * axes[-1][None]
@@ -142,27 +147,25 @@ def _pair(skew: Numbers, size: int) -> tuple[Numbers, Numbers]:
 
 
 def _inside(
-    near: Numbers, far: Numbers, size: int, axis: Vectors, centre: Vectors, x: Scattered
+    near: Numbers, far: Numbers, size: int, axis: Vectors, centre: Vectors, span: list[Array]
 ) -> tuple[Numbers, Numbers]:
     """The pair with another skewness where it would leave the range of all points.
 
     The law may end there at the edge of its domain. A scalar's nodes never leave it. Where
     there is too little room on both sides, as in a corner, the pair loses some variance.
     """
-    tiny = jnp.finfo(x.dtype).eps ** 0.5
-    low, high = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
+    tiny = jnp.finfo(axis.dtype).eps ** 0.5
+    low, high = (a[:, None] for a in span)
     outward = axis * jnp.sign(far)[None]
     above, below = jnp.maximum(high - centre, 0) + tiny, jnp.maximum(centre - low, 0) + tiny
     # The inverses of the room on the far side and on the near one.
-    ahead = jnp.maximum(outward / above, -outward / below).max(axis=0)
-    behind = jnp.maximum(-outward / above, outward / below).max(axis=0)
+    ahead = functools.reduce(jnp.maximum, jnp.maximum(outward / above, -outward / below))
+    behind = functools.reduce(jnp.maximum, jnp.maximum(-outward / above, outward / below))
     length = jnp.minimum(jnp.maximum(jnp.abs(far), size * behind), 1 / jnp.maximum(ahead, tiny))
     return -jnp.sign(far) / jnp.maximum(length / size, behind), jnp.sign(far) * length
 
 
-def _with_splitting(
-    nodes: Offsets, lost: Float[Array, " d"], x: Scattered, masses: Points
-) -> Offsets:
+def _with_splitting(nodes: Offsets, lost: Vectors, x: Scattered, masses: Points) -> Offsets:
     """The same nodes. Points that coincide, as a Brownian motion's do, may part as inputs move.
 
     Their cell has no width, so the variance that they gain, of second order, widens the whole law.
@@ -174,6 +177,8 @@ def _with_splitting(
         point = (gaps == 0).all(axis=1, keepdims=True)
         variance = jnp.where(point, 0, jnp.sum(x * x * masses[None], axis=1, keepdims=True))
         nans = nan_derivative(gaps, point, order=2).sum(axis=1, keepdims=True)
-        return nodes * safe_divide(tangent_only(lost)[:, None], 2 * variance) + nans
+        return (
+            nodes * safe_divide(tangent_only(lost).sum(axis=1, keepdims=True), 2 * variance) + nans
+        )
 
     return nodes + zero_valued(widening, nodes, nodes, lost, x, masses)

@@ -6,6 +6,7 @@ third moment 3γ. That γ is the `skew`, and is 0 at all other nodes.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._expansion import quadrature
-from .._support.numerics import safe_divide
+from .._support.numerics import added, once, safe_divide
 from .._support.types import AnyArray
 
 LEAST_SKEW, MOST_SKEW = 0.3, 1e6
@@ -55,18 +56,20 @@ def on_points(count: int, dtype: np.dtype) -> Increments:
     def increments(skew: Skew | None) -> tuple[Values, Values]:
         if skew is None:
             return points, shares
-        plain = (skew == 0)[None]
-        g = jnp.where(plain, 1, skew[None])
+        g = jnp.where(skew == 0, 1, skew)
         variance = 1 + 2 * g * g
         middle = g * (1.5 + 2 * g * g) / variance
-        half = jnp.sqrt(middle * middle + variance) * np.array([[-1], [1]], dtype)
-        inner = 2 * g + middle + half
-        masses = (1 - middle / half) / (2 + 4 * g * inner)
-        rest = [0 * g] * (count - 3)
-        return (
-            jnp.where(plain, points, jnp.concatenate([-0.5 / g, inner, *rest])),
-            jnp.where(plain, shares, jnp.concatenate([1 - masses[:1] - masses[1:], masses, *rest])),
-        )
+        half = jnp.sqrt(middle * middle + variance)
+        inner = [2 * g + middle + a for a in (-half, half)]
+        masses = [
+            (1 - middle / a) / (2 + 4 * g * z) for a, z in zip((-half, half), inner, strict=True)
+        ]
+
+        def chosen(plain: np.ndarray, *skewed: Array) -> Values:
+            pairs = itertools.zip_longest(plain[:, 0], skewed, fillvalue=0)
+            return jnp.stack([once(jnp.where(skew == 0, a, b)) for a, b in pairs])
+
+        return chosen(points, -0.5 / g, *inner), chosen(shares, 1 - added(masses), *masses)
 
     return increments
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._model.traced_model import TracedModel
-from .._support.numerics import added, runge_kutta, safe_divide, safe_norm, safe_sqrt
+from .._support.numerics import added, once, runge_kutta, safe_divide, safe_norm, safe_sqrt
 from .._support.types import Scalar, State, Time
 from .increments import Increments, Skew, Values, edge_skew
 from .nodes import MAX_APART, Nodes, Rows, as_rows, each, evaluated, limits, stacked, where, within
@@ -102,13 +102,13 @@ def kick_of(model: TracedModel, nodes: Nodes, sigma: Field, cubic: bool = False)
         turned = sigma(each(lambda x, a: x + 2 * a, x, terms[1]))
         terms.append(each(lambda a, s, up, down: (a + up + down - 3 * s) / 6, turned, s, up, down))
     if degree == math.inf:
-        skew = edge_skew(*map(stacked, (s, up, down)))
+        skew = once(edge_skew(*map(stacked, (s, up, down))))
         terms = [where(skew == 0, a, None if n else s) for n, a in enumerate(terms)]
     if degree > 1 and nodes.weights is not None:
         sizes = each(lambda *a: 2 * added(map(jnp.abs, a)) / MAX_KICK, *terms)
         stable = within(sizes, limits(nodes, s))
         terms = [where(stable, a, None) for a in terms]
-    return Kick(terms, skew, s)
+    return Kick(terms if degree == 1 else [each(once, a) for a in terms], skew, s)
 
 
 def kicked(

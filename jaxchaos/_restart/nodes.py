@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._support.numerics import einsum, safe_divide
+from .._support.numerics import safe_divide, sums
 from .._support.types import State
 
 # No fixed step is stable far enough out where b or σ grows faster than x. A node with less than
@@ -44,7 +44,8 @@ class Nodes(NamedTuple):
     def average(self, values: Float[Array, "*d nodes"]) -> Float[Array, "*d 1"]:
         if self.weights is None:
             return values[..., :1]
-        return einsum("...q,q->...", values, self.weights)[..., None]
+        weights = jnp.broadcast_to(self.weights, values.shape)
+        return jnp.divide(*sums(values * weights, weights))[..., None]
 
 
 def limits(nodes: Nodes, moves: Rows) -> Rows:

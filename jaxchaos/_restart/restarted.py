@@ -16,15 +16,16 @@ from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import differentiable, isolate_failure
 from .._support.numerics import full_precision, power_above
+from .._support.one_kernel import one_kernel
 from .crossing import follows_jumps
 from .estimate import Moments, box_share, moments, restart_errors
 from .extrapolation import extrapolated
 from .first_nodes import first_nodes
-from .grid import Count, grid_of
+from .grid import Count, Grid, grid_of
 from .in_cells import noise_in_cells
 from .kick import noises
-from .march import march, tabulated
-from .nodes import MAX_APART
+from .march import Marched, march, tabulated
+from .nodes import MAX_APART, Nodes
 from .sensitivity import with_checked_derivatives
 from .steadiness import with_steady_derivatives
 from .walls.exits import with_exits
@@ -171,6 +172,7 @@ def check_size(problem: InitialValueProblem, cells: int) -> None:
         )
 
 
+@one_kernel
 def _run(
     problem: InitialValueProblem,
     cells: int,
@@ -180,15 +182,11 @@ def _run(
     check: Bool[Array, ""] | bool,
 ) -> tuple[Outcome, Moments]:
     """The outcome from `active` of the cells, and the moments of both levels."""
-    model, x0 = problem.model, jnp.asarray(problem.x0)
-    size, walled = len(x0), bool(model.structure.sides)
-    noise = functools.partial(noise_in_cells, problem, cells, jnp.asarray(active))
     start = first_nodes(problem, cells, jnp.asarray(active))
-    start = with_exits(problem, start, jnp.ones(1, x0.dtype))
-    grid = grid_of(problem.breaks, segments, check, x0.dtype)
-    earlier = size == 1 and (tabulated(model.structure) or problem.start is None)
-    found = march(problem, grid, steps, start, noise, earlier=earlier)
-    if walled:
+    start = with_exits(problem, start, jnp.ones(1, problem.x0.dtype))
+    grid = grid_of(problem.breaks, segments, check, problem.x0.dtype)
+    found = _marched(problem, grid, steps, start, cells, jnp.asarray(active))
+    if problem.model.structure.sides:
         each = functools.partial(extrapolated_parts, problem)
         cloud = jax.vmap(each)(found.elapsed, found.nodes, found.earlier)
     else:
@@ -197,6 +195,16 @@ def _run(
     status, count = jnp.asarray(Status.OK), jnp.asarray(segments, jnp.int32)
     outcome = checked_outcome(times, cloud, status, count, found.reached)
     return outcome, moments(problem, found.nodes)
+
+
+@one_kernel  # By itself, where what comes before or after it is too large for that.
+def _marched(
+    problem: InitialValueProblem, grid: Grid, steps: Count, start: Nodes, cells: int, active: Array
+) -> Marched:
+    structure = problem.model.structure
+    earlier = structure.size == 1 and (tabulated(structure) or problem.start is None)
+    noise = functools.partial(noise_in_cells, problem, cells, active)
+    return march(problem, grid, steps, start, noise, earlier=earlier)
 
 
 _plain = compiled(_run, (1,))

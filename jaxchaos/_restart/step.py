@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._model.traced_model import TracedModel
-from .._support.numerics import computed_once, kahan_add
+from .._support.numerics import kahan_add, once
 from .._support.types import Time
 from .crossing import crossing_term, follows_jumps
 from .nodes import Nodes, Rows, as_rows, each, evaluated, limits, stacked, where, within
@@ -55,7 +55,7 @@ def _crossed(model: TracedModel, t: Time, duration: Time, nodes: Nodes) -> Nodes
 
 def _flow(model: TracedModel, times: tuple[Time, ...], duration: Time, nodes: Nodes) -> Nodes:
     """The drift alone, from the first of these three times to the last."""
-    moves = computed_once(functools.partial(_runge_kutta, model, times, duration), nodes)
+    moves = each(once, _runge_kutta(model, times, duration, nodes))
     # A component without noise keeps offsets of exactly 0.
     x = each(lambda x, move: x + (move - move[..., :1]), as_rows(nodes.offsets), moves)
     shifts = each(nodes.average, x)
@@ -74,6 +74,7 @@ def _runge_kutta(model: TracedModel, times: tuple[Time, ...], duration: Time, no
     states = nodes.states(x)
     slopes = [evaluated(first, states)]
     tamed = model.structure.degree("drift") > 1 and nodes.weights is not None
+    slopes[0] = each(once, slopes[0]) if tamed else slopes[0]
     most = limits(nodes, [duration * a for a in slopes[0]]) if tamed else None
     stable = jnp.bool_(True)
     for drift, share in (middle, 0.5), (middle, 0.5), (last, 1), (None, 1 / 6):

@@ -34,6 +34,7 @@ from .auto_chaos import (
 )
 from .auto_restarted import (
     FIRST_SEGMENTS,
+    fewest_segments,
     restarts,
     segments_of,
     too_few_segments,
@@ -53,10 +54,11 @@ Search = Callable[[InitialValueProblem, float, list[Attempt]], Iterator[Abstract
 class Auto(AbstractMethod):
     """Refines until the error estimate is within `max_error`.
 
-    A scalar state is solved by `Restarted` with ever more segments. For a vector it picks among
-    `Chaos`, `Restarted` and `Sampled` by their cost, and refines whatever limits the error. A
-    model that is too stiff for these gets `Chaos(tail="moments")`, with implicit steps where they
-    pay. If nothing reaches `max_error`, the best result is returned, with an `AccuracyWarning`.
+    A scalar state is solved by `Restarted`, in the fewest segments that serve. For a vector it
+    picks among `Chaos`, `Restarted` and `Sampled` by their cost, and refines whatever limits the
+    error. A model that is too stiff for these gets `Chaos(tail="moments")`, with implicit steps
+    where they pay. If nothing reaches `max_error`, the best result is returned, with an
+    `AccuracyWarning`.
 
     A vector's solution has coefficients and paths whatever the method: if need be, reading them
     solves again with `Auto(restart=False)`.
@@ -112,6 +114,12 @@ class Auto(AbstractMethod):
         return self.restart and problem.model.structure.size == 1
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
+        attempt = self._refined(problem, max_error)
+        if max_error and self._restarts(problem) and not self.statistic and not self._least_cells:
+            return fewest_segments(problem, max_error, attempt)
+        return attempt
+
+    def _refined(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         if max_error is None:
             raise ValueError("Auto refines until max_error holds. Give a number, not None.")
         if not is_concrete(problem):
@@ -214,7 +222,7 @@ class Auto(AbstractMethod):
         self, problem: InitialValueProblem, max_error: float | None, so_far: AbstractMethod
     ) -> AbstractMethod:
         """The larger of `so_far` and the method for one member of a batch, unless it fails."""
-        attempt = self._solve(problem, max_error)
+        attempt = self._refined(problem, max_error)
         if failed(attempt):
             return so_far
         found, vector = attempt.method, len(problem.x0) > 1

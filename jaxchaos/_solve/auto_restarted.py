@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._law.error import relative_error
 from .._law.method import AbstractMethod, Attempt
+from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem
 from .._model.stiffness import STIFF, rate
 from .._restart.restarted import SCALAR_CELLS, Restarted
 from .._support.compilation import compiled
 from .._support.numerics import safe_divide
 from .attempts import (
+    SAFETY,
     failed,
     is_rounding,
     least_segments,
@@ -24,6 +27,8 @@ from .attempts import (
 )
 
 FIRST_SEGMENTS, MAX_SEGMENTS = 4, 16_384
+LEAST_SEGMENTS, MOST_LOWERED = 2, 256
+COARSEST = 1e-3  # No step back goes beyond this error, since prices and densities lose more.
 MAX_AFFINE_SEGMENTS = 1_000
 PER_TURN, PER_CROSSING, MOST_GUESSED = 2.5, 9.0, 32  # Segments between walls, for an error of 1e-4.
 
@@ -62,6 +67,36 @@ def restarts(
         power, most = (0.22, 2) if segments < 32 and not walled else (0.3, 4)
         growth = np.clip(1.05 * (error / target) ** power, 1.2, most)
         segments = min(math.ceil(segments * growth), MAX_SEGMENTS)
+
+
+def fewest_segments(problem: InitialValueProblem, max_error: float, found: Attempt) -> Attempt:
+    """Back down from a restart that is good enough, in the same cells.
+
+    With few segments the estimate alone can mislead, so each try is also held against `found`.
+    Walls, time and jumps need their segments for exits and derivatives, which it does not see.
+    """
+    structure, high = problem.model.structure, segments_of(found)
+    rough = structure.sides or structure.reads_time or structure.possible_jumps("drift")
+    if rough or not 0 < high <= MOST_LOWERED or not isinstance(found.method, Restarted):
+        return found
+    allowed, best, cells = min(max_error, COARSEST), found, found.method._cells(problem)
+    low = max(LEAST_SEGMENTS, int(high * (worst_error(found) / allowed) ** 0.5))
+    while low < 0.9 * high:
+        middle = (low + high - 1) // 2
+        attempt = _with_cells(problem, middle, cells)._solve(problem, max_error)
+        gap = float(_gap(found.outcome, attempt.outcome)) + worst_error(found)
+        serves = worst_error(attempt) <= allowed and gap <= SAFETY * allowed
+        if serves and not too_few_segments(problem, attempt):
+            best, high = attempt, middle
+        else:
+            low = middle + 1
+    return best
+
+
+@compiled
+def _gap(outcome: Outcome, other: Outcome) -> Float[Array, ""]:
+    gaps = outcome.law.mean - other.law.mean, outcome.variance - other.variance
+    return relative_error(outcome, *map(jnp.abs, gaps)).max()
 
 
 def _usual_between_walls(problem: InitialValueProblem, target: float) -> int:

@@ -17,9 +17,10 @@ from .._model.sde import SDE
 from .._model.start import Start
 from .._support.checks import concrete_value, is_concrete, warn, whole_number
 from .._support.chunks import chunk_rows, even_width
-from .._support.compilation import compiled
+from .._support.compilation import compiled, outermost
 from .._support.derivatives import checkpoint
 from .._support.progress import bar
+from .._support.threads import cores, in_threads
 from .._support.types import Args
 from .auto import Auto
 from .comparisons import relative
@@ -31,6 +32,7 @@ from .summary import to_solution
 # Numbers in one device's chunk.
 CHUNK_ENTRIES = {"cpu": 2**23, "other": 2**26}
 MAX_RESULT_BYTES = 4_000_000_000
+LEAST_PER_THREAD = 64
 AUTO_ROUNDS = 4
 
 Keep = Callable[[Solution], PyTree]
@@ -139,16 +141,21 @@ class _Job(NamedTuple):
 def _in_chunks(job: _Job, batch: Batch, keep: Keep | None, most: int, progress: bool) -> Results:
     """The result, and each member's largest error."""
     size, devices = batch.size, job.mesh.size if job.mesh else 1
-    width = even_width(-(-size // devices), most) * devices
+    plain = is_concrete(batch) and outermost() and not job.mesh
+    threads = max(min(cores(), min(most, size) // LEAST_PER_THREAD), 1) if plain else 1
+    width = even_width(-(-size // (devices * threads)), most // threads) * devices * threads
     rows = chunk_rows(size, width)
     count = len(rows)
-    _check_memory(job, batch, keep, width)
+    _check_memory(job, batch, keep, width // threads)
     # `keep` is compiled apart: it is often new at each call, or reads what has changed.
     kept = keep and _over_members(job.mesh, keep)
     kept = kept and (jax.jit(kept) if count > 1 or job.mesh else kept)
 
+    def solved(own: Members) -> tuple[Solution, Array]:
+        return _solve_chunk(job, keep is None, Batch(own, batch.shared))
+
     def chunk(own: Members) -> Results:
-        solutions, errors = _solve_chunk(job, keep is None, Batch(own, batch.shared))
+        solutions, errors = in_threads(solved, own, threads)
         # An equal method from an earlier call may stand in the compiled result.
         solutions = dataclasses.replace(solutions, method=job.method)
         return solutions if kept is None else kept(solutions), errors
@@ -236,6 +243,8 @@ def _refined(
 
 def _check_memory(job: _Job, batch: Batch, keep: Keep | None, width: int) -> None:
     """Refuse a result that is too large, from the shapes of one chunk alone."""
+    if keep is None and batch.size * job.method._footprint(batch.shared) <= CHUNK_ENTRIES["cpu"]:
+        return
 
     def chunk(batch: Batch) -> PyTree:
         solutions, _ = _solve_chunk(job, keep is None, batch)

@@ -21,16 +21,16 @@ def compiled(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callab
     """Jitted, at full precision. Inside a caller's own `jit`, their options hold."""
     traced = full_precision(function)
     nested = jax.jit(traced, static_argnums=static)
-    outermost = jax.jit(traced, static_argnums=static, compiler_options=_OPTIONS)
+    tuned = jax.jit(traced, static_argnums=static, compiler_options=_OPTIONS)
 
     @functools.wraps(function)
     def call(*args: PyTree) -> T:
-        return (outermost if _outermost() and _accepted() else nested)(*args)
+        return (tuned if outermost() and _accepted() else nested)(*args)
 
     return call
 
 
-def _outermost() -> bool:
+def outermost() -> bool:
     """Whether nothing is being traced."""
     return type(find_top_trace(())).__name__ == "EvalTrace"
 

@@ -84,6 +84,35 @@ def damping(square: Array) -> Array:
     return jax.lax.rsqrt(jnp.sqrt(1 + square * square))
 
 
+def once(x: Array) -> Array:
+    """The same array. XLA's CPU fusion repeats all cheap work for each reader, but no division."""
+    return x / jnp.where(jnp.isnan(x), 2, jnp.ones((), x.dtype))
+
+
+@jax.custom_jvp
+def sums(first: Array, second: Array) -> tuple[Array, Array]:
+    """Along the last axis. XLA gives a pair one CPU kernel, and each by itself three."""
+    zeros, add = tuple(np.zeros(2, first.dtype)), functools.partial(jax.tree.map, jax.lax.add)
+    return jax.lax.reduce((first, second), zeros, add, [first.ndim - 1])
+
+
+sums.defjvp(lambda arrays, tangents: (sums(*arrays), tuple(a.sum(-1) for a in tangents)))
+
+
+@jax.custom_jvp
+def extremes(x: Array) -> tuple[Array, Array]:
+    """The least and the largest along the last axis, as a pair like `sums`."""
+
+    def wider(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        pick = jax.lax.select  # A jitted function here, as `jnp.where` is, can crash the compiler.
+        return pick(jax.lax.lt(a[0], b[0]), a[0], b[0]), pick(jax.lax.gt(a[1], b[1]), a[1], b[1])
+
+    return jax.lax.reduce((x, x), tuple(np.array([np.inf, -np.inf], x.dtype)), wider, [x.ndim - 1])
+
+
+extremes.defjvp(lambda x, slope: jax.jvp(lambda a: (a.min(-1), a.max(-1)), x, slope))
+
+
 def computed_once(function: Callable[[T], U], tree: T, least: int = 1000) -> U:
     """`function(tree)`. XLA's CPU fusion would repeat that work for each reader of the result.
 
