@@ -1,16 +1,16 @@
-"""The `jaxchaos` command."""
+"""The `jaxchaos` command. It imports JAX only once its flags are read."""
 
 import atexit
+import functools
 import gc
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated
 
-import jax
 import typer
 
 from .. import __version__
-from . import cache
 from .fit import fit
 from .solve import solve
 
@@ -20,8 +20,24 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(solve)
-app.command()(fit)
+
+
+def _add(command: Callable[..., None]) -> None:
+    """It runs in float64, and keeps what it compiles."""
+
+    @app.command()
+    @functools.wraps(command)
+    def run(**flags: object) -> None:
+        import jax
+
+        from . import cache
+
+        with jax.enable_x64(True), cache.enabled():
+            command(**flags)
+
+
+_add(solve)
+_add(fit)
 
 
 def _version(asked: bool) -> None:
@@ -40,20 +56,18 @@ def _options(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run the command in float64. A user's mistake ends in one message and no traceback."""
+    """Run the command. A user's mistake ends in one message and no traceback."""
     if arguments is None:
         # Collecting JAX's many long-lived objects, now and at exit, takes a tenth of a short run.
-        gc.freeze()
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     for stream in sys.stdout, sys.stderr:
         getattr(stream, "reconfigure", dict)(errors="replace")
-    with jax.enable_x64(True), warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning
         try:
-            with cache.enabled():
-                app(arguments, prog_name="jaxchaos")
+            app(arguments, prog_name="jaxchaos")
         except (ValueError, RuntimeError, OSError) as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(1)

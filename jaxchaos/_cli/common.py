@@ -14,6 +14,12 @@ from rich.console import Console
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Written out for the help, since `models` imports JAX.
+MODELS = (
+    "brownian, gbm, ou, cir, cev, ckls, three_halves, igbm, hyperbolic, jacobi, logistic, "
+    "gompertz, double_well, ait_sahalia, duffing, van_der_pol, fitzhugh_nagumo, lotka_volterra, "
+    "sir, seir, heston, lorenz"
+)
 PICTURES = ".png", ".svg", ".pdf", ".jpg", ".jpeg"
 
 console = Console(markup=False, highlight=False, soft_wrap=True)

@@ -1,30 +1,14 @@
 """`jaxchaos solve`."""
 
-import re
-import warnings
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Option
 
-from .. import models
-from .._solve.auto import Auto
-from .._solve.solution import Solution
-from .._solve.solve import solve as solve_sde
-from .._support.checks import AccuracyWarning
-from .common import assignments, check_output, console, number, print_json, save_figure
-from .equation import Equation, equation
-from .method import MethodFlags
-from .sweep import read_axes, report_grid, solve_grid, swept_starts
-from .tables import TABLE_ROWS, Columns, print_table, statistics, write_csv
-from .walls import with_walls
-
-T = TypeVar("T")
+from .common import MODELS, assignments, check_output, number, save_figure
 
 MAX_POINTS = 10_000
-NAMED = ", ".join(models.names() + models.names(vector=True))
 
 
 def solve(
@@ -52,7 +36,7 @@ def solve(
     points: Annotated[
         int | None, Option(min=2, max=MAX_POINTS, help="How many output times.")
     ] = None,
-    model: Annotated[str | None, Option(metavar="NAME", help=f"One of {NAMED}.")] = None,
+    model: Annotated[str | None, Option(metavar="NAME", help=f"One of {MODELS}.")] = None,
     params: Annotated[Path | None, Option(help="Forecast from the output of fit --json.")] = None,
     stratonovich: Annotated[
         bool, Option("--stratonovich", help="Read the noise as Stratonovich's.")
@@ -84,6 +68,15 @@ def solve(
     plot: Annotated[Path | None, Option(help="Draw the law to a picture file.")] = None,
 ) -> None:
     """Solve an equation: its mean and spread over time, and their estimated error."""
+    from .._solve.auto import Auto
+    from .._solve.solve import solve as solve_sde
+    from .equation import equation
+    from .method import MethodFlags
+    from .solve_report import columns_of, in_flags, report
+    from .sweep import read_axes, report_grid, solve_grid, swept_starts
+    from .tables import TABLE_ROWS, write_csv
+    from .walls import with_walls
+
     stated = equation((drift, diffusion), lines, equations, model, params, stratonovich)
     stated = stated._replace(sde=with_walls(stated.sde, absorb, reflect))
     values, axes, start = assignments(set_), read_axes(sweep), stated.start(x0)
@@ -113,59 +106,15 @@ def solve(
     }
     args = stated.params | values
     if axes:
-        table = _in_flags(lambda: solve_grid(stated, start, ts, args, axes, options))
+        table = in_flags(lambda: solve_grid(stated, start, ts, args, axes, options))
         report_grid(table, stated.states, json, csv)
         return
-    sol = _in_flags(lambda: solve_sde(stated.sde, start, ts, args, **options))
-    columns = _columns(sol, stated)
+    sol = in_flags(lambda: solve_sde(stated.sde, start, ts, args, **options))
+    columns = columns_of(sol, stated)
     if csv:
         write_csv(csv, {"t": ts, **columns}, stated.states)
     if plot:
         from .._figures.overview import overview
 
         save_figure(overview(sol, stated.title), plot)
-    _print(stated, sol, columns, args, json)
-
-
-def _columns(sol: Solution, stated: Equation) -> Columns:
-    names = statistics(stated.sde)
-    found = {name: np.asarray(getattr(sol, name)) for name in names if name != "std"}
-    return {name: found.get(name, np.sqrt(found["variance"])) for name in names}
-
-
-def _print(
-    stated: Equation, sol: Solution, columns: Columns, args: dict[str, float], json: bool
-) -> None:
-    ts, states = np.asarray(sol.ts), stated.states
-    if json:
-        fields = {"method": repr(sol.method), "stats": sol.stats, "params": args}
-        vector = {"states": states, "covariance": sol.covariance} if len(states) > 1 else {}
-        print_json({"ts": ts, **columns, **fields, **vector})
-        return
-    console.print(stated.title)
-    if len(states) > 1 and args:
-        console.print(", ".join(f"{name} = {value:.6g}" for name, value in args.items()))
-    print_table(ts, columns, stated.sde)
-    verdict = "ok" if columns["ok"].all() else "NOT ok"
-    console.print(
-        f"Estimated error at most {columns['error'].max():.1e}: {verdict}. Method: {sol.method!r}"
-    )
-
-
-def _in_flags(run: Callable[[], T]) -> T:
-    """Run a solve, with its advice put in the command's terms."""
-    show = warnings.showwarning
-
-    def showwarning(
-        message: Warning | str, category: type[Warning], *where: Any, **more: Any
-    ) -> None:
-        if category is AccuracyWarning:
-            finding = re.split(r"(?<=\.) (?=Raise|Use)", str(message))[0]
-            message = finding.replace("max_error =", "--max-error") + (
-                " Try a larger --max-error, an earlier --t1, or a finer truncation if you gave one."
-            )
-        show(message, category, *where, **more)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = showwarning
-        return run()
+    report(stated, sol, columns, args, json)

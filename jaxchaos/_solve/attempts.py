@@ -5,8 +5,7 @@ import numpy as np
 
 from .._law.error import mean_rounding
 from .._law.method import Attempt
-from .._law.outcome import has_failed
-from .._model.problem import InitialValueProblem
+from .._model.problem import InitialValueProblem, Status
 from .._model.stiffness import stiffness
 from .._support.checks import concrete_value
 from .._support.compilation import compiled
@@ -18,7 +17,7 @@ TRACED = (
 SAFETY = 0.8  # The estimate must be this far within `max_error`, as it is only an estimate.
 MAX_FOLLOWED_STOPS = 256
 
-_start_outside = compiled(InitialValueProblem.start_outside)
+_start_outside, _mean_rounding = map(compiled, (InitialValueProblem.start_outside, mean_rounding))
 
 
 def worst_error(attempt: Attempt) -> float:
@@ -35,11 +34,11 @@ def worst_parts(attempt: Attempt) -> tuple[float, float]:
 
 
 def failed(attempt: Attempt) -> bool:
-    return bool(has_failed(attempt.outcome))
+    return int(attempt.outcome.status) != Status.OK
 
 
 def worst_rounding(attempt: Attempt) -> float:
-    return float(np.nan_to_num(mean_rounding(attempt.outcome)).max())
+    return float(np.nan_to_num(_mean_rounding(attempt.outcome)).max())
 
 
 def is_rounding(attempt: Attempt) -> bool:

@@ -18,7 +18,6 @@ SINE = "--drift", "-sin(x)", "--diffusion", "sigma", "--set", "sigma=0.7", "--x0
 
 @pytest.fixture
 def run(capsys, monkeypatch, tmp_path):
-    monkeypatch.setattr("jaxchaos._cli.cache._enable", lambda: None)
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
