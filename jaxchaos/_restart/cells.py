@@ -16,7 +16,7 @@ from .nodes import MAX_APART
 
 SPANNED = 1e-9  # A scalar's cells span the points with this share of the mass or of the variance.
 BULK = 7.0  # Cells are about twice as wide this many mean deviations out.
-BINS = 16, 64
+BINS = 64
 SHIFT = 1e-4
 FINEST = 12.0  # For weak noise, cells shrink by up to this factor.
 # If they crowd towards the ends of the law, the factor grows by this over the distance from an end.
@@ -88,8 +88,7 @@ def intervals(x: Points, significance: Points, grading: Grading | None, count: A
 
 def _graded(share: Points, first: Array, width: Array, grading: Grading) -> Points:
     """The share of the cells below each point. The noise is read in bins, which may crowd too."""
-    bins = BINS[grading.crowded]
-    marks = np.linspace(0, 1, 2 * bins + 1, dtype=share.dtype) ** (4 if grading.crowded else 1)
+    marks = np.linspace(0, 1, 2 * BINS + 1, dtype=share.dtype) ** (4 if grading.crowded else 1)
     marks /= marks + marks[::-1]
     middles, widths = marks[1::2], np.diff(marks[::2])
     places = first + width * jnp.asarray(middles)
@@ -105,8 +104,8 @@ def _graded(share: Points, first: Array, width: Array, grading: Grading) -> Poin
         share = below / (below + above)
     ends = jnp.cumsum(lengths)
     lengths, ends = lengths / ends[-1], ends / ends[-1]
-    share = once(share * bins)
-    whole = jnp.minimum(share, bins - 1).astype(jnp.int32)
+    share = once(share * BINS)
+    whole = jnp.minimum(share, BINS - 1).astype(jnp.int32)
     return rows(ends, whole) + (share - whole - 1) * rows(lengths, whole)
 
 
