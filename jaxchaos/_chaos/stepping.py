@@ -44,68 +44,24 @@ def step_through(
     breaks: Breaks | None,
     settings: Settings,
     reversible: bool = False,
+    loop: Callable[..., "Ending"] | None = None,
 ) -> Trajectory:
     """Integrate from `start` to 1. Any third axis of `y0` is a batch that shares its steps.
 
-    `field` is a PyTree. Reverse mode needs a `reversible` solve, which is slower.
+    `field` is a PyTree. Reverse mode needs a `reversible` solve, which is slower. A `loop`
+    takes the place of `diffeqsolve`.
     """
     stops = settings.stops(breaks, y0.dtype)
     margin = 0.0 if breaks is None else STOP_ULPS * float(jnp.finfo(y0.dtype).eps)
     solver = LeanTsit5(stops, margin, reversible)
     recorder = Recorder(stops, outputs, settings, reversible)
-    record, steps, reached = (_diffeqsolve if reversible else _loop)(
+    record, steps, reached = (loop or _diffeqsolve)(
         diffrax.ODETerm(_slope), solver, recorder, start, y0, split_complex((field, args))
     )
     reached = jax.lax.stop_gradient(reached)
     failure = jnp.where(steps >= settings.max_steps, Status.STEPS_EXHAUSTED, Status.NOT_FINITE)
     status = jnp.where((reached >= 1) & record.live, Status.OK, failure).astype(jnp.int32)
     return Trajectory(record.ys, *jnp.broadcast_arrays(status, steps, reached))
-
-
-class _Step(NamedTuple):
-    """The step to be tried next, after those that `done` sums up."""
-
-    done: "Ending"
-    end: Time
-    y: Rows
-    memory: PyTree
-    after_stop: Bool[Array, ""]
-    advances: Bool[Array, ""]
-
-
-def _loop(
-    term: diffrax.ODETerm,
-    solver: LeanTsit5,
-    recorder: "Recorder",
-    start: Time,
-    y0: Rows,
-    args: PyTree,
-) -> "Ending":
-    """The steps that `diffeqsolve` would take, in a third of its time to trace."""
-    order, yes = solver.order(term), jnp.asarray(True)
-    end, record = recorder.init(term, start, jnp.ones_like(start), y0, None, args, None, order)
-
-    def unfinished(step: _Step) -> Array:
-        done = step.done
-        return step.advances & (done.reached < 1) & (done.steps < recorder.settings.max_steps)
-
-    def take(step: _Step) -> _Step:
-        record, steps, t = step.done
-        y, stages, _, memory, _ = solver.step(
-            term, t, step.end, step.y, args, step.memory, step.after_stop
-        )
-        stages = stages._replace(error=jnp.where(jnp.isnan(stages.error), jnp.inf, stages.error))
-        keep, t, end, stopped, record, result = recorder.adapt_step_size(
-            t, step.end, step.y, y, args, stages, order, record
-        )
-        new, old = (y, memory, stopped), (step.y, step.memory, step.after_stop)
-        y, memory, stopped = jax.tree.map(lambda a, b: jnp.where(keep, a, b), new, old)
-        advances = jnp.asarray(diffrax.is_successful(result))
-        return _Step(Ending(record, steps + 1, t), end, y, memory, stopped, advances)
-
-    memory = solver.init(term, start, end, y0, args)
-    first = _Step(Ending(record, jnp.int32(0), start), end, y0, memory, yes, yes)
-    return jax.lax.while_loop(unfinished, take, first).done
 
 
 def _diffeqsolve(
@@ -126,7 +82,7 @@ def _diffeqsolve(
         args,
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         stepsize_controller=recorder,
-        adjoint=diffrax.DirectAdjoint(),
+        adjoint=diffrax.DirectAdjoint() if solver.reversible else diffrax.ForwardMode(),
         max_steps=recorder.settings.max_steps,
         made_jump=jnp.asarray(True),
         throw=False,
