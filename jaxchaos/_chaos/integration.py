@@ -60,6 +60,7 @@ def integrate(
     return solve(_Inputs(field, y0, args, start, outputs, options))
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))  # A derivative asks for it three times.
 def _alone(settings: Settings, reversible: bool, inputs: _Inputs) -> Trajectory:
     field, y0, args, start, outputs, options = inputs
     if options is not None:

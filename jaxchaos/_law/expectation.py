@@ -15,7 +15,7 @@ from .._jaxprs.components import components_read
 from .._jaxprs.interpreter import shape_of
 from .._model.tracing import split_function
 from .._support.checks import is_concrete
-from .._support.chunks import map_chunks
+from .._support.chunks import map_chunks, map_each
 from .._support.compilation import compiled
 from .._support.derivatives import checkpoint, nan_where
 from .._support.numerics import einsum
@@ -90,7 +90,7 @@ def _marginal(i: int, smoothed: bool) -> Callable[[Cloud], Law | Cloud]:
 def _cubatures(forms: Forms) -> tuple[Forms, Bool[Array, " time"], Cubature]:
     forms, failed = jax.vmap(finite)(forms)
     width = 32 if forms.mean.shape[1] > 1 else 1
-    return forms, failed, map_chunks(jax.vmap(_cubature), forms, width)
+    return forms, failed, map_each(_cubature, forms, width)
 
 
 def _cubature(forms: Forms) -> Cubature:

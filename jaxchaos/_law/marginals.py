@@ -104,7 +104,7 @@ def each_component(
 ) -> tuple[PyTree, Doubts]:
     """The function gives its result, and its doubt from the edges."""
 
-    def component(i: Array) -> tuple[PyTree, Doubts]:
+    def component(i: Array | int) -> tuple[PyTree, Doubts]:
         if isinstance(law, Cloud):
             own = marginal(law, i)
             indices, weights, coefficients = own.indices, own.weights, own.centred[..., 0]
@@ -123,8 +123,10 @@ def each_component(
         distortion = _distortion(mixture) * random
         return result, Doubts(distortion, jax.lax.stop_gradient(doubt), jnp.zeros_like(distortion))
 
-    variance, numbers = law.variance(), jnp.arange(len(law.mean))
-    results = jax.vmap(component)(numbers) if len(numbers) == 1 else jax.lax.map(component, numbers)
+    variance = law.variance()
+    if len(law.mean) == 1:
+        return jax.tree.map(lambda a: a[..., None], component(0))
+    results = jax.lax.map(component, jnp.arange(len(law.mean)))
     return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), results)
 
 

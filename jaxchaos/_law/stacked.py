@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._support.chunks import map_chunks
+from .._support.chunks import map_each
 from .._support.compilation import compiled
 from .._support.derivatives import nan_where, replace_where
 from .cloud import Cloud
@@ -31,7 +31,7 @@ def each_time(function: Callable[..., T], width: int, law: Law | Cloud | Forms, 
         law, failed = finite(law)
         return nan_where(function(law, *query), failed)
 
-    results = map_chunks(jax.vmap(one), flattened(law), width)
+    results = map_each(one, flattened(law), width)
     return jax.tree.map(lambda a: a.reshape(*axes, *a.shape[1:]), results)
 
 

@@ -19,7 +19,7 @@ from .._law.cloud import Cloud
 from .._law.law import Law
 from .._law.stacked import finite
 from .._model.problem import InitialValueProblem
-from .._support.chunks import map_chunks
+from .._support.chunks import map_each
 from .._support.compilation import compiled
 from .._support.derivatives import nan_where, replace_where
 from .._support.numerics import einsum, safe_divide, safe_norm, safe_sqrt
@@ -43,7 +43,7 @@ def expansions(order: int, problem: InitialValueProblem, clouds: Cloud) -> Law:
         cloud, failed = with_stand_in(problem, cloud)
         return nan_where(_law(order, problem, cloud, cloud.earlier), failed)
 
-    return map_chunks(jax.vmap(one), clouds, 1)
+    return map_each(one, clouds)
 
 
 def with_stand_in(problem: InitialValueProblem, cloud: Cloud) -> tuple[Cloud, Bool[Array, ""]]:

@@ -21,8 +21,9 @@ from .._restart.expansion import expansions, with_stand_in
 from .._restart.last_step import from_last_step
 from .._restart.march import tabulated
 from .._restart.restarted import Restarted
+from .._support.chunks import map_each
 from .._support.compilation import compiled
-from .._support.derivatives import checkpoint, nan_where
+from .._support.derivatives import nan_where
 
 TRIED_STATES, TRIED_REACH = 32, 3.0  # Where edges are tried: so many standard deviations out.
 
@@ -83,9 +84,7 @@ def _tables(alive: bool, problem: InitialValueProblem, clouds: Cloud) -> Table:
         cloud, failed = with_stand_in(problem, cloud)
         return nan_where(_table(alive, problem, cloud), failed)
 
-    if len(clouds.mean) == 1:  # A loop would compute it again for a gradient.
-        return jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[0], clouds)))
-    return jax.lax.map(checkpoint(one), clouds)
+    return map_each(one, clouds)
 
 
 def _table(alive: bool, problem: InitialValueProblem, cloud: Cloud) -> Table:

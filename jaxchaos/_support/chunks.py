@@ -43,3 +43,13 @@ def map_chunks(function: Callable[[T], R], items: T, most: int) -> R:
     rows = chunk_rows(count, even_width(count, most))
     results = jax.lax.map(checkpoint(function), jax.tree.map(lambda a: a[rows], items))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
+
+
+def map_each(function: Callable[[T], R], items: T, most: int = 1) -> R:
+    """The same for a function of one item. `vmap` over a single item would only trace longer."""
+    count = len(jax.tree.leaves(items)[0])
+    if count == 1:
+        return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], items)))
+    if most == 1 and count:
+        return jax.lax.map(checkpoint(function), items)
+    return map_chunks(jax.vmap(function), items, most)
