@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._expansion import quadrature
+from .._expansion.hermite import psi, written_out
 from .._jaxprs.components import components_read
 from .._jaxprs.interpreter import shape_of
 from .._model.tracing import split_function
@@ -18,7 +19,8 @@ from .._support.checks import is_concrete
 from .._support.chunks import map_chunks, map_each
 from .._support.compilation import compiled
 from .._support.derivatives import checkpoint, nan_where
-from .._support.numerics import einsum
+from .._support.numerics import einsum, materialised
+from .._support.one_kernel import unless_transformed
 from .boundaries import boundary_terms, jump_terms
 from .cloud import Cloud
 from .conditionals import normal_cdf
@@ -33,6 +35,7 @@ KNOTS = 128
 CELLS_PER_KNOT = 256
 POINTS = KNOTS * CELLS_PER_KNOT
 BLOCK = 2**10
+MAX_WRITTEN_OUT = 256  # terms, beyond which their compilation takes too long
 MAX_HELD = 2**24  # numbers in the values of f
 # f may be undefined on this much of the law: polynomial tails leave the process's domain.
 MAX_UNDEFINED_MASS = 1e-3
@@ -196,10 +199,19 @@ def _matched(masses: Array, y: Array, wanted: Float[Array, " 3"]) -> Array:
 
 def _on_sobol_points(law: Law) -> tuple[Float[Array, "points d"], Float[Array, " points"]]:
     rule = _rule(law.all_indices.modes * law.indices.noises, law.indices.noises)
-    blocks = jnp.asarray(
-        rule.points.reshape(len(rule.points), -1, BLOCK).swapaxes(0, 1), law.mean.dtype
-    )
-    x = jax.lax.map(checkpoint(lambda xi: law.at(xi)[0]), blocks).reshape(-1, len(law.mean))
+    indices, xi = law.all_indices, rule.points.astype(law.mean.dtype)
+
+    def in_blocks(c: Array) -> Array:
+        blocks = jnp.asarray(xi.reshape(len(xi), -1, BLOCK).swapaxes(0, 1))
+        each = checkpoint(lambda xi: einsum("ad,aq->qd", c, psi(indices, xi)))
+        return jax.lax.map(each, blocks).reshape(-1, c.shape[1])
+
+    def at_once(c: Array) -> Array:
+        points = jax.lax.optimization_barrier(jnp.asarray(xi))  # XLA would fold it for seconds.
+        return materialised(jnp.stack([written_out(indices, a, points) for a in c.T])).T
+
+    c = law.centred[0]
+    x = (unless_transformed(at_once, in_blocks) if c.size <= MAX_WRITTEN_OUT else in_blocks)(c)
     masses = jnp.asarray(rule.weights, x.dtype)
     x = x - einsum("q,qd->d", masses, x)[None]
     return law.mean[None] + x, masses
