@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from . import affine, coverage, exits, filters, paper, processes, race, vectors, work
+from . import affine, batches, coverage, exits, filters, paper, processes, race, vectors, work
 from .harness import Report, machine, table
 
 
@@ -26,6 +26,7 @@ PARTS = {
     "others": work.others,
     "affine": affine.single,
     "batch": affine.batch,
+    "batches": batches.run,
     "processes": processes.run,
     "fits": fits,
     "filters": filters.race,

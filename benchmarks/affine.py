@@ -11,7 +11,6 @@ import jaxchaos as jc
 
 from .closed_forms import GBM, PAPER_ARGS, gbm_coefficients
 from .harness import Report, duration, figure, jitted, table, timed
-from .references import MODELS
 
 ACCURACY = 1e-5
 
@@ -115,39 +114,14 @@ def batch(report: Report) -> None:
         missed = peer.error(timing.value[-1, 0])
         rows.append(
             [
-                f"affine, 165 coefficients, {label} (error {missed:.0e})",
+                label,
+                f"{missed:.0e}",
                 duration(timing.warm),
-                f"SciPy, {duration(loop)}",
-                f"{figure(loop / timing.warm)}×",
-            ]
-        )
-    small = jc.IndexSet.weighted(5, 4)
-    others = {
-        "polynomial": ("logistic", jc.Chaos(small, jc.Legendre(), projection="polynomial")),
-        "general": ("sine", jc.Chaos(small, jc.Legendre())),
-        "restarted": ("logistic", jc.Restarted(4)),
-    }
-    starts = np.linspace(0.3, 0.7, size)
-    for label, (name, method) in list(others.items())[: 1 if report.tiny else 3]:
-        sde, settings = MODELS[name].sde, {"method": method, "max_error": None}
-        timing = timed(
-            lambda s=sde, o=settings: (
-                jc.solve_batch(s, starts, 1.0, in_axes=(0, None), **o).variance
-            ),
-            1,
-        )
-        one = jax.jit(lambda x0, s=sde, o=settings: jc.solve(s, x0, 1.0, **o).variance)
-        loop = timed(lambda one=one: [one(x0) for x0 in starts]).warm
-        rows.append(
-            [
-                f"{label}, {name}",
-                duration(timing.warm),
-                f"`jit(solve)`, {duration(loop)}",
-                f"{figure(loop / timing.warm)}×",
+                f"{duration(loop)} ({figure(loop / timing.warm)}×)",
             ]
         )
     report.write(
         "performance.md",
         "batch",
-        table([f"{size:,} solves", "batched", "a loop over", "ratio"], rows),
+        table([f"{size:,} solves", "error", "jaxchaos", "a loop over SciPy"], rows),
     )

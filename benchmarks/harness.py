@@ -58,6 +58,10 @@ def figure(number: float) -> str:
     return f"{float(f'{number:.2g}'):,.0f}" if number >= 9.95 else f"{number:.2g}"
 
 
+def against(peer: str, ratios: list[float]) -> str:
+    return f"Against {peer}: median {figure(np.median(ratios))}×, least {figure(min(ratios))}×."
+
+
 def table(header: list[str], rows: list[list[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -1,14 +1,16 @@
 """What needs a process of its own: waiting times from a cold start, and peak memory."""
 
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from .harness import Report, duration, table
+from .harness import Report, duration, figure, table
 
 PRELUDE = """
 import time, jax, numpy as np, jaxchaos as jc
@@ -26,6 +28,12 @@ method = jc.Chaos(jc.IndexSet.full(3, 2))
 jc.solve_batch(gbm, 1, 1, dict(mu=values, sigma=values), method=method, keep=lambda s: s.variance)
 """
 FIRST = 'jc.solve(jc.SDE.from_formulas("-sin(x)", "0.7"), 1, np.linspace(0, 1, 101))'
+GRADIENT = """
+sde = jc.SDE.from_formulas("-sin(x)", "s")
+jax.grad(lambda s: jc.solve(sde, 1, 1, {"s": s}).expect(lambda x: jax.nn.relu(x - 1))[0])(0.7)
+"""
+BARE = "import jax.numpy; jax.numpy.ones(3).block_until_ready()"
+CLASSIC = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
 
 
 # A child starts with its parent's peak memory, so a small process stands between.
@@ -38,14 +46,11 @@ print(time.perf_counter() - began, peak / (1e6 if sys.platform == "darwin" else 
 """
 
 
-def measure(arguments: list[str], cache: str) -> list[str]:
-    """The whole time and peak memory of a new Python process."""
-    command, environment = (
-        [sys.executable, "-c", WATCH, *arguments],
-        os.environ | {"JAXCHAOS_CACHE": cache},
-    )
-    seconds, megabytes = map(float, subprocess.check_output(command, env=environment).split())
-    return [duration(seconds), f"{megabytes:,.0f} MB"]
+def measure(arguments: list[str], settings: dict[str, str]) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a new Python process."""
+    command = [sys.executable, "-c", WATCH, *arguments]
+    seconds, megabytes = subprocess.check_output(command, env=os.environ | settings).split()
+    return float(seconds), float(megabytes)
 
 
 def series(path: Path, rows: int) -> str:
@@ -58,50 +63,31 @@ def series(path: Path, rows: int) -> str:
     return str(path)
 
 
+def jobs(folder: Path) -> Iterator[tuple[str, list[str], dict[str, str]]]:
+    """Each with its label, its arguments and its environment."""
+    command, cache = ["-m", "jaxchaos"], {"JAXCHAOS_CACHE": str(folder / "solve")}
+    yield "`jaxchaos --help`", [*command, "--help"], cache
+    solve = [*command, *"solve --drift -sin(x) --diffusion s --x0 1 --t1 10 --set".split()]
+    yield "`jaxchaos solve`, a new nonlinear model to t = 10", [*solve, "s=0.7"], cache
+    yield "the same with another parameter value", [*solve, "s=0.65"], cache
+    yield "a first `solve` with all defaults, at 101 times", ["-c", PRELUDE + FIRST], {}
+    yield "a first gradient of an `expect`", ["-c", PRELUDE + GRADIENT], {}
+    yield "the same with XLA's classic code generator", ["-c", PRELUDE + GRADIENT], CLASSIC
+    yield "one solve of 435,897 coefficients (p = 5, k = 32)", ["-c", PRELUDE + LARGE], {}
+    for size in 100_000, 1_000_000:
+        label = f"`solve_batch`, {size:,} solves of 10 coefficients"
+        yield label, ["-c", PRELUDE + MANY.format(size)], {}
+    for rows in 300, 15_000, 150_000:
+        fit = [*command, "fit", series(folder / f"{rows}.csv", rows), "--model", "ckls"]
+        cache = {"JAXCHAOS_CACHE": str(folder / str(rows))}
+        yield f"`jaxchaos fit`, CKLS on {rows:,} simulated days", [*fit, "--dt", "1/252"], cache
+
+
 def run(report: Report) -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        solve = [
-            "-m",
-            "jaxchaos",
-            "solve",
-            "--drift",
-            "-sin(x)",
-            "--diffusion",
-            "s",
-            "--x0",
-            "1",
-            "--t1",
-            "10",
-        ]
-        jobs = {"`jaxchaos --version`": ["-m", "jaxchaos", "--version"]}
-        if not report.tiny:
-            jobs |= {
-                "`jaxchaos solve`, a new nonlinear model to t = 10": [*solve, "--set", "s=0.7"],
-                "the same with another parameter value": [*solve, "--set", "s=0.65"],
-                "a first `solve` with all defaults, at 101 times": ["-c", PRELUDE + FIRST],
-                "one solve of 435,897 coefficients (p = 5, k = 32)": ["-c", PRELUDE + LARGE],
-            }
-            for size in 100_000, 1_000_000:
-                jobs[f"`solve_batch`, {size:,} solves of 10 coefficients"] = [
-                    "-c",
-                    PRELUDE + MANY.format(size),
-                ]
-            for rows in 300, 15_000, 150_000:
-                file = series(Path(cache) / f"{rows}.csv", rows)
-                jobs[f"`jaxchaos fit`, CKLS on {rows:,} simulated days"] = [
-                    "-m",
-                    "jaxchaos",
-                    "fit",
-                    file,
-                    "--model",
-                    "ckls",
-                    "--dt",
-                    "1/252",
-                ]
-        rows = [
-            [label, *measure(arguments, f"{cache}/{label if 'fit' in label else 'solve'}")]
-            for label, arguments in jobs.items()
-        ]
-    report.write(
-        "performance.md", "processes", table(["a new process", "whole time", "peak memory"], rows)
-    )
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for label, *job in itertools.islice(jobs(Path(folder)), 1 if report.tiny else None):
+            (bare, _), (seconds, megabytes) = measure(["-c", BARE], {}), measure(*job)
+            rows.append([label, duration(seconds), figure(seconds / bare), f"{megabytes:,.0f} MB"])
+    header = ["a new process", "whole time", "in imports of JAX", "peak memory"]
+    report.write("performance.md", "processes", table(header, rows))

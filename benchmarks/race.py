@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import jaxchaos as jc
 
 from . import kolmogorov, sampling
-from .harness import Report, duration, figure, jitted, table, timed
+from .harness import Report, against, duration, figure, jitted, table, timed
 from .references import MODELS, TIMES, error
 
 # Picked by hand, for t = 1 and t = 10.
@@ -114,19 +114,16 @@ def run(report: Report) -> None:
                     f"{size / 1e3:,.0f} kB",
                     cell(cost, timing.warm) + slow,
                 ]
-                row += [f"{duration(seconds)} ({reached:.0e})"]
+                costs["Chebyshev"] = sampling.Cost(seconds, 0, 0, False)
+                row += [f"{cell(costs['Chebyshev'], timing.warm)}, {reached:.0e}"]
             rows[key].append(row)
             for peer, cost in costs.items():
                 ratios.setdefault((key, peer), []).append(cost.seconds / timing.warm)
     start = ["model", "segments", "true error", "jaxchaos"]
     ends = {"coarse": ["plain Monte Carlo", "diffrax", "Sobol sampling"]}
     for key, body in rows.items():
-        end = ends.get(key, ["compilation", "memory", "Sobol sampling", "Chebyshev (its error)"])
-        summary = [
-            f"Against {peer}: median {figure(np.median(r))}×, least {figure(min(r))}×."
-            for (k, peer), r in ratios.items()
-            if k == key
-        ]
+        end = ends.get(key, ["compilation", "memory", "Sobol sampling", "Chebyshev, and its error"])
+        summary = [against(peer, r) for (k, peer), r in ratios.items() if k == key]
         report.write("performance.md", key, table(start + end, body) + "\n\n" + " ".join(summary))
     report.save(
         curves(names[:1] if report.tiny else ["logistic", "sine", "cir"], peers, report.tiny),

@@ -10,7 +10,7 @@ import numpy as np
 import jaxchaos as jc
 
 from . import sampling
-from .harness import Report, duration, table
+from .harness import Report, against, duration, table
 from .race import cell
 from .references import VECTORS, error
 
@@ -88,7 +88,7 @@ def ours(name: str, target: float) -> tuple[jc.Solution, float, float]:
 
 
 def run(report: Report) -> None:
-    rows = []
+    rows, ratios = [], []
     for name, target, steps in [("heston", 3e-2, 8)] if report.tiny else CASES:
         jax.clear_caches()
         (sol, search, seconds), posed = ours(name, target), problem(name)
@@ -101,8 +101,12 @@ def run(report: Report) -> None:
             sobol.cost(target),
             sampling.sampled_cost(sampling.by_diffrax, posed, biases, noise, target, 2),
         )
+        if len(posed.x0) == 2:
+            ratios.append(costs[0].seconds / seconds)
         errors = (f"{a:.0e}" for a in (target, sol.error[0], missed))
         times = duration(search), duration(seconds), *(cell(cost, seconds) for cost in costs)
         rows.append([name, *errors, f"`{sol.method!r}`", *times])
     header = ["model", "asked", "estimate", "true error", "method", "`Auto`", "a repeat"]
-    report.write("performance.md", "vectors", table([*header, "Sobol sampling", "diffrax"], rows))
+    body = table([*header, "Sobol sampling", "diffrax"], rows)
+    summary = against("Sobol sampling on two states", ratios)
+    report.write("performance.md", "vectors", f"{body}\n\n{summary}")

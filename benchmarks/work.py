@@ -1,5 +1,7 @@
 """Gradients, a density, the Asian option and Burgers' equation."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,11 +82,13 @@ def asian(tiny: bool) -> list:
     def payoff(x):
         return np.exp(-rate * expiry) * jnp.maximum(x[1] / expiry - 2, 0)
 
-    method = jc.Chaos(jc.IndexSet.weighted(5, 6), jc.Legendre())
-    timing, _ = jitted(
-        lambda x0: jc.solve(sde, x0, expiry, method=method, max_error=None).expect(payoff)[0],
-        jnp.array([2.0, 0]),
-    )
+    def priced(method, x0):
+        return jc.solve(sde, x0, expiry, method=method, max_error=None).expect(payoff)[0]
+
+    x0 = jnp.array([2.0, 0])
+    methods = {"picked by hand": jc.Chaos(jc.IndexSet.weighted(5, 6), jc.Legendre())}
+    if not tiny:
+        methods["from `Auto`"] = jc.solve(sde, x0, expiry, method=jc.Auto(), max_error=2e-4).method
     posed = sampling.Problem(
         lambda x: sde.drift(0, x, None),
         lambda x: jnp.stack([sigma * x[0], 0 * x[0]]),
@@ -96,13 +100,19 @@ def asian(tiny: bool) -> list:
     peer = sampling.Sobol(
         posed, sampling.measured_biases(posed, list(range(4, 200, 4)), 2**14), tiny
     )
-    return [
-        "Asian call, to 2e-4",
-        f"{posed.error(timing.value):.0e}",
-        duration(timing.warm),
-        duration(timing.compile),
-        cell(peer.cost(2e-4), timing.warm),
-    ]
+    cost, rows = peer.cost(2e-4), []
+    for label, method in methods.items():
+        timing, _ = jitted(functools.partial(priced, method), x0)
+        rows.append(
+            [
+                f"Asian call, to 2e-4, {len(method.indices)} coefficients {label}",
+                f"{posed.error(timing.value):.0e}",
+                duration(timing.warm),
+                duration(timing.compile),
+                cell(cost, timing.warm),
+            ]
+        )
+    return rows
 
 
 def burgers(tiny: bool) -> list:
@@ -155,7 +165,7 @@ def density() -> list:
 
 
 def others(report: Report) -> None:
-    rows = [asian(True)] if report.tiny else [density(), asian(False), burgers(False)]
+    rows = asian(True) if report.tiny else [density(), *asian(False), burgers(False)]
     report.write(
         "performance.md",
         "others",
