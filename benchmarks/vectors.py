@@ -10,7 +10,7 @@ import numpy as np
 import jaxchaos as jc
 
 from . import sampling
-from .harness import Report, against, duration, table
+from .harness import Report, against, duration, table, timed
 from .race import cell
 from .references import VECTORS, error
 
@@ -80,11 +80,10 @@ def one_path_noise(posed: sampling.Problem, steps: int) -> float:
 
 def ours(name: str, target: float) -> tuple[jc.Solution, float, float]:
     """The solution, the seconds of its search, and those of a repeat without the estimate."""
-    (sde, x0, args), marks = model(name), [time.perf_counter()]
+    (sde, x0, args), began = model(name), time.perf_counter()
     sol = jc.solve(sde, x0, VECTORS[name][0], args, method=jc.Auto(), max_error=target)
-    marks.append(time.perf_counter())
-    jc.solve(sde, x0, sol.ts, args, method=sol.method, max_error=None).mean.block_until_ready()
-    return sol, marks[1] - marks[0], time.perf_counter() - marks[1]
+    search, options = time.perf_counter() - began, {"method": sol.method, "max_error": None}
+    return sol, search, timed(lambda: jc.solve(sde, x0, sol.ts, args, **options).mean, 2).warm
 
 
 def run(report: Report) -> None:

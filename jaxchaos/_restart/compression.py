@@ -147,7 +147,12 @@ def _pair(skew: Numbers, size: int) -> tuple[Numbers, Numbers]:
 
 
 def _inside(
-    near: Numbers, far: Numbers, size: int, axis: Vectors, centre: Vectors, span: list[Array]
+    near: Numbers,
+    far: Numbers,
+    size: int,
+    axis: Vectors,
+    centre: Vectors,
+    span: tuple[Array, Array],
 ) -> tuple[Numbers, Numbers]:
     """The pair with another skewness where it would leave the range of all points.
 

@@ -144,6 +144,19 @@ def test_version(run):
     assert run("--version")[:2] == (0, f"jaxchaos {jc.__version__}\n")
 
 
+@pytest.mark.parametrize("flags", ["--help", "--version", "fit --help", "solve --drfit x"])
+def test_flags_are_read_without_jax(flags):
+    command = sys.executable, "-X", "importtime", "-m", "jaxchaos", *flags.split()
+    report = subprocess.run(command, capture_output=True, text=True).stderr
+    imported = re.findall(r"\| +(\w+)$", report, re.MULTILINE)
+    assert "typer" in imported and "jax" not in imported
+
+
+def test_the_help_lists_every_model(run):
+    names = *jc.models.names(), *jc.models.names(vector=True)
+    assert ", ".join(names) in " ".join(run("solve", "--help")[1].split())
+
+
 @pytest.mark.slow
 def test_the_cache_serves_new_values_and_may_be_damaged(tmp_path):
     def solve(sigma):

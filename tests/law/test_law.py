@@ -84,6 +84,18 @@ def test_asian_calls_and_the_marginals_of_a_vector():
     assert cdf[0, 0] == pytest.approx(lognormal(0.05, 0.5, 2, 2).cdf(2.5), abs=1e-4)
 
 
+def test_a_small_expansion_prices_the_asian_call_at_one_time_as_at_several():
+    rate, sigma, expiry, price = ASIAN[2]
+    sde = jc.SDE.from_equations(f"dx = {rate}*x*dt + {sigma}*x*dW\ndy = x*dt")
+    options = {"method": jc.Chaos(jc.IndexSet.full(3, 3), jc.Legendre()), "max_error": None}
+    one, several = (
+        jc.solve(sde, [2, 0], ts, **options).expect(lambda x: jnp.maximum(x[1] - 2, 0))[-1]
+        for ts in (expiry, [expiry / 2, expiry])
+    )
+    assert np.exp(-rate * expiry) * one == pytest.approx(price, rel=2e-4)
+    np.testing.assert_allclose(one, several, rtol=1e-10)
+
+
 def test_cev_calls():
     """From PyFENG's tests."""
     sol = jc.solve(jc.SDE.from_formulas("-0.05*x", "2*sqrt(x)"), 100, 1.2, method=jc.Restarted(16))

@@ -97,6 +97,14 @@ def test_auto_reaches_what_is_asked(optimised, name):
     np.testing.assert_allclose(sol.moment(4), model.fourth, rtol=2e-3)
 
 
+@pytest.mark.parametrize("name", MODELS)
+def test_auto_steps_back_to_few_segments_that_still_serve(name):
+    model, args, i = MODELS[name], np.array(MEMBERS[name], float), TIMES.index(1.0)
+    sol = jc.solve(FAMILY, model.x0, 1.0, args, method=jc.Auto(), max_error=1e-3)
+    assert error(sol.mean[0], sol.variance[0], model.mean[i], model.variance[i]) < 1e-3
+    assert sol.method.segments <= (2 if name in ("logistic", "hyperbolic") else 4)
+
+
 def test_autos_method_repeats_it_under_jit():
     model = MODELS["logistic"]
     sol = jc.solve(model.sde, 0.5, 1.0, method=jc.Auto(), max_error=1e-5)

@@ -62,6 +62,15 @@ def test_axes_keep_progress_and_gradients(capsys):
     np.testing.assert_allclose(gradient, 2 * sigma * x0**2 * np.exp(sigma**2), rtol=1e-5)
 
 
+def test_threads_keep_the_order_and_the_callers_precision(monkeypatch, float32):
+    monkeypatch.setattr("jaxchaos._solve.batch.cores", lambda: 3)
+    starts, args = np.linspace(1, 2, 200), {"mu": 0.1, "sigma": 0.2}
+    options = {"in_axes": (0, None), "method": jc.Restarted(2), "max_error": None}
+    sols = jc.solve_batch(GBM, starts, 1.0, args, **options)
+    assert sols.mean.dtype == np.float32
+    np.testing.assert_allclose(sols.mean[:, 0], starts * np.exp(0.1), rtol=1e-5)
+
+
 def test_a_batch_has_the_whole_law_and_warns():
     args = {"mu": jnp.zeros(4), "sigma": jnp.array([0.1, 0.2, 0.3, 1.5])}
     with pytest.warns(jc.AccuracyWarning, match="1 of 4 members"):

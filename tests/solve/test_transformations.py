@@ -185,9 +185,19 @@ def test_walls_and_edges_lower_for_cuda(float32):
     assert_portable(everything, {"k": 1.0})
 
 
+def test_a_name_may_first_be_used_under_jit():
+    code = (
+        "import jax, jaxchaos as jc; jax.config.update('jax_check_tracer_leaks', True);"
+        "mean = lambda x0: jc.solve(jc.models.brownian.sde, x0, 1, dict(mu=1, sigma=1)).mean;"
+        "jax.jit(mean).trace(0.0); assert set(jc.__all__) <= set(dir(jc))"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 def test_import_is_light_and_changes_no_setting():
     code = (
-        "import sys, jax; before = dict(jax.config.values); import jaxchaos;"
+        "import sys, jax; before = dict(jax.config.values); "
+        "from jaxchaos import fit_series, models, read_series, solve_batch;"
         "assert before.items() <= jax.config.values.items();"
         "assert not {'pandas', 'matplotlib', 'diffrax', 'optimistix'} & set(sys.modules)"
     )
