@@ -33,7 +33,7 @@ if _typing.TYPE_CHECKING:
     from ._solve.solve import solve
     from ._support.checks import AccuracyWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SDE",
