@@ -9,7 +9,10 @@ demo: .venv/.core
 
 # Tests mostly wait for the compiler. XLA's older code generator is the quicker, and with a worker
 # on each core it gains nothing from threads. The examples and the benchmarks run on the defaults.
-QUICK = --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
+# Newer versions of JAX lack that generator, and abort on its flag.
+HAS_OLDER = from jaxchaos._support.compilation import has_classic_emitters as has; exit(not has())
+OLDER = $(shell $(BIN)/python -c "$(HAS_OLDER)" && echo --xla_cpu_use_fusion_emitters=false)
+QUICK = $(OLDER) --xla_cpu_parallel_codegen_split_count=1
 PYTEST = XLA_FLAGS="$$XLA_FLAGS $(QUICK)" $(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples
 test: .venv/.test
 	$(PYTEST) -m "not slow"

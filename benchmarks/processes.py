@@ -33,7 +33,6 @@ sde = jc.SDE.from_formulas("-sin(x)", "s")
 jax.grad(lambda s: jc.solve(sde, 1, 1, {"s": s}).expect(lambda x: jax.nn.relu(x - 1))[0])(0.7)
 """
 BARE = "import jax.numpy; jax.numpy.ones(3).block_until_ready()"
-CLASSIC = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
 
 
 # A child starts with its parent's peak memory, so a small process stands between.
@@ -72,7 +71,6 @@ def jobs(folder: Path) -> Iterator[tuple[str, list[str], dict[str, str]]]:
     yield "the same with another parameter value", [*solve, "s=0.65"], cache
     yield "a first `solve` with all defaults, at 101 times", ["-c", PRELUDE + FIRST], {}
     yield "a first gradient of an `expect`", ["-c", PRELUDE + GRADIENT], {}
-    yield "the same with XLA's classic code generator", ["-c", PRELUDE + GRADIENT], CLASSIC
     yield "one solve of 435,897 coefficients (p = 5, k = 32)", ["-c", PRELUDE + LARGE], {}
     for size in 100_000, 1_000_000:
         label = f"`solve_batch`, {size:,} solves of 10 coefficients"

@@ -25,7 +25,7 @@ def compiled(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callab
 
     @functools.wraps(function)
     def call(*args: PyTree) -> T:
-        return (tuned if outermost() and _accepted() else nested)(*args)
+        return (tuned if outermost() and has_classic_emitters() else nested)(*args)
 
     return call
 
@@ -36,7 +36,7 @@ def outermost() -> bool:
 
 
 @functools.cache
-def _accepted() -> bool:
+def has_classic_emitters() -> bool:
     try:
         jax.jit(lambda: None, compiler_options=_OPTIONS)()
     except (RuntimeError, ValueError):
