@@ -28,7 +28,7 @@ _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "lt_to", "le_to"})
 _ROUNDINGS = frozenset({"floor", "ceil", "round", "convert_element_type"})
 _JUMPS = _COMPARISONS | _ROUNDINGS | {"sign", "rem", "argmax", "argmin"}
 _KINKS = frozenset({"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "sort"})
-_INNER = {"custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr"}
+_INNER = {"custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}
 # What a value depends on: the variable that is watched, or one whose value is not known.
 _WATCHED, _UNKNOWN = 1, 2
 
@@ -214,18 +214,25 @@ def _unfolded(
 
     if name in _INNER:
         inner = params[_INNER[name]]
-        return walk(ClosedJaxpr(inner, []) if isinstance(inner, Jaxpr) else inner, operands, rule)
+        closed = inner if isinstance(inner, ClosedJaxpr) else ClosedJaxpr(inner, [])
+        return walk(closed, operands, rule)
     if name == "cond":
         ends = [walk(branch, operands[1:], rule) for branch in params["branches"]]
         return [joined(jax.lax.select_n, [operands[0], *each]) for each in zip(*ends, strict=True)]
     if name != "scan" or not 0 < params["length"] <= MAX_UNROLLED:
         return None
-    fixed, carried = params["num_consts"], params["num_carry"]
+    body = params["jaxpr"]  # What is scanned over or stacked has one axis more than it has there.
+    fixed = _of_equal_rank(eqn.invars, body.in_avals)
+    fixed -= (carried := _of_equal_rank(eqn.outvars, body.out_avals))
     carry, rows, order = operands[fixed : fixed + carried], [], -1 if params["reverse"] else 1
     for i in range(params["length"])[::order]:
         row = [joined(lambda a, i=i: a[i], [a]) for a in operands[fixed + carried :]]
-        results = walk(params["jaxpr"], [*operands[:fixed], *carry, *row], rule)
+        results = walk(body, [*operands[:fixed], *carry, *row], rule)
         carry = results[:carried]
         rows.append(results[carried:])
     stacks = zip(*rows[::order], strict=True)
     return [*carry, *(joined(lambda *a: jnp.stack(a), each) for each in stacks)]
+
+
+def _of_equal_rank(outer: Inputs, inner: Inputs) -> int:
+    return sum(shape_of(a).ndim == shape_of(b).ndim for a, b in zip(outer, inner, strict=True))

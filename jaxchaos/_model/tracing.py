@@ -116,7 +116,8 @@ def _split(
     built = _BUILT.pop(key, None)
     if built is None:
         inputs = list(map(shape_of, constants)), *map(shape_of, traced.in_avals)
-        built = build(jax.make_jaxpr(rebuilt)(*inputs))
+        # Newer JAX keeps `searchsorted` and others whole until `lojax`, which hides their switches.
+        built = build(jax.jit(rebuilt).trace(*inputs).lojax.jaxpr)
     _BUILT[key] = built
     if len(_BUILT) > MAX_REMEMBERED:
         _BUILT.pop(next(iter(_BUILT)), None)
