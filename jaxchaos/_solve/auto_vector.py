@@ -69,7 +69,8 @@ def _offer(
             return COMPILATION + cost * max((USUAL_NOISE / target) ** 2 / FIRST_PATHS, 1), method
         return CELLS_UNTRIED.get(size, math.inf) + cost, method
     errors, least = list(map(worst_error, own)), min(map(worst_error, attempts))
-    if len(own) > 3 and min(errors[-3:]) > 0.8 * min(errors[:-3]):
+    futile = len(own) > 3 and min(errors[-3:]) > 0.8 * min(errors[:-3])
+    if futile and _to_divide(problem, own[-1]) == 1:
         return None
     sizes, growth = np.array(sizes_of(problem, own[-1].method)), _growth(problem, target, own[-1])
     stalled = kind is Restarted and len(own) > 1 and math.inf > errors[-1] > 0.7 * errors[-2]
@@ -105,7 +106,20 @@ def _growth(problem: InitialValueProblem, target: float, attempt: Attempt) -> np
         room = max(0.5 * target, 1.5 * points)  # Their noise shows in the steps' part too.
     if steps <= room:
         return np.array([1.0, max(more_cells, 2)])
-    return np.array([max(1.1 * (steps / room) ** (1 / 3), 1.3), more_cells])
+    more_steps = max(1.1 * (steps / room) ** (1 / 3), 1.3, _to_divide(problem, attempt))
+    return np.array([more_steps, more_cells])
+
+
+def _to_divide(problem: InitialValueProblem, attempt: Attempt) -> float:
+    """The growth of the segments that an early output needs, if the error is largest there.
+
+    It gains nothing until two segments lead to it, and little until there are a few.
+    """
+    if not isinstance(attempt.method, Restarted):
+        return 1
+    elapsed, worst = np.asarray(problem.elapsed), np.argmax(np.asarray(attempt.error))
+    before = attempt.method.segments * elapsed[worst] / elapsed[-1]
+    return max(2 / before, 2) if 0 < before < 3 else 1
 
 
 def _sampled_growth(bias: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -22,7 +22,8 @@ def judged(problem: InitialValueProblem, doubts: Doubts) -> Array:
         warn(
             f"The density misses the mean or variance by up to {np.nanmax(distortion):.0%}, as X "
             "does not rise steadily along any one Gaussian; beyond "
-            f"{FOLDED:.0%} it is NaN. Use Restarted with many segments, or else sample()."
+            f"{FOLDED:.0%} it is NaN. Use Restarted with many segments or Auto(statistic=...), or "
+            "else sample()."
         )
     if edge is not None and (edge > MISPLACED).any():
         scalar = len(problem.x0) == 1

@@ -32,6 +32,17 @@ def test_auto_solves_an_oscillator_with_two_wells(optimised, settled):
     assert settled.ok.all() and isinstance(settled.method, jc.Restarted)
 
 
+@pytest.mark.slow
+def test_auto_divides_the_time_before_an_early_output(optimised):
+    """Kubo's oscillator, whose x starts with a variance of third order in t."""
+    kubo = jc.SDE.from_equations("dx = -2*y*dt - y*dW/2\ndy = 2*x*dt + x*dW/2", stratonovich=True)
+    ts = np.array([0.08, 4])
+    sol = jc.solve(kubo, [1, 0], ts, method=jc.Auto(sample=False), max_error=1e-3)
+    mean, square = np.exp((2j - 0.125) * ts).real, (1 + np.exp((4j - 0.5) * ts).real) / 2
+    np.testing.assert_allclose(sol.variance[:, 0], square - mean**2, rtol=1e-3)
+    assert sol.ok.all()
+
+
 def test_the_marginals_and_samples_settle_at_boltzmanns_law(settled):
     x = np.linspace(-2.5, 2.5, 201)
     position = np.exp(2 * x**2 - x**4)
