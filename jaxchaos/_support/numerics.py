@@ -93,10 +93,11 @@ def once(x: Array) -> Array:
 def sums(first: Array, second: Array) -> tuple[Array, Array]:
     """Along the last axis. XLA gives a pair one CPU kernel, and each by itself three."""
     zeros, add = tuple(np.zeros(2, first.dtype)), functools.partial(jax.tree.map, jax.lax.add)
-    return jax.lax.reduce((first, second), zeros, add, [first.ndim - 1])
+    # A loop may drop the rule below, and JAX's own fails unless both or neither have a tangent.
+    return jax.lax.reduce(tuple(jnp.stack([first, second])), zeros, add, [first.ndim - 1])
 
 
-sums.defjvp(lambda arrays, tangents: (sums(*arrays), tuple(a.sum(-1) for a in tangents)))
+sums.defjvp(lambda arrays, slopes: jax.jvp(lambda a, b: (a.sum(-1), b.sum(-1)), arrays, slopes))
 
 
 @jax.custom_jvp

@@ -79,3 +79,18 @@ def test_a_derivative_that_a_few_paths_carry_is_nan(optimised):
     with warnings.catch_warnings(action="ignore", category=jc.AccuracyWarning):
         assert slopes[0] == pytest.approx(float((mean(0.301) - mean(0.299))[0]) / 0.002, rel=1e-3)
     assert np.isnan(slopes[1])
+
+
+@pytest.mark.slow
+def test_a_mixed_derivative_through_a_loop_whose_first_does_not_reach_the_solve():
+    sde, options = jc.SDE(lambda t, x, a: -x, lambda t, x, a: a), {"method": jc.Restarted(4)}
+
+    def total(sigma, growth):
+        def add(carry, t):
+            sol = jc.solve(sde, 1.0, t, sigma, max_error=None, **options)
+            return carry * growth + sol.variance[0], None
+
+        return jax.lax.scan(add, 0.0, jnp.ones(2))[0]
+
+    mixed = jax.jacfwd(jax.grad(total, 1), 0)(0.5, 2.0)
+    np.testing.assert_allclose(mixed, 0.5 * (1 - np.exp(-2)), rtol=1e-5)
