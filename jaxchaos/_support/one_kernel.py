@@ -85,7 +85,8 @@ def _with_derivatives_of(usual: Callable[..., T], special: Callable[..., T]) -> 
             lambda a: usual(*perturbed.inputs(a)), (perturbed.values,), (perturbed.tangents,)
         )
 
-    return with_jvp(special, rule)
+    # The derivative of a caller's loop may drop the outer rule, but does not look inside this call.
+    return with_jvp(xla_metadata_call(with_jvp(special, rule)), rule)
 
 
 def _operations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

@@ -92,5 +92,5 @@ def test_a_mixed_derivative_through_a_loop_whose_first_does_not_reach_the_solve(
 
         return jax.lax.scan(add, 0.0, jnp.ones(2))[0]
 
-    mixed = jax.jacfwd(jax.grad(total, 1), 0)(0.5, 2.0)
+    mixed = jax.grad(jax.grad(total, 1), 0)(0.5, 2.0)
     np.testing.assert_allclose(mixed, 0.5 * (1 - np.exp(-2)), rtol=1e-5)
