@@ -1,6 +1,8 @@
 """What one expansion knows beyond the law at each time."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +12,39 @@ from jaxtyping import Array, Float
 from .._expansion import multi_indices as mi
 from .._expansion.hermite import psi
 from .._law.law import Law
+from .._law.stacked import finite
 from .._model.problem import InitialValueProblem, Status
 from .._model.sde import SDE
 from .._model.traced_model import TracedModel
 from .._model.tracing import trace
-from .._support.derivatives import nan_where
+from .._support.compilation import compiled
+from .._support.derivatives import nan_derivative, nan_where
 from .._support.numerics import einsum, safe_divide, safe_sqrt
 from .._support.types import State, Time
 from .chaos import Chaos
 
 Gaussians = Float[Array, "points columns"]
+
+
+@functools.partial(compiled, static=(0,))
+def guarded(
+    function: Callable[..., Array],
+    method: Chaos,
+    problem: InitialValueProblem,
+    law: Law,
+    *query: Array,
+) -> Array:
+    """One of the functions below, which is NaN after a failure.
+
+    The basis is stretched along with a jump in time, so derivatives that move one are NaN too.
+    """
+    law, failed = jax.vmap(finite)(law)
+    result = function(method, problem, law, *query)
+    if problem.times_vary and problem.model.structure.reads_time:
+        clock = problem.scanned().clock.following(problem.model, smooth=True)
+        if clock.jumps is not None and clock.moves is not None:
+            result += nan_derivative(clock.moves, clock.jumps.ends[1] < 1).sum()
+    return nan_where(result, failed.any())
 
 
 def coefficients(

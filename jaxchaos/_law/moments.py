@@ -10,13 +10,26 @@ from jaxtyping import Array, Float
 from .._expansion import quadrature
 from .._expansion.hermite import Product, product, sums
 from .._expansion.index_set import IndexSet
-from .._support.numerics import einsum
+from .._support.compilation import compiled
+from .._support.derivatives import nan_where, replace_where, tangent_only
+from .._support.numerics import einsum, safe_sqrt
 from .cloud import Cloud
 from .conditionals import raw_conditionals
 from .law import Law
 
 MAX_GAUSS_ENTRIES = 4_000_000  # points × coefficients
 MAX_PRODUCT_ENTRIES = 3_000_000
+
+
+@compiled
+def std(variance: Array) -> Array:
+    """The slope at 0 is infinite. It is given as merely huge, so that its product with 0 is 0."""
+    failed = jnp.isnan(variance)
+    variance = replace_where(variance, failed, jnp.ones_like(variance))
+    huge = jnp.finfo(variance.dtype).tiny ** -0.5
+    return nan_where(
+        safe_sqrt(variance) + jnp.where(variance == 0, huge * tangent_only(variance), 0), failed
+    )
 
 
 def moment(law: Law | Cloud, n: int) -> Float[Array, " d"]:

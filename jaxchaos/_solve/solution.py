@@ -19,13 +19,10 @@ from .._law.cloud import Cloud, Parts
 from .._law.forms import Forms
 from .._law.law import Law
 from .._law.method import AbstractMethod
-from .._law.stacked import each_time, finite, flattened
+from .._law.stacked import each_time, flattened
 from .._model.arrays import real_array
 from .._model.problem import InitialValueProblem
 from .._support.checks import AccuracyWarning, concrete_value, is_concrete, whole_number
-from .._support.compilation import compiled
-from .._support.derivatives import nan_derivative, nan_where, replace_where, tangent_only
-from .._support.numerics import safe_sqrt
 from .._support.types import AnyArray
 from .comparisons import Comparison, checked_statistic, comparisons, error_parts
 from .doubts import judge_rates, judged
@@ -75,7 +72,7 @@ class Solution(eqx.Module):
     @property
     def std(self) -> Float[Array, "..."]:
         """The standard deviation of each component."""
-        return _std(self.variance)
+        return moments.std(self.variance)
 
     @property
     def covariance(self) -> Float[Array, "..."]:
@@ -324,7 +321,7 @@ class Solution(eqx.Module):
 
     def _of_members(self, function: Callable[..., Array], *query: Array) -> Array:
         own = self._expanded(function.__name__)
-        return own._over_members(lambda *each: _of_expansion(function, own.method, *each, *query))
+        return own._over_members(lambda *each: paths.guarded(function, own.method, *each, *query))
 
     def _for_gaussians(
         self, function: Callable[..., Array], xi: ArrayLike, shape: tuple[int, ...]
@@ -341,40 +338,11 @@ class Solution(eqx.Module):
         )
 
 
-@functools.partial(compiled, static=(0,))
-def _of_expansion(
-    function: Callable[..., Array],
-    method: Chaos,
-    problem: InitialValueProblem,
-    law: Law,
-    *query: Array,
-) -> Array:
-    """The basis is stretched along with a jump in time, so derivatives that move one are NaN."""
-    law, failed = jax.vmap(finite)(law)
-    result = function(method, problem, law, *query)
-    if problem.times_vary and problem.model.structure.reads_time:
-        clock = problem.scanned().clock.following(problem.model, smooth=True)
-        if clock.jumps is not None and clock.moves is not None:
-            result += nan_derivative(clock.moves, clock.jumps.ends[1] < 1).sum()
-    return nan_where(result, failed.any())
-
-
 @jax.jit
 def _times(factors: Float[Array, " laws"], values: PyTree) -> PyTree:
     """A value need not be defined where its factor is 0."""
     product = jax.vmap(lambda factor, a: factor * jnp.where((factor == 0) & jnp.isnan(a), 0, a))
     return jax.tree.map(functools.partial(product, factors), values)
-
-
-@compiled
-def _std(variance: Array) -> Array:
-    """The slope at 0 is infinite. It is given as merely huge, so that its product with 0 is 0."""
-    failed = jnp.isnan(variance)
-    variance = replace_where(variance, failed, jnp.ones_like(variance))
-    huge = jnp.finfo(variance.dtype).tiny ** -0.5
-    return nan_where(
-        safe_sqrt(variance) + jnp.where(variance == 0, huge * tangent_only(variance), 0), failed
-    )
 
 
 @functools.cache
