@@ -69,7 +69,8 @@ def chebyshev(name: str, t1: float) -> Iterator[tuple[float, float]]:
     """Seconds and error on ever more points, until it is within 1e-5."""
     posed = problem(name, t1)
     for size in 8, 12, 16, 20, 24, 32, 48, 64, 96, 128, 192, 256:
-        timing = timed(kolmogorov.solver(posed, INTERVALS[name][t1 > 1], size), 0.02)
+        # BLAS's threads stall for 0.1 s now and then, so the median needs a whole second.
+        timing = timed(kolmogorov.solver(posed, INTERVALS[name][t1 > 1], size), 1.0)
         yield timing.warm, posed.error(timing.value)
         if posed.error(timing.value) < 1e-5:
             return
