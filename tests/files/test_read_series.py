@@ -268,7 +268,7 @@ def test_path_that_is_no_table(tmp_path):
 
 
 def test_long_file_is_read_exactly(read):
-    times = np.datetime64("2001-01-01T00:00") + np.arange(150_000) * 60
+    times = np.datetime64("2001-01-01T00:00") + np.arange(150_000) * np.timedelta64(60, "m")
     values = np.random.default_rng(0).normal(size=len(times))
     series = read("\n".join(f"{t},{x!r}" for t, x in zip(times, values.tolist(), strict=True)))
     np.testing.assert_array_equal(series.xs, values)

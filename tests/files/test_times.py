@@ -212,7 +212,8 @@ def grid(names, separator=",", total=True):
 
 def check_monthly(series, values, first=(2031, 1)):
     start = np.datetime64(datetime.date(*first, 1), "M")
-    days = (start + np.arange(len(values))).astype("datetime64[D]").astype(int)
+    months = start + np.arange(len(values)) * np.timedelta64(1, "M")
+    days = months.astype("datetime64[D]").astype(int)
     np.testing.assert_allclose(series.ts * 365.25, days - days[0])
     assert series.xs.tolist() == list(values)
 
