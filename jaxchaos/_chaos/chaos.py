@@ -136,7 +136,7 @@ class Chaos(AbstractMethod):
         elif self.tail and "diffusion" in structure.timed and not is_concrete(problem.model):
             outcome = tail.with_timed_diffusion(plan.propagator, problem, outcome)
         if not is_concrete(problem):
-            outcome = nan_across_jumps(outcome, problem, "drift", "diffusion")
+            outcome = nan_across_jumps(outcome, problem, followed=False)
         if max_error is None:
             return Attempt(outcome, None, self)
         problem, work = problem.for_check(), (structure.size * structure.noises) ** 2

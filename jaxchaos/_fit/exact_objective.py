@@ -43,7 +43,7 @@ class ExactLikelihood:
         self.parameters, self.first = problem.parameters, problem.model(problem.parameters.start)
         self.steps, self.ends, self.label = problem.series.steps()
         self.every = np.arange(len(self.ends))
-        self.jumps = bool(reaches_jumps(("drift", "diffusion"), self.first, *self.steps.extents()))
+        self.jumps = bool(reaches_jumps(self.first, *self.steps.extents()))
 
     def model(self, vector: AnyArray) -> TracedModel:
         return self.first.with_args(jax.tree.leaves(self.parameters.template(vector)))

@@ -13,7 +13,8 @@ import numpy as np
 
 from .._likelihood import resolution
 from .._likelihood.levels import ONE_CELL, levels_of
-from .._likelihood.missed import reaches_jumps, unfollowed
+from .._likelihood.missed import reaches_jumps
+from .._restart.crossing import follows_jumps
 from .._likelihood.observed import is_linear
 from .._likelihood.possible import check_densities, check_start
 from .._likelihood.resolution import Setting, filtered
@@ -97,7 +98,7 @@ def maximise(problem: SeriesProblem, optimiser: Optimiser, steps: int, show: Sho
     law = filtered(model, own.intervals, fine.setting)
     doubts = resolution.doubts(own.first.structure, fine, series, own.ends)
     states = own.intervals.t, own.intervals.dt, law.mean, law.std
-    if reaches_jumps(unfollowed(model.structure), model, *states):
+    if reaches_jumps(model, *states, follows_jumps(model)):
         doubts.append(MISSED_JUMP)
     total, below = float(np.sum(fine.logs)), np.asarray(law.below)[own.ends]
     ending = setting, plane, fine.setting, own.states(found.point.vector, law)

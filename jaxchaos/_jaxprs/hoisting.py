@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike
 
 from .._support.types import AnyArray
 from .custom_rules import apply_differentiably, derivative_of
-from .interpreter import CALLS, Atom, Value
+from .interpreter import CALLS, Atom, Value, called
 
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
 
@@ -129,7 +129,7 @@ def _remembered(closed: ClosedJaxpr) -> Hoisted:
 def _opened(eqn: JaxprEqn) -> Sequence[ClosedJaxpr]:
     """The jaxprs within an operation whose numbers are hoisted too."""
     if eqn.primitive.name in CALLS:
-        return [eqn.params["jaxpr"]]
+        return [called(eqn)]
     if eqn.primitive.name == "cond" and not eqn.params.get("branches_platforms"):
         return eqn.params["branches"]
     return ()

@@ -12,11 +12,12 @@ Value: TypeAlias = Any
 Atom: TypeAlias = Var | Literal
 Rule = Callable[[JaxprEqn, list[Value]], Sequence[Value]]
 
-CALLS = frozenset({"jit", "pjit"})
+# Operations that only call a jaxpr, and the parameter that holds it. `remat2` is `checkpoint`.
+CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 
 
 def walk(closed: ClosedJaxpr, inputs: Sequence[Value], rule: Rule) -> list[Value]:
-    """Run a jaxpr with `rule` in place of each operation, inside nested `jit`s too."""
+    """Run a jaxpr with `rule` in place of each operation, inside nested calls too."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
 
@@ -26,11 +27,17 @@ def walk(closed: ClosedJaxpr, inputs: Sequence[Value], rule: Rule) -> list[Value
     for eqn in jaxpr.eqns:
         operands = [read(atom) for atom in eqn.invars]
         if eqn.primitive.name in CALLS:
-            results = walk(eqn.params["jaxpr"], operands, rule)
+            results = walk(called(eqn), operands, rule)
         else:
             results = rule(eqn, operands)
         values.update(zip(eqn.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def called(eqn: JaxprEqn) -> ClosedJaxpr:
+    """The jaxpr that one of the `CALLS` runs."""
+    inner = eqn.params[CALLS[eqn.primitive.name]]
+    return inner if isinstance(inner, ClosedJaxpr) else ClosedJaxpr(inner, [])
 
 
 def apply(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Value]:

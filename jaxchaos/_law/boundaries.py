@@ -49,7 +49,7 @@ def boundary_terms(
             terms = zero_valued(functools.partial(_in_one_state, f), like, forms, x, *constants)
         elif f.switches.size:
             terms = zero_valued(functools.partial(_in_several, f), like, masses, x, *constants)
-        if not f.switches.hidden:
+        if not f.switches.opaque:
             return terms
         moving = [*constants, *([x] if x.shape[-1] > 1 else [])]
         nans = sum(nan_derivative(a).sum() for a in moving if a.dtype.kind == "f")

@@ -57,7 +57,7 @@ def expect(f: Callable[[Array], PyTree], forms: Forms) -> tuple[PyTree, Doubts]:
     # A scalar state's points are fixed, so only what f reads can move a boundary.
     moving = not is_concrete(traced.consts, laws if size > 1 else None)
     function, constants = split_function(traced)
-    pieces = function.switches.size or function.switches.hidden
+    pieces = function.switches.size or function.switches.opaque
     if scattered and pieces and len(read := components_read(traced)) == 1:
         # Across a kink, a component's smooth law is more exact than the points.
         table = forms.table if forms.component in read else None

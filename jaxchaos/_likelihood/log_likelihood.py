@@ -181,6 +181,6 @@ def _resolve(
     fine = (plan.errors <= DOUBTFUL + refinement.SHARE * np.abs(plan.values)).all()
     # At a jump in x substeps gain little, and the errors of many steps add up.
     rough = refinement.total_error(plan) > 2 * DOUBTFUL
-    if not fine or (rough and reaches_jumps(("drift", "diffusion"), model, *steps.extents())):
+    if not fine or (rough and reaches_jumps(model, *steps.extents())):
         warn(refinement.advice(plan, label))
     return plan.groups(), plan.values

@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._model.breaks import find_breaks
 from .._model.clock import Clock
-from .._model.state_jumps import reaches_jump
-from .._model.traced_model import Name, Structure, TracedModel
-from .._restart.crossing import MAX_FOLLOWED
-from .._support.derivatives import Probe, nan_derivative, nan_derivative_in, zero_valued
+from .._model.state_jumps import Search, nan_at_breaks, reaches_jump, searches
+from .._model.traced_model import TracedModel
+from .._restart.crossing import follows_jumps
+from .._support.derivatives import Probe, nan_derivative, zero_valued
 from .._support.numerics import safe_norm
 from .._support.types import AnyArray
 from .kalman import varies
@@ -37,39 +37,34 @@ def _moves(_: Probe, model: TracedModel, start: Array, length: Array) -> Float[A
     return nan_derivative(clock.moves[1:], clock.jumps.ends[1:] < 1).sum()
 
 
-def unfollowed(structure: Structure) -> tuple[Name, ...]:
-    """The functions that may have a jump in x which the short step's derivatives miss."""
-    most: dict[Name, int] = {"drift": MAX_FOLLOWED, "diffusion": 0}
-    return tuple(name for name in most if structure.possible_jumps(name) > most[name])
-
-
 def crossed_jumps(
     model: TracedModel, t: Times, dt: Times, x: States, spread: States
 ) -> Float[Array, " step"] | float:
-    """0, with NaN derivatives if the steps reach such a jump."""
-    if not unfollowed(model.structure):
+    """0, with NaN derivatives if the steps reach a break in x that the short step misses."""
+    if not searches(model, follows_jumps(model)):
         return 0.0
     return zero_valued(_crossings, jnp.asarray(t), model, *map(jnp.asarray, (t, dt, x, spread)))
 
 
 def _crossings(probe: Probe, model: TracedModel, t: Array, *rest: Array) -> Float[Array, " step"]:
-    inputs = model, t, *rest
-    reached = reaches_jumps(unfollowed(model.structure), *jax.lax.stop_gradient(inputs))
-    return nan_derivative_in(inputs, probe, t, jnp.broadcast_to(reached, t.shape))
+    inputs, wanted = (model, t, *rest), searches(model, follows_jumps(model))
+    return nan_at_breaks(wanted, _region(*jax.lax.stop_gradient(inputs)), inputs, probe, t)
 
 
 def reaches_jumps(
-    names: tuple[Name, ...], model: TracedModel, t: Times, dt: Times, x: States, spread: States
+    model: TracedModel, t: Times, dt: Times, x: States, spread: States, followed: bool = False
 ) -> Bool[Array, ""] | bool:
-    """Whether steps from about `x`, give or take `spread`, reach a jump of these functions."""
-    broken = tuple(filter(model.structure.possible_jumps, names))
-    return _reaches(broken, model, t, dt, x, spread) if broken else False
+    """Whether steps from about `x`, give or take `spread`, reach a jump that is not `followed`."""
+    wanted = tuple(search for search in searches(model, followed) if search.order == 1)
+    return _reaches(wanted, model, t, dt, x, spread) if wanted else False
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _reaches(
-    names: tuple[Name, ...], model: TracedModel, t: Array, dt: Array, x: Array, spread: Array
-) -> Bool[Array, ""]:
+def _reaches(wanted: tuple[Search, ...], model: TracedModel, *steps: Array) -> Bool[Array, ""]:
+    _, *box = _region(model, *steps)
+    return jnp.stack([reaches_jump(model, search, *box) for search in wanted]).any()
+
+
+def _region(model: TracedModel, t: Array, dt: Array, x: Array, spread: Array) -> tuple:
     noise = safe_norm(jax.vmap(model.diffusion)(t, x), 2) * jnp.sqrt(dt)[:, None]
-    scales = REACH * (noise + spread)
-    return jnp.stack([reaches_jump(model, name, t, x, scales) for name in names]).any()
+    return model, t, x, REACH * (noise + spread)

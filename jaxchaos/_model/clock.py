@@ -43,15 +43,14 @@ class Clock(NamedTuple):
         if self.breaks is None:
             return self
         switches, jumps = model.structure.switches, self.jumps
-        nans = nan_derivative(jnp.stack([self.t0, self.horizon]), switches.hidden).sum()
         if jumps is None:
-            return self._replace(horizon=self.horizon + nans, nans=nans)
+            return self
         u, brackets = jumps.ends[1:-1], (jumps.last[:-1], jumps.first[1:])
         values = switches.relevant(model.values)
         moves = zero_valued(functools.partial(_moves, switches), u, *brackets, *values)
         moves = jnp.concatenate([tangent_only(self.t0)[None], moves, moves[:1]])
         moves = jnp.where(jumps.ends < 1, moves, tangent_only(self.t0) + tangent_only(self.horizon))
-        nans += nan_derivative(moves, jumps.incomplete | unsure).sum()
+        nans = nan_derivative(moves, jumps.incomplete | unsure).sum()
         return self._replace(moves=moves.at[1:].add(nans), nans=nans, smooth=jnp.asarray(smooth))
 
     def piece(self, u: Time) -> Array:

@@ -228,7 +228,14 @@ def traced_model(
         weak = is_array(leaf) and getattr(leaf, "weak_type", False) and leaf.dtype.kind == "f"
         return cast(leaf, dtype) if weak else leaf
 
-    return trace(sde, jax.tree.map(typed, args), state_shape, dtype, more)
+    model = trace(sde, jax.tree.map(typed, args), state_shape, dtype, more)
+    if model.structure.reads_time and (opaque := model.structure.switches.opaque):
+        raise ValueError(
+            f"The model passes t through {opaque}, in which its jumps and pulses cannot be found. "
+            "Tabulate that function of time and read it with jnp.interp, or write it with array "
+            "operations or a loop of a fixed length."
+        )
+    return model
 
 
 def _parameter(leaf: PyTree) -> PyTree:

@@ -1,16 +1,29 @@
-"""Where the drift or the diffusion jumps as the state moves."""
+"""Where the drift or the diffusion jumps as the state moves.
+
+`nearest_jump` follows one known switch. `reaches_jump` needs to know none: it searches the values
+of the function, so it also sees a jump that a quotient, a loop or a callback makes.
+"""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jaxprs.switches import evaluate
-from .._support.numerics import safe_divide
+from .._support.derivatives import nan_derivative, probed_sum
+from .._support.numerics import added, safe_divide
 from .._support.types import State, Time
 from .traced_model import Name, TracedModel
+
+# The search runs along so many lines through a vector's range, each cut into so many cells, at so
+# many times. More would find smaller regions and closer pairs of jumps, at the cost of a gradient.
+LINES, CELLS, TIMES = 16, 127, 8
+
+T = TypeVar("T")
 
 
 class Jump(NamedTuple):
@@ -54,21 +67,111 @@ def nearest_jump(
     return Jump(value, normal, jnp.where(real & first, rise, 0))
 
 
+class Search(NamedTuple):
+    """A kind of break that a method's derivatives would miss."""
+
+    name: Name
+    order: int  # 1 for a jump of the function. 2 for a jump of its slope, which is a kink.
+    followed: bool = False  # Whether the method follows those at known switches.
+
+
+def searches(model: TracedModel, followed: bool) -> tuple[Search, ...]:
+    """Those that the model's operations call for. `followed` is said of the drift's jumps."""
+    kinds = (("drift", followed), ("diffusion", False))
+    return tuple(
+        Search(name, order, is_followed and order == 1)
+        for name, is_followed in kinds
+        for order in (1, 2)
+        if order >= model.structure.first_broken_derivative(name, is_followed)
+    )
+
+
+def nan_at_breaks(
+    wanted: tuple[Search, ...], region: tuple, inputs: PyTree, probe: PyTree, like: T
+) -> T:
+    """Zeros like `like`, whose derivatives in the probed inputs are NaN where a break spoils them.
+
+    `region` holds the model, the times, the states and the scales of `reaches_jump`.
+    """
+    model, *box = region
+    total = probed_sum(inputs, probe)
+
+    def marked(zero: Array) -> Array:
+        spread = jnp.broadcast_to(total, zero.shape).astype(zero.dtype)
+        return added(nan_derivative(spread, *pair) for pair in found)
+
+    found = [(reaches_jump(model, search, *box), search.order) for search in wanted]
+    return jax.tree.map(marked, like)
+
+
 def reaches_jump(
     model: TracedModel,
-    name: Name,
+    search: Search,
     ts: Float[Array, " n"],
     xs: Float[Array, "n d"],
     scales: Float[Array, "n d"],
 ) -> Bool[Array, ""]:
-    """Whether the function jumps within its scale of any of these states."""
+    """Whether there is such a break in the box that holds these states, give or take the scales."""
+    model, ts, xs, scales = jax.lax.stop_gradient((model, ts, xs, scales))
+    low, high = (xs - scales).min(axis=0), (xs + scales).max(axis=0)
+    starts, ends = (low[None] + (high - low)[None] * a.astype(xs.dtype) for a in _lines(len(low)))
+    count = TIMES if search.name in model.structure.timed else 1
+    times = jnp.linspace(ts.min(), ts.max(), count, dtype=xs.dtype)
+    rows = jnp.repeat(times, len(starts)), *(jnp.tile(a, (count, 1)) for a in (starts, ends))
+    return jax.lax.map(lambda row: _on_line(model, search, *row), rows).any()
 
-    def near(number: Array, t: Time, x: State, scale: State) -> Array:
-        jump = nearest_jump(model, name, number, t, scale, x)
-        reach = jnp.sum(jnp.abs(jump.normal) * scale)
-        return (jump.rise != 0).any() & (jnp.abs(jump.margin) <= reach)
 
-    def of_switch(number: Array) -> Array:
-        return jax.vmap(functools.partial(near, number))(ts, xs, scales).any()
+def _lines(size: int) -> Float[np.ndarray, "2 lines d"]:
+    """Their ends in the unit box: diagonals, which any plane through it meets, and chords."""
+    if size == 1:
+        return np.array([[[0.0]], [[1.0]]])
+    rng = np.random.default_rng(0)
+    corners = rng.integers(2, size=(LINES // 2, size))
+    corners[:, :3] = (np.arange(LINES // 2)[:, None] >> np.arange(min(size, 3))) % 2
+    chords = rng.uniform(-0.2, 1.2, (2, LINES // 2, size)).clip(0, 1)
+    return np.concatenate([np.stack([corners, 1 - corners]), chords], axis=1)
 
-    return jax.lax.map(of_switch, jnp.arange(model.structure.possible_jumps(name))).any()
+
+def _on_line(model: TracedModel, search: Search, t: Time, start: State, end: State) -> Array:
+    """Each cell is bisected down to its roughest place. A rise that is left there is a jump."""
+    structure, eps = model.structure, jnp.finfo(t.dtype).eps
+
+    def over(function: Callable[[State], Array]) -> Callable[[Array], Array]:
+        return jax.vmap(jax.vmap(lambda s: function(start + s * (end - start))))
+
+    def value(x: State) -> Array:
+        function = functools.partial(getattr(model, search.name), t)
+        entries = function(x) if search.order == 1 else jax.jvp(function, (x,), (end - start,))[1]
+        return jnp.nan_to_num(entries.ravel(), posinf=0, neginf=0)
+
+    def piece(x: State) -> Array:
+        switches = structure.state_switches(search.name)
+        return switches.piece([*model.values, t], x.reshape(structure.state_shape))
+
+    # The cells come twice. The second set goes to the first known switch that flips in it.
+    low = jnp.tile(jnp.arange(CELLS, dtype=t.dtype) / CELLS, 2)
+    by_switch, quarters = np.arange(2 * CELLS) >= CELLS, np.linspace(0, 1, 5, dtype=t.dtype)
+
+    def halve(low: Array, width: Array) -> tuple[Array, None]:
+        places = low[None] + width * quarters[:, None]
+        bends = jnp.abs(jnp.diff(over(value)(places), 2, axis=0)).max(axis=2)
+        flips = jnp.not_equal(*over(piece)(places[:3:2]))
+        return jnp.where(jnp.where(by_switch, flips, bends[0] > bends[2]), low, places[2]), None
+
+    widths = 0.5 ** np.arange(int(-0.6 * np.log2(eps)) - 4, dtype=t.dtype) / CELLS
+    low = jax.lax.scan(halve, low, widths)[0]
+    digits = safe_divide(jnp.maximum(abs(start), abs(end)), abs(end - start)).max()
+    gap = widths[-1] + 16 * eps * digits
+    sides = low[None] + gap * np.array([[-1], [1], [-16], [16]], t.dtype)
+    below, above, far_below, far_above = values = over(value)(sides)
+    # Across a kink the rise grows with the gap, and at a pole it shrinks.
+    rise, far = jnp.abs(above - below), jnp.abs(far_above - far_below)
+    least = eps**0.5 * jnp.median(jnp.abs(values[0]), axis=0, keepdims=True) + 0.9 * far
+    real = ((rise > least) & (rise < 1.5 * far)).any(axis=1)
+    real &= over(functools.partial(model.defined, t))(sides).all(axis=0)
+    if search.followed:
+        real &= jnp.equal(*over(piece)(sides[:2]))
+    if search.order == 2:  # No path crosses a kink beyond which a noise is off, as in max(v, 0).
+        noisy = over(lambda x: (model.diffusion(t, x) != 0).any(axis=1))(sides[:2])
+        real &= (noisy.all(axis=0) == noisy.any(axis=(0, 1))[None]).all(axis=1)
+    return real.any()

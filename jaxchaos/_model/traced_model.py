@@ -77,10 +77,25 @@ class Structure:
         return self._state_switches[name]
 
     def possible_jumps(self, name: Name) -> int:
-        """How many switches in x the function has, unless all are kinks."""
-        if degree(self.jaxprs[name]) < math.inf or not self.state_switches(name).may_jump:
+        """How many switches in x the function has, unless none of them jumps by itself."""
+        if degree(self.jaxprs[name]) < math.inf or not self.state_switches(name).jumps:
             return 0
         return self.state_switches(name).size
+
+    def first_broken_derivative(self, name: Name, followed: bool = False) -> float:
+        """The lowest order of a derivative that may have to count what crosses a switch in x.
+
+        It is 1 for a jump, 2 for a kink and infinite for a smooth function. With `followed`, the
+        method itself counts what crosses a known jump.
+        """
+        order = math.inf
+        if degree(self.jaxprs[name]) == math.inf:
+            own = self.state_switches(name)
+            jumps = own.opaque or own.singular or (own.jumps and not followed)
+            order = 1 if jumps else 2 if own.size else math.inf
+        if name == "drift" and self.stratonovich:  # Itô's drift holds the slope of σ.
+            return min(order, max(self.first_broken_derivative("diffusion") - 1, 1))
+        return order
 
     @property
     def highest_degree(self) -> float:

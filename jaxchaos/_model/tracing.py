@@ -78,7 +78,7 @@ class Function:
     def __init__(self, closed: ClosedJaxpr):
         self.closed = closed
         inputs = list(map(shape_of, closed.in_avals))
-        self.switches = find_switches([closed], inputs, inputs[-1].dtype, kinks=True)
+        self.switches = find_switches([closed], inputs, inputs[-1].dtype)
 
     def __call__(self, constants: Sequence[Array], x: Array) -> list[Array]:
         return jaxpr_as_fun(self.closed)(*constants, x)

@@ -84,6 +84,7 @@ def march(
         """The nodes at the end, and if asked for the earlier ones."""
 
         def advance(turn: Array, state: tuple[Nodes, Nodes | None]) -> tuple[Nodes, Nodes | None]:
+            turn = jnp.asarray(turn)  # Without `jit` a loop counts in Python.
             level = (turn >= steps).astype(jnp.int32)
             count, index = (1 + level) * steps, turn - level * steps
             length, number = duration / count.astype(dtype), segment * count + index

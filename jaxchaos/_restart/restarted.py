@@ -76,19 +76,12 @@ class Restarted(AbstractMethod):
         self.order = whole_number("order", order, 2)
         default = next(n for most, n in SCALAR_CELLS if self.segments <= most)
         self.cells = default if cells is None else whole_number("cells", cells, 2)
-        self._given = None if self.cells == default else self.cells
+        self._given = None if cells is None else self.cells
         if self.segments > MAX_SEGMENTS or self.order > MAX_ORDER or self.cells > MAX_CELLS:
             raise ValueError(
                 f"{self!r} is too large: the limits are {MAX_SEGMENTS:,} segments, order "
                 f"{MAX_ORDER} and {MAX_CELLS:,} cells."
             )
-
-    @classmethod
-    def _exactly(cls, segments: int, order: int, cells: int) -> "Restarted":
-        """With these cells for any problem, also if they are the default of a scalar state."""
-        method = cls(segments, order=order, cells=cells)
-        method._given = cells
-        return method
 
     def _arguments(self) -> dict[str, object]:
         given = {

@@ -44,8 +44,8 @@ def with_checked_derivatives(
 ) -> Outcome:
     """The same values. Without a `max_error`, only the stability of a step is checked."""
     check = functools.partial(_nan_where_unresolved, segments, steps)
-    missed = ("diffusion",) if follows_jumps(problem.model) else ("drift", "diffusion")
-    return nan_across_jumps(with_slopes(outcome, check, problem, max_error), problem, *missed)
+    outcome = with_slopes(outcome, check, problem, max_error)
+    return nan_across_jumps(outcome, problem, follows_jumps(problem.model))
 
 
 def missed_in_time(

@@ -26,7 +26,6 @@ from .attempts import (
 from .auto_chaos import (
     MANY_STEPS,
     MAX_EXPANSIONS,
-    MAX_SECONDS,
     completed_expansions,
     expansions,
     most_coefficients,
@@ -269,5 +268,5 @@ def _why_stopped(problem: InitialValueProblem, attempts: list[Attempt]) -> str:
         return "This is the best that Auto found: refining no longer lowers the error."
     return (
         f"This is the best that Auto found within its budget of at most {MAX_EXPANSIONS} "
-        f"expansions of {most_coefficients(problem):,} coefficients in {MAX_SECONDS} s."
+        f"expansions of {most_coefficients(problem):,} coefficients."
     )

@@ -3,7 +3,6 @@
 import copy
 import itertools
 import math
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,7 +17,6 @@ from .._model.stiffness import STIFF
 from .attempts import failed, is_rounding, stiffness_seen, worst_error
 
 MAX_EXPANSIONS = 8
-MAX_SECONDS = 30  # No expansion is begun after this long.
 MAX_MODES = 1024
 # Coefficients, by the highest degree of the model; for a state of 8 components or fewer.
 MAX_AFFINE, MAX_NONLINEAR = 100_000, 1_500
@@ -35,10 +33,10 @@ def expansions(
     gaussian = structure.gaussian
     start = default_method(structure).indices
     order, modes, tried = start.order, start.modes, []
-    began, steps = time.monotonic(), MAX_STEPS
+    steps = MAX_STEPS
     for _ in range(MAX_EXPANSIONS):
         indices = _within(order, modes, structure.noises, limit)
-        if indices is None or indices in tried or time.monotonic() - began > MAX_SECONDS:
+        if indices is None or indices in tried:
             return
         tried.append(indices)
         tolerance = target / 40 if target / 40 < default_tolerance(indices) else None

@@ -110,9 +110,7 @@ def _finer(problem: InitialValueProblem, target: float, last: _Judged) -> Abstra
             fits = method is not None and COMPARISONS * cost_of(problem, method) <= BUDGET
         else:
             count = min(count, MAX_SEGMENTS)
-            method = Restarted._exactly(
-                count, 4, _scalar_cells(max(points, Restarted(count).cells))
-            )
+            method = Restarted(count, cells=_scalar_cells(max(points, Restarted(count).cells)))
             fits = count * method.cells <= MAX_SCALAR_WORK
         if method is not None and fits and sizes_of(problem, method) != tuple(sizes):
             return method

@@ -180,5 +180,5 @@ def larger(problem: InitialValueProblem, one: Method, other: Method) -> Method:
     if len(problem.x0) == 1:
         return next(
             (a for a in (one, other) if sizes_of(problem, a) == (steps, points)), None
-        ) or Restarted._exactly(steps, 4, points)
+        ) or Restarted(steps, cells=points)
     return within_limits(problem, type(one), steps, points) or one

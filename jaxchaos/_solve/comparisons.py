@@ -58,16 +58,16 @@ def comparisons(method: AbstractMethod, problem: InitialValueProblem) -> list[Co
 def _for_restart(method: Restarted, problem: InitialValueProblem) -> list[Comparison]:
     """Twice the segments do not shorten the steps to an early output, but a higher order does."""
     segments, order, cells = method.segments, method.order, method._cells(problem)
-    structure, own = problem.model.structure, functools.partial(Restarted._exactly, cells=cells)
+    structure, own = problem.model.structure, functools.partial(Restarted, cells=cells)
     other = 2 * segments if 2 * segments <= MAX_SEGMENTS else segments // 2
     higher = order + 4 if order + 4 <= MAX_ORDER else order - 4
-    found = [Comparison(a, STEPS, 1.4) for a in (own(other, order), own(segments, higher))]
+    found = [Comparison(a, STEPS, 1.4) for a in (own(other, order=order), own(segments, order=higher))]
     if structure.size > 1:
         boxes = max(cells >> structure.size, 1)
         fewer = (max(cells // 2, 1), 1.0), (boxes, box_share(boxes))
     elif structure.degree("diffusion") > 0 and not crowded(structure, cells):
         # Where the noise dies away, so few cells may all miss a tail alike.
-        return [*found, Comparison(own(segments, order, cells=CROWDED_CELLS), POINTS, 1.4)]
+        return [*found, Comparison(own(segments, order=order, cells=CROWDED_CELLS), POINTS, 1.4)]
     else:
         fewer = (2 * cells // 3 | 1, 0.8), (cells // 2 | 1, 0.5)
     return found + [Comparison(method, POINTS, weight, count) for count, weight in fewer]

@@ -194,20 +194,12 @@ def nan_derivative(x: Array, where: Bool[Array, "..."] | bool = True, order: int
     return _nan_at_order(order)(x, jnp.broadcast_to(where, x.shape))
 
 
-def nan_derivative_in(inputs: PyTree, probe: PyTree, like: T, where: Bool[Array, " rows"]) -> T:
-    """Zeros like these stacks, whose derivative in the probed inputs is NaN in some rows."""
+def probed_sum(inputs: PyTree, probe: PyTree) -> Array:
+    """A number that any change of the probed inputs moves, short of a coincidence."""
     leaves, treedef = jax.tree.flatten(inputs)
     pairs = zip(leaves, treedef.flatten_up_to(probe), strict=True)
-    # Any change of the inputs moves this sum, short of a coincidence.
-    total = sum(
-        jnp.sum(jnp.nan_to_num(a, posinf=0, neginf=0) * b) for a, b in pairs if b is not None
-    )
-
-    def marked(a: Array) -> Array:
-        rows = where.reshape(-1, *[1] * (a.ndim - 1))
-        return nan_derivative(jnp.broadcast_to(total, a.shape).astype(a.dtype), rows)
-
-    return jax.tree.map(marked, like)
+    terms = (jnp.sum(jnp.nan_to_num(a, posinf=0, neginf=0) * b) for a, b in pairs if b is not None)
+    return jnp.asarray(sum(terms))
 
 
 def _nan_at_order(order: int) -> Callable[[Array, Array], Array]:

@@ -23,4 +23,4 @@ def test_each_stair_is_one_piece(stairs):
     function, constants = split_function(jax.make_jaxpr(stairs)(0.0))
     pieces = [int(function.switches.piece(constants, x)) for x in jnp.linspace(0.05, 0.95, 8)]
     assert pieces[::2] == pieces[1::2] and len(set(pieces)) == 4
-    assert function.switches.may_jump and not function.switches.hidden
+    assert function.switches.may_jump and not function.switches.opaque

@@ -1,0 +1,69 @@
+"""What is known of JAX's operations: which are smooth, and which are defined everywhere.
+
+Every list names what is known to be harmless. An operation that is in none of them, such as one
+that a later JAX adds, is taken to be undefined somewhere and to jump anywhere.
+"""
+
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+
+from .degree import BILINEAR, LINEAR, exponent
+from .interpreter import shape_of
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# Sums and products, and what only moves or relabels numbers.
+POLYNOMIAL = (LINEAR | BILINEAR) | _names(
+    """square one_minus_square fma fmuladd polynomial reduce_prod cumprod scatter-mul
+    reduce_window_sum dot_general_ext symmetric_product broadcast_to convert_element_type
+    reduce_precision stop_gradient name optimization_barrier device_put sharding_constraint reshard
+    pvary stage tie select_if_vmap nonbatchable"""
+)
+# Smooth on the whole real line.
+ENTIRE = _names(
+    """exp exp2 expm1 exp2m1 sin cos sinpi cospi sinh cosh tanh logistic atan atanpi asinh erf erfc
+    cumlogsumexp"""
+)
+# Smooth but for poles.
+POLES = _names(
+    """div integer_pow tan tanpi digamma polygamma zeta triangular_solve tridiagonal_solve
+    custom_linear_solve linear_solve lu"""
+)
+# Smooth inside a domain, and without a change of sign through infinity at its edge. The root of a
+# square is a kink. The signs that a factorisation picks cancel in any function of its matrix.
+EDGES = _names(
+    """sqrt cbrt pow rsqrt log log2 log1p log2p1 asin acos asinpi acospi atanh acosh erf_inv lgamma
+    igamma igammac igamma_grad_a regularized_incomplete_beta bessel_i0e bessel_i1e cholesky eigh svd
+    qr geqrf householder_product"""
+)
+# Continuous, with a kink at a known place.
+KINKS = _names("max min abs clamp reduce_max reduce_min")
+# With a jump at a known place.
+COMPARISONS = _names("lt le gt ge lt_to le_to")
+ROUNDINGS = _names("floor ceil round convert_element_type")
+RANKINGS = _names("argmax argmin sort top_k")
+JUMPS = COMPARISONS | ROUNDINGS | RANKINGS | _names("sign rem atan2 atan2pi bitcast_convert_type")
+# True at single points only, unless a kink or an edge has made an operand flat or undefined.
+EQUALITIES = _names("eq ne eq_to is_finite")
+
+# Those that only call a jaxpr, and the parameter that holds it.
+CUSTOM_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+CALLERS = CUSTOM_RULES | {"custom_vmap_call": "call"}
+
+_DEFINED = POLYNOMIAL | ENTIRE | KINKS | JUMPS | EQUALITIES | {"div", "integer_pow"}
+
+
+def reads_floats(eqn: JaxprEqn) -> bool:
+    """Whether any operand is real or complex. What reads none is constant between switches."""
+    return any(getattr(shape_of(atom).dtype, "kind", "") in "fcV" for atom in eqn.invars)
+
+
+def is_defined_everywhere(item: JaxprEqn | Jaxpr | ClosedJaxpr) -> bool:
+    """Whether finite operands give no NaN, short of an overflow or a division by exactly 0."""
+    if not isinstance(item, JaxprEqn):
+        return all(map(is_defined_everywhere, item.eqns))
+    if inner := list(jaxprs_in_params(item.params)):
+        return all(map(is_defined_everywhere, inner))
+    return item.primitive.name in _DEFINED or bool(exponent(item)) or not reads_floats(item)
