@@ -4,6 +4,10 @@ Quadrature points and tails of polynomials reach √x at x < 0 although the proc
 such operation on the state gives 0 there, with slope 0: for roots, positive powers and x log x
 that continues the function without a jump, which an adaptive stepper needs. Where the user's
 function has a finite value all the same, as exp(log 0) has, that value holds.
+
+Every operation is guarded that is not known to be defined everywhere, also inside loops and
+functions with a custom derivative. The common ones have their domain written down, which is cheaper
+than running them once more to see where they fail.
 """
 
 import functools
@@ -15,8 +19,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
+from . import operations as known
 from .degree import BILINEAR, LINEAR, Varying, degree_of, exponent, value_of
-from .interpreter import Value, apply, shape_of, walk
+from .interpreter import Rule, Value, apply, scan_parts, shape_of, walk
 
 # For each operation: where its value and slope are finite, and one point there.
 _DOMAINS: dict[str, tuple[Callable[[Array], Array], float]] = {
@@ -35,10 +40,10 @@ _ROOTS = frozenset({"sqrt", "cbrt", "asin", "acos", "acosh"})
 _KEEP_NAN = frozenset(
     "div exp expm1 tanh logistic sin cos atan abs max min square erf sinh cosh".split()
 )
-_ELEMENTWISE = _KEEP_NAN | frozenset(
-    """pow integer_pow exp2 tan atan2 asinh erfc erf_inv lgamma digamma igamma igammac rem
-    custom_jvp_call mul""".split()
+_ELEMENTWISE = (_KEEP_NAN | (known.EDGES - known.FACTORISATIONS)) | frozenset(
+    "integer_pow exp2 tan atan2 asinh erfc digamma rem custom_jvp_call mul".split()
 )
+_CONTROL_FLOW = frozenset({"cond", "scan", "while"})
 # What a value may be: the same for all states, finite, NaN, or infinite too.
 _FIXED, _FINITE, _NAN, _INFINITE = range(4)
 
@@ -57,12 +62,13 @@ def _guard(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
     if not any(isinstance(operand, Varying) for operand in operands):
         return apply(eqn, values)
     on_state = isinstance(operands[0], Varying) and not jnp.iscomplexobj(values[0])
-    if name == "cond":
-        branches = [_branch(closed, operands[1:]) for closed in eqn.params["branches"]]
-        results = jax.lax.switch(values[0], branches)
-    elif name == "pow" and (power := exponent(eqn)):
+    if name == "pow" and (power := exponent(eqn)):
         results = [values[0] ** power]
-    elif name == "pow" and on_state:
+    elif known.is_defined_everywhere(eqn) or (name == "pow" and not on_state):
+        results = apply(eqn, values)
+    elif name in _CONTROL_FLOW:
+        results = _control_flow(eqn, operands, _guard, functools.partial(Varying, 1))
+    elif name == "pow":
         results = [_power(*values)]
     elif name in _DOMAINS and on_state:
         holds, safe = _DOMAINS[name]
@@ -72,12 +78,62 @@ def _guard(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
         edge = jnp.sign(x) * jnp.pi / 2 if name == "asin" else edge
         results = [jnp.where(inside, apply(eqn, [jnp.where(inside, x, safe)])[0], edge)]
     else:
-        results = apply(eqn, values)
+        results = _where_finite(eqn, operands)
     return [Varying(1, result) for result in results]
 
 
-def _branch(closed: ClosedJaxpr, operands: list[Value]) -> Callable[[], list[Value]]:
-    return lambda: [value_of(result) for result in walk(closed, operands, _guard)]
+def _where_finite(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
+    """Any operation, with its own values and derivatives where it is finite, and elsewhere no slope.
+
+    There a function with a custom derivative has the value of its guarded body, and the rest 0.
+    """
+    values = list(map(value_of, operands))
+    fixed = jax.lax.stop_gradient(values)
+    failed = jnp.array([jnp.isnan(a).any() for a in fixed], bool).any()
+    inside = [jnp.isfinite(a) | failed for a in apply(eqn, fixed)]
+    everywhere = jnp.array([a.all() for a in inside]).all()
+
+    def masked(value: Value, constant: Value) -> Value:
+        matches = len(inside) == 1 and inside[0].shape == jnp.shape(value)
+        return jnp.where(inside[0] if matches else everywhere, value, constant)
+
+    results = apply(eqn, list(map(masked, values, fixed)))
+    outside = list(map(jnp.zeros_like, results))
+    if body := known.CALLERS.get(eqn.primitive.name):
+        outside = map(value_of, walk(eqn.params[body], [Varying(1, a) for a in fixed], _guard))
+    return list(map(jnp.where, inside, results, outside))
+
+
+def _control_flow(
+    eqn: JaxprEqn, operands: list[Value], rule: Rule, carried: Callable[[Array], Value]
+) -> list[Value]:
+    """A branch or a loop with the rule in its body, where `carried` wraps what changes by round."""
+    name, params, values = eqn.primitive.name, eqn.params, list(map(value_of, operands))
+
+    def run(body: ClosedJaxpr, constants: list[Value], *changing: Sequence[Array]) -> list[Value]:
+        inputs = [*constants, *(carried(a) for part in changing for a in part)]
+        return list(map(value_of, walk(body, inputs, rule)))
+
+    if name == "cond":
+        branches = [functools.partial(run, body, operands[1:]) for body in params["branches"]]
+        return jax.lax.switch(values[0], branches)
+    if name == "while":
+        begin, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return jax.lax.while_loop(
+            lambda carry: run(params["cond_jaxpr"], operands[:begin], carry)[0],
+            functools.partial(run, params["body_jaxpr"], operands[begin:end]),
+            values[end:],
+        )
+    begin, end = scan_parts(eqn)
+
+    def round_(carry: list[Array], row: list[Array]) -> tuple[list[Value], list[Value]]:
+        results = run(params["jaxpr"], operands[:begin], carry, row)
+        return results[: len(carry)], results[len(carry) :]
+
+    last, stacks = jax.lax.scan(
+        round_, values[begin:end], values[end:], params["length"], params["reverse"]
+    )
+    return [*last, *stacks]
 
 
 def _power(x: Array, y: Array) -> Array:
@@ -110,8 +166,10 @@ def _may_recover(closed: ClosedJaxpr) -> bool:
         keeps = name in LINEAR or name in BILINEAR or root or exponent(eqn)
         keeps = keeps or (name == "div" and kinds[1] < _NAN)
         keeps = keeps or (worst == _NAN and (name in _KEEP_NAN or name in _DOMAINS))
-        recovers.append(worst >= _NAN and not keeps)
-        if (name in _DOMAINS or (name == "pow" and not exponent(eqn))) and kinds[0] > _FIXED:
+        guarded = (kinds[0] if name == "pow" else worst) > _FIXED and name not in known.CALLERS
+        guarded = guarded and not known.is_defined_everywhere(eqn)
+        recovers.append((worst >= _NAN and not keeps) or (guarded and name in _CONTROL_FLOW))
+        if guarded:
             worst = max(worst, _NAN if root else _INFINITE)
         return [Varying(worst)] * len(eqn.outvars)
 
@@ -122,15 +180,11 @@ def _may_recover(closed: ClosedJaxpr) -> bool:
 def _with_finite_slopes(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
     """An operation with its own values, and with slope 0 wherever that is not finite."""
     name = eqn.primitive.name
-    if name == "cond":
-        branches = [
-            functools.partial(walk, closed, rule=_with_finite_slopes)
-            for closed in eqn.params["branches"]
-        ]
-        return jax.lax.switch(operands[0], branches, operands[1:])
+    if name in _CONTROL_FLOW:
+        return _control_flow(eqn, operands, _with_finite_slopes, lambda a: a)
     if name == "pow" and (power := exponent(eqn)):
         return _through(lambda x: x**power, operands[0])
-    if name not in _DOMAINS and name != "dot_general" and not _is_elementwise(eqn):
+    if name != "dot_general" and not _is_elementwise(eqn):
         return apply(eqn, operands)
     function = jax.custom_jvp(lambda *values: apply(eqn, values)[0])
 

@@ -47,6 +47,19 @@ def apply(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Value]:
     return list(results) if primitive.multiple_results else [results]
 
 
+def scan_parts(eqn: JaxprEqn) -> tuple[int, int]:
+    """Where the carry begins and ends among the operands of a `scan`.
+
+    What is scanned over or stacked has one axis more than it has in the body.
+    """
+    body = eqn.params["jaxpr"]
+    carried, end = (
+        sum(shape_of(a).ndim == shape_of(b).ndim for a, b in zip(outer, inner, strict=True))
+        for outer, inner in ((eqn.outvars, body.out_avals), (eqn.invars, body.in_avals))
+    )
+    return end - carried, end
+
+
 def run(closed: ClosedJaxpr, inputs: Sequence[Value]) -> Array:
     """The one result of a jaxpr, unchanged."""
     return jaxpr_as_fun(closed)(*inputs)[0]

@@ -31,12 +31,13 @@ POLES = _names(
     """div integer_pow tan tanpi digamma polygamma zeta triangular_solve tridiagonal_solve
     custom_linear_solve linear_solve lu"""
 )
+# The signs that one of these picks cancel in any function of its matrix.
+FACTORISATIONS = _names("cholesky eigh svd qr geqrf householder_product")
 # Smooth inside a domain, and without a change of sign through infinity at its edge. The root of a
-# square is a kink. The signs that a factorisation picks cancel in any function of its matrix.
-EDGES = _names(
+# square is a kink.
+EDGES = FACTORISATIONS | _names(
     """sqrt cbrt pow rsqrt log log2 log1p log2p1 asin acos asinpi acospi atanh acosh erf_inv lgamma
-    igamma igammac igamma_grad_a regularized_incomplete_beta bessel_i0e bessel_i1e cholesky eigh svd
-    qr geqrf householder_product"""
+    igamma igammac igamma_grad_a regularized_incomplete_beta bessel_i0e bessel_i1e"""
 )
 # Continuous, with a kink at a known place.
 KINKS = _names("max min abs clamp reduce_max reduce_min")
@@ -52,7 +53,7 @@ EQUALITIES = _names("eq ne eq_to is_finite")
 CUSTOM_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 CALLERS = CUSTOM_RULES | {"custom_vmap_call": "call"}
 
-_DEFINED = POLYNOMIAL | ENTIRE | KINKS | JUMPS | EQUALITIES | {"div", "integer_pow"}
+_DEFINED = POLYNOMIAL | ENTIRE | POLES | KINKS | JUMPS | EQUALITIES
 
 
 def reads_floats(eqn: JaxprEqn) -> bool:
@@ -61,7 +62,7 @@ def reads_floats(eqn: JaxprEqn) -> bool:
 
 
 def is_defined_everywhere(item: JaxprEqn | Jaxpr | ClosedJaxpr) -> bool:
-    """Whether finite operands give no NaN, short of an overflow or a division by exactly 0."""
+    """Whether finite operands give no NaN, short of an overflow or of hitting a pole exactly."""
     if not isinstance(item, JaxprEqn):
         return all(map(is_defined_everywhere, item.eqns))
     if inner := list(jaxprs_in_params(item.params)):

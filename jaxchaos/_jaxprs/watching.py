@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from . import operations as known
 from .degree import Varying, degree_of, exponent, value_of
-from .interpreter import Value, apply, shape_of, walk
+from .interpreter import Value, apply, scan_parts, shape_of, walk
 from .signals import table_length, turning_points, zeroed_signals
 
 # A value depends on the watched variable, or on one that is not given and so has no value itself.
@@ -115,11 +115,9 @@ class Watcher:
     def _loop(self, eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
         """A `scan`, run again with what its body shows as further outputs of each round."""
         body, length = eqn.params["jaxpr"], eqn.params["length"]
-        # What is scanned over or stacked has one axis more than it has in the body.
-        count = _of_equal_rank(eqn.outvars, body.out_avals)
-        end = _of_equal_rank(eqn.invars, body.in_avals)
-        constants, first, rows = operands[: end - count], operands[end - count : end], operands[end:]
-        carried, ended, inner = list(map(_flags, first)), [], self
+        begin, end = scan_parts(eqn)
+        constants, first, rows = operands[:begin], operands[begin:end], operands[end:]
+        count, carried, ended, inner = len(first), list(map(_flags, first)), [], self
 
         def round_(carry: list[Value], row: list[Value]) -> tuple[list[Value], tuple]:
             nonlocal inner
@@ -135,7 +133,8 @@ class Watcher:
             return carry, (list(map(value_of, results[count:])), inner.arrays())
 
         while True:  # The flags of the carry grow from round to round, until they settle.
-            start = [None if f & UNKNOWN else value_of(a) for f, a in zip(carried, first, strict=True)]
+            pairs = zip(carried, first, strict=True)
+            start = [None if flags & UNKNOWN else value_of(a) for flags, a in pairs]
             last, (stacks, arrays) = jax.lax.scan(
                 round_, start, list(map(value_of, rows)), length, eqn.params["reverse"]
             )
@@ -169,10 +168,6 @@ def _settled(flags: int) -> int:
 
 def _flagged(flags: int, value: Value) -> Value:
     return Varying(flags, value) if flags else value
-
-
-def _of_equal_rank(outer: Sequence[Value], inner: Sequence[Value]) -> int:
-    return sum(shape_of(a).ndim == shape_of(b).ndim for a, b in zip(outer, inner, strict=True))
 
 
 _KNOWN = (
@@ -238,7 +233,7 @@ def _switch(eqn: JaxprEqn, operands: list[Array], result: Array) -> tuple[Array,
 
 
 def at_zeros(margins: Array) -> tuple[Array, Array]:
-    """Levels for margins at whose zeros a function may have the value of either side, or a third."""
+    """Three levels, since at a zero of these margins a function may take a value of its own."""
     return (margins > 0).astype(margins.dtype) - (margins < 0), margins
 
 

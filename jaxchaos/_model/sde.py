@@ -28,9 +28,8 @@ class SDE(eqx.Module):
 
     _functions: Partitioned
     stratonovich: bool = eqx.field(static=True)
-    # The defaults open an equation that was pickled without these fields.
-    lower: Wall | None = None
-    upper: Wall | None = None
+    lower: Wall | None
+    upper: Wall | None
 
     def __init__(
         self,

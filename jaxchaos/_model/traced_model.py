@@ -42,6 +42,20 @@ class Structure:
         self.noises = math.prod(self.diffusion_shape) // self.size
         self._degrees: dict[tuple[Name, bool], float] = {}
         self._state_switches: dict[Name, Switches] = {}
+        # The call that traces this anew, if the model is text. A jaxpr cannot be pickled.
+        self.recipe: tuple[Callable[..., Structure], tuple] | None = None
+
+    def __deepcopy__(self, memo: dict) -> "Structure":
+        return self
+
+    def __reduce__(self) -> tuple:
+        if self.recipe is None:
+            raise TypeError(
+                "A solution can be pickled only if its model is text, from SDE.from_formulas or "
+                "SDE.from_equations, and any walls are numbers. Pickle the arrays that you need, "
+                "such as sol.mean."
+            )
+        return self.recipe
 
     def degree(self, name: Name, tail: bool = False) -> float:
         """The degree in x of the Itô drift or the diffusion, before or after the tail."""

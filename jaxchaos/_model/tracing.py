@@ -21,6 +21,8 @@ from .._jaxprs.switches import find_switches
 from .._support.numerics import full_precision
 from .._support.pytrees import is_array
 from .._support.types import AnyArray, Args, Coefficient, Time
+from .equations import Part
+from .formulas import Formula
 from .sde import SDE
 from .traced_model import Name, Structure, TracedModel
 from .walls import Wall, sides_of
@@ -66,10 +68,44 @@ def trace(
         return Structure({name: pruned(closed, [a]) for name, a in named}, sde.stratonovich, sides)
 
     inputs = *jax.tree.map(shape_of, (own, arrays)), *point
-    traced, shapes = jax.make_jaxpr(results, return_shape=True)(*inputs)
-    names = tuple(sorted(shapes))
-    found, constants = _split(traced, structure, (sde.stratonovich, sides, names))
+    # A jaxpr remembers the mesh that was set, and this one will serve under others too.
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        traced, shapes = jax.make_jaxpr(results, return_shape=True)(*inputs)
+        names = tuple(sorted(shapes))
+        found, constants = _split(traced, structure, (sde.stratonovich, sides, names))
+    if found.recipe is None and more is None and _is_text(sde):
+        blanks = _blanks(sde), _blanks(args), state_shape, dtype
+        found.recipe = _traced_anew, (*blanks, jax.dtypes.canonicalize_dtype(float) == np.float64)
     return TracedModel((*constants, *own), arrays, found)
+
+
+def _is_text(sde: SDE) -> bool:
+    walls = [wall.level for wall in (sde.lower, sde.upper) if wall]
+    functions = sde.drift, sde.diffusion
+    return all(isinstance(a, Formula | Part) for a in functions) and not any(map(callable, walls))
+
+
+def _blanks(tree: T) -> T:
+    """With zeros for its arrays, so that no data and no tracer is kept."""
+    return jax.tree.map(
+        lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape) if _holds_numbers(a) else a, tree
+    )
+
+
+def _holds_numbers(leaf: object) -> bool:
+    return is_array(leaf) and isinstance(getattr(leaf, "dtype", None), np.dtype)
+
+
+def _traced_anew(
+    sde: SDE, args: Args, state_shape: tuple[int, ...], dtype: np.dtype, x64: bool
+) -> Structure:
+    if dtype == np.float64 and jax.dtypes.canonicalize_dtype(float) != dtype:
+        raise ValueError(
+            "This solution was made in float64. Call jax.config.update('jax_enable_x64', True) "
+            "before unpickling it."
+        )
+    with jax.enable_x64(x64):
+        return trace(sde, args, state_shape, dtype).structure
 
 
 class Function:

@@ -1,13 +1,15 @@
 """Many solves at once: in chunks, and over devices."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
@@ -92,10 +94,12 @@ def solve_batch(
         )
     if mesh is not None and not isinstance(mesh, Mesh):
         raise ValueError(f"mesh must be a jax.sharding.Mesh, but got {mesh!r}.")
-    batch = make_batch(sde, x0, ts, args, t0, in_axes)
+    batch = make_batch(sde, *jax.tree.map(_whole, (x0, ts, args, t0)), in_axes)
     problem = batch.shared
     chosen, max_error = checked_options(problem, method, max_error)
-    mesh = mesh and Mesh(mesh.devices.ravel(), ("batch",))
+    if mesh is not None and mesh.abstract_mesh != jax.sharding.get_abstract_mesh():
+        # Outside `jax.set_mesh`, the types of the results must not speak of a mesh.
+        mesh = Mesh(mesh.devices, mesh.axis_names)
 
     def run(method: AbstractMethod) -> Results:
         budget = CHUNK_ENTRIES.get(jax.default_backend(), CHUNK_ENTRIES["other"])
@@ -146,7 +150,8 @@ def _in_chunks(job: _Job, batch: Batch, keep: Keep | None, most: int, progress: 
     width = even_width(-(-size // (devices * threads)), most // threads) * devices * threads
     rows = chunk_rows(size, width)
     count = len(rows)
-    _check_memory(job, batch, keep, width // threads)
+    with _without_set_devices(job.mesh):
+        _check_memory(job, batch, keep, width // threads)
     # `keep` is compiled apart: it is often new at each call, or reads what has changed.
     kept = keep and _over_members(job.mesh, keep)
     kept = kept and (jax.jit(kept) if count > 1 or job.mesh else kept)
@@ -155,10 +160,11 @@ def _in_chunks(job: _Job, batch: Batch, keep: Keep | None, most: int, progress: 
         return _solve_chunk(job, keep is None, Batch(own, batch.shared))
 
     def chunk(own: Members) -> Results:
-        solutions, errors = in_threads(solved, own, threads)
-        # An equal method from an earlier call may stand in the compiled result.
-        solutions = dataclasses.replace(solutions, method=job.method)
-        return solutions if kept is None else kept(solutions), errors
+        with _without_set_devices(job.mesh):
+            solutions, errors = in_threads(solved, own, threads)
+            # An equal method from an earlier call may stand in the compiled result.
+            solutions = dataclasses.replace(solutions, method=job.method)
+            return solutions if kept is None else kept(solutions), errors
 
     with bar("Solving", size, progress and is_concrete(batch)) as advance:
         first = chunk(batch.own if width == size else batch.member(rows[0]))
@@ -200,20 +206,45 @@ def _over_members(
         members = jax.vmap(function, (0, *[None] * len(shared)))
         if mesh is None:
             return members(own, *shared)
-        split, copied = PartitionSpec("batch"), [PartitionSpec()] * len(shared)
+        split, copied = PartitionSpec(mesh.axis_names), [PartitionSpec()] * len(shared)
         result = jax.shard_map(
             members, mesh=mesh, in_specs=(split, *copied), out_specs=split, check_vma=False
-        )(own, *shared)
+        )(_resharded(mesh, own, split), *shared)
         return _gathered(mesh, result) if gather else result
 
     return mapped
+
+
+@contextlib.contextmanager
+def _without_set_devices(mesh: Mesh | None) -> Iterator[None]:
+    """Keep the axes of a caller's `jax.set_mesh`, and leave out its devices.
+
+    Diffrax computes constants while it is traced, which JAX cannot place on them in `shard_map`.
+    """
+    axes = jax.sharding.get_abstract_mesh()
+    with eval_context():
+        cleared = contextlib.nullcontext() if axes.empty or not mesh else jax.set_mesh(None)
+    with cleared, jax.sharding.use_abstract_mesh(axes):
+        yield
 
 
 def _gathered(mesh: Mesh | None, tree: PyTree) -> PyTree:
     """Every process gets all of the result."""
     if mesh is None:
         return tree
-    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+    return _resharded(mesh, tree, PartitionSpec())
+
+
+def _resharded(mesh: Mesh, tree: PyTree, spec: PartitionSpec) -> PyTree:
+    """JAX has one call for a mesh whose axes show in the types of arrays, and one for the others."""
+    move = jax.sharding.reshard if mesh.explicit_axes else jax.lax.with_sharding_constraint
+    return move(tree, NamedSharding(mesh, spec))
+
+
+def _whole(leaf: PyTree) -> PyTree:
+    """An array whose type says that it is split over a mesh, with all of it on each device."""
+    split = isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)
+    return jax.sharding.reshard(leaf, PartitionSpec()) if split else leaf
 
 
 def _refined(

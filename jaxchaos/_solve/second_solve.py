@@ -36,9 +36,6 @@ class SecondSolve:
         assert isinstance(self._attempt.method, Chaos)
         return self._attempt.method
 
-    def __reduce__(self) -> tuple:
-        return type(None), ()  # A traced model cannot be stored.
-
     @functools.cached_property
     def _attempt(self) -> Attempt:
         with eval_context():

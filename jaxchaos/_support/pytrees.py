@@ -34,6 +34,9 @@ class Partitioned:
         arrays, (treedef, rest) = iter(self._parts[0]), self._parts[1]
         return treedef.unflatten(next(arrays) if leaf is None else leaf.value for leaf in rest)
 
+    def __reduce__(self) -> tuple:
+        return Partitioned, (self.combine(),)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Partitioned) and bool(eqx.tree_equal(self, other))
 
