@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lowering import lowered_for
 from scipy import integrate, linalg, stats
 
 import jaxchaos as jc
@@ -142,7 +143,7 @@ def test_float32_under_vmap_and_lowered_for_cuda(float32):
     ts, ys, expected = cir_case(lambda x: x, lambda x: 0.2)
     ours = jax.jit(jax.vmap(lambda ys: jc.log_likelihood(CIR, ts, ys, CIR_ARGS, noise=0.2, x0=2.0)))
     both = np.stack([ys, np.where(ts > 5, np.nan, ys)])
-    assert "custom_call" not in ours.trace(both).lower(lowering_platforms=("cuda",)).as_text()
+    assert "custom_call" not in lowered_for("cuda", ours, both)
     assert (logs := ours(both)).dtype == jnp.float32
     np.testing.assert_allclose(logs, [expected, expected * (ts[1:] <= 5)], atol=0.02)
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lowering import lowered_for
 from scipy import integrate, stats
 
 import jaxchaos as jc
@@ -119,7 +120,7 @@ def test_float32_over_several_chunks(float32):
 def test_the_gradient_lowers_for_cuda_without_calls_to_the_host():
     ts, xs, _ = simulate(1 / 12, count=4)
     slope = jax.jit(jax.grad(lambda args: jc.log_likelihood(CIR, ts, xs, args).sum()))
-    assert "custom_call" not in slope.trace(ARGS).lower(lowering_platforms=("cuda",)).as_text()
+    assert "custom_call" not in lowered_for("cuda", slope, ARGS)
 
 
 def test_under_jit_only_the_steps_outside_the_domain_are_nan():

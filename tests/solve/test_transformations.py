@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lowering import lowered_for
 
 import jaxchaos as jc
 from benchmarks.closed_forms import GBM
@@ -157,10 +158,35 @@ def test_everything_lowers_for_cuda_without_callbacks_or_tf32(float32, name):
 
 
 def assert_portable(function, *inputs):
-    text = jax.jit(function).trace(*inputs).lower(lowering_platforms=("cuda",)).as_text()
+    text = lowered_for("cuda", function, *inputs)
+    assert "xla_cpu" not in text
     assert "callback" not in text and "lapack" not in text and "xf64" not in text
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
+
+
+def test_a_scalar_restart_lowers_for_cuda_without_the_cpus_kernel(float32):
+    def variance(args):
+        return jc.solve(WELL, 0.3, 1.0, args, method=jc.Restarted(2), max_error=None).variance
+
+    # The CPU goes first, so that its traces are in the caches when CUDA's are made.
+    on_cpu, on_gpu = (lowered_for(platform, variance, POINT[2:]) for platform in ("cpu", "cuda"))
+    assert "xla_cpu_small_call" in on_cpu and "xla_cpu" not in on_gpu
+    # The CPU's kernel sums over its cells in a loop, where a GPU scatters.
+    assert on_gpu.count("stablehlo.scatter") > on_cpu.count("stablehlo.scatter")
+
+
+def test_a_batch_lowers_for_cuda_without_the_cpus_chunks(float32):
+    sde, method = CASES["affine"]
+
+    def variances(starts):
+        options = {"in_axes": (0, None), "method": method, "max_error": None}
+        return jc.solve_batch(sde, starts, 1.0, POINT[2:], **options).variance
+
+    # The members are the last axis of the ODE's state, which has 20 coefficients of 1 component.
+    starts, whole_batch = np.linspace(1, 2, 50_000), "tensor<20x1x50000xf32>"
+    assert whole_batch not in lowered_for("cpu", variances, starts)
+    assert whole_batch in lowered_for("cuda", variances, starts)
 
 
 @pytest.mark.parametrize("method", [jc.Restarted(2, cells=4), jc.Sampled(256, 2)], ids=repr)
