@@ -36,6 +36,7 @@ bench: .venv/.bench
 
 bench-tiny: .venv/.bench
 	$(BIN)/python -m benchmarks --tiny
+	$(BIN)/python -m benchmarks device --tiny
 
 package: .venv/.dev
 	sh .ci/package

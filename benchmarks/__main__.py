@@ -1,13 +1,18 @@
-"""`python -m benchmarks [--tiny] [PART ...]` measures, and rewrites the figures in the docs."""
+"""`python -m benchmarks [--tiny] [PART ...]` measures, and rewrites the figures in the docs.
+
+`python -m benchmarks device` checks and times a GPU instead. It has its own `--help`.
+"""
 
 import argparse
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
 import jax
 
 from . import affine, batches, coverage, exits, filters, paper, processes, race, vectors, work
+from .device import command as device
 from .harness import Report, machine, table
 
 
@@ -37,6 +42,8 @@ PARTS = {
 
 
 def main() -> None:
+    if sys.argv[1:2] == ["device"]:
+        sys.exit(device.main(sys.argv[2:]))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--tiny", action="store_true", help="a quick trial that changes no file")

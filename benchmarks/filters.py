@@ -45,13 +45,13 @@ def duffing_series(rng: np.random.Generator, length: int) -> np.ndarray:
     return np.array(ys)
 
 
-def on_a_grid(ys: np.ndarray, count: int = 96, steps: int = 32) -> float:
+def on_a_grid(ys: np.ndarray, args: dict = TRUTH, count: int = 96, steps: int = 32) -> float:
     """Transport in x alternates with the exact flow in v. The start has a width of one cell."""
     line = np.linspace(-3, 3, count, endpoint=False)
     waves, h = 2 * np.pi * np.fft.fftfreq(count, 6 / count), STEP / steps
     slope, bend = (linalg.circulant(np.fft.ifft((1j * waves) ** n).real) for n in (1, 2))
-    drifts = (TRUTH["a"] * line - line**3)[:, None] - TRUTH["c"] * line[None]
-    flows = linalg.expm(h * (TRUTH["sigma"] ** 2 / 2 * bend - slope[None] * drifts[:, None]))
+    drifts = (args["a"] * line - line**3)[:, None] - args["c"] * line[None]
+    flows = linalg.expm(h * (args["sigma"] ** 2 / 2 * bend - slope[None] * drifts[:, None]))
     half = np.exp(-1j * waves[:, None] * line[None] * h / 2)
     # The band-limited point at X0.
     p = np.outer(*(np.fft.ifft(np.exp(-1j * waves * (a - line[0]))).real for a in X0))
@@ -61,7 +61,7 @@ def on_a_grid(ys: np.ndarray, count: int = 96, steps: int = 32) -> float:
             p = np.fft.ifft(half * np.fft.fft(p, axis=0), axis=0).real
             p = (flows @ p[..., None])[..., 0]
             p = np.fft.ifft(half * np.fft.fft(p, axis=0), axis=0).real
-        p *= stats.norm.pdf(y, line, TRUTH["s"])[:, None]
+        p *= stats.norm.pdf(y, line, args["s"])[:, None]
         total, p = total + np.log(p.sum()), p / p.sum()
     return total
 

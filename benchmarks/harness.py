@@ -67,17 +67,21 @@ def table(header: list[str], rows: list[list[Any]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def machine() -> str:
+def cores() -> int:
+    """How many CPU cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
+def machine(precision: str = "float64") -> str:
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     versions = ", ".join(
         f"{name} {importlib.metadata.version(name)}"
         for name in ("jax", "diffrax", "numpy", "scipy")
     )
     return (
         f"Device `{jax.devices()[0].device_kind}`; {found[1] if found else platform.processor()}, "
-        f"{cores} cores; float64; Python {platform.python_version()}, {versions}."
+        f"{cores()} cores; {precision}; Python {platform.python_version()}, {versions}."
     )
 
 

@@ -86,24 +86,26 @@ def plain(problem: Problem, steps: int, blocks: int, key: Any) -> Any:
     return jax.lax.map(block, jax.random.split(key, blocks)).mean(axis=0)
 
 
+def stratonovich_drift(problem: Problem, x: Any) -> Any:
+    """The drift with which a Runge–Kutta method converges to the solution of Itô's equation."""
+    if problem.noises:
+        columns = enumerate(problem.diffusion(x))
+        slopes = (jax.jvp(problem.diffusion, (x,), (s,))[1][j] for j, s in columns)
+        return problem.drift(x) - sum(slopes) / 2
+    s, slope = jax.jvp(problem.diffusion, (x,), (jnp.ones_like(x),))
+    return problem.drift(x) - s * slope / 2
+
+
 def by_diffrax(problem: Problem, steps: int, blocks: int, key: Any) -> Any:
     """Heun's method on Stratonovich's drift, diffrax's cheapest solver beyond Euler's.
 
     It is of weak order 2 for additive noise only, but is always granted the steps of `step`.
     """
 
-    def drift(t, x, _):
-        if problem.noises:
-            columns = enumerate(problem.diffusion(x))
-            slopes = (jax.jvp(problem.diffusion, (x,), (s,))[1][j] for j, s in columns)
-            return problem.drift(x) - sum(slopes) / 2
-        s, slope = jax.jvp(problem.diffusion, (x,), (jnp.ones_like(x),))
-        return problem.drift(x) - s * slope / 2
-
     def path(key):
         noise = diffrax.UnsafeBrownianPath((problem.noises,) if problem.noises else (), key)
         terms = diffrax.MultiTerm(
-            diffrax.ODETerm(drift),
+            diffrax.ODETerm(lambda t, x, _: stratonovich_drift(problem, x)),
             diffrax.ControlTerm(lambda t, x, _: jnp.transpose(problem.diffusion(x)), noise),
         )
         sol = diffrax.diffeqsolve(
