@@ -3,34 +3,34 @@
 import functools
 import time
 import warnings
-from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from .engines import ENGINES, Args, Case
+import jaxchaos as jc
+
+from .engines import ENGINES, Case
 from .jobs import FAILED, PASSED, Job, Row
 
 PRECISIONS = "float32", "float64"
 CHECKS = "values", "values again", "gradient", "gradient again"
 
-GRADIENT_FACTOR = 10  # The manual allows a derivative this many times the error of the value.
 # A GPU adds in no fixed order, so two runs may differ by this many roundings of the largest entry.
-# That is 1.2e-5 in float32, below every tolerance, so that a point which changes its cell shows.
+# That allows for the order of a long sum, but seldom for a point that ends up in another cell.
 ROUNDINGS = 100
 STEP = 1e-4  # Central differences over this share of a parameter are good to about its square.
 
 
-def jobs(names: list[str], tiny: bool) -> list[Job]:
-    """A job for each engine in each precision."""
-    plan = [(name, precision, CHECKS) for precision in PRECISIONS for name in names]
+def jobs(names: list[str]) -> list[Job]:
+    """There is a job for each engine in each precision."""
     return [
         Job(
             functools.partial(_prepare, name),
-            [{"name": name, "precision": precision, "check": check} for check in checks],
+            [{"name": name, "precision": precision, "check": check} for check in CHECKS],
             precision,
         )
-        for name, precision, checks in plan
+        for name in names
+        for precision in PRECISIONS
     ]
 
 
@@ -39,7 +39,7 @@ def _prepare(name: str, deadline: float) -> "Checker":
 
 
 class Checker:
-    """Measures the rows of one case.
+    """A checker measures the rows of one case.
 
     The values come from a plain call, and the gradient from reverse mode under `jit`, since the
     two run different programs. The gradient is that of the sum of the scaled values, in the
@@ -66,10 +66,9 @@ class Checker:
             rounding = np.finfo(row["precision"]).eps * max(np.abs(expected).max(), 1)
             tolerance = ROUNDINGS * float(rounding)
         elif quantity == "values":
-            expected, tolerance = self.exact / self.scale, self.case.tolerance
+            expected, tolerance = self.exact / self.scale, self.case.tolerances[0]
         else:
-            expected = log_slopes(lambda a: np.sum(self.case.exact(a) / self.scale), self.case.args)
-            tolerance = GRADIENT_FACTOR * self.case.tolerance
+            expected, tolerance = self.exact_gradient(), self.case.tolerances[1]
         self.first_runs.setdefault(quantity, result)
 
         error = float(np.abs(result - expected).max())
@@ -77,9 +76,21 @@ class Checker:
         entries["status"] = PASSED if error <= tolerance else FAILED  # NaN fails.
         if result.dtype != row["precision"]:
             entries |= {"status": FAILED, "note": f"The result is in {result.dtype}."}
-        elif caught:
-            entries["note"] = f"It warned: {caught[0].message}"
+        for warning in caught:
+            entries["note"] = f"It warned: {warning.message}"
+            if issubclass(warning.category, jc.AccuracyWarning):  # Its own estimate went wrong.
+                return entries | {"status": FAILED}
         return entries
+
+    def exact_gradient(self) -> np.ndarray:
+        """The right derivatives come from central differences of the right values."""
+
+        def total(name: str, step: float) -> float:
+            args = self.case.args | {name: self.case.args[name] * np.exp(step)}
+            return np.sum(self.case.exact(args) / self.scale)
+
+        differences = [total(name, STEP) - total(name, -STEP) for name in self.case.args]
+        return np.array(differences) / (2 * STEP)
 
     def _values(self) -> np.ndarray:
         values = np.asarray(self.case.compute(self.case.args))
@@ -88,12 +99,3 @@ class Checker:
     def _gradient(self) -> np.ndarray:
         slopes = self.slopes(self.case.args)
         return np.array([slopes[name] * value for name, value in self.case.args.items()])
-
-
-def log_slopes(function: Callable[[Args], float], args: Args) -> np.ndarray:
-    """The derivative in the logarithm of each parameter, by central differences."""
-    ends = [
-        [function(args | {name: value * np.exp(step)}) for name, value in args.items()]
-        for step in (STEP, -STEP)
-    ]
-    return np.subtract(*ends) / (2 * STEP)

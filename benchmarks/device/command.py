@@ -21,8 +21,8 @@ from .results import EXIT_STATUS, Results
 
 SECONDS = 450  # This leaves half a minute of the eight for starting and stopping.
 CHECKS_SHARE = 0.7  # The checks may take this share of the time. The timings get all that is left.
-LONGEST_SHARE = 0.5  # One job that hangs may take this share of the checks' time from the others.
 MOST_WORKERS = 8  # The checks mostly compile, on a core each. Each also holds memory on the device.
+TINY = ["kalman", "chaos_affine", "affine_batch"]  # These compile soonest.
 
 
 def main(arguments: list[str]) -> int:
@@ -35,9 +35,9 @@ def main(arguments: list[str]) -> int:
     if options.workers < 1 or not 0 < options.seconds < math.inf:
         parser.error("--workers and --seconds must be positive and finite")
 
-    names = options.names or names
+    names = options.names or (TINY if options.tiny else names)
     device = Job(_describe_device, [{"name": "device"}])
-    checking = checks.jobs([name for name in ENGINES if name in names], options.tiny)
+    checking = checks.jobs([name for name in ENGINES if name in names])
     timing = throughput.jobs([name for name in throughput.BATCHES if name in names], options.tiny)
     rows = ([row for job in jobs for row in job.rows] for jobs in (checking, timing))
     try:
@@ -45,21 +45,23 @@ def main(arguments: list[str]) -> int:
     except OSError as error:
         parser.error(f"cannot write {options.output} ({error.strerror}); give another --output")
 
-    def run(jobs: list[Job], workers: int, deadline: float, longest: float = math.inf) -> None:
-        for row in run_jobs(jobs, workers, deadline, longest):
+    def run(jobs: list[Job], workers: int, deadline: float) -> None:
+        for row in run_jobs(jobs, workers, deadline):
             results.record(row)
 
     # By default, the first process to open a GPU takes three quarters of its memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    # The threads of NumPy's matrix products spin, and slow to a crawl on cores that are all busy.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     end = results.began + options.seconds
     run([device], 1, end)
     if results.device["status"] == PASSED:
         seconds = options.seconds * (CHECKS_SHARE if timing else 1)
-        longest = seconds * (LONGEST_SHARE if len(checking) > options.workers else 1)
-        run(checking, options.workers, results.began + seconds, longest)
+        run(checking, options.workers, results.began + seconds)
         # A timing has the device to itself, and an equal share of the time that is left.
         for done, job in enumerate(timing):
-            run([job], 1, end, (end - time.monotonic()) / (len(timing) - done))
+            now = time.monotonic()
+            run([job], 1, now + (end - now) / (len(timing) - done))
     print(f"\n{results.summary()}")
     return EXIT_STATUS[results.status]
 
@@ -97,5 +99,9 @@ def _parser() -> argparse.ArgumentParser:
         default=min(cores(), MOST_WORKERS),
         help="how many checks share the device at once (default: %(default)s)",
     )
-    parser.add_argument("--tiny", action="store_true", help="a quick trial of a part of the work")
+    parser.add_argument(
+        "--tiny",
+        action="store_true",
+        help=f"a quick trial: small batches, and only {', '.join(TINY)}",
+    )
     return parser

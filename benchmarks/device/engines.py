@@ -1,13 +1,15 @@
 """A problem for each engine, whose right answer is known at any parameters without jaxchaos.
 
 The answers are closed forms, or Kolmogorov's equations on a grid, in NumPy's float64. A tolerance
-is the accuracy that the manual gives for the method, and holds in both precisions.
+holds in both precisions. It is a few times the method's own error, as measured on a CPU, and at
+least 1e-5: float32 can meet that, but a GPU's TF32, which keeps three digits, cannot.
 """
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, stats
@@ -19,19 +21,21 @@ from ..closed_forms import GBM
 from ..sampling import Problem
 
 Args = dict[str, float]
+Tolerances = tuple[float, float]
 
 
 class Case(NamedTuple):
     """`compute(args)` is jaxchaos's array of results, and `exact(args)` is the right one.
 
-    `scale(exact(args))` gives the units in which the error of each entry is measured.
+    `scale(exact(args))` gives the units in which the error of each entry is measured. The
+    `tolerances` are those of the values and of the gradient.
     """
 
     compute: Callable[[Args], Any]
     exact: Callable[[Args], np.ndarray]
     scale: Callable[[np.ndarray], np.ndarray]
     args: Args
-    tolerance: float
+    tolerances: Tolerances
 
 
 class Scalar(NamedTuple):
@@ -79,42 +83,57 @@ def gbm_moments(args: Args) -> np.ndarray:
     return np.array(references.lognormal(args["mu"], args["sigma"], 1.0, 1.0).stats("mv"))
 
 
+def _solve(sde: jc.SDE, x0: Any, ts: Any, args: Args, method: Any) -> jc.Solution:
+    """A traced solve skips its estimate, which would double the time that a gradient compiles."""
+    traced = any(isinstance(value, jax.core.Tracer) for value in args.values())
+    return jc.solve(sde, x0, ts, args, method=method, max_error=None if traced else 1e-2)
+
+
 def _moments_case(
-    sde: jc.SDE, x0: Any, t1: float, method: Any, exact: Callable, args: Args, tolerance: float
+    sde: jc.SDE,
+    x0: Any,
+    t1: float,
+    method: Any,
+    exact: Callable,
+    args: Args,
+    tolerances: Tolerances,
 ) -> Case:
     """The results are the mean and the variance, in the project's measure of error."""
 
     def compute(args: Args) -> Any:
-        sol = jc.solve(sde, x0, t1, args, method=method)
+        sol = _solve(sde, x0, t1, args, method)
         return jnp.stack([sol.mean[0], sol.variance[0]])
 
-    return Case(compute, exact, lambda true: np.stack([true[1] ** 0.5, true[1]]), args, tolerance)
+    return Case(compute, exact, lambda true: np.stack([true[1] ** 0.5, true[1]]), args, tolerances)
 
 
-def _scalar_case(model: Scalar, method: Any, args: Args, tolerance: float) -> Case:
-    return _moments_case(model.sde, model.x0, model.t1, method, model.moments, args, tolerance)
+def _scalar_case(model: Scalar, method: Any, args: Args, tolerances: Tolerances) -> Case:
+    return _moments_case(model.sde, model.x0, model.t1, method, model.moments, args, tolerances)
 
 
 def chaos_affine() -> Case:
     method = jc.Chaos(jc.IndexSet.full(5, 3))
-    return _moments_case(GBM, 1.0, 1.0, method, gbm_moments, {"mu": 0.2, "sigma": 0.4}, 1e-4)
+    return _moments_case(
+        GBM, 1.0, 1.0, method, gbm_moments, {"mu": 0.2, "sigma": 0.4}, (1e-4, 1e-3)
+    )
 
 
 def chaos_polynomial() -> Case:
     method = jc.Chaos(jc.IndexSet.weighted(5, 4), jc.Legendre(), projection="polynomial")
-    return _scalar_case(LOGISTIC, method, {"r": 1.0, "s": 0.3}, 1e-3)
+    return _scalar_case(LOGISTIC, method, {"r": 1.0, "s": 0.3}, (1e-3, 1e-2))
 
 
 def chaos_general() -> Case:
     method = jc.Chaos(jc.IndexSet.weighted(5, 4), jc.Legendre())
-    return _scalar_case(HYPERBOLIC, method, {"k": 1.0, "s": 0.5}, 1e-3)
+    return _scalar_case(HYPERBOLIC, method, {"k": 1.0, "s": 0.5}, (1e-5, 1e-4))
 
 
 def restarted_scalar() -> Case:
-    return _scalar_case(WELL._replace(t1=10.0), jc.Restarted(64), {"a": 1.0, "sigma": 0.5}, 1e-4)
+    model = WELL._replace(t1=10.0)
+    return _scalar_case(model, jc.Restarted(64), {"a": 1.0, "sigma": 0.5}, (5e-5, 1e-4))
 
 
-def _two_states(method: Any, tolerance: float) -> Case:
+def _two_states(method: Any, tolerances: Tolerances) -> Case:
     """A double well and an independent logistic model, seen along rotated axes.
 
     The solver meets two coupled nonlinear states and two noises, but their moments follow from
@@ -139,15 +158,15 @@ def _two_states(method: Any, tolerance: float) -> Case:
         functools.partial(columns, "diffusion"),
     )
     x0, args = rotation @ [WELL.x0, LOGISTIC.x0], {"a": 1.0, "sigma": 0.5, "r": 1.0, "s": 0.3}
-    return _moments_case(sde, x0, WELL.t1, method, exact, args, tolerance)
+    return _moments_case(sde, x0, WELL.t1, method, exact, args, tolerances)
 
 
 def restarted_vector() -> Case:
-    return _two_states(jc.Restarted(8), 1e-3)
+    return _two_states(jc.Restarted(8), (3e-4, 1e-3))
 
 
 def sampled() -> Case:
-    return _two_states(jc.Sampled(2**16, 32), 3e-3)
+    return _two_states(jc.Sampled(2**16, 32), (3e-3, 1e-2))
 
 
 def restarted_walls() -> Case:
@@ -160,14 +179,15 @@ def restarted_walls() -> Case:
         return barriers.passed(ts, np.log(args["level"]) / sigma, mu / sigma - sigma / 2)
 
     def compute(args: Args) -> Any:
-        return jc.solve(sde, 1.0, ts, args, method=jc.Restarted(16)).absorbed[:, 1]
+        return _solve(sde, 1.0, ts, args, jc.Restarted(16)).absorbed[:, 1]
 
-    return Case(compute, exact, np.ones_like, {"mu": 0.1, "sigma": 0.3, "level": 1.3}, 1e-4)
+    args = {"mu": 0.1, "sigma": 0.3, "level": 1.3}
+    return Case(compute, exact, np.ones_like, args, (3e-5, 1e-3))
 
 
-def _likelihood_case(logs: Callable, exact: Callable, args: Args, tolerance: float) -> Case:
+def _likelihood_case(logs: Callable, exact: Callable, args: Args, tolerances: Tolerances) -> Case:
     """The result is the log-likelihood of the whole series, and its error is absolute."""
-    return Case(lambda args: logs(args).sum(), exact, np.ones_like, args, tolerance)
+    return Case(lambda args: logs(args).sum(), exact, np.ones_like, args, tolerances)
 
 
 def transitions() -> Case:
@@ -181,7 +201,7 @@ def transitions() -> Case:
         return references.cir(**args, x0=xs[:-1], t=dt).logpdf(xs[1:]).sum()
 
     logs = functools.partial(jc.log_likelihood, jc.models.cir.sde, dt * np.arange(len(xs)), xs)
-    return _likelihood_case(logs, exact, args, 1e-2)
+    return _likelihood_case(logs, exact, args, (5e-3, 2e-2))
 
 
 def kalman() -> Case:
@@ -205,7 +225,7 @@ def kalman() -> Case:
     ys = law(args).rvs(random_state=np.random.default_rng(0))
     seen = filters.SEEN | {"x0": np.zeros(2)}
     logs = functools.partial(jc.log_likelihood, sde, ts, np.append(np.nan, ys), **seen)
-    return _likelihood_case(logs, lambda args: law(args).logpdf(ys), args, 1e-4)
+    return _likelihood_case(logs, lambda args: law(args).logpdf(ys), args, (1e-4, 1e-4))
 
 
 def cell_filter() -> Case:
@@ -213,7 +233,8 @@ def cell_filter() -> Case:
     ys = filters.duffing_series(np.random.default_rng(0), 20)
     ts = filters.STEP * np.arange(len(ys))
     logs = functools.partial(jc.log_likelihood, filters.DUFFING, ts, ys, **filters.SEEN)
-    return _likelihood_case(logs, functools.partial(filters.on_a_grid, ys), filters.TRUTH, 0.1)
+    exact = functools.partial(filters.on_a_grid, ys, count=64)  # Finer grids add under 1e-4.
+    return _likelihood_case(logs, exact, filters.TRUTH, (0.05, 0.1))
 
 
 # Those that compile longest come first, so that the workers finish together.
@@ -221,8 +242,8 @@ ENGINES = {
     case.__name__: case
     for case in (
         cell_filter,
-        restarted_walls,
         restarted_vector,
+        restarted_walls,
         sampled,
         restarted_scalar,
         transitions,

@@ -34,20 +34,19 @@ class Job(NamedTuple):
     precision: str = "float32"
 
 
-def run_jobs(jobs: Iterable[Job], workers: int, deadline: float, longest: float) -> Iterator[Row]:
+def run_jobs(jobs: Iterable[Job], workers: int, deadline: float) -> Iterator[Row]:
     """Fill in every row of the jobs, and yield each one when it is settled.
 
-    At most `workers` jobs run at once. None runs past the deadline, or for over `longest` seconds.
+    At most `workers` jobs run at once, and none runs past the deadline.
     """
     waiting, running = collections.deque(jobs), []
     try:
         while waiting or running:
             while waiting and len(running) < workers and time.monotonic() < deadline:
-                running.append(_Child(waiting.popleft(), min(deadline, time.monotonic() + longest)))
+                running.append(_Child(waiting.popleft(), deadline))
             if not running:
                 break
-            soonest = min(child.deadline for child in running)
-            wait([child.pipe for child in running], max(soonest - time.monotonic(), 0))
+            wait([child.pipe for child in running], max(deadline - time.monotonic(), 0))
             for child in list(running):
                 yield from child.settled_rows()
                 if not child.pending:

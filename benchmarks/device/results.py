@@ -78,7 +78,7 @@ def _line(row: Row) -> str:
         details.append(f"error {row['error']:.1e} of at most {row['tolerance']:.1e}")
     if "warm_seconds" in row:
         details.append(f"{duration(row['warm_seconds'])} by {row['method']}")
-        details.append(f"compiled in {duration(row['compile_seconds'])}")
+        details.append(f"the first call took {duration(row['compile_seconds'])} more")
     if "note" in row:
         details.append(row["note"])
     status = "FAILED" if row["status"] == FAILED else row["status"]

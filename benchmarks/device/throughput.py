@@ -17,26 +17,29 @@ import jaxchaos as jc
 from ..closed_forms import GBM
 from ..harness import duration, timed
 from ..references import error
-from .batch_samplers import PEERS, Sampler
 from .engines import WELL, Args, Scalar, gbm_moments
 from .jobs import FAILED, PASSED, SKIPPED, Job, Row
+from .sobol_peer import SOLVERS, Sampler
 
 SIZES = 1_000, 10_000, 100_000, 1_000_000
 TINY_SIZES = 100, 1_000
 TARGET = 1e-3
 SCATTER = 3  # A sampler aims its root mean square error at the target. One run may be further off.
-SIGMAS = 0.3, 0.5
-PROBES = 9  # The members for tuning, between which the right answers are also interpolated.
+OURS, PEER = "jaxchaos", "Sobol in diffrax"
+NODES = 9  # The right answers are interpolated between this many values of σ.
+PROBES = 3  # The contenders are tuned on the two ends of the batch and on its middle.
 # Members × paths in a sampler's chunk, from what fits a CPU's cache to what fills a GPU.
-CHUNK_ENTRIES = 2**15, 2**19, 2**23, 2**27
-TRIAL_SECONDS = 0.3  # A sampler's chunks are tried on a batch that takes about this long at most.
+CHUNK_ENTRIES = 2**16, 2**19, 2**22, 2**25
+TRIAL_CHUNKS = 4  # A width is tried on this many chunks, so that the loop over them counts too.
+TRIAL_SECONDS = 1  # No width is tried that would take longer than this.
 
 
 class Batch(NamedTuple):
-    """A model, its parameters other than σ, and jaxchaos's methods from the cheapest up."""
+    """A model, its other parameters, the range of σ, and our methods from the cheapest up."""
 
     model: Scalar
     args: Args
+    sigmas: tuple[float, float]
     exact: Callable[[Args], np.ndarray]
     methods: Callable[[], list]
 
@@ -45,11 +48,12 @@ BATCHES = {
     "affine_batch": Batch(
         Scalar(GBM, 1.0, 1.0, (0, np.inf)),
         {"mu": 0.2},
+        (0.1, 0.3),
         gbm_moments,
         lambda: [jc.Chaos(jc.IndexSet.full(order, 1)) for order in range(2, 7)],
     ),
     "nonlinear_batch": Batch(
-        WELL, {"a": 1.0}, WELL.moments, lambda: [jc.Restarted(n) for n in range(1, 17)]
+        WELL, {"a": 1.0}, (0.3, 0.5), WELL.moments, lambda: [jc.Restarted(n) for n in range(1, 17)]
     ),
 }
 
@@ -71,7 +75,7 @@ def jobs(names: list[str], tiny: bool) -> list[Job]:
             [
                 {"name": name, "precision": "float32", "members": size, "contender": contender}
                 for size in sizes
-                for contender in ("jaxchaos", *PEERS)
+                for contender in (OURS, PEER)
             ],
         )
         for name in names
@@ -83,12 +87,10 @@ class Race:
 
     def __init__(self, name: str, largest: int, deadline: float):
         self.batch, self.largest, self.deadline = BATCHES[name], largest, deadline
-        self.probes = np.linspace(*SIGMAS, PROBES)
-        exact = [self.batch.exact(self._args(sigma)) for sigma in self.probes]
-        self.curves = [
-            np.polynomial.Chebyshev.fit(self.probes, m, PROBES - 1)
-            for m in zip(*exact, strict=True)
-        ]
+        self.probes = np.linspace(*self.batch.sigmas, PROBES)
+        nodes = np.linspace(*self.batch.sigmas, NODES)
+        exact = np.transpose([self.batch.exact(self._args(sigma)) for sigma in nodes])
+        self.curves = [np.polynomial.Chebyshev.fit(nodes, moment, NODES - 1) for moment in exact]
         self.tuned: dict[str, Tuned] = {}
         self.latest: dict[str, Row] = {}
 
@@ -102,8 +104,8 @@ class Race:
                 note = f"It would take about {duration(needed)}, and {left:.0f} s are left."
                 return {"status": SKIPPED, "note": note}
         if contender not in self.tuned:
-            self.tuned[contender] = self._sampler(contender) if contender in PEERS else self._ours()
-        tuned, sigmas = self.tuned[contender], _members(members)
+            self.tuned[contender] = self._ours() if contender == OURS else self._peer()
+        tuned, sigmas = self.tuned[contender], self._members(members)
         timing = timed(lambda: tuned.solve(sigmas))
         worst = self._worst_error(timing.value, sigmas)
         entries = {
@@ -116,6 +118,9 @@ class Race:
         }
         self.latest[contender] = row | entries
         return entries
+
+    def _members(self, count: int) -> np.ndarray:
+        return np.linspace(*self.batch.sigmas, count, dtype=np.float32)
 
     def _args(self, sigma: Any) -> Args:
         return self.batch.args | {"sigma": sigma}
@@ -147,33 +152,31 @@ class Race:
                 return Tuned(repr(method), functools.partial(solve, method), TARGET)
         raise RuntimeError(f"No method of jaxchaos reached an error of {TARGET:g}.")
 
-    def _sampler(self, peer: str) -> Tuned:
-        """The peer's quickest scheme and chunk, each with its least steps and paths."""
+    def _peer(self) -> Tuned:
+        """The quickest solver and chunk, where each solver has its least steps and paths."""
         trials = []
-        for name, scheme in PEERS[peer].items():
-            sampler = Sampler(scheme, lambda sigma: self.batch.model.problem(self._args(sigma)))
+        for solver in SOLVERS:
+            sampler = Sampler(solver, lambda sigma: self.batch.model.problem(self._args(sigma)))
             if not (work := sampler.least_work(self.probes, self._exact(self.probes), TARGET)):
                 continue
-            (steps, paths), solve = work, sampler.solver(*work)
+            steps, paths = work
+            solve = sampler.program(steps, paths)
             seconds, width = self._best_chunk(solve, paths)
+            name = type(solver).__name__
             method = f"{name}, {steps} steps of {paths:,} paths, in chunks of {width:,}"
             chunked = functools.partial(solve, width=width)
             trials.append((seconds, Tuned(method, chunked, SCATTER * TARGET)))
         if not trials:
-            raise RuntimeError(f"No scheme of {peer} reached an error of {TARGET:g}.")
+            raise RuntimeError(f"No solver of diffrax reached an error of {TARGET:g}.")
         return min(trials, key=lambda trial: trial[0])[1]
 
     def _best_chunk(self, solve: Callable, paths: int) -> tuple[float, int]:
         """The least seconds for a member, and the width of the chunks that gave them."""
         trials = []
-        for width in (max(entries // paths, 1) for entries in CHUNK_ENTRIES):
-            if trials and (width > self.largest or min(trials)[0] * width > TRIAL_SECONDS):
+        for width in (entries // paths for entries in CHUNK_ENTRIES):
+            members = TRIAL_CHUNKS * width
+            if trials and (width > self.largest or min(trials)[0] * members > TRIAL_SECONDS):
                 break
-            sigmas = _members(max(width, SIZES[0]))
-            seconds = timed(functools.partial(solve, sigmas, width=width), 0.1).warm
-            trials.append((seconds / len(sigmas), width))
+            call = functools.partial(solve, self._members(members), width=width)
+            trials.append((timed(call, 0.1).warm / members, width))
         return min(trials)
-
-
-def _members(count: int) -> np.ndarray:
-    return np.linspace(*SIGMAS, count, dtype=np.float32)

@@ -1,7 +1,7 @@
-"""The peers for a batch: Sobol sampling in diffrax, and the same in plain JAX.
+"""The peer for a batch: Sobol sampling in diffrax.
 
 All members share one set of scrambled Sobol points, with paths built from principal components.
-Making the increments is not timed. A scheme advances a whole array of members × paths at once.
+Making the increments is not timed. One solve advances a whole array of members × paths.
 """
 
 import functools
@@ -19,13 +19,12 @@ from .. import sampling
 from ..references import error
 from ..sampling import Problem
 
-STEPS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32
+# Heun's method has weak order 2 for additive noise. For multiplicative noise, a solver of higher
+# order may need far fewer steps.
+SOLVERS = diffrax.Heun(), diffrax.Tsit5()
+STEPS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40
 PATHS = [2**power for power in range(6, 15)]
 SCRAMBLINGS = 8
-
-# From a problem, the starts, standard normals of shape (at least steps, paths) and the steps, to
-# the final states.
-Scheme = Callable[[Problem, Any, Any, Any], Any]
 
 
 class _SobolNoise(diffrax.AbstractTerm):
@@ -45,46 +44,23 @@ class _SobolNoise(diffrax.AbstractTerm):
         return vf * control[None]
 
 
-def in_diffrax(solver: Any, problem: Problem, starts: Any, normals: Any, steps: Any) -> Any:
-    step = jnp.asarray(problem.t1 / steps)
-    terms = diffrax.MultiTerm(
-        diffrax.ODETerm(lambda t, x, _: sampling.stratonovich_drift(problem, x)),
-        _SobolNoise(problem.diffusion, normals * step**0.5, step),
-    )
-    options = {"adjoint": diffrax.ForwardMode(), "throw": False}
-    return diffrax.diffeqsolve(terms, solver, 0, problem.t1, step, starts, **options).ys[0]
-
-
-def platen(problem: Problem, starts: Any, normals: Any, steps: Any) -> Any:
-    """Platen's scheme. A fixed count of steps is unrolled, so that XLA can fuse the whole path."""
-
-    def advance(i: Any, x: Any) -> Any:
-        return sampling.step(problem, problem.t1 / steps, x, normals[i][None])
-
-    return jax.lax.fori_loop(0, steps, advance, starts, unroll=isinstance(steps, int))
-
-
-# Heun's method has weak order 2 for additive noise. For multiplicative noise, a solver of higher
-# order may need far fewer steps.
-PEERS: dict[str, dict[str, Scheme]] = {
-    "Sobol in diffrax": {
-        "Heun": functools.partial(in_diffrax, diffrax.Heun()),
-        "Tsit5": functools.partial(in_diffrax, diffrax.Tsit5()),
-    },
-    "Sobol in plain JAX": {"Platen": platen},
-}
-
-
 class Sampler(NamedTuple):
-    """A scheme on the members of a batch. `pose(sigmas)` gives their problem."""
+    """A solver of diffrax on the members of a batch. `pose(sigmas)` gives their problem."""
 
-    scheme: Scheme
+    solver: diffrax.AbstractSolver
     pose: Callable[[Any], Problem]
 
     def final_states(self, sigmas: Any, normals: Any, steps: Any) -> Any:
+        """The result has a row of paths for each member. `normals` has a row for each step."""
         problem = self.pose(sigmas[:, None])
         starts = jnp.full((len(sigmas), normals.shape[1]), problem.x0, normals.dtype)
-        return self.scheme(problem, starts, normals, steps)
+        step = jnp.asarray(problem.t1 / steps)
+        terms = diffrax.MultiTerm(
+            diffrax.ODETerm(lambda t, x, _: sampling.stratonovich_drift(problem, x)),
+            _SobolNoise(problem.diffusion, normals * step**0.5, step),
+        )
+        options = {"adjoint": diffrax.ForwardMode(), "throw": False}
+        return diffrax.diffeqsolve(terms, self.solver, 0, problem.t1, step, starts, **options).ys[0]
 
     def least_work(
         self, sigmas: np.ndarray, exact: np.ndarray, target: float
@@ -118,7 +94,7 @@ class Sampler(NamedTuple):
             errors = (error(x.mean(axis=2), x.var(axis=2), *exact[..., None]) for x in parts)
             yield steps, [np.sqrt(np.mean(each**2, axis=1)).max() for each in errors]
 
-    def solver(self, steps: int, paths: int) -> Callable[[np.ndarray, int], np.ndarray]:
+    def program(self, steps: int, paths: int) -> Callable[[np.ndarray, int], np.ndarray]:
         """A function of the members and the width of a chunk, for their means and variances."""
         normals = increments(steps, paths, 0)
 
@@ -130,12 +106,13 @@ class Sampler(NamedTuple):
             return jnp.stack([states[:, 0] + shift, (offsets**2).mean(axis=1) - shift**2], axis=1)
 
         @functools.partial(jax.jit, static_argnames="width")
-        def program(normals: Any, sigmas: Any, width: int) -> Any:
+        def in_chunks(normals: Any, sigmas: Any, width: int) -> Any:
             return map_chunks(functools.partial(moments, normals), sigmas, width).T
 
-        return functools.partial(program, normals)
+        return functools.partial(in_chunks, normals)
 
 
+@functools.cache
 def increments(steps: int, paths: int, seed: int) -> jax.Array:
-    """Standard normals of shape (steps, paths)."""
+    """The Brownian increments are standardised, and have the shape (steps, paths)."""
     return sampling.sobol_normals(steps, paths, seed, block=paths)[0]
