@@ -36,7 +36,7 @@ bench: .venv/.bench
 
 bench-tiny: .venv/.bench
 	$(BIN)/python -m benchmarks --tiny
-	$(BIN)/python -m benchmarks device --tiny
+	$(BIN)/python -m benchmarks device --tiny --output .venv/device.json
 
 package: .venv/.dev
 	sh .ci/package
