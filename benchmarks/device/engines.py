@@ -1,8 +1,8 @@
 """A problem for each engine, whose right answer is known at any parameters without jaxchaos.
 
 The answers are closed forms, or Kolmogorov's equations on a grid, in NumPy's float64. A tolerance
-holds in both precisions. It is a few times the method's own error, as measured on a CPU, and at
-least 1e-5: float32 can meet that, but a GPU's TF32, which keeps three digits, cannot.
+holds in both precisions. It leaves a margin over the method's own error, as measured on a CPU. None
+is below 1e-5: float32 can meet that, but a GPU's TF32, which keeps three digits, cannot.
 """
 
 import functools
@@ -114,7 +114,7 @@ def _scalar_case(model: Scalar, method: Any, args: Args, tolerances: Tolerances)
 def chaos_affine() -> Case:
     method = jc.Chaos(jc.IndexSet.full(5, 3))
     return _moments_case(
-        GBM, 1.0, 1.0, method, gbm_moments, {"mu": 0.2, "sigma": 0.4}, (1e-4, 1e-3)
+        GBM, 1.0, 1.0, method, gbm_moments, {"mu": 0.2, "sigma": 0.4}, (1e-5, 1e-4)
     )
 
 
