@@ -140,7 +140,8 @@ def test_a_device_that_does_not_open_is_reported(tmp_path):
     path = tmp_path / "device.json"
     line = [sys.executable, "-m", "benchmarks", "device", "--output", path]
     run = subprocess.run(line, cwd=ROOT, env=os.environ | {"JAX_PLATFORMS": "absent"})
-    assert run.returncode == 1 and "absent" in json.loads(path.read_text())["device"]["note"]
+    note = json.loads(path.read_text())["device"]["note"]
+    assert run.returncode == 1 and "no device with JAX_PLATFORMS=absent" in note
 
 
 def test_the_command_loads_without_any_optional_dependency():

@@ -67,9 +67,16 @@ def main(arguments: list[str]) -> int:
 
 
 def _describe_device(deadline: float) -> Callable[[Row], Row]:
+    try:
+        platform = jax.default_backend()
+    except (AssertionError, RuntimeError) as error:  # With no GPU in sight, JAX fails an `assert`.
+        raise RuntimeError(
+            f"JAX opened no device with JAX_PLATFORMS={jax.config.jax_platforms or ''}. For a GPU, "
+            f'check that nvidia-smi lists it, and run pip install ".[cuda]". {error}'.strip()
+        ) from error
     return lambda row: {
         "status": PASSED,
-        "platform": jax.default_backend(),
+        "platform": platform,
         "note": machine(" and ".join(checks.PRECISIONS)),
     }
 

@@ -59,7 +59,8 @@ class Results:
             f"The results are in {self.path}."
         )
         failures = "\n".join(_line(row) for row in self.rows if row["status"] == FAILED)
-        return "\n\n".join(filter(None, [_timing_table(self.timings), failures, verdict]))
+        timings = _timing_table(self.timings) if self.device["status"] == PASSED else ""
+        return "\n\n".join(filter(None, [timings, failures, verdict]))
 
 
 def _for_json(row: Row) -> Row:
