@@ -26,6 +26,7 @@ from .._support.progress import activity
 from .._support.types import Params
 from .fit import accuracy_warnings, check_options, progress, search, with_warnings
 from .result import Fit, to_fit
+from .spreads import find_spreads
 
 REFINEMENTS = 3
 # A nonlinear scalar model with few parameters is searched by differences, first with this method.
@@ -115,7 +116,8 @@ def fit_moments(
 
     with jax.enable_x64(True):
         vector, turn = parameters.start, 0
-        structure = make_problem(sde, x0, ts, parameters.template(vector), t0).model.structure
+        model = make_problem(sde, x0, ts, parameters.template(vector), t0).model
+        structure = model.structure
         plainly = refining and optimiser is None and len(vector) <= MAX_DIFFERENCED
         plainly = plainly and structure.size == 1 and structure.highest_degree > 1
         plainly = plainly and auto.restart and np.isfinite(plain(FIRST, vector)).all()
@@ -139,8 +141,10 @@ def fit_moments(
             if finer is None or repr(finer) == repr(used):
                 break
             used = finer
-    errors = bool(count > len(vector))
-    return with_warnings(to_fit(parameters, found, notes, errors), notes, found, optimiser)
+        states = np.concatenate([centre, means, scales], axis=None)
+        spreads = find_spreads(model, parameters, vector, np.append(ts, t0), states)
+    result = to_fit(parameters, found, notes, bool(count > len(vector)), spreads)
+    return with_warnings(result, notes, found, optimiser)
 
 
 def _search_plainly(

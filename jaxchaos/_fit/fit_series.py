@@ -22,6 +22,7 @@ from .estimate import SeriesProblem
 from .fit import check_options, with_warnings
 from .misfit import misfit
 from .result import Fit, to_fit
+from .spreads import find_spreads
 
 # The estimated error of the log-likelihood beyond which its optimum says nothing of the true one.
 MEANINGLESS = 10.0
@@ -111,10 +112,11 @@ def fit_problem(problem: SeriesProblem, optimiser: Optimiser = None, max_steps: 
             first, problem.model(found.point.vector), series
         ):
             doubts = [*doubts, NEW_PULSE]
+        spreads = find_spreads(first, problem.parameters, found.point.vector, series.ts, series.xs)
     if not estimate.error <= MEANINGLESS:
         found = found._replace(converged=False)
     notes = [*doubts, *misfit(estimate.below, series, given)]
-    result, loss = to_fit(problem.parameters, found, notes, True), -estimate.log_likelihood
+    result, loss = to_fit(problem.parameters, found, notes, True, spreads), -estimate.log_likelihood
     # Rounding must not make a residual 0 or 1, whose normal score is infinite.
     precision = jnp.finfo(result.covariance.dtype)
     residuals = estimate.below.reshape(series.xs.shape)[~series.first]

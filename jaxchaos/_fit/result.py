@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._search.curvature import MAX_PARAMETERS
 from .._search.minimise import Optimum
@@ -68,6 +68,7 @@ class Fit:
     _estimates: Entries
     _errors: Entries
     _remarks: Sequence[str]
+    _signs: Entries  # Of each spread where the search ended, and 0 for the other parameters.
     log_likelihood: float | None = None
     aic: float | None = None
     bic: float | None = None
@@ -96,6 +97,8 @@ class Fit:
 
     def intervals(self, level: float = 0.95, profile: bool = False) -> PyTree:
         """The tree with `(low, high)` for each parameter, cut at the bounds.
+
+        A standard deviation or a variance of the model is cut at 0 too.
 
         Args:
             level: The probability with which an interval holds the truth.
@@ -140,6 +143,7 @@ class Fit:
     def _ends(self, level: float) -> tuple[Entries, Entries]:
         reach = normal_score(level) * self._errors
         low, high = self._parameters.limits
+        low = np.where(self._signs == 0, low, np.maximum(low, 0))
         return np.maximum(self._estimates - reach, low), np.minimum(self._estimates + reach, high)
 
     def _profiled(self, level: float) -> tuple[Entries, Entries]:
@@ -151,7 +155,9 @@ class Fit:
         with jax.enable_x64(True), activity() as show:
             objective = estimate.objective(lambda _: show("Profiling the likelihood"))
             low, high = profile_ends(objective, estimate.found, score)
-        return self._parameters.spread(low, math.nan), self._parameters.spread(high, math.nan)
+        low, high = (self._parameters.spread(a, math.nan) for a in (low, high))
+        low, high = np.where(self._signs < 0, (-high, -low), (low, high))
+        return np.where(self._signs == 0, low, np.maximum(low, 0)), high
 
 
 def normal_score(level: float) -> float:
@@ -161,9 +167,20 @@ def normal_score(level: float) -> float:
     return statistics.NormalDist().inv_cdf(0.5 + float(level) / 2)
 
 
-def to_fit(parameters: Parameters, found: Optimum, notes: Sequence[str], errors: bool) -> Fit:
-    """The optimum as users see it. `errors` says that the loss has standard errors at all."""
+def to_fit(
+    parameters: Parameters,
+    found: Optimum,
+    notes: Sequence[str],
+    errors: bool,
+    spreads: Bool[np.ndarray, " free"] | bool = False,
+) -> Fit:
+    """The optimum as users see it.
+
+    `errors` says that the loss has standard errors at all. The `spreads` are given without a sign.
+    """
     free, count = parameters.free, len(parameters.names)
+    signs = np.where(found.point.vector < 0, -1.0, 1.0) * spreads
+    flips = np.where(signs < 0, -1, 1)
     remarks = np.where(free, "", "fixed").astype(object)
     own = [] if found.converged else [NOT_CONVERGED]
     for which, remark in (
@@ -189,8 +206,9 @@ def to_fit(parameters: Parameters, found: Optimum, notes: Sequence[str], errors:
         entries = np.flatnonzero(free)[good]
         deviations[entries] = np.sqrt(np.diag(found.covariance)[good])
         if count <= 2_000:
-            covariance[np.ix_(entries, entries)] = found.covariance[np.ix_(good, good)]
-    estimates = parameters.spread(found.point.vector, parameters.entries)
+            flipped = found.covariance * np.outer(flips, flips)
+            covariance[np.ix_(entries, entries)] = flipped[np.ix_(good, good)]
+    estimates = parameters.spread(flips * found.point.vector, parameters.entries)
     params = parameters.tree(estimates)
     dtype = jnp.result_type(*(a for a in jax.tree.leaves(params) if isinstance(a, jax.Array)))
     return Fit(
@@ -205,4 +223,5 @@ def to_fit(parameters: Parameters, found: Optimum, notes: Sequence[str], errors:
         estimates,
         deviations,
         tuple(remarks),
+        parameters.spread(signs, 0),
     )

@@ -12,16 +12,18 @@ from .._model.sde import SDE
 from .._model.traced_model import TracedModel
 from .._support.checks import concrete_tree, is_concrete, warn, whole_number
 from .._support.chunks import map_chunks
+from .._support.derivatives import nan_where
 from .._support.numerics import cast, full_precision
 from .._support.progress import activity
 from .._support.types import Args, Coefficient
 from . import refinement, resolution
 from .breaks import breaks_of, broken_steps
+from .digits import FOR_A_VALUE, check_digits
 from .missed import crossed_jumps, moving_jumps, reaches_jumps
 from .observed import FirstState, Noise, Observation, is_filtered, is_linear
 from .possible import check_densities, check_start
 from .refinement import Refinement, chunk_size, in_chunks, log_density
-from .rounding import far_levels, moved
+from .rounding import moved, needs_float64
 from .series import Label, Series, Steps, checked_series, one_series
 
 MAX_SUBSTEPS = 256
@@ -63,7 +65,8 @@ def log_likelihood(
         substeps: Cut every step into so many, unchecked. This is the way to long steps under `jit`.
 
     Raises:
-        ValueError: For bad input, or data outside the model's domain.
+        ValueError: For bad input, data outside the model's domain, or data in float32 whose steps
+            are lost in its rounding. Traced data of that kind give NaN.
 
     Warns:
         AccuracyWarning: If refinement leaves the result inaccurate.
@@ -81,11 +84,11 @@ def log_likelihood(
     if substeps is not None and whole_number("substeps", substeps, 1) > MAX_SUBSTEPS:
         raise ValueError(f"substeps may be at most {MAX_SUBSTEPS}, but got {substeps}.")
     given, arrays = Observation(observe, noise, x0), checked_series(ts, xs)
-    series = one_series(*arrays)
+    lost, series = check_digits(*arrays, FOR_A_VALUE), one_series(*arrays)
     model = given.model(sde, args, series, list(arrays))
 
     def of(model: TracedModel, series: Series, given: Observation) -> Logs:
-        if far_levels(model, series) is None or not is_concrete(model, series.ts):
+        if not (needs_float64(model, series) and is_concrete(model, series.ts, series.xs)):
             return _of_series(*moved(model, series, given), given, substeps)
         with eval_context(), jax.enable_x64(True):
             model = given.model(sde, args, series, [series.xs])
@@ -98,7 +101,8 @@ def log_likelihood(
         logs = of(model, rest, given).at[broken[:, 1] - 1].set(filtered[~part.first[1:]])
     else:
         logs = of(model, series, given)
-    return logs + moving_jumps(model, cast(series.ts, logs.dtype))
+    logs += moving_jumps(model, cast(series.ts, logs.dtype))
+    return logs if lost is False else nan_where(logs, lost)
 
 
 def _of_series(

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from .._model.traced_model import TracedModel
 from .._support.checks import is_concrete
 from .._support.types import AnyArray, State, Time
+from .digits import FOR_A_VALUE, has_lost_steps
 from .observed import Observation
 from .series import Series
 
@@ -34,7 +35,21 @@ class Moved(TracedModel):
         return {"observe": self.level, "mean": self.origin}.get(name, 0)
 
 
-def far_levels(model: TracedModel, series: Series) -> Float[np.ndarray, " k"] | None:
+def needs_float64(model: TracedModel, series: Series) -> bool:
+    """Whether float32 would round away some of a concrete series, or of the times that b reads."""
+    if model.structure.dtype != np.float32 or not is_concrete(series.ts):
+        return False
+    timed = model.structure.reads_time and _loses_steps(series.ts, True)
+    return timed or _far_levels(model, series) is not None or _loses_steps(series.xs, False)
+
+
+def _loses_steps(array: AnyArray, are_times: bool) -> bool:
+    return is_concrete(array) and bool(
+        has_lost_steps(np.asarray(array, np.float32), are_times, FOR_A_VALUE)
+    )
+
+
+def _far_levels(model: TracedModel, series: Series) -> Float[np.ndarray, " k"] | None:
     """A value of each column that is too far from 0 for the model's precision, if any is."""
     if model.structure.dtype != np.float32 or not is_concrete(series.xs):
         return None
@@ -45,10 +60,22 @@ def far_levels(model: TracedModel, series: Series) -> Float[np.ndarray, " k"] | 
 
 
 def moved(model: TracedModel, series: Series, given: Observation) -> tuple[TracedModel, Series]:
-    """Both as they are, unless they are far from 0."""
-    level, structure = far_levels(model, series), model.structure
-    if level is None or structure.possible_jumps("drift"):
-        return model, series
+    """Both as they are, unless they are far from 0. Steps that are lost even then are refused."""
+    level = _far_levels(model, series)
+    if level is not None and not model.structure.possible_jumps("drift"):
+        model, series = _moved(model, series, given, level)
+    if model.structure.dtype == np.float32 and _loses_steps(series.xs, False):
+        raise ValueError(
+            "The steps of xs are too small beside its values for float32. Enable float64, with "
+            "jax.config.update('jax_enable_x64', True)."
+        )
+    return model, series
+
+
+def _moved(
+    model: TracedModel, series: Series, given: Observation, level: Float[np.ndarray, " k"]
+) -> tuple[TracedModel, Series]:
+    structure = model.structure
     if given.observe is None:
         origin = level
     elif given.x0 is not None:

@@ -13,6 +13,7 @@ from .._model.arrays import real_array
 from .._support.checks import concrete_value, is_concrete
 from .._support.numerics import cast
 from .._support.types import AnyArray
+from .digits import FOR_A_FIT, check_digits
 
 Column = Float[AnyArray, "*step"]
 # Names the observation at the start of a step, or at its end.
@@ -157,7 +158,7 @@ def checked_series(ts: Any, xs: Any, suffix: str = "") -> tuple[AnyArray, AnyArr
         raise ValueError(f"xs{suffix}[{infinite[0, 0]}] is infinite. Write NaN if it is missing.")
     if is_concrete(ts) and not (rising := np.diff(np.asarray(ts, float)) > 0).all():
         i = int(np.argmin(rising))
-        cure = " or count from the first, which float32 can tell apart" * (ts.dtype == np.float32)
+        cure = ", or give them in float64, which tells more apart" * (ts.dtype == np.float32)
         raise ValueError(
             f"ts{suffix} must be strictly increasing, but ts{suffix}[{i + 1}] = {ts[i + 1]:g} "
             f"follows {ts[i]:g}. Sort the series and drop repeated times{cure}."
@@ -177,16 +178,22 @@ def joined_series(ts: Any, xs: Any) -> Series:
         raise ValueError("A fit cannot run under jit, vmap or grad. Use log_likelihood there.")
     # A list with an entry for each time is one series, unless each entry is as long as that.
     if not _nested(xs) or (not _nested(ts) and len(xs) == np.size(ts) != len(xs[0])):
-        return one_series(*checked_series(ts, xs))
+        return _for_a_fit(ts, xs)
     ts = ts if _nested(ts) else [ts] * len(xs)
     if len(ts) != len(xs):
         raise ValueError(f"ts holds {len(ts)} series and xs {len(xs)}. Give the times of each.")
     pairs = enumerate(zip(ts, xs, strict=True))
-    parts = [one_series(*checked_series(*pair, f"[{i}]")) for i, pair in pairs]
+    parts = [_for_a_fit(*pair, f"[{i}]") for i, pair in pairs]
     if len({part.xs.shape[1:] for part in parts}) > 1:
         raise ValueError("The series differ in their number of columns. Fill them up with NaN.")
     ts, xs, first = zip(*((part.ts, part.xs, part.first) for part in parts), strict=True)
     return Series(np.concatenate(ts), np.concatenate(xs), np.concatenate(first))
+
+
+def _for_a_fit(ts: Any, xs: Any, suffix: str = "") -> Series:
+    arrays = checked_series(ts, xs, suffix)
+    check_digits(*arrays, FOR_A_FIT)
+    return one_series(*arrays)
 
 
 def _nested(values: object) -> bool:
