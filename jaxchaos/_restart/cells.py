@@ -24,6 +24,7 @@ FINEST = 12.0  # For weak noise, cells shrink by up to this factor.
 TOWARDS_ENDS, MOST_ADDED = 0.3, 2.0
 
 Points = Float[Array, " points"]
+Scattered = Float[Array, "d points"]
 Numbers = Float[Array, " cells"]
 Cells = Int[Array, " points"]
 Table = Float[Array, "points columns"]
@@ -63,7 +64,7 @@ def _looped(table: Table, cell: Cells, count: int) -> Float[Array, "cells column
 
 
 class Grading(NamedTuple):
-    noise: Callable[[Array], Array]  # Its size at any offsets.
+    noise: Callable[[Array], Array]  # A scalar's size at any offsets, or as in `straightened`.
     crowded: bool
 
 
@@ -133,6 +134,22 @@ def boxes(x: Sequence[Points], weights: Points, halvings: Array, count: int) -> 
         return cell + (above.astype(jnp.int32) << level)
 
     return jax.lax.fori_loop(jnp.int32(0), halvings, halve, jnp.zeros(len(weights), jnp.int32))
+
+
+def straightened(x: Scattered, weights: Points, noise: Callable[[Array], Array]) -> Scattered:
+    """Each component in Lamperti's coordinate u = ∫ dx / σ, again with a mean deviation of 1.
+
+    Boxes that are even in u are fine where a noise dies away. Otherwise they would mix a population
+    that is extinct with one that is only small. On each side of the mean σ² is taken as linear,
+    σ²(x) = σ²(0) (1 + s x), which gives u ∝ 2x / (1 + √(1 + s x)). `noise` gives each component's
+    σ² when that component alone is moved.
+    """
+    ends = jnp.stack(extremes(x))
+    middle, *outer = jax.vmap(noise)(jnp.concatenate([0 * ends[:1], ends]))
+    below, above = safe_divide(safe_divide(jnp.stack(outer) - middle[None], middle[None]), ends)
+    slope = jnp.nan_to_num(jnp.where(x < 0, below[:, None], above[:, None]))
+    u = 2 * x / (1 + jnp.sqrt(jnp.maximum(1 + slope * x, 0)))
+    return u * safe_divide(1, jnp.sum(abs(u) * weights[None], axis=1, keepdims=True))
 
 
 def widest(variances: Sequence[Numbers]) -> Int[Array, " cells"]:

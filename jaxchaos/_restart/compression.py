@@ -16,13 +16,12 @@ from jaxtyping import Array, Float
 from .._expansion.hermite import rows
 from .._support.derivatives import DECIDED, nan_derivative, tangent_only, zero_valued
 from .._support.numerics import added, extremes, materialised, once, safe_divide, safe_sqrt, sums
-from .cells import Cells, Grading, Points, boxes, intervals, totals, widest
+from .cells import Cells, Grading, Points, Scattered, boxes, intervals, straightened, totals, widest
 
 # A node with a lesser share of the mass and of the variance is dropped, before it strays to where
 # a fixed step is unstable.
 KEPT = 1e-14
 
-Scattered = Float[Array, "d points"]
 Vectors = Float[Array, "d cells"]
 Numbers = Float[Array, " cells"]
 Offsets = Float[Array, "d nodes"]
@@ -38,9 +37,8 @@ def compress(
 ) -> tuple[Offsets, Float[Array, " nodes"]]:
     """Nodes and weights for points of mean 0.
 
-    Only `active` cells are used. A scalar model has a `grading`, unless its σ is the same
-    everywhere. Where the drift is `rough`, a cell's skewness gets no derivative: that
-    moves weight between close nodes, and would grow without bound where a jump parts them.
+    Only `active` cells are used. With a `grading` they are finer where the noise is weaker. Where
+    the drift is `rough`, a cell's skewness gets no derivative: that moves weight between close nodes, and would grow without bound where a jump parts them.
     """
     x, weights = once(x), once(weights)
     fixed, masses = jax.lax.stop_gradient((x, weights))
@@ -57,7 +55,10 @@ def compress(
         )
         cell = intervals(fixed[0], significance(fixed, masses), scaled, active.astype(x.dtype))
     else:
-        cell = boxes(list(fixed), masses, 31 - jax.lax.clz(active.astype(jnp.int32)), cells)
+        places = fixed
+        if grading is not None:
+            places = straightened(fixed, masses, lambda y: grading.noise(unit[:, 0] * y))
+        cell = boxes(list(places), masses, 31 - jax.lax.clz(active.astype(jnp.int32)), cells)
     cell = checkpoint_name(cell.astype(jnp.int16), DECIDED).astype(jnp.int32)
     nodes, weights, lost = _nodes(x, weights, cell, cells, rough)
     nodes = _with_splitting(nodes, lost, x, masses)

@@ -1,6 +1,7 @@
 """The noise of a step for weighted nodes: after each kick, its points are compressed again."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -52,10 +53,17 @@ def noise_in_cells(
             drift = evaluated(functools.partial(model.drift, time(0.5)), nodes.states([x + shift]))
             return noise + SWEPT * duration * jnp.abs(drift[0])
 
+        def variances(shift: State, offsets: State) -> State:
+            fixed, t, mean = jax.lax.stop_gradient((model, time(0.5), nodes.mean + shift))
+            each = jax.vmap(fixed.diffusion, (None, 0))(t, mean[None] + jnp.diag(offsets))
+            return jnp.sum(jnp.diagonal(each) ** 2, axis=0)
+
         def compressed(x: Scattered, weights: Array, shift: State | None) -> tuple[Offsets, Array]:
             grading = None
             if varies and size == 1 and shift is not None:
                 grading = Grading(functools.partial(spread, shift), crowded(model.structure, cells))
+            elif shift is not None and model.structure.degree("diffusion") == math.inf:
+                grading = Grading(functools.partial(variances, shift), False)
             return compress(x, weights, cells, active, grading, rough)
 
         def free() -> Nodes:
