@@ -16,7 +16,7 @@ from .layout import Layout, find_layout, is_none
 from .numbers import Floats
 from .stacked import advice_on_repeats, check_period, check_single, long_enough
 from .table import Table
-from .text import read_lines
+from .text import NOT_UNICODE, read_lines
 from .time_columns import unused_times
 from .times import PERIODS, Times, read_times
 from .unpack import read_bytes, unpack
@@ -135,7 +135,9 @@ def read_series(
             ts, kept = ordering.by_position(table, kept, step, reverse, notes)
         notes += unused_times(table, layout.unused, bool(times))
     except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
+        # Whatever was refused, a wrong code page may be the cause.
+        hint = f" {NOT_UNICODE}" if NOT_UNICODE in notes else ""
+        raise ValueError(f"{os.fspath(path)}: {error}{hint}") from None
     return _series(layout, ts, xs[kept], kept, isinstance(column, list | tuple), notes)
 
 

@@ -113,6 +113,23 @@ def test_encoding_can_be_named(read):
     assert read(content, encoding="cp1251").column == "Курс"
 
 
+@pytest.mark.parametrize("encoding", [None, "cp1252"])
+def test_byte_order_mark_before_a_code_page_hides_no_row(read, encoding):
+    content = b"\xef\xbb\xbf0,1.5\n1,2.5\n2,3.5\n# 20 \xb0C\n"
+    assert read(content, encoding=encoding).xs.tolist() == [1.5, 2.5, 3.5]
+
+
+@pytest.mark.parametrize("option", ["column", "time", "by"])
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("가격", "cp949"), ("終値、円", "shift_jis"), ("Курс", "cp1251")]
+)
+def test_refusal_of_a_code_page_names_the_encoding(read, name, encoding, option):
+    content = PLAIN.replace("Rate", name).encode(encoding)
+    with pytest.raises(ValueError, match="no column.*--encoding"):
+        read(content, **{option: name})
+    assert read(content, column=name, encoding=encoding).xs.tolist() == VALUES
+
+
 def test_result_is_frozen_and_says_what_was_assumed(read):
     series = read("Date,Rate\n2020-01-13,3\n2020-01-06,.\n2020-01-03,2\n2020-01-02,1\n")
     assert series.rows.tolist() == [4, 3, 1]
