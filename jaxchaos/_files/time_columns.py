@@ -54,6 +54,12 @@ def choose_time(table: Table, asked: int | None, free: set[int], merging: bool) 
     return parts if merging and not left else finer
 
 
+def has_time(table: Table) -> bool:
+    """Whether a table has a column of dates or years, or one that is named as a time."""
+    tests = _holds_dates, _holds_years, lambda table, i: means_time(table.names[i])
+    return any(test(table, i) for i in range(len(table.columns)) for test in tests)
+
+
 def unused_times(table: Table, free: list[int], has_time: bool) -> list[str]:
     """A note on the `free` columns that look like a time."""
 

@@ -21,7 +21,8 @@ _ZIP, _OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 
 _SHORTEN = "Keep only the columns and rows that you need."
 _STREAMS = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ": lzma.open}
-_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+# An office document may give its main part any name, but must list its parts' types.
+_OFFICE_PARTS = {"[content_types].xml", "xl/workbook.xml", "content.xml"}
 _HIDDEN = re.compile(r"(?:^|/)(?:__MACOSX/|\.[^/]+$|Thumbs\.db$|desktop\.ini$)|/$")
 _PROSE = re.compile(
     r"(?:^|/)(?:read.?me|licen[cs]e|citation|metadat)[^/]*$|\.(?:pdf|md|html?|xml|json|png)$",
@@ -70,7 +71,7 @@ def unpack(data: bytes, sheet: str | int | None, notes: list[str]) -> Content:
                 archive = zipfile.ZipFile(io.BytesIO(data))
             if len(names := archive.namelist()) > MAX_MEMBERS:
                 raise ValueError(f"The archive has over {MAX_MEMBERS:,} files. Unpack the table.")
-            if _WORKBOOK_PARTS.intersection(names):
+            if _OFFICE_PARTS.intersection(map(str.lower, names)):
                 return Content(_stored(archive), True, sheet)
             name, sheet = _table_among(names, sheet)
             notes.append(f"The table is {name!r} in the archive.")
@@ -129,8 +130,6 @@ def _stored(archive: zipfile.ZipFile) -> bytes:
 
 
 def _table_among(names: list[str], sheet: str | int | None) -> tuple[str, str | int | None]:
-    if "[Content_Types].xml" in names:
-        raise ValueError("The file is an office document, not a workbook. Save the table as CSV.")
     names = [name for name in names if name and not _HIDDEN.search(name)]
     if not names:
         raise ValueError("The archive is empty. Pack the table again.")

@@ -5,7 +5,9 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from . import workbook_process
@@ -14,9 +16,11 @@ from .column_names import choose_sheet, find_sheet, fold
 from .find_table import table_in_lines, table_in_rows
 from .numbers import Stored
 from .table import Table
+from .time_columns import has_time
 from .unpack import MAX_BYTES
 
 LONG = 20  # A sheet with this many rows of numbers holds data, whatever the others do.
+_DAY_ONE = datetime.date(1900, 1, 1), datetime.date(1904, 1, 2)  # On Windows, and on old Macs.
 
 
 class _Sheet(NamedTuple):
@@ -33,52 +37,54 @@ def read_workbook(
     names = [sheet.name for sheet in sheets]
     if wanted is not None:
         sheets = [sheets[find_sheet(names, wanted)]]
-    found: dict[str, tuple[Table, list[str]]] = {}
+    tables: dict[str, tuple[Table, list[str]]] = {}
     refusals: dict[str, str] = {}
     sheets = [sheet for sheet in sheets if sheet.visible and sheet.rows] or sheets
     for sheet in sheets:
         try:
             notes = [f"The table is on the sheet {sheet.name!r}."]
-            found[sheet.name] = _table(sheet.rows, decimal, notes), notes
+            tables[sheet.name] = _table(sheet.rows, decimal, notes), notes
         except ValueError as error:
             refusals[sheet.name] = f"Sheet {sheet.name!r}: {error}"
     asked = {fold(column) for column in columns if isinstance(column, str)}
-    rivals = [name for name in found if asked <= set(map(fold, found[name][0].names))]
+    rivals = [name for name in tables if asked <= set(map(fold, tables[name][0].names))]
     if not (asked and rivals):
-        rivals = _with_data(sheets, {name: len(table.lines) for name, (table, _) in found.items()})
+        rivals = _with_data(sheets, {name: table for name, (table, _) in tables.items()})
     if len(rivals) > 1:
         raise ValueError(f"Several sheets hold data. {choose_sheet(names)}")
     if not rivals or rivals[0] in refusals:
         raise ValueError(refusals[rivals[0]] if rivals else next(iter(refusals.values())))
-    table, notes = found[rivals[0]]
-    if len(sheets) > 1:
-        notes.append("To read another sheet, pass sheet= (--sheet).")
-    return table, notes
+    return tables[rivals[0]]
 
 
-def _with_data(sheets: list[_Sheet], lengths: dict[str, int]) -> list[str]:
-    """A sheet of notes has a few numbers too, and one that was refused may be the data."""
-    sizes = {}
+def _with_data(sheets: list[_Sheet], tables: dict[str, Table]) -> list[str]:
+    """A sheet of notes has a few numbers too, but no times. One that was refused may be data."""
+    sizes, timed = {}, set()
     for name, _, rows in sheets:
         numeric = isinstance(rows, str) or any(type(c) in (int, float) for r in rows for c in r)
-        size = lengths.get(name, len(rows) * numeric)
+        size = len(tables[name].lines) if name in tables else len(rows) * numeric
         sizes[name] = size if numeric or size >= LONG else size / LONG
-    least = min(max(sizes.values()) / 3, LONG)
-    return [name for name, size in sizes.items() if size > least or size >= LONG]
+        if name in tables and sizes[name] > 1 and has_time(tables[name]):
+            timed.add(name)
+    least = min(max(sizes.values()) / 3, LONG - 1)
+    return [name for name, size in sizes.items() if size > least or name in timed]
 
 
 def _sheets(data: bytes) -> list[_Sheet]:
     command = sys.executable, "-P", workbook_process.__file__, str(MAX_BYTES)
     path = os.pathsep.join(filter(None, map(str, sys.path)))
     try:
-        output = subprocess.run(
-            command,
-            input=data,
-            capture_output=True,
-            check=True,
-            timeout=20 + len(data) / 1e6,
-            env=os.environ | {"PYTHONPATH": path},
-        ).stdout
+        with tempfile.TemporaryDirectory() as folder:
+            result = Path(folder, "sheets")
+            subprocess.run(
+                [*command, result],
+                input=data,
+                capture_output=True,
+                check=True,
+                timeout=20 + len(data) / 1e6,
+                env=os.environ | {"PYTHONPATH": path},
+            )
+            sheets = pickle.loads(result.read_bytes())
     except (OSError, subprocess.SubprocessError) as error:
         said = (getattr(error, "stderr", None) or b"").decode(errors="replace").splitlines()
         cause = next((line for line in said[::-1] if not line.startswith("note:")), "no answer")
@@ -86,7 +92,7 @@ def _sheets(data: bytes) -> list[_Sheet]:
             f"The workbook cannot be read ({cause[:200]}). It may be damaged, or have a stray cell "
             "far out. Copy the table to a new one, or save it as CSV."
         ) from None
-    if isinstance(sheets := pickle.loads(output), str) or not sheets:
+    if isinstance(sheets, str) or not sheets:
         raise ValueError(sheets or "The workbook has no sheet of cells. Save the table as CSV.")
     return [_Sheet(*sheet) for sheet in sheets]
 
@@ -94,7 +100,8 @@ def _sheets(data: bytes) -> list[_Sheet]:
 def _table(grid: list[list[Any]] | str, decimal: str | None, notes: list[str]) -> Table:
     if isinstance(grid, str):
         raise ValueError(grid)
-    filled = [column for column in zip(*grid, strict=True) if column.count("") < len(column)]
+    columns = list(map(_with_end_of_day, zip(*grid, strict=True)))
+    filled = [column for column in columns if column.count("") < len(column)]
     if not filled:
         raise ValueError("It is empty. If it has formulas, open and save it to compute them.")
     # The reader hands over a date before 1900 as midnight.
@@ -103,14 +110,22 @@ def _table(grid: list[list[Any]] | str, decimal: str | None, notes: list[str]) -
         if cell == datetime.time() and any(type(x) in (int, float) and x for x in row):
             raise ValueError("It has dates before 1900, which only text can hold. Save it as CSV.")
     # Columns count from the first that has anything, as in the table's CSV.
-    left = min(next(i for i, c in enumerate(row) if c != "") for row in grid if set(row) != {""})
+    left = columns.index(filled[0])
     if len(filled) == 1 and all(isinstance(cell, str) for cell in filled[0]):
         return table_in_lines(
             [" ".join(str(cell).splitlines()) for cell in filled[0]], decimal, notes
         )
-    rows = [Row(line, list(map(_text, row[left:]))) for line, row in enumerate(grid, 1)]
+    records = enumerate(zip(*columns[left:], strict=True), 1)
+    rows = [Row(line, list(map(_text, cells))) for line, cells in records]
     lines = ["\t".join(row.cells) for row in rows]
     return table_in_rows([row for row in rows if any(row.cells)], lines, "\t", notes)
+
+
+def _with_end_of_day(column: Sequence[Any]) -> Sequence[Any]:
+    """A workbook stores 24:00 as the number 1, which is also the first date of its calendar."""
+    if not any(isinstance(cell, datetime.time) and cell != datetime.time() for cell in column):
+        return column
+    return ["24:00" if cell in _DAY_ONE else cell for cell in column]
 
 
 def _text(cell: object) -> str:

@@ -1,4 +1,4 @@
-"""A program that takes a workbook on standard input, and puts out its sheets, pickled.
+"""A program that takes a workbook on standard input, and pickles its sheets to a file.
 
 A small file can make calamine ask for gigabytes, or panic. In a process of its own, that ends in a
 refusal, and the caller lives on. It imports nothing of the package, so it starts in milliseconds.
@@ -22,7 +22,7 @@ def _sheets(data: bytes, characters: int) -> list[tuple[str, bool, object]] | st
     except calamine.PasswordError:
         return "The workbook has a password. Save it without one."
     except calamine.CalamineError as error:
-        return f"The file is no workbook, or a damaged one ({error}). Save it again, or as CSV."
+        return f"The file is not a workbook, or is damaged ({error}). Save it again, or as CSV."
     found, cells = [], MAX_CELLS
     for entry in book.sheets_metadata:
         if entry.typ != calamine.SheetTypeEnum.WorkSheet:
@@ -50,4 +50,5 @@ if __name__ == "__main__":
 
         resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    pickle.dump(_sheets(sys.stdin.buffer.read(), int(sys.argv[1])), sys.stdout.buffer)
+    with open(sys.argv[2], "wb") as result:  # Python's start-up files may print to standard output.
+        pickle.dump(_sheets(sys.stdin.buffer.read(), int(sys.argv[1])), result)

@@ -11,6 +11,7 @@ from datetime import date, datetime, time
 import numpy as np
 import openpyxl
 import pytest
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 from workbooks import ods, saved, xls, xlsx, zipped
 
 from jaxchaos._files.unpack import MAX_BYTES
@@ -63,6 +64,40 @@ def test_text_among_the_cells(read):
 def test_cells_of_the_time_of_day(read):
     rows = [["Day", "At", "x"], *([date(2031, 1, 2), time(h, 30), h / 2] for h in (0, 1, 13))]
     np.testing.assert_allclose(read(xlsx({"a": rows})).ts * 365.25 * 24, [0, 1, 13])
+
+
+@pytest.mark.parametrize("epoch", [WINDOWS_EPOCH, MAC_EPOCH])
+@pytest.mark.parametrize("form", ["hh:mm", "h:mm:ss", "[h]:mm"])
+def test_end_of_the_day_beside_a_date(read, form, epoch):
+    book = openpyxl.Workbook()
+    book.epoch = epoch
+    book.active.append(["Date", "Time", "x"])
+    for line, (day, hour) in enumerate([(2, 0), (2, 18), (2, 24), (3, 6), (3, 24)], 2):
+        book.active.append([date(2031, 1, day), hour / 24, line / 2])
+        book.active.cell(line, 2).number_format = form
+    np.testing.assert_allclose(read(saved(book.save)).ts * 365.25 * 24, [0, 18, 24, 30, 48])
+
+
+@pytest.mark.parametrize("name", ["Workbook.xml", "workbook2.xml"])
+def test_main_part_may_have_any_name(read, name):
+    book = zipfile.ZipFile(io.BytesIO(xlsx({"Data": ROWS})))
+    parts = {
+        part.replace("workbook.xml", name): book.read(part).replace(b"workbook.xml", name.encode())
+        for part in book.namelist()
+    }
+    check(read(zipped(parts)))
+
+
+def test_python_that_prints_as_it_starts(read, tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text("print('Welcome', flush=True)")
+    monkeypatch.syspath_prepend(tmp_path)
+    check(read(xlsx({"Data": ROWS})))
+
+
+def test_short_series_beside_a_long_one_is_no_note(read):
+    daily = [["Date", "x"], *([date(2031, 1, day), day / 4] for day in range(1, 31))]
+    with pytest.raises(ValueError, match="Several sheets.*--sheet"):
+        read(xlsx({"Daily": daily, "Yearly": [["Year", "x"], [2030, 1.5], [2031, 2.5]]}))
 
 
 ARCHIVES = {
