@@ -85,7 +85,7 @@ def read_series(
             has lists, as `fit_series` takes them. "none" says that the file holds one series.
         sheet: The sheet of a workbook or the file in an archive: a name, or a number from 1.
         missing: Further numbers or texts that stand for a missing value. With "none" among them,
-            no number is taken for such a code because of its looks.
+            every other number is a value, even one that looks like such a code.
         period: Whether the 3 in 2024:03 is a "month", a "quarter" or a "week".
 
     Raises:

@@ -13,8 +13,9 @@ from .groups import Ints
 from .numbers import Floats, is_missing, is_number, parse_numbers
 from .table import Table
 
-_NINES = re.compile(r"-9\.99+|-?99+\.[09]9*|-?9\.99+e\+\d+|-?1e\+\d+")
-_DECIMAL_NINES = 9.9, 9.99, 99.9, 99.99, 999.9
+_NINES = re.compile(r"-9\.99+|-?99+(?:\.9+)?|-?9\.99+e\+\d+")
+# Other codes that are in use: 8888, 77.7, the ends of 16-bit integers, and huge fill values.
+_CUSTOMARY = re.compile(r"-?(?:([789])\.?\1\.?\1+(?:\.\1+)?|9\.9|3276[78]|65535|.*e\+[2-9]\d+)")
 
 
 class Codes(NamedTuple):
@@ -22,7 +23,7 @@ class Codes(NamedTuple):
 
     numbers: list[float]
     texts: set[str]
-    guess: bool  # Whether further ones may be found by their looks.
+    complete: bool  # The user says with "none" that every other number is a value.
 
     @classmethod
     def of(cls, missing: Any) -> "Codes":
@@ -42,7 +43,7 @@ class Codes(NamedTuple):
                 raise ValueError(
                     f"missing= (--missing) takes numbers and texts, such as -200, but got {code!r}."
                 )
-        return cls(values, texts - {"none"}, "none" not in texts)
+        return cls(values, texts - {"none"}, "none" in texts)
 
 
 def read_values(
@@ -65,9 +66,10 @@ def read_values(
     for code in codes.numbers:
         notes.append(f"The missing value {code:g} occurs {_times(xs[rows] == code)} in {name!r}.")
         xs[xs == code] = np.nan
-    if codes.guess:
+    if not codes.complete:
         with np.errstate(over="ignore", invalid="ignore"):
-            _guess_codes(xs, rows, name, notes)
+            _drop_nines(xs, rows, name, notes)
+            _refuse_codes(table, xs, rows, name)
     check_length(table, column, int(np.sum(~np.isnan(xs[rows]))))
     return xs
 
@@ -82,87 +84,73 @@ def check_length(table: Table, column: int, count: int) -> None:
         )
 
 
-def _times(found: np.ndarray) -> str:
-    count = int(found.sum())
+def _times(matches: np.ndarray) -> str:
+    count = int(matches.sum())
     return {0: "nowhere", 1: "once"}.get(count, f"{count:,} times")
 
 
-def _guess_codes(xs: Floats, rows: Ints, name: str, notes: list[str]) -> None:
-    """Drop the values that can only be codes, and point out those that may be."""
-    for find in (_nines, _far_below):
-        for code in find(xs[~np.isnan(xs)]):
-            if (found := xs[rows] == code).any():
+def _written(x: float) -> str:
+    return repr(x + 0.0).removesuffix(".0")
+
+
+def _drop_nines(xs: Floats, rows: Ints, name: str, notes: list[str]) -> None:
+    """Replace by NaN a run of nines, such as -999 or 9999.9, that lies far outside the data."""
+    distinct = np.unique(xs[~np.isnan(xs)]).tolist()
+    nines = sorted({x for x in distinct[:3] + distinct[-3:] if _NINES.fullmatch(_written(x))})
+    rest = xs[~np.isnan(xs) & ~np.isin(xs, nines)]
+    for code in nines if len(rest) > 1 else []:
+        if code <= -99 and rest.min() >= 0:
+            # A long upper tail, such as that of rainfall, makes a negative value no likelier.
+            reach = np.quantile(rest, 0.95) - rest.min()
+        else:  # A few values say little about how high the data may go.
+            reach = np.ptp(rest) * (3 if code < 0 or len(rest) >= 10 else 100)
+        if _gap(code, rest) > max(reach, abs(code) / 2):
+            if (matches := xs[rows] == code).any():
                 notes.append(
-                    f"{code:g} lies far from the other values of {name!r}, {_times(found)}, and "
+                    f"{code:g} lies far from the other values of {name!r}, {_times(matches)}, and "
                     "was taken to mean missing; missing='none' (--missing none) keeps it."
                 )
             xs[xs == code] = np.nan
-    for code in _apart(xs[~np.isnan(xs)]):
-        if (found := xs[rows] == code).any():
-            notes.append(
-                f"{code:g} lies apart from the other values of {name!r}, {_times(found)}. If it "
-                f"means missing, pass missing={code:.12g} (--missing {code:.12g})."
+
+
+def _refuse_codes(table: Table, xs: Floats, rows: Ints, name: str) -> None:
+    """Refuse the lowest or highest values if they may as well be codes for a missing one."""
+    values = xs[~np.isnan(xs)]
+    distinct = np.unique(values).tolist()
+    # A file may have several codes, such as -7, -8 and -9, of which each hides the others' gap.
+    for ends in (distinct[:1], distinct[:2], distinct[:3], distinct[-1:], distinct[-2:]):
+        rest = values[~np.isin(values, ends)]
+        matches = np.isin(xs[rows], ends)
+        if len(rest) and matches.any() and all(_may_be_code(x, values, rest) for x in ends):
+            row = rows[matches.argmax()]
+            code = _written(float(xs[row]))
+            raise ValueError(
+                f"{name!r} has {code} {_times(xs[rows] == xs[row])}, first in {table.place(row)}. "
+                "It stands apart from the other values, so it may be a code. If it means missing, "
+                f"pass missing={code} (--missing {code}). If it is a value, pass missing='none' "
+                "(--missing none), along with any codes that the file does have."
             )
 
 
-def _nines(values: Floats) -> list[float]:
-    """Such as -999 or 9999.9, far from the rest."""
-    distinct = np.unique(values)
-    suspects = [
-        x for x in distinct[:3].tolist() + distinct[-3:].tolist() if _NINES.fullmatch(str(x))
-    ]
-    rest = np.setdiff1d(distinct, suspects)
-    if len(rest) < 2:
-        return []
-    low, high = float(rest[0]), float(rest[-1])
-
-    def is_code(x: float) -> bool:
-        # A few values say little about the range, so a positive code must then lie much further.
-        ranges = 2 if x <= -99 or len(rest) >= 10 else 100
-        return (x <= -99 and low >= 0) or max(low - x, x - high) > max(
-            ranges * (high - low), abs(x) / 2
-        )
-
-    return sorted(set(filter(is_code, suspects)))
+def _may_be_code(x: float, values: Floats, rest: Floats) -> bool:
+    """Whether `x`, which lies above or below all the `rest` of the `values`, is like a code."""
+    is_x = values == x
+    repeats = x % 1 == 0 and is_x.sum() > 1
+    customary = bool(_NINES.fullmatch(_written(x)) or _CUSTOMARY.fullmatch(_written(x)))
+    if x < 0 <= rest.min():
+        # A floor of prices is reached now and then. A code comes back again and again.
+        visits = is_x[0] + np.sum(is_x[1:] & ~is_x[:-1])
+        # Whole numbers that go on down through -1 and -2 are data, such as degrees of frost.
+        frost = x > -10 and np.isin([-1, -2], values).all()
+        if customary or (repeats and not frost and (x > -10 or visits > 2)):
+            return True
+    gap, steps = _gap(x, rest), np.abs(np.diff(rest))
+    if customary or (repeats and x in (0, 255) and is_x.mean() < 0.5):
+        # Noise hardly ever moves by ten times its median step, which is 6.7 standard deviations.
+        return bool(steps.any()) and gap > max(10 * np.median(steps[steps > 0]), abs(x) / 3)
+    return bool(repeats and x < min(rest.min(), 0) and len(rest) > 2 and gap > np.ptp(rest))
 
 
-def _far_below(values: Floats) -> list[float]:
-    """Such as -200, again and again. A 0, a -1 or a cap that repeats is often real."""
-    distinct, counts = np.unique(values, return_counts=True)
-    for k in (3, 2, 1):
-        codes, rest = distinct[:k], distinct[k:]
-        if len(rest) < 3 or counts[k:].sum() < 10:
-            continue
-        far = rest[0] >= 0 or rest[0] - codes[-1] > max(2 * np.ptp(rest), -codes[-1] / 2)
-        if far and codes[-1] <= -99 and not (codes % 1).any() and counts[:k].min() > 1:
-            return codes.tolist()
-    return []
-
-
-def _apart(values: Floats) -> list[float]:
-    """The lowest or the highest few values, if a gap or the sign parts them from the rest."""
-    found: list[float] = []
-    if len(distinct := np.unique(values).tolist()) < 4:  # Too few to show a gap.
-        return [
-            x for x in distinct if x <= -99 and x % 1 == 0 or x == -1 or _NINES.fullmatch(str(x))
-        ]
-    for side in (1, -1):
-        distinct, counts = np.unique(side * values, return_counts=True)
-        for k in (3, 2, 1):
-            codes, rest = distinct[:k], distinct[k:]
-            repeated, plain = counts[:k] > 1, (codes % 1 == 0) | np.isin(abs(codes), _DECIMAL_NINES)
-            if len(rest) <= k or not (repeated | plain).all():
-                continue
-            gap, like_codes = rest[0] - codes[-1], (repeated & plain).all()
-            # A tail thins out, so a gap is measured against its last stretch and against a step.
-            tail = np.ptp(rest[: max(len(rest) // 10, 3) + 1] if k == 1 else rest)
-            step = np.median(np.abs(np.diff(values[side * values >= rest[0]])))
-            alone_below_0 = side == 1 and codes[-1] < 0 <= rest[0] and (k == 1 or like_codes)
-            if (
-                alone_below_0
-                or gap > 3 * np.ptp(rest)
-                or (like_codes and gap > max(tail, 3 * step))
-            ):
-                found += (side * codes + 0.0).tolist()
-                break
-    return found
+def _gap(x: float, rest: Floats) -> float:
+    """How far a number lies outside the range of the others."""
+    return max(rest.min() - x, x - rest.max())

@@ -1,11 +1,16 @@
 """Codes for a missing value, and columns with no values at all."""
 
+import re
+
 import numpy as np
 import pytest
 
 RNG = np.random.default_rng(0)
 LEVELS = (11 + RNG.normal(0, 0.3, 200).cumsum()).round(1).tolist()
 COUNTS = RNG.poisson(2, 200).tolist()
+RAIN = (np.maximum(RNG.normal(0, 2, 200), 0) ** 3).round(1).tolist()
+CHANGES = np.diff(COUNTS).tolist()
+FLOWS = RNG.uniform(2, 1500, 200).round().tolist()
 
 
 def table(values, code=None):
@@ -19,9 +24,10 @@ def others(values):
 
 
 @pytest.mark.parametrize(
-    ("values", "code"), [(LEVELS, -200), ([x - 11 for x in LEVELS], -200), (COUNTS, -32768)]
+    ("values", "code"),
+    [(LEVELS, -999), (LEVELS, 999.9), (COUNTS, -99), (COUNTS, 99), (RAIN, -99.9), (CHANGES, -9999)],
 )
-def test_code_that_repeats_far_below_is_dropped(read, values, code):
+def test_nines_far_outside_are_missing(read, values, code):
     series = read(table(values, code))
     assert series.xs.tolist() == others(values)
     assert f"{code} lies far" in " ".join(series.notes)
@@ -30,27 +36,48 @@ def test_code_that_repeats_far_below_is_dropped(read, values, code):
 
 @pytest.mark.parametrize(
     ("values", "code"),
-    [(COUNTS, -1), (COUNTS, 255), (LEVELS, 0), (LEVELS, 8888), (COUNTS, -9), (LEVELS, 77.7)],
+    [(COUNTS, code) for code in (-1, -2, -9, 255, -32768, 65535)]
+    + [(LEVELS, code) for code in (-200, 0, 8888, 77.7, 1e20, -9.9)]
+    + [(RAIN, -1), (CHANGES, -200), (FLOWS, -200), (FLOWS, -99)],
 )
-def test_code_in_doubt_is_kept_and_named(read, values, code):
-    series = read(table(values, code))
-    assert len(series.xs) == 200 and f"missing={code} (--missing {code})" in " ".join(series.notes)
+def test_value_that_may_be_a_code_is_refused(read, values, code):
+    with pytest.raises(ValueError, match=re.escape(f"missing={code} (--missing {code})")):
+        read(table(values, code))
     assert read(table(values, code), missing=[code]).xs.tolist() == others(values)
-
-
-@pytest.mark.parametrize("values", [[11.2, -200, 11.9, 12.4], [-200, -200, 11.9, -200]])
-def test_code_among_few_values_is_named(read, values):
-    assert "missing=-200" in " ".join(read(table(values)).notes)
+    assert (read(table(values, code), missing="none").xs == code).sum() == 4
 
 
 @pytest.mark.parametrize(
     "values",
-    [LEVELS, COUNTS, np.maximum(RNG.normal(0, 5, 200), 0).round(1), np.diff(COUNTS)],
-    ids=["levels", "counts", "rain", "changes"],
+    [
+        [42, 38, 45, 51, 12, -500, -500, 9, 47, 40, 44, 39],
+        [42, 38, -3.5, -500, -500, -500, -20, 47, 40],
+        [3, 0, -1, -1, 2, 5],
+        [3, 0, -8, -8, 2, 5, -9, -9, 1, 4],
+        [420, 380, 450, 510, 120, -99, -99, 9, 470],
+        [11.2, 1e20, 11.9, 12.4],
+    ],
+)
+def test_few_values_with_what_may_be_a_code(read, values):
+    with pytest.raises(ValueError, match="--missing none"):
+        read(table(values))
+    assert read(table(values), missing="none").xs.tolist() == values
+
+
+def test_code_outside_the_rows_does_no_harm(read):
+    assert read(table(COUNTS, -1), rows=(9, 50)).xs.tolist() == COUNTS[8:50]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [LEVELS, COUNTS, RAIN, CHANGES, FLOWS]
+    + [[420, 380, 450, 510, 120, -100, -100, 9, 470, 400, 440, 390]]
+    + [[42, 38, 45, 3000, 3000, 47, 40], [42, 38, -500, 47, 40], [0, 0, 0, 1, 0, 15, 15, 2]]
+    + [[3, 1, -1, -1, -2, -2, 0, 4], [-40, -41, -41, -38, -36], [0, 0, 5, 7, 6, 0, 8]],
 )
 def test_ordinary_values_raise_no_doubt(read, values):
     series = read(table(values))
-    assert series.xs.tolist() == list(values) and "missing" not in " ".join(series.notes)
+    assert series.xs.tolist() == values and "missing" not in " ".join(series.notes)
 
 
 @pytest.mark.parametrize("missing", [(-7, "Trace"), ["-7,0", " trace"], ["-8,-7", "trace"]])

@@ -110,7 +110,7 @@ def test_spellings_of_a_number(read, cell):
 @pytest.mark.parametrize(
     "cell",
     ["", ".", "..", "-", "—", ":", "NA", "N/A", "n.a.", "#N/A", "#DIV/0!", "NaN", "null", "ND"]
-    + ["-999", "-99.99", "-9999.0", "9999.9", "1e20"],
+    + ["-999", "-99.99", "-9999.0", "9999.9"],
 )
 def test_spellings_of_a_missing_value(read, cell):
     series = read(values=["7", cell, "8.5"])
