@@ -76,7 +76,10 @@ def fit(
         ),
     ] = None,
     period: Annotated[
-        str | None, _option("month|quarter|week", "What the 3 in 2024:03 counts.")
+        str | None, _option("month|quarter|half|week", "What the 3 in 2024:03 counts.")
+    ] = None,
+    zone: Annotated[
+        str | None, _option("NAME", "The zone of the times, such as Europe/Paris or +01:00.")
     ] = None,
     decimal: Annotated[str | None, _option("MARK", "The decimal mark, . or ,")] = None,
     encoding: Annotated[str | None, _option("NAME", "The file's encoding.", "--encoding")] = None,
@@ -105,6 +108,7 @@ def fit(
         "dt": dt,
         "reverse": reverse,
         "period": period,
+        "zone": zone,
         "rows": row_range(rows),
     }
     layout |= {"dayfirst": dayfirst, "decimal": decimal, "encoding": encoding, "repeats": repeats}

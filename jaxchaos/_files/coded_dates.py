@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .clocks import DAY
 from .column_names import hints_at_date, hints_at_time
-from .dates import DAY, Reading, parse_dates
+from .dates import DAY_FIRST, MONTH_FIRST, Reading, parse_dates
 from .groups import Ints, advances, in_order, steps_within
 from .numbers import Floats
 
 _UNIX_UNITS = "seconds", "milliseconds", "microseconds", "nanoseconds"
+_SPREADSHEET_1970 = 25569  # The number that a spreadsheet gives to 1970-01-01.
 
 
 def coded_dates(
@@ -30,22 +32,26 @@ def coded_dates(
     if known.max() < 2200:
         return _after_the_point(cells, values, name, groups, period)
     digits = [cell.removesuffix(".0") for cell in cells]
-    found = _year_first(digits, known, name, groups, period)
-    found = found or _year_last(digits, len(known), groups, dayfirst)
-    found = found or _short_year(digits, known, name, groups)
-    if not found and known.min() > 3000 and known.max() < 80000 and hints_at_date(name):
-        return [Reading((values - known.min()) * DAY, ["Dates are a spreadsheet's day numbers."])]
-    return found or _unix(values, known, name, groups)
+    readings = (
+        _year_first(digits, known, name, groups, period)
+        or _year_last(digits, len(known), groups, dayfirst)
+        or _short_year(digits, known, name, groups, dayfirst)
+    )
+    if not readings and known.min() > 3000 and known.max() < 80000 and hints_at_date(name):
+        first, note = np.floor(known.min()), "Dates are a spreadsheet's day numbers."
+        return [Reading((values - first) * DAY, [note], origin=(first - _SPREADSHEET_1970) * DAY)]
+    return readings or _unix(values, known, name, groups)
 
 
 def _valid(reading: Reading) -> int:
     return int(np.isfinite(reading.seconds).sum())
 
 
-def _regular(reading: Reading, groups: Ints) -> bool:
-    """Whether most steps are about as short as the shortest, which chance does not bring about."""
-    steps = np.abs(steps_within(reading.seconds, groups))
-    return bool(steps.any()) and np.median(steps[steps > 0]) < 1.6 * steps[steps > 0].min()
+def _regular(readings: list[Reading], groups: Ints) -> list[Reading]:
+    """The readings, if in one most steps are about the shortest, which is unlikely by chance."""
+    all_steps = (np.abs(steps_within(reading.seconds, groups)) for reading in readings)
+    even = (s.any() and np.median(s[s > 0]) < 1.6 * s[s > 0].min() for s in all_steps)
+    return readings if any(even) else []
 
 
 def _after_the_point(
@@ -58,18 +64,17 @@ def _after_the_point(
         return []
     seen = set(parts.round().tolist())
     if len(seen) > 1 and seen <= set(range(1, 13)) and (several or period or hints_at_date(name)):
-        seconds, notes = parse_dates([f"{v:.2f}" for v in values], None, groups, period)[0]
-        return [Reading(seconds, notes or ["Times are year.month."])]
+        return parse_dates([f"{v:.2f}" for v in values], None, groups, period)
     # 2031.1 is then the first period, and 2031.10 the tenth.
     written = {re.split("[.,]", cell)[-1] for cell in cells}
     quarters = seen <= {10, 20, 30, 40} and (
-        period == "quarter" or (several and (40 in seen or seen == {10, 20}))
+        period is not None or (several and (40 in seen or seen == {10, 20}))
     )
     if quarters or (written >= {"1", "10"} and seen <= {11, 12, *range(10, 100, 10)}):
         texts = [f"{v:.1f}" for v in values] if quarters else cells
-        reading = parse_dates(texts, None, groups, period)[0]
-        if len(seen) > 1 and _valid(reading) == len(known) and _regular(reading, groups):
-            return [Reading(reading.seconds, reading.notes or ["Times are year.month."])]
+        readings = parse_dates(texts, None, groups, period)
+        if len(seen) > 1 and _valid(readings[0]) == len(known):
+            return readings if period or quarters else _regular(readings, groups)
     return []
 
 
@@ -78,21 +83,20 @@ def _year_first(
 ) -> list[Reading]:
     """Such as 20310131, 2031031 for the day of the year, 203101, and 20311 for a quarter."""
     if known.min() > 16000 and known.max() < 22000 and set(known % 10) == {1, 2, 3, 4}:
-        reading = parse_dates([f"{d[:4]}:{d[4:]}" for d in digits], None, groups, period)[0]
-        several = known.min() // 10 < known.max() // 10
-        return [reading] if several and _regular(reading, groups) else []
+        readings = parse_dates([f"{d[:4]}:{d[4:]}" for d in digits], None, groups, period)
+        return _regular(readings, groups) if period or np.ptp(known // 10) else []
     if np.median(known) <= 160000:
         return []
     # A bare year among them belongs to another table, of yearly figures.
     texts = [text if len(text) > 4 and text.isdecimal() else "" for text in digits]
-    reading = parse_dates(texts, None, groups, period)[0]
+    readings = parse_dates(texts, None, groups, period)
     if 1e6 < np.median(known) < 1e7:  # A third of all such numbers end like a day of the year.
-        steps = np.abs(steps_within(reading.seconds, groups))
+        steps = np.abs(steps_within(readings[0].seconds, groups))
         is_dated = hints_at_date(name) or (steps <= 16 * DAY).sum() > len(steps) / 2
-        return [reading] * bool(_valid(reading) == len(known) and is_dated)
+        return readings if _valid(readings[0]) == len(known) and is_dated else []
     # Unix times from 2020 on begin like a year, and now and then go on like a date.
     share = 0.9 if 1e9 <= known.min() < 1e10 else 0.5
-    return [reading] * (_valid(reading) > share * len(known))
+    return readings if _valid(readings[0]) > share * len(known) else []
 
 
 def _year_last(digits: list[str], count: int, groups: Ints, dayfirst: bool | None) -> list[Reading]:
@@ -103,8 +107,10 @@ def _year_last(digits: list[str], count: int, groups: Ints, dayfirst: bool | Non
     return [r for r in parse_dates(texts, dayfirst, groups) if _valid(r) == count]
 
 
-def _short_year(digits: list[str], known: Floats, name: str, groups: Ints) -> list[Reading]:
-    """Such as 310130. Of the orders of year, month and day, the one that spans the least time."""
+def _short_year(
+    digits: list[str], known: Floats, name: str, groups: Ints, dayfirst: bool | None
+) -> list[Reading]:
+    """Such as 310130. The year is at the end that makes the dates span less time."""
     if sum(len(text) in (5, 6) and text.isdecimal() for text in digits) < len(known):
         return []
     # Without a name, it takes many such numbers, and a turn of the month, to rule out chance.
@@ -112,14 +118,22 @@ def _short_year(digits: list[str], known: Floats, name: str, groups: Ints) -> li
         return []
     if known.max() < 80000 and all(len(text) < 6 for text in digits):
         return []  # They may be a spreadsheet's.
-    found = []
-    for form in ("YYMMDD", "DDMMYY", "MMDDYY"):
+    forms = {"YYMMDD": "", "DDMMYY": DAY_FIRST, "MMDDYY": MONTH_FIRST}
+    if dayfirst is not None:
+        del forms["MMDDYY" if dayfirst else "DDMMYY"]
+    readings = []
+    for form, option in forms.items():
         day, month, year = (slice(i := form.index(part), i + 2) for part in "DMY")
         texts = [f"{(t := text.zfill(6))[day]}.{t[month]}.{t[year]}" for text in digits]
-        seconds, notes = parse_dates(texts, True, groups)[0]
-        if np.isfinite(seconds).sum() == len(known) and in_order(seconds, groups):
-            found.append(Reading(seconds, [f"Dates are written as {form}.", *notes[1:]]))
-    return sorted(found, key=lambda r: np.nanmax(r.seconds) - np.nanmin(r.seconds))[:1]
+        reading = parse_dates(texts, True, groups)[0]
+        if _valid(reading) == len(known) and in_order(reading.seconds, groups):
+            readings.append(
+                reading._replace(notes=[f"Dates are written as {form}."], option=option)
+            )
+    readings.sort(key=lambda reading: np.nanmax(reading.seconds) - np.nanmin(reading.seconds))
+    year_last = [reading for reading in readings if reading.option]
+    is_last = year_last and (dayfirst is not None or readings[0].option)
+    return year_last if is_last else readings[:1]
 
 
 def _unix(values: Floats, known: Floats, name: str, groups: Ints) -> list[Reading]:

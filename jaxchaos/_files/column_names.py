@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 
+from .periods import PERIODS
+
 _TIME = re.compile(
     r"(?:obs |observation |trade |trading |calendar |decimal |unix )?"
     r"(?:time|date|datetime|timestamp|year|age|datum|zeit|jahr|fecha|année|temps)"
@@ -19,6 +21,7 @@ _PARTS = {
     "month": "month|mon|mo|mm|mn|monat|mois|mes|mese|maand|manad|maned|kuukausi|kk|miesiac|mesic"
     "|ay|honap|месяц|月|月份",
     "quarter": "quarter|qtr|quartal|trim|trimestre|kwartaal|kwartał|kvartal|neljannes|квартал|季度",
+    "half": "half|half ?year|semester|semestre|halbjahr",
     "week": "week|wk|epiweek|woche|kw|semaine|semana|settimana|vecka|uge|uke|viikko|неделя|周",
     "day": "day|dy|da|dd|tag|jour|dia|giorno|dag|pv|paiva|dzien|den|gun|nap|день|日",
     "day of the year": "doy|ddd|[jy] ?day|julian(?: ?day)?|day ?of ?(?:the )?(?:year|yr)",
@@ -76,6 +79,24 @@ def hints_at_date(name: str) -> bool:
 def means_part(name: str, *parts: str) -> bool:
     """Whether it is the name of one of these parts of a date, or of any."""
     return any(re.fullmatch(_PARTS[part], _unaccented(name)) for part in parts or _PARTS)
+
+
+def period_in_name(name: str) -> str | None:
+    """The one period that a name such as "Month", "year_qtr", "YearMonth" or "Q" speaks of."""
+    stems = [re.sub(r"^(?:year|yr|yyyy)|(?:ly|s)$", "", word) for word in words(name).split()]
+    periods = [
+        period
+        for period in PERIODS
+        if stems == [period[0]]
+        or any(means_part(w, period) for w in (*stems, *words(name).split()))
+    ]
+    return periods[0] if len(periods) == 1 else None
+
+
+def hints_at_end(name: str) -> bool:
+    """Whether the name has a word for the end of an interval in it."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.search(r"\b(?:end(?:e|ing)?|stop|to|until|bis|fin)\b", words(spaced)) is not None
 
 
 def hints_at_hour(name: str) -> bool:

@@ -4,23 +4,24 @@ General date parsers guess that order cell by cell, which is how a series gets s
 """
 
 import calendar
+import contextlib
 import datetime
 import math
 import re
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from .clocks import DAY, clock_seconds, split_clock, without_interval_ends
 from .column_names import means_part
 from .groups import Ints, in_order
 from .numbers import Floats, is_number
-from .periods import MONTHS, ROMAN, within_year
+from .periods import MONTHS, ROMAN, likely_periods, period_starts
 
-DAY = 86400.0
 ANY_YEAR = r"(?:1[6-9]|2[01])\d\d"
+DAY_FIRST, MONTH_FIRST = "dayfirst=True (--day-first)", "dayfirst=False (--month-first)"
 
 _PERIODS = {"m": "m", "q": "q", "t": "q", "k": "q", "kv": "q", "h": "h", "s": "h", "w": "w"}
 _MONTHS_IN = {"m": 1, "q": 3, "h": 6}
@@ -28,21 +29,14 @@ _FILLER = re.compile(
     r"(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|st|nd|rd|th|of|de|at|er"
     r"|kw|[年月日년월일]"
 )
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "uhr": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
-_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
-_ZONES |= {"jst": 9, "aest": 10, "aedt": 11, "et": -5, "": 0}
-_CLOCK = re.compile(
-    r"(?:^|[t\s,_:])(\d\d?):([0-5]\d)(?::([0-6]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
-    r"\s*([a-z]{0,4})\s*(?:([-+])(\d\d?):?(\d\d)?)?(?:\s(\d{4}))?$"
-)
-# A time of day as in 08.30.00 or 8h30.
-_DOTTED = r"([01]?\d|2[0-4])[.h]([0-5]\d)(?:[.:]([0-5]\d(?:[.,]\d+)?))?(?=$|\s*[-+a-z])"
-_DOTTED_AFTER_DATE = re.compile(rf"(.{{6,}}?\d)(?:[t_-]|,?\s+(?:klo?\.?\s*)?){_DOTTED}")
 _YEAR = re.compile(rf"{ANY_YEAR}(?:[.,]0+)?")
 _ORDINAL = re.compile(rf"({ANY_YEAR})[-/: ]?(\d\d\d)")
 _COMPACT = re.compile(rf"({ANY_YEAR})(\d\d)(?:(\d\d)(?:[t _]?(\d\d)(\d\d)?(\d\d)?z?)?)?")
 _TOKEN = re.compile(r"\d+|[^\s\d,./'’:-]+")
-_ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T _-]\d\d(?::?\d\d(?::?\d\d(?:[.,]\d+)?)?)?)?")
+_UNTIL = re.compile(r"\s*(?:--?|[–—~/]|\.\.|,(?=.*[)\]]$)|\s(?:to|until|bis|au|al|tot)\s)\s*")
+_HALF = re.compile(r"\d\s*[ap]\.?m\b")
+_DURATION = re.compile(r"p(?:t?[\d.]+[ymwdhs])+")
 
 
 class _Fields(NamedTuple):
@@ -52,16 +46,21 @@ class _Fields(NamedTuple):
     seconds: float = 0
     may_swap: bool = False  # Both day and month are numbers, and the year is not first.
     bare: bool = False  # It has no day, and its month is a number that may count something else.
+    may_be_day: bool = False  # Its year follows the name of a month, as in Jan 24.
+    zone: str = ""
 
 
 _NO_DATE = _Fields(math.nan)
 
 
 class Reading(NamedTuple):
-    """One way to read a column: seconds from some origin, NaN where a cell is no date."""
+    """One way to read a column of dates."""
 
-    seconds: Floats
+    seconds: Floats  # On the file's own clock, from `origin`. NaN where a cell is no date.
     notes: list[str]
+    option: str = ""  # How the user asks for this reading, if there are others.
+    origin: float | None = None  # In seconds from 1970. None if no zone applies, as to Unix time.
+    zones: Sequence[str] = ()  # Those that the cells name.
 
 
 def is_date(cell: str) -> bool:
@@ -80,76 +79,86 @@ def is_year(cell: str) -> bool:
 
 
 def is_clock(cell: str) -> bool:
-    """Whether a cell is a time of day, with colons."""
-    return _CLOCK.match(cell.lower()) is not None
-
-
-def is_dotted_clock(cell: str) -> bool:
-    """Whether a cell may be a time of day without colons, and is no number."""
-    return not is_number(cell) and re.match(_DOTTED, cell.lower()) is not None
+    """Whether a cell has the form of a time of day with colons, or of an interval of two."""
+    return re.match(r"T?\d\d?:\d\d", cell) is not None and is_date(f"2000-01-01 {cell}")
 
 
 def parse_dates(
     cells: Sequence[str], dayfirst: bool | None, groups: Ints, period: str | None = None
 ) -> list[Reading]:
-    """The readings of a column of dates: two if either of day and month may come first.
+    """Every way to read a column of dates that its cells allow. An interval is its start.
 
     `period` is what a number beside a year counts, if the user or the column's name says so.
     """
-    fields = np.fromiter(chain.from_iterable(map(_fields, cells)), dtype=float)
-    year, month, day, seconds, may_swap, bare = fields.reshape(len(cells), -1).T
-    short = bool((year < 100).any())
+    *numeric, zones = zip(*map(_fields, cells), strict=True)
+    year, month, day, seconds, may_swap, bare, may_be_day = np.array(numeric, dtype=float)
+    known, short = ~np.isnan(year), bool((year < 100).any())
     notes = ["Years of two digits are taken to lie within one hundred years."] if short else []
-    if bare.any() and bare[~np.isnan(year)].all():
-        month, days, notes = within_year(year, month, period)
-        seconds = seconds + days * DAY
-    as_written = _seconds(year, month, day, seconds)
-    if not may_swap.any():
-        readings = [Reading(as_written, notes)]
-    else:
-        month_2, day_2 = np.where(may_swap, [day, month], [month, day])
-        swapped = _seconds(year, month_2, day_2, seconds)
-        by_day = Reading(swapped, ["Dates have the day first.", *notes])
-        by_month = Reading(as_written, ["Dates have the month first.", *notes])
-        lead = int(np.isnan(as_written).sum() - np.isnan(swapped).sum())
-        dotted = cells[int(may_swap.argmax())][:6].count(".") == 2  # Nobody writes M.D.Y.
+    zones = without_interval_ends(zones, np.where(known, seconds, np.nan))
+
+    def reading(days: Floats, remarks: list[str], option: str = "") -> Reading:
+        # Counting from a day of the series, not from 1970, keeps fractions of a second exact.
+        first = float(np.nan_to_num(days[np.isfinite(days).argmax()]))
+        return Reading((days - first) * DAY + seconds, remarks + notes, option, first * DAY, zones)
+
+    if bare.any() and bare[known].all():
+        weeks = ["If they are weeks, pass period='week' (--period week)."]
+        return [
+            reading(
+                period_starts(year, month, unit),
+                [f"Each time stands for the first day of its {unit}."]
+                + weeks * bool(unit == "month" and month[known].max() > 12),
+                f"period={unit!r} (--period {unit})",
+            )
+            for unit in likely_periods(year[known], month[known], cells[known.argmax()], period)
+        ]
+    days = _days(year, month, day)
+    if may_be_day[known].all() and period != "month" and (np.diff(month[known]) == 0).any():
+        without_year = "time='none' (--time none) and dt= (--dt) if they are days with no year"
+        return [
+            reading(days, [], "period='month' (--period month)"),
+            reading(_days(np.full_like(year, 2000), month, year), [], without_year),
+        ]
+    choices = [(days, [], "")]
+    if may_swap.any():
+        swapped = _days(year, *np.where(may_swap, [day, month], [month, day]))
+        by_day = swapped, ["Dates have the day first."], DAY_FIRST
+        by_month = days, ["Dates have the month first."], MONTH_FIRST
         if dayfirst is not None:
-            return [by_day if dayfirst else by_month]
-        if lead or dotted or np.array_equal(as_written, swapped, equal_nan=True):
-            readings = [by_day if lead >= 0 else by_month]
-        else:
-            readings = [by_day, by_month]
-        if short and may_swap.all():
-            year_first = _seconds(month, day, year, seconds)
-            if not np.isnan(year_first).any() and in_order(year_first, groups):
-                _refuse_year_first(year_first, readings[0].seconds, cells[0])
-    if short and not any(in_order(reading.seconds, groups) for reading in readings):
+            return [reading(*(by_day if dayfirst else by_month))]
+        lead = int(np.isnan(days).sum() - np.isnan(swapped).sum())
+        dotted = cells[int(may_swap.argmax())][:6].count(".") == 2  # Nobody writes M.D.Y.
+        choices = [by_day if lead >= 0 else by_month] if lead or dotted else [by_day, by_month]
+        if short and may_swap[known].all():
+            year_first = _days(month, day, year)[known]
+            if not np.isnan(year_first).any() and in_order(year_first, groups[known]):
+                _refuse_year_first(year_first, choices[0][0][known], cells[known.argmax()])
+    mixed = may_swap.any() and not may_swap[known].all()
+    if (short or mixed) and not any(in_order(choice[0], groups) for choice in choices):
+        # A spreadsheet that expects the other order converts only the dates up to the 12th.
+        fault = "are mixed with other spellings" if mixed else "have no four-digit year"
         raise ValueError(
-            f"Dates such as {cells[0]!r} have no four-digit year and are out of order, so their "
-            "meaning is uncertain. Write the years in full. If the file holds several series, name "
-            "the column that tells them apart with by= (--by)."
+            f"Dates such as {cells[may_swap.argmax()]!r} {fault} and are out of order, so their "
+            "meaning is uncertain. Write them all alike with the years in full, or pass "
+            f"{DAY_FIRST} or {MONTH_FIRST}. If the file holds several series, name the column that "
+            "tells them apart with by= (--by)."
         )
-    return readings
+    return [reading(*choice) for choice in choices]
 
 
 def _refuse_year_first(year_first: Floats, year_last: Floats, cell: str) -> None:
     if not np.ptp(year_last) <= np.ptp(year_first):
         raise ValueError(
             f"In dates such as {cell!r} the year may come first. If so, write it with four digits. "
-            "If it comes last, pass dayfirst=True (--day-first) or dayfirst=False (--month-first)."
+            f"If it comes last, pass {DAY_FIRST} or {MONTH_FIRST}."
         )
 
 
-def _seconds(year: Floats, month: Floats, day: Floats, seconds: Floats) -> Floats:
-    valid = ~np.isnan(year) & (month >= 1) & (month <= 12) & (day >= 1)
-    months = np.where(valid, (_full_years(year) - 1970) * 12 + month - 1, 0).astype(np.int64)
-    start, end = (
-        (months + shift).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
-        for shift in (0, 1)
-    )
-    # Counting from a day of the series, not from 1970, keeps fractions of a second exact.
-    days = start - start[valid.argmax()] + day - 1
-    return np.where(valid & (day <= end - start), days * DAY + seconds, np.nan)
+def _days(year: Floats, month: Floats, day: Floats) -> Floats:
+    """The days since 1970, or NaN for a date that the calendar lacks."""
+    start = period_starts(year := _full_years(year), month, "month")
+    end = period_starts(year + month // 12, month % 12 + 1, "month")
+    return np.where((day >= 1) & (day <= end - start), start + day - 1, np.nan)
 
 
 def _full_years(year: Floats) -> Floats:
@@ -163,41 +172,60 @@ def _full_years(year: Floats) -> Floats:
 
 
 def _fields(cell: str) -> _Fields:
-    if len(cell) > 60:
+    """The date of a cell, or the start of its interval."""
+    if len(cell) > 120:
         return _NO_DATE
-    if ("." in cell or "h" in cell) and (dotted := _DOTTED_AFTER_DATE.match(cell.lower())):
-        date, hour, minute, second = dotted.groups("00")
-        cell = f"{date} {hour:0>2}:{minute}:{second}{cell[dotted.end() :]}"
-    if _ISO.match(cell):
-        try:
+    if _ISO.fullmatch(cell):
+        with contextlib.suppress(ValueError):
             t = datetime.datetime.fromisoformat(cell)
-        except ValueError:
-            pass
-        else:
-            offset = (t.utcoffset() or datetime.timedelta()).total_seconds()
-            seconds = t.hour * 3600 + t.minute * 60 + t.second + t.microsecond / 1e6
-            return _Fields(t.year, t.month, t.day, seconds - offset)
-    cell = cell.lower()
-    if ":" not in cell or not (clock := _CLOCK.search(cell)):
-        return _calendar(cell)
-    hour, minute, second, half, zone, sign, zone_hour, zone_minute, year = clock.groups("")
-    date = _calendar(f"{cell[: clock.start()]} {year}".strip())
-    if date is _NO_DATE or zone not in _ZONES or int(hour) > 24:
+            seconds = clock_seconds(t.hour, t.minute, t.second + t.microsecond / 1e6)
+            return _Fields(t.year, t.month, t.day, seconds)
+    text = cell.lower()
+    if (fields := _moment(text)) is not _NO_DATE:
+        return fields
+    for until in _UNTIL.finditer(text):
+        start, end = text[: until.start()].lstrip("[("), text[until.end() :]
+        if (fields := _moment(start)) is not _NO_DATE and (
+            zone := _end_zone(start, end)
+        ) is not None:
+            return fields._replace(zone=fields.zone or zone)
+    return _NO_DATE
+
+
+def _end_zone(start: str, end: str) -> str | None:
+    """The zone of the end of an interval, or None if this is no end for that start.
+
+    The start must be complete in itself, which those of "Jan 15 - Jan 21, 2024" and of
+    "1:00 - 2:00 PM" are not.
+    """
+    end = end if re.search(r"[(\[]", end) else end.rstrip(")]")
+    first, last = split_clock(start), split_clock(end)
+    if (first is None) != (last is None) or bool(_HALF.search(end)) > bool(_HALF.search(start)):
+        return "" if _DURATION.fullmatch(end) else None
+    if first and last:
+        start, end = first.date, last.date or first.date
+    sizes = [[len(digits) > 2 for digits in re.findall(r"\d+", text)] for text in (start, end)]
+    alike = sizes[0] == sizes[1] and _calendar(end) is not _NO_DATE
+    return (last.zone if last else "") if alike or _DURATION.fullmatch(end) else None
+
+
+def _moment(text: str) -> _Fields:
+    if not (clock := split_clock(text)):
+        return _calendar(text)
+    if (date := _calendar(clock.date)) is _NO_DATE:
         return _NO_DATE
-    hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
-    offset = 60 * int(zone_hour or 0) + int(zone_minute or 0)
-    offset = int(sign + "1") * offset if sign else 60 * _ZONES[zone]
-    seconds = 60 * (60 * hours + int(minute) - offset) + float(second.replace(",", ".") or 0)
-    return _Fields(date.year, date.month, date.day, seconds, date.may_swap)
+    seconds = date.seconds + clock.seconds
+    return _Fields(date.year, date.month, date.day, seconds, date.may_swap, zone=clock.zone)
 
 
 @lru_cache(maxsize=1)  # Times of the same day follow each other.
 def _calendar(text: str) -> _Fields:
     """Read a date without a time of day from the shape of its parts."""
     if compact := _COMPACT.fullmatch(text):
-        year, month, day, hour, minute, second = map(int, compact.groups("0"))
-        seconds = 3600 * hour + 60 * minute + second
-        return _Fields(year, month, day if compact[3] else 1, seconds, bare=not compact[3])
+        year, month, day, *clock = map(int, compact.groups("0"))
+        return _Fields(
+            year, month, day if compact[3] else 1, clock_seconds(*clock), bare=not compact[3]
+        )
     if ordinal := _ORDINAL.fullmatch(text):
         year, day = map(int, ordinal.groups())
         valid = 1 <= day <= 365 + calendar.isleap(year)
@@ -233,7 +261,7 @@ def _calendar(text: str) -> _Fields:
         case "MnY" | "Mnn":
             return _Fields(n[2], n[0], n[1])
         case "nMY" | "nMn" | "MY" | "Mn":
-            return _Fields(*reversed(n))
+            return _Fields(*reversed(n), may_be_day=shape == "Mn" and 1 <= n[1] <= 31)
         case "Ymn" | "Yqn" | "Yhn" | "Ynq" | "mnY" | "qnY" | "hnY" | "nqY" | "qnn" | "nqn":
             year, period = n if shape[0] == "Y" else reversed(n)
             return _Fields(year, (period - 1) * _MONTHS_IN[shape.strip("Yn")] + 1)

@@ -1,8 +1,13 @@
 """The names of the months, and what a bare number beside a year counts."""
 
+import re
+
 import numpy as np
 
 from .numbers import Floats
+
+PERIODS = "month", "quarter", "half", "week"
+_MONTHS_IN = {"month": 1, "quarter": 3, "half": 6}
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch.
 _WESTERN = (
@@ -45,41 +50,47 @@ MONTHS = {
 ROMAN = {numeral: n for n, numeral in enumerate("i ii iii iv v vi vii viii ix x xi xii".split(), 1)}
 
 
-def within_year(
-    years: Floats, numbers: Floats, named: str | None
-) -> tuple[Floats, Floats, list[str]]:
-    """For dates such as 2031:03, the month and the days after its start, with notes.
+def likely_periods(years: Floats, numbers: Floats, example: str, named: str | None) -> list[str]:
+    """What the 3 in dates such as 2031:03 may count: some of `PERIODS`, or else "year".
 
-    `named` is what the user or the column's name says that the numbers count, if anything.
+    `example` is one of the dates as written. `named` is what the user or the column's name says.
     """
-    known = ~np.isnan(years)
-    pairs = np.unique(np.stack([years[known], numbers[known]]), axis=1)
-    seen, several = set(pairs[1].tolist()), len(set(pairs[0].tolist())) > 1
-    top, january, none = max(seen), np.ones_like(years), np.zeros_like(years)
-    if several and ((pairs[0] + 1) % 100 == pairs[1]).all():
-        return january, none, ["Times such as 2010-11 were taken for years that span two."]
-    # A few numbers beyond 12 are typing errors.
-    beyond = int((pairs[1] > 13).sum())
-    weekly = top <= 53 and 4 * beyond > pairs.shape[1] and (beyond > 1 or top >= 52)
-    if named == "week" or (named is None and several and weekly):
-        # Calendars of weeks differ in which years have a 53rd, so the file has to show it.
-        long = np.unique(years[numbers == 53])
-        weeks = 52 * (years - pairs[0, 0]) + np.searchsorted(long, years) + numbers - 1
-        starts = np.where(known, years - 1970, 0).astype("datetime64[Y]").astype("datetime64[D]")
-        days = (starts - starts[known].min()).astype(float)
-        valid = (numbers >= 1) & (numbers <= 53)
-        return january, np.where(valid, 7 * weeks - days, np.nan), [_taken("weeks")]
-    # January and April alone are the first months of two quarters.
-    if named == "month" or top > 4 or len(seen) < 2 or (seen == {1, 4} and pairs.shape[1] > 2):
-        return numbers, none, []
-    quarterly = top == 4 and (len(seen) > 2 or 1 in seen)
-    halves = seen == {1, 2} and pairs.shape[1] > len(set(pairs[0].tolist()))
-    if named == "quarter" or (several and quarterly):
-        return 3 * numbers - 2, none, [_taken("quarters")]
-    if several and halves:
-        return 6 * numbers - 5, none, [_taken("half-years")]
-    return numbers, none, [_taken("months")]
+    pairs = np.unique(np.stack([years, numbers]), axis=1)
+    top, several = numbers.max(), np.ptp(years) > 0
+    spans = (numbers - years) % 100
+    if named is None and several and np.ptp(spans) == 0 and 1 <= spans[0] <= 10:
+        return ["year"]  # A season such as 2010-11, or several years as in 1990-94.
+    if named:
+        # Quarters and half-years also go by one of their months, as in 2031-09.
+        return [named if named == "week" or top <= 12 / _MONTHS_IN[named] else "month"]
+    if several and top in (52, 53) and 4 * np.sum(pairs[1] > 13) > pairs.shape[1]:
+        return ["week"]
+    # ISO 8601 writes months as 2031-03, and only a turn of the year after April casts doubt on it.
+    standard = re.fullmatch(r"\d{4}[-/.]?\d\d|\d\d[-/.]\d{4}", example) and not several
+    if top > 4 or standard or np.ptp(numbers) == 0:
+        return ["month"]
+    if top == 4 and several and re.search(r"\b[IV]+\b", example):
+        return ["quarter"]  # Months in Roman numerals would go on to V.
+    return ["month", "quarter", "half"][: 3 if top <= 2 else 2]
 
 
-def _taken(what: str) -> str:
-    return f"The numbers beside the years were taken for {what}; period= (--period) changes that."
+def period_starts(years: Floats, numbers: Floats, period: str) -> Floats:
+    """The days from 1970 to the start of each period, or NaN for one that no year has."""
+    if period == "week":
+        return _week_starts(years, numbers)
+    months = np.zeros_like(years) if period == "year" else (numbers - 1) * _MONTHS_IN[period]
+    valid = ~np.isnan(years) & (months >= 0) & (months < 12)
+    starts = np.where(valid, (years - 1970) * 12 + months, 0).astype("datetime64[M]")
+    return np.where(valid, starts.astype("datetime64[D]").astype(float), np.nan)
+
+
+def _week_starts(years: Floats, numbers: Floats) -> Floats:
+    """ISO weeks, unless the file shows another calendar by a 53rd week in some other year."""
+    # Week 1 holds the 4th of January, and the 1st of January 1970 was a Thursday.
+    fourths = (period_starts(years + later, np.ones_like(years), "month") + 3 for later in (0, 1))
+    first, following = (day - (day + 3) % 7 for day in fourths)
+    if ((numbers == 53) & (following - first == 7 * 52)).any():
+        long_years = np.unique(years[numbers == 53])
+        weeks = 52 * (years - np.nanmin(years)) + np.searchsorted(long_years, years)
+        first = np.nanmin(first) + 7 * weeks
+    return np.where((numbers >= 1) & (numbers <= 53), first + 7 * (numbers - 1), np.nan)

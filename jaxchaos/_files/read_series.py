@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from . import ordering
+from .clocks import is_zone
 from .find_table import table_in_lines
 from .groups import Ints
 from .layout import Layout, find_layout, is_none
 from .numbers import Floats
+from .periods import PERIODS
 from .stacked import advice_on_repeats, check_period, check_single, long_enough
 from .table import Table
 from .text import NOT_UNICODE, read_lines
 from .time_columns import unused_times
-from .times import PERIODS, Times, read_times
+from .times import Calendar, Times, read_times
 from .unpack import read_bytes, unpack
 from .values import Codes, check_length, read_values
 from .workbook import read_workbook
@@ -64,6 +66,7 @@ def read_series(
     sheet: str | int | None = None,
     missing: float | str | Sequence[float | str] = (),
     period: str | None = None,
+    zone: str | None = None,
 ) -> Series:
     r"""Read series from a text table or a workbook, which may be packed, of up to 50 MB.
 
@@ -86,7 +89,8 @@ def read_series(
         sheet: The sheet of a workbook or the file in an archive: a name, or a number from 1.
         missing: Further numbers or texts that stand for a missing value. With "none" among them,
             every other number is a value, even one that looks like such a code.
-        period: Whether the 3 in 2024:03 is a "month", a "quarter" or a "week".
+        period: Whether the 3 in 2024:03 is a "month", a "quarter", a "half" or a "week".
+        zone: The zone of times that state no fixed offset, such as "Europe/Paris" or "+01:00".
 
     Raises:
         ValueError: The file cannot be read, or can be read in several ways. The message names
@@ -108,6 +112,12 @@ def read_series(
     _check_choice("repeats= (--repeats)", repeats, ("first", "last", "mean"))
     _check_choice("period= (--period)", period, PERIODS)
     _check_choice("dayfirst= (--day-first, --month-first)", dayfirst, (True, False))
+    if zone is not None and not (isinstance(zone, str) and is_zone(zone)):
+        raise ValueError(
+            f"zone= (--zone) must be a name such as Europe/Paris or ET, or an offset such as "
+            f"+01:00, but got {zone!r}."
+        )
+    calendar = Calendar(dayfirst, period, zone and zone.lower(), step is not None)
     asked, codes, notes = _listed(column, "column"), Codes.of(missing), []
     keys = [] if is_none(by) else _listed(by, "by")
     try:
@@ -116,7 +126,7 @@ def read_series(
         table, times = layout.table, None
         xs, kept = _values(layout, _select(table, rows), decimal, codes, notes)
         if layout.time:
-            times = read_times(table, layout.time, dayfirst, period, decimal, step is not None)
+            times = read_times(table, layout.time, calendar, decimal)
             kept = ordering.with_time(table, times, kept, notes)
             kept = ordering.oldest_first(table, times, kept, reverse, notes)
         if times and not ordering.new_times(table, times, kept).all():

@@ -5,16 +5,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .clocks import DAY, is_dotted_clock
 from .column_names import (
     hints_at_clock,
     hints_at_date,
     hints_at_hour,
     hints_at_label,
+    hints_at_time,
     means_age,
     means_part,
     words,
 )
-from .dates import DAY, is_clock, is_date, is_dotted_clock, is_year, parse_dates
+from .dates import is_clock, is_date, is_year, parse_dates
 from .groups import Ints, in_order, numbered, steps_within
 from .numbers import Floats, is_missing, is_number, is_whole
 from .periods import MONTHS, ROMAN
@@ -107,7 +109,7 @@ def seconds_of_day(table: Table, column: int) -> Floats:
     else:
         packed = values * 10000
     hours, minutes, seconds = packed // 10000, packed // 100 % 100, packed % 100
-    valid = (hours <= 24) & (minutes < 60) & (seconds < 61)
+    valid = (packed <= 240000) & (minutes < 60) & (seconds < 61)
     return np.where(valid, 3600 * hours + 60 * minutes + seconds, np.nan)
 
 
@@ -182,7 +184,7 @@ def _divisions(table: Table, parts: Parts, free: set[int]) -> Iterator[Parts]:
         for part in ("month", "quarter"):
             yield from (parts | {part: i} for i in sorted(free) if _spells(table, i, part))
         yield from _with_month_and_day(table, parts["year"], free, keys)
-        yield from (parts | {"week": i} for i in named("week"))
+        yield from (parts | {part: i} for part in ("week", "half") for i in named(part))
         yield from (parts | {"day of the year": i} for i in named("day"))
         yield from _with_period(table, parts, beside, keys)
     elif finest == "quarter":
@@ -223,7 +225,7 @@ def _with_period(table: Table, parts: Parts, beside: list[int], keys: Ints) -> I
         if top > (359 if several or counts_rows else 53) and in_order(values, keys):
             yield parts | {"day of the year": i}
         elif _top(table, i, 1, 53):
-            whole = top == 12 or (several and top in (4, 52, 53))
+            whole = top == 12 or (several and top in (4, 52, 53)) or hints_at_time(table.names[i])
             counts = in_order(values, keys) and 2 * (steps == 1).sum() >= np.count_nonzero(steps)
             if (whole and counts) or (bare and (whole or top < 12)):
                 yield parts | {"period": i}

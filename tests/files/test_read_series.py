@@ -150,12 +150,12 @@ def test_column_by_number_and_without_header(read):
 @pytest.mark.parametrize(
     "text",
     [
-        "2020 1 1.5\n2020 2 2.5\n2020 3 0.5",
-        "Year,Period,x\n2020,M01,1.5\n2020,M02,2.5\n2020,M03,0.5",
+        "2020 4 1.5\n2020 5 2.5\n2020 6 0.5",
+        "Year,Period,x\n2020,M04,1.5\n2020,M05,2.5\n2020,M06,0.5",
     ],
 )
 def test_months_in_a_column_of_their_own(read, text):
-    np.testing.assert_allclose(read(text).ts * 365.25, [0, 31, 60])
+    np.testing.assert_allclose(read(text).ts * 365.25, [0, 30, 61])
 
 
 def test_comma_within_numbers_between_spaces(read):

@@ -89,7 +89,9 @@ def test_day_or_month_first(read):
         (["13/01/2021", "14/01/2021", "01/15/2021"], {}, "'01/15/2021' in row 3"),
         (["13/01/2021", "14/01/2021"], {"dayfirst": False}, "month first"),
         (["21/01/13", "21/01/14", "21/01/15"], {}, "year may come first"),
-        (["Jan 30", "Jan 31", "Feb 01"], {}, "years in full"),
+        (["Jan 30", "Jan 31", "Feb 01"], {}, "days with no year"),
+        (["1/31/20", "1/31/70", "1/31/30"], {}, "years in full"),
+        (["2021-02-01", "2021-12-01", "13/01/2021"], {}, "mixed with other spellings"),
     ],
 )
 def test_doubtful_dates_are_refused(read, times, options, message):

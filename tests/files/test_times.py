@@ -23,17 +23,34 @@ def said(series):
     return " ".join(series.notes)
 
 
-QUARTERS = ["{y}:0{q}", "{y}:{q}", "{y}-{q}", "{y}.{q}", "{y},{q}", "{y}.0{q}", "{y}0{q}", "{y}{q}"]
-QUARTERS += ["{q}/{y}", "{y} {r}", "{r}/{y}", "{y}K{q}", "{q}. Quartal {y}", "{r} trimestre {y}"]
-QUARTERS += ["{y};{q}", "{q};{y}", "{y};Q{q}", "{y};{r}", "{y}.0;{q}.0"]
+BARE = ["{y}:0{q}", "{y}:{q}", "{y}-{q}", "{y}-0{q}", "{y}.{q}", "{y},{q}", "{y}.0{q}", "{y}0{q}"]
+BARE += ["{y}{q}", "{q}/{y}", "{y};{q}", "{q};{y}", "{y}.0;{q}.0"]
+QUARTERS = ["{y} {r}", "{r}/{y}", "{y}K{q}", "{q}. Quartal {y}", "{r} trimestre {y}", "{y};Q{q}"]
+QUARTERS += ["{y};{r}"]
+
+
+def turn_of_the_year(form, name="kausi"):
+    pairs = (2031, 3), (2031, 4), (2032, 1), (2032, 2)
+    times = "|".join(form.format(y=y, q=q, r=["I", "II", "III", "IV"][q - 1]) for y, q in pairs)
+    return table(f"{name};osa" if ";" in form else name, times)
 
 
 @pytest.mark.parametrize("form", QUARTERS)
 def test_quarters(read, form):
-    pairs = (2031, 3), (2031, 4), (2032, 1), (2032, 2)
-    times = "|".join(form.format(y=y, q=q, r=["I", "II", "III", "IV"][q - 1]) for y, q in pairs)
-    series = read(table("kausi;osa" if ";" in form else "kausi", times), column="v")
-    np.testing.assert_allclose(steps(series), [92, 92, 91])
+    np.testing.assert_allclose(steps(read(turn_of_the_year(form), column="v")), [92, 92, 91])
+
+
+@pytest.mark.parametrize("form", BARE)
+def test_months_or_quarters_must_be_told(read, form):
+    with pytest.raises(ValueError, match="--period month.*--period quarter"):
+        read(turn_of_the_year(form), column="v")
+    for period, days in (("month", [31, 275, 31]), ("quarter", [92, 92, 91])):
+        series = read(turn_of_the_year(form), column="v", period=period)
+        np.testing.assert_allclose(steps(series), days)
+        if ";" not in form:
+            series = read(turn_of_the_year(form, f"year_{period}"), column="v")
+            np.testing.assert_allclose(steps(series), days)
+    assert read(turn_of_the_year(form), column="v", dt=1).ts.tolist() == [0, 1, 2, 3]
 
 
 @pytest.mark.parametrize(
@@ -41,9 +58,9 @@ def test_quarters(read, form):
     [
         ("month", "2031-03|2031-04|2032-01|2032-02", [31, 275, 31]),
         ("when", "2031M03|2031M04|2032M01|2032M02", [31, 275, 31]),
-        ("when", "2031-01|2031-04|2032-01|2032-04", [90, 275, 91]),
+        ("when", "2031-01|2031-02|2031-03|2031-04", [31, 28, 31]),
         ("quarter", "2031:1|2031:2|2031:3", [90, 91]),
-        ("when", "2031:1|2031:2|2032:1|2032:2", [181, 184, 182]),
+        ("Year;Half", "2031;1|2031;2|2032;1|2032;2", [181, 184, 182]),
         ("when", "2031.9|2031.10|2031.11|2031.12|2032.1", [30, 31, 30, 31]),
         ("when", "2009-10|2010-11|2011-12|2012-13", [365, 365, 365]),
         ("when", "203151|203152|203201|203203", [7, 7, 14]),
@@ -84,7 +101,6 @@ def test_quarters(read, form):
         ("a;b", "2031;120|2031;121|2031;130", [1, 9]),
         ("Date;Hour", "47861;18|47861;21|47862;0", [3 * HOUR] * 2),
         ("Date;Time", "30012031;23:00|31012031;01:00", [2 * HOUR]),
-        ("date", "2031-03|2031-04|2032-03|2032-04", [31, 335, 31]),
         ("Date;Time", "13/01/2031;10.00|13/01/2031;10.15|13/01/2031;10.30", [HOUR / 4] * 2),
         ("Dato;Kl", "13.01.2031;08.30|14.01.2031;14.30", [1.25]),
         ("jday;yr", "100.25;2031|100.5;2031|102;2031", [0.25, 1.5]),
@@ -156,13 +172,22 @@ def test_nanoseconds_from_zero_are_no_unix_times(read):
     assert read(table("time", "|".join(map(str, ts)))).ts.tolist() == list(ts)
 
 
-def test_doubt_between_months_and_quarters_is_noted(read):
-    series = read(table("when", "2031:1|2031:2|2031:3"))
-    np.testing.assert_allclose(steps(series), [31, 28])
-    assert "--period" in said(series)
-    np.testing.assert_allclose(steps(read(table("x", "2031:1|2031:2"), period="quarter")), [90])
-    winters = table("x", "203103|203104|203201|203202")
-    np.testing.assert_allclose(steps(read(winters, period="month")), [31, 275, 31])
+@pytest.mark.parametrize(
+    ("header", "times", "period", "days"),
+    [
+        ("when", "2031:1|2031:2|2031:3", "quarter", [90, 91]),
+        ("when", "2031:1|2031:2|2032:1|2032:2", "half", [181, 184, 182]),
+        ("Year;Period", "2031;1|2031;2|2032;1|2032;2", "half", [181, 184, 182]),
+        ("when", "2031-01|2031-04|2032-01|2032-04", "month", [90, 275, 91]),
+        ("date", "2031-03|2031-04|2032-03|2032-04", "month", [31, 335, 31]),
+        ("when", "2031-20|2031-21|2031-23", "week", [7, 14]),
+        ("when", "Jan 24|Jan 25|Jan 26", "month", [366, 365]),
+    ],
+)
+def test_period_settles_the_calendar(read, header, times, period, days):
+    with pytest.raises(ValueError, match=f"--period {period}"):
+        read(table(header, times), column="v")
+    np.testing.assert_allclose(steps(read(table(header, times), column="v", period=period)), days)
 
 
 @pytest.mark.parametrize(
