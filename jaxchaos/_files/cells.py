@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from statistics import fmean
 from typing import NamedTuple, TypeVar
 
-from .dates import is_calendar, is_clock, is_date
+from .dates import is_calendar, is_date
 from .numbers import is_missing, is_number
 
 T = TypeVar("T")
@@ -136,7 +136,8 @@ def _score(sample: list[str], separator: str) -> float:
 def _is_datum(cell: str) -> bool:
     if re.fullmatch(r"\d+\s+\d+", cell):  # What a comma would cut from "2001 1,5".
         return False
-    return is_number(cell) or is_missing(cell) or is_date(cell) or is_clock(cell)
+    ends_in_clock = re.search(r"\d:\d\d\D*$", cell[-60:]) is not None
+    return is_number(cell) or is_missing(cell) or is_date(cell) or ends_in_clock
 
 
 def _is_comma_separated(cell: str) -> bool:

@@ -68,6 +68,11 @@ def clock_seconds(hour: float, minute: float, second: float) -> float:
     return seconds if minute < 60 and second < 61 and seconds <= DAY else math.nan
 
 
+def is_clock(cell: str) -> bool:
+    """Whether a cell begins as a time of day does, with a colon."""
+    return re.match(r"T?(?:[01]?\d|2[0-4]):\d\d(?!\d)", cell) is not None
+
+
 def is_dotted_clock(cell: str) -> bool:
     """Whether a cell may be a time of day without colons, and is no number."""
     return not is_number(cell) and re.match(_DOTTED, cell.lower()) is not None

@@ -93,10 +93,9 @@ def period_in_name(name: str) -> str | None:
     return periods[0] if len(periods) == 1 else None
 
 
-def hints_at_end(name: str) -> bool:
-    """Whether the name has a word for the end of an interval in it."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
-    return re.search(r"\b(?:end(?:e|ing)?|stop|to|until|bis|fin)\b", words(spaced)) is not None
+def hints_at_start(name: str) -> bool:
+    """Whether the name has a word for the start of an interval in it."""
+    return re.search(r"start|begin|debut|inicio|\b(?:from|von|open)", _unaccented(name)) is not None
 
 
 def hints_at_hour(name: str) -> bool:

@@ -78,11 +78,6 @@ def is_year(cell: str) -> bool:
     return _YEAR.fullmatch(cell) is not None
 
 
-def is_clock(cell: str) -> bool:
-    """Whether a cell has the form of a time of day with colons, or of an interval of two."""
-    return re.match(r"T?\d\d?:\d\d", cell) is not None and is_date(f"2000-01-01 {cell}")
-
-
 def parse_dates(
     cells: Sequence[str], dayfirst: bool | None, groups: Ints, period: str | None = None
 ) -> list[Reading]:
@@ -129,10 +124,11 @@ def parse_dates(
         lead = int(np.isnan(days).sum() - np.isnan(swapped).sum())
         dotted = cells[int(may_swap.argmax())][:6].count(".") == 2  # Nobody writes M.D.Y.
         choices = [by_day if lead >= 0 else by_month] if lead or dotted else [by_day, by_month]
-        if short and may_swap[known].all():
-            year_first = _days(month, day, year)[known]
-            if not np.isnan(year_first).any() and in_order(year_first, groups[known]):
-                _refuse_year_first(year_first, choices[0][0][known], cells[known.argmax()])
+        year_first = _days(month, day, year)
+        # 21/01/13 may have its year first, if that reading is in order and spans less time.
+        fits = may_swap[known].all() and short and in_order(year_first, groups)
+        if fits and np.ptp(year_first[known]) < np.ptp(choices[0][0][known]):
+            choices.append((year_first, [], "dates with four-digit years if the year comes first"))
     mixed = may_swap.any() and not may_swap[known].all()
     if (short or mixed) and not any(in_order(choice[0], groups) for choice in choices):
         # A spreadsheet that expects the other order converts only the dates up to the 12th.
@@ -144,14 +140,6 @@ def parse_dates(
             "tells them apart with by= (--by)."
         )
     return [reading(*choice) for choice in choices]
-
-
-def _refuse_year_first(year_first: Floats, year_last: Floats, cell: str) -> None:
-    if not np.ptp(year_last) <= np.ptp(year_first):
-        raise ValueError(
-            f"In dates such as {cell!r} the year may come first. If so, write it with four digits. "
-            f"If it comes last, pass {DAY_FIRST} or {MONTH_FIRST}."
-        )
 
 
 def _days(year: Floats, month: Floats, day: Floats) -> Floats:
@@ -185,18 +173,33 @@ def _fields(cell: str) -> _Fields:
         return fields
     for until in _UNTIL.finditer(text):
         start, end = text[: until.start()].lstrip("[("), text[until.end() :]
-        if (fields := _moment(start)) is not _NO_DATE and (
-            zone := _end_zone(start, end)
-        ) is not None:
+        fields = _moment(start)
+        if fields is not _NO_DATE and (zone := _end_zone(start, end)) is not None:
             return fields._replace(zone=fields.zone or zone)
+        if (fields := _shortened(start, end)) is not _NO_DATE:
+            return fields
     return _NO_DATE
+
+
+def _shortened(start: str, end: str) -> _Fields:
+    """The start of "Jan-Mar 2024" or "1-7 Jan 2024", which takes what it lacks from the end."""
+    head, tail = _TOKEN.findall(start), _TOKEN.findall(end)
+    if not (head and len(tail) > 1 and is_year(tail[-1])):
+        return _NO_DATE
+    if len(head) == len(tail) == 2:  # As in Jan 1-7, 2024.
+        tail = [head[0], *tail]
+    first, last = (_calendar(" ".join(date)) for date in (head + tail[len(head) :], tail))
+    if last is _NO_DATE or first.year != last.year or first.may_swap or first.bare:
+        return _NO_DATE
+    if first.month > last.month:
+        return first._replace(year=first.year - 1)
+    return first if first[:3] < last[:3] else _NO_DATE
 
 
 def _end_zone(start: str, end: str) -> str | None:
     """The zone of the end of an interval, or None if this is no end for that start.
 
-    The start must be complete in itself, which those of "Jan 15 - Jan 21, 2024" and of
-    "1:00 - 2:00 PM" are not.
+    The start must be complete in itself, which that of "1:00 - 2:00 PM" is not.
     """
     end = end if re.search(r"[(\[]", end) else end.rstrip(")]")
     first, last = split_clock(start), split_clock(end)

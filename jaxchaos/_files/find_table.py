@@ -13,6 +13,7 @@ from .dates import is_calendar, is_date, is_year
 from .numbers import is_missing, is_number
 from .table import Table
 
+_NO_WORD = re.compile(r"[-+<>]?\d(?!.*[^\W\d]{3}).*")
 _HEADER_ROWS = 100  # How far above the data a header is looked for.
 
 
@@ -127,9 +128,19 @@ def _extent(rows: list[Row]) -> tuple[int, int, int]:
 
     start = next((i for i, row in enumerate(rows) if full(row.cells)), 0)
     stop = next((i for i in range(len(rows), 0, -1) if full(rows[i - 1].cells)), len(rows))
-    while start > 0 and marked(rows[start - 1].cells) and _adjoin(rows, start):
+
+    def faulty(cells: list[str]) -> bool:
+        # A first or last row with a mistake is to be refused, not skipped as a title or a footer.
+        cell = cells[key] if key < len(cells) else ""
+        return _NO_WORD.fullmatch(cell) is not None and (alone or any(map(is_number, cells)))
+
+    while start > 0 and _adjoin(rows, start):
+        if not (marked(cells := rows[start - 1].cells) or (dated and faulty(cells))):
+            break
         start -= 1
-    while stop < len(rows) and marked(rows[stop].cells) and _adjoin(rows, stop):
+    while stop < len(rows) and _adjoin(rows, stop):
+        if not (marked(rows[stop].cells) or faulty(rows[stop].cells)):
+            break
         stop += 1
     if start + 1 < stop and rows[start].cells[:2] == ["", "0"] and rows[start + 1].cells[0] == "0":
         start += 1  # The header that pandas gives columns without names.

@@ -7,7 +7,7 @@ from .columns import guess_value
 from .month_columns import month_by_month
 from .stacked import grouped, one_below_another
 from .table import Table
-from .time_columns import choose_time
+from .time_columns import choose_time, rival_times
 from .time_parts import Parts
 
 
@@ -17,6 +17,7 @@ class Layout(NamedTuple):
     table: Table
     values: list[int]
     time: Parts
+    rivals: list[Parts]  # Other columns that may as well be the time.
     unused: list[int]
     labels: list[str]  # Of each of the table's groups, or none if it is one series.
 
@@ -32,6 +33,7 @@ def find_layout(
     time: object,
     by: list[object],
     merging: bool,
+    period: str | None,
     notes: list[str],
 ) -> Layout:
     """Complete what the user said. `merging` is as in `choose_time`."""
@@ -51,13 +53,15 @@ def find_layout(
             raise ValueError(f"{name!r} cannot be both the {uses}; columns count from 1.")
     table, labels = grouped(table, keys, notes)
     parts: Parts = {}
-    if not values and (monthly := month_by_month(table, asked, keys, notes)):
+    if not values and (monthly := month_by_month(table, asked, keys, period, notes)):
         year, month, *values = range(len(table.columns), len(monthly.columns))
         table, keys = monthly, [*keys, year, month]
         parts = {} if is_none(time) else {"year": year, "month": month}
     free = set(range(len(table.columns))) - {*values, *keys}
-    if not parts and not is_none(time):
+    if sought := not parts and not is_none(time):
         parts = choose_time(table, asked, free, merging)
     free -= set(parts.values())
     values = values or [guess_value(table, sorted(free), bool(parts))]
-    return Layout(table, values, parts, sorted(free - set(values)), labels)
+    free -= set(values)
+    rivals = rival_times(table, parts, free) if sought and parts and asked is None else []
+    return Layout(table, values, parts, rivals, sorted(free), labels)

@@ -3,34 +3,36 @@
 import re
 from collections.abc import Sequence
 
-import numpy as np
-
 from .column_names import means_part
 from .columns import is_numeric
 from .dates import ANY_YEAR
 from .periods import MONTHS, ROMAN
 from .table import Table
+from .time_parts import likeliest, two_times
 
 _YEAR = re.compile(rf"{ANY_YEAR}(?:[.,]0+|[-/–]\d\d(?:\d\d)?)?")  # Or a season: 1990-91.
 _NUMBERED = re.compile(r"([^\W\d]*?)[\s_.]*(\d\d?|\b[ivx]+\b)[\s_.]*([^\W\d]*)\.?")
 
 
 def month_by_month(
-    table: Table, year: int | None, kept: list[int], notes: list[str]
+    table: Table, year: int | None, kept: list[int], period: str | None, notes: list[str]
 ) -> Table | None:
     """The table with a row for each month, if it is of that kind.
 
     Its last three columns are the year, the month and the value. The others keep their numbers,
     but only those that are `kept` or that repeat, as labels do, keep their cells.
     """
-    if year is None:
-        outer = *range(min(len(table.columns), 10)), len(table.columns) - 1
-        year = next((i for i in outer if i not in kept and _has_years(table, i)), None)
-    if year is None or not _has_years(table, year):
+    outer = {*range(min(len(table.columns), 10)), len(table.columns) - 1} - set(kept)
+    dated = [i for i in (sorted(outer) if year is None else [year]) if _has_years(table, i)]
+    if not (dated := [i for i in dated if table.names[i].lower() not in MONTHS]):
         return None
-    months = _named(table, year) or _unnamed(table, year)
+    year, *rivals = likeliest(table, dated, set())
+    months = _named(table, year) or _unnamed(table, year, period)
     if not months or set(months) & set(kept):
         return None
+    for i in rivals:
+        if i not in months and table.columns[i] != table.columns[year]:
+            raise ValueError(two_times(table.name(year), table.name(i)))
     count, order = len(months), list(months.values())
     # A water year begins in October, say. Columns in the order of the alphabet are no such year.
     turning = all((b - a) % 12 == 1 for a, b in zip(order, order[1:], strict=False))
@@ -89,7 +91,7 @@ def _named(table: Table, year: int) -> dict[int, int]:
         quarters = [_number(name, "qtk", "quarter") for name in names[:5]]
         if quarters == [1, 2, 3, 4, None] and not names[0].isdecimal():
             return {start + k: 3 * k + 1 for k in range(4)}
-    return months if len(months) > 2 and not _unnamed(table, year) else {}
+    return months if len(months) > 2 and not _has_twelve(table, year) else {}
 
 
 def _first_run(months: dict[int, int | None]) -> dict[int, int]:
@@ -113,21 +115,22 @@ def _number(name: str, letters: str, part: str) -> int | None:
     return number if not word or word in [*letters] or means_part(word, part) else None
 
 
-def _unnamed(table: Table, year: int) -> dict[int, int]:
-    """Twelve columns with no names, or whose values go on smoothly, also from year to year."""
-    columns = range(year + 1, year + 13)
-    if not 13 <= len(table.columns) - year <= 15 or not all(is_numeric(table, i) for i in columns):
+def _has_twelve(table: Table, year: int) -> bool:
+    """Whether twelve columns of numbers follow the years, with at most two of totals."""
+    return (
+        13 <= len(table.columns) - year <= 15
+        and all(is_numeric(table, i) for i in range(year + 1, year + 13))
+        and len(set(table.columns[year])) >= len(table.lines) / 2
+    )
+
+
+def _unnamed(table: Table, year: int, period: str | None) -> dict[int, int]:
+    """Twelve columns are months if the table has no header, or if the user says so."""
+    if not _has_twelve(table, year):
         return {}
-    if len(set(table.columns[year])) < len(table.lines) / 2:
-        return {}
-    if any(table.names):
-        values = np.stack([table.floats(i) for i in columns], axis=1)
-        values = values[np.argsort(table.floats(year), kind="stable")].ravel()
-        with np.errstate(over="ignore", invalid="ignore"):
-            steps, far = np.abs(np.diff(values)), np.abs(values[6:] - values[:-6])
-        step, turn, half = (
-            np.ma.median(np.ma.masked_invalid(s)) for s in (steps, steps[11::12], far)
+    if any(table.names) and period != "month":
+        raise ValueError(
+            f"Several columns hold numbers: {table.listing(range(year + 1, year + 13))}. If they "
+            "are months, pass period='month' (--period month). Else choose with column= (--column)."
         )
-        if len(table.lines) < 3 or not (step < 0.6 * half and turn < 0.6 * half):
-            return {}
-    return {column: month for month, column in enumerate(columns, 1)}
+    return {year + month: month for month in range(1, 13)}

@@ -58,6 +58,12 @@ def is_whole(cell: str) -> bool:
     return cell.removesuffix(".0").isdecimal()
 
 
+def unit_of(cell: str) -> str:
+    """The percent or currency sign of a number, if any, or "stored" for one from a workbook."""
+    unit = None if _PLAIN.fullmatch(cell) else _UNIT.search(cell)
+    return "stored" if type(cell) is Stored else unit[0].strip() if unit else ""
+
+
 def parse_numbers(
     cells: Sequence[str], decimal: str | None, separator: str, others: Iterable[str] = ()
 ) -> tuple[Floats, list[str]]:
@@ -109,13 +115,14 @@ def _decimal_mark(bare: list[str], separator: str, others: Iterable[str]) -> str
     doubtful = [cell for cell in marked if len(_marks(cell)) == 2]
     if not doubtful:
         return "."
-    texts = (cell for cell in others if type(cell) is not Stored)
+    texts = [cell for cell in others if type(cell) is not Stored]
     evidence = {marks[0] for marks in map(_marks, texts) if len(marks) == 1}
     if len(evidence) == 1:
         return evidence.pop()
-    # 1.234 is what it seems, unless a semicolon or a 987 beside it hints at thousands.
+    # 1.234 is what it seems, unless a 987, a semicolon or a date with dots hints at thousands.
     hundreds = any(len(digits := cell.lstrip("-")) == 3 and digits.isdigit() for cell in bare)
-    if separator != ";" and not hundreds and not any("," in cell for cell in doubtful):
+    dotted = separator != "," and any(re.match(r"\d\d?\.\d\d?\.\d", cell) for cell in texts)
+    if separator != ";" and not (hundreds or dotted) and not any("," in cell for cell in doubtful):
         return "."
     raise ValueError(
         f"The mark in {doubtful[0]!r} may be a decimal or a thousands mark. Name the decimal mark: "

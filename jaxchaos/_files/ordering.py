@@ -6,9 +6,8 @@ Rows are indices into the table. Once sorted, those of one series follow each ot
 import numpy as np
 from numpy.typing import NDArray
 
-from .clocks import is_dotted_clock
+from .clocks import is_clock, is_dotted_clock
 from .column_names import means_age
-from .dates import is_clock
 from .groups import Ints, steps_within
 from .numbers import Floats, is_missing
 from .table import Table

@@ -20,7 +20,7 @@ from .stacked import advice_on_repeats, check_period, check_single, long_enough
 from .table import Table
 from .text import NOT_UNICODE, read_lines
 from .time_columns import unused_times
-from .times import Calendar, Times, read_times
+from .times import Calendar, Times, check_rival, read_times
 from .unpack import read_bytes, unpack
 from .values import Codes, check_length, read_values
 from .workbook import read_workbook
@@ -122,11 +122,13 @@ def read_series(
     keys = [] if is_none(by) else _listed(by, "by")
     try:
         table = _read_table(path, sheet, encoding, decimal, asked, notes)
-        layout = find_layout(table, asked, time, keys, repeats is not None, notes)
+        layout = find_layout(table, asked, time, keys, repeats is not None, period, notes)
         table, times = layout.table, None
         xs, kept = _values(layout, _select(table, rows), decimal, codes, notes)
         if layout.time:
             times = read_times(table, layout.time, calendar, decimal)
+            for rival in layout.rivals if step is None else []:
+                check_rival(times, read_times(table, rival, calendar, decimal))
             kept = ordering.with_time(table, times, kept, notes)
             kept = ordering.oldest_first(table, times, kept, reverse, notes)
         if times and not ordering.new_times(table, times, kept).all():
@@ -143,7 +145,7 @@ def read_series(
             ts = ordering.time_axis(table, times, kept, step, reverse, notes)
         else:
             ts, kept = ordering.by_position(table, kept, step, reverse, notes)
-        notes += unused_times(table, layout.unused, bool(times))
+        notes += unused_times(table, layout.unused, bool(times), bool(step or time))
     except ValueError as error:
         # Whatever was refused, a wrong code page may be the cause.
         hint = f" {NOT_UNICODE}" if NOT_UNICODE in notes else ""

@@ -90,9 +90,9 @@ def check_single(
             overlap = in_blocks and searches < 10 and _restarts(table, free, rows, labels)
         else:
             overlap = np.count_nonzero(np.diff(labels[order])) >= count
-        if overlap and in_blocks + named + leaps >= 2:
+        if (in_blocks and (named or overlap)) or (overlap and named and leaps):
             raise ValueError(_several(table, i, count))
-        if named or leaps or (in_blocks and (overlap or i < value or not is_numeric(table, i))):
+        if named or leaps or (in_blocks and (i < value or not is_numeric(table, i))):
             suspects.append(i)
     note = "The rows were read as one series. If they are several, pass by= (--by): "
     return [f"{note}{table.listing(suspects)}."] if suspects else []

@@ -1,7 +1,7 @@
 """Which columns hold the time, and which others look as if they did."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -26,11 +26,13 @@ from .time_parts import (
     count_repeats,
     finer_parts,
     holds_clock,
+    likeliest,
     seconds_of_day,
     stated_parts,
 )
 
 _PACKED_DATE = re.compile(r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?")
+_DIGIT = re.compile(r"\d")
 _DATE_LIKE = re.compile(r"\d[-/.: ]\w{1,12}[-/.: ]\d|\b(?:19|20)\d\d\b|\d:\d\d")
 
 
@@ -54,14 +56,31 @@ def choose_time(table: Table, asked: int | None, free: set[int], merging: bool) 
     return parts if merging and not left else finer
 
 
+def rival_times(table: Table, parts: Parts, free: set[int]) -> list[Parts]:
+    """The times among the `free` columns that have as good a claim as these `parts`."""
+    free = free | set(parts.values())
+    for kind in (_holds_dates, _holds_years):
+        if (first := next(iter(parts.values()))) in (best := _likeliest(table, kind, free)):
+            others = (stated_parts(table, i, free) for i in best if i != first)
+            return [finer_parts(table, other, free) for other in others]
+    return []
+
+
+def _likeliest(table: Table, kind: Callable[[Table, int], bool], free: set[int]) -> list[int]:
+    return likeliest(table, [i for i in sorted(free) if kind(table, i)], free)
+
+
 def has_time(table: Table) -> bool:
     """Whether a table has a column of dates or years, or one that is named as a time."""
     tests = _holds_dates, _holds_years, lambda table, i: means_time(table.names[i])
     return any(test(table, i) for i in range(len(table.columns)) for test in tests)
 
 
-def unused_times(table: Table, free: list[int], has_time: bool) -> list[str]:
-    """A note on the `free` columns that look like a time."""
+def unused_times(table: Table, free: list[int], has_time: bool, told: bool = True) -> list[str]:
+    """A note on the `free` columns that look like a time.
+
+    Equal steps replace a time that is written out only if the user has `told` so.
+    """
 
     def looks_like_time(i: int) -> bool:
         name, numeric = table.names[i], is_numeric(table, i)
@@ -80,6 +99,13 @@ def unused_times(table: Table, free: list[int], has_time: bool) -> list[str]:
         return mostly or means_step(name) or table.share(i, is_year) == 1
 
     found = [i for i in free if looks_like_time(i) and table.varies(i)]
+    written = (i for i in found if not is_numeric(table, i) and table.share(i, _DIGIT.search) > 0.5)
+    if not (has_time or told) and (i := next(written, None)) is not None:
+        raise ValueError(
+            f"{table.name(i)!r} looks like a time, but {table.known(i)[0][:60]!r} does not read as "
+            "a date. Write it as in 2024-01-31 08:30, or pass time='none' (--time none) and dt= "
+            "(--dt) to go by the order of the rows."
+        )
     note = f"Not used, though like a time: {table.listing(found)}. To use one, pass time= (--time)."
     empty = [i for i in free if not has_time and means_time(table.names[i]) and not table.known(i)]
     return [note] * bool(found) + [f"The column {table.name(i)!r} is empty." for i in empty[:1]]
@@ -92,9 +118,7 @@ def _may_count(table: Table, column: int) -> bool:
 
 def _guesses(table: Table, free: set[int]) -> Iterator[Parts]:
     """The likeliest first."""
-    dated = [i for i in sorted(free) if _holds_dates(table, i)]
-    # Other date columns, such as the day of the last update, vary less than the time does.
-    dated.sort(key=lambda i: -len(set(table.columns[i])))
+    dated = _likeliest(table, _holds_dates, free)
     for i in dated[:1]:
         parts = stated_parts(table, i, free)
         if (
@@ -107,7 +131,7 @@ def _guesses(table: Table, free: set[int]) -> Iterator[Parts]:
     numeric = [i for i in range(len(table.columns)) if is_numeric(table, i)]
     candidates = [i for i in numeric if i in free] if len(numeric) > 1 else []
     numeric = [i for i in numeric if not table.groups.any() or not _is_fixed(table, i)]
-    years = [i for i in candidates if _holds_years(table, i)][:3]
+    years = _likeliest(table, _holds_years, free) if candidates else []
     for i in candidates:
         if means_time(table.names[i]) or i in years:
             parts = stated_parts(table, i, free)

@@ -5,18 +5,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .clocks import DAY, is_dotted_clock
+from .clocks import DAY, is_clock, is_dotted_clock
 from .column_names import (
     hints_at_clock,
     hints_at_date,
     hints_at_hour,
     hints_at_label,
+    hints_at_start,
     hints_at_time,
     means_age,
     means_part,
+    means_time,
     words,
 )
-from .dates import is_clock, is_date, is_year, parse_dates
+from .dates import is_date, is_year, parse_dates
 from .groups import Ints, in_order, numbered, steps_within
 from .numbers import Floats, is_missing, is_number, is_whole
 from .periods import MONTHS, ROMAN
@@ -27,6 +29,8 @@ from .table import Table, filled_down
 Parts = dict[str, int]
 
 HOUR_AND_MINUTE = re.compile(r"[0-2]\d[.,]?[0-5]\d")
+HOUR_TO_HOUR = re.compile(r"^(\d\d?)h?\s*[-–]\s*\d\d?h?$")
+_FOUR_DIGITS = re.compile(r"\d{4}|[0-2]\d[.,][0-5]\d")
 _DIGITS = re.compile(r"[1-7]\d{4}|\d{6,8}")
 
 
@@ -36,7 +40,8 @@ def stated_parts(table: Table, column: int, free: set[int]) -> Parts:
     if not (named or table.share(column, is_year) > 0.9):
         parts = {"date": column}
         if _holds_days(table, column):
-            return next(_with_time_of_day(table, parts, free & {column - 1, column + 1}), parts)
+            near = {i for i in free if abs(i - column) == 1 or _names_clock(table.names[i])}
+            return next(_with_time_of_day(table, parts, near), parts)
         return parts
     parts = {"year": column}
     for choices in (("month", "quarter"), ("day",), ("hour",), ("minute",)):
@@ -74,9 +79,34 @@ def count_repeats(table: Table, parts: Parts) -> int:
     return len(keys) - len(np.unique(keys))
 
 
+def likeliest(table: Table, columns: list[int], free: set[int]) -> list[int]:
+    """Of several columns of dates, or of years, those with the best claim to be the time.
+
+    Other dates, such as that of the last update or of a building, tell fewer rows apart than the
+    time does, and have other names. A column's place in the table counts for nothing.
+    """
+    years = [i for i in columns if table.share(i, is_year) > 0.5]
+    columns = ([i for i in years if means_part(table.names[i], "year")] or columns)[:10]
+    if len(columns) < 2:
+        return columns
+    times = {i: finer_parts(table, stated_parts(table, i, free), free) for i in columns}
+    counts = {i: len(np.unique(_keys(table, parts))) for i, parts in times.items()}
+    columns = [i for i in columns if counts[i] > 0.9 * max(counts.values())]
+    for named in (means_time, hints_at_start, hints_at_time):
+        columns = [i for i in columns if named(table.names[i])] or columns
+    return [i for i in columns if i in years and in_order(table.floats(i), table.groups)] or columns
+
+
+def two_times(one: str, other: str) -> str:
+    """The refusal of two columns of which either may be the time."""
+    return f"Either {one!r} or {other!r} may be the time. Choose one with time= (--time)."
+
+
 def holds_clock(table: Table, column: int) -> bool:
     """Whether a column has times of day that are no plain numbers."""
-    if table.share(column, is_clock) > 0.5:
+    name = table.names[column].removesuffix("s")
+    named = hints_at_hour(name) or hints_at_clock(name)
+    if table.share(column, lambda c: is_clock(c) or (named and HOUR_TO_HOUR.match(c))) > 0.5:
         return True
     if table.share(column, is_dotted_clock) < 1:
         return False
@@ -119,6 +149,10 @@ def _holds_days(table: Table, column: int) -> bool:
     return coded or table.share(column, lambda cell: is_date(cell) and ":" not in cell) > 0.5
 
 
+def _names_clock(name: str) -> bool:
+    return hints_at_start(name) or (means_time(name) and hints_at_clock(name))
+
+
 def _is_short(name: str) -> bool:
     return len(words(name)) < 4 and words(name) not in ("day", "tag", "mes", "dia", "dag", "qtr")
 
@@ -155,12 +189,12 @@ def _keys(table: Table, parts: Parts) -> Ints:
 
 
 def _with_time_of_day(table: Table, parts: Parts, columns: set[int]) -> Iterator[Parts]:
-    for i in sorted(columns):
+    for i in sorted(columns, key=lambda i: (not hints_at_start(table.names[i]), i)):
         if holds_clock(table, i):
             yield parts | {"clock": i}
         elif hints_at_clock(table.names[i]):
             # Only a clock is written with a zero in front.
-            padded = table.share(i, HOUR_AND_MINUTE.fullmatch) == 1 and min(table.known(i)) < "1"
+            padded = table.share(i, _FOUR_DIGITS.fullmatch) == 1 and min(table.known(i)) < "1"
             if padded or table.share(i, re.compile(r"[0-2]\d{5}").fullmatch) == 1:
                 yield parts | {"hour": i}
 

@@ -15,7 +15,7 @@ from .groups import Ints, in_order
 from .numbers import Floats, is_number
 from .periods import PERIODS
 from .table import Table, filled_down
-from .time_parts import Parts, seconds_of_day
+from .time_parts import HOUR_TO_HOUR, Parts, seconds_of_day, two_times
 
 YEAR = 365.25 * DAY
 
@@ -86,6 +86,13 @@ def read_times(table: Table, parts: Parts, calendar: Calendar, decimal: str | No
     return Times(name, cells, seconds, True, notes)
 
 
+def check_rival(times: Times, rival: Times) -> None:
+    """Refuse two columns with the same claim to be the time, unless their steps are the same."""
+    offsets = times.values - rival.values
+    if len(np.unique(offsets[~np.isnan(offsets)].round(3))) > 1:
+        raise ValueError(two_times(times.name, rival.name))
+
+
 def _agree(one: Reading, other: Reading, groups: Ints, order_only: bool) -> bool:
     if order_only:
         return np.array_equal(*(np.lexsort([r.seconds, groups]) for r in (one, other)))
@@ -146,7 +153,8 @@ def _within(table: Table, parts: Parts) -> tuple[Floats, Sequence[str]]:
     """The seconds that the other parts add to the date, and the zones that a clock names."""
     seconds, zones = np.zeros(len(table.lines)), ()
     if "clock" in parts:
-        texts = [f"2000-01-01 {cell}".strip() for cell in table.columns[parts["clock"]]]
+        clocks = (HOUR_TO_HOUR.sub(r"\1:00", cell) for cell in table.columns[parts["clock"]])
+        texts = [f"2000-01-01 {cell}".strip() for cell in clocks]
         clock = parse_dates(texts, None, table.groups)[0]
         seconds, zones = seconds + clock.seconds, clock.zones if any(clock.zones) else ()
     if "day of the year" in parts:

@@ -10,7 +10,7 @@ import numpy as np
 from .column_names import fold
 from .columns import no_values
 from .groups import Ints
-from .numbers import Floats, is_missing, is_number, parse_numbers
+from .numbers import Floats, is_missing, is_number, parse_numbers, unit_of
 from .table import Table
 
 _NINES = re.compile(r"-9\.99+|-?99+(?:\.9+)?|-?9\.99+e\+\d+")
@@ -63,6 +63,14 @@ def read_values(
                 f"finite number. {cure}, name it with missing= (--missing) if it stands for no "
                 "value, or choose other data with rows= (--rows) or column= (--column)."
             )
+    # A workbook stores 4.5 % as 0.045, so a text beside such numbers is in another unit.
+    units = {unit_of(cells[row]): row for row in rows[~np.isnan(xs[rows])].tolist()}
+    if len(units.keys() - {"", "stored"}) > 1 or units.keys() >= {"%", "stored"}:
+        one, other = sorted(row for unit, row in units.items() if unit)[:2]
+        raise ValueError(
+            f"{name!r} mixes units: it has {cells[one][:60]!r} in {table.place(one)} and "
+            f"{cells[other][:60]!r} in {table.place(other)}. Write all its numbers in one unit."
+        )
     for code in codes.numbers:
         notes.append(f"The missing value {code:g} occurs {_times(xs[rows] == code)} in {name!r}.")
         xs[xs == code] = np.nan

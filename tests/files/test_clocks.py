@@ -54,6 +54,9 @@ def test_interval_is_its_start(read, form):
         ("Jan 2024 - Mar 2024|Apr 2024 - May 2024", 91),
         ("1990-1994|1995-1996", 1826),
         ("1990-94|1995-99", 1826),
+        ("Nov-Jan 2024|Feb-Apr 2024", 92),
+        ("1-7 Jan 2024|29 Jan - 4 Feb 2024", 28),
+        ('"Dec 30 - Jan 5, 2025"|"Jan 13-19, 2025"', 14),
     ],
 )
 def test_interval_of_days_is_its_start(read, times, days):

@@ -88,7 +88,7 @@ def test_day_or_month_first(read):
         (["01/02/2021", "02/01/2021"], {"dt": 1}, "--day-first"),
         (["13/01/2021", "14/01/2021", "01/15/2021"], {}, "'01/15/2021' in row 3"),
         (["13/01/2021", "14/01/2021"], {"dayfirst": False}, "month first"),
-        (["21/01/13", "21/01/14", "21/01/15"], {}, "year may come first"),
+        (["21/01/13", "21/01/14", "21/01/15"], {}, "--day-first.*the year comes first"),
         (["Jan 30", "Jan 31", "Feb 01"], {}, "days with no year"),
         (["1/31/20", "1/31/70", "1/31/30"], {}, "years in full"),
         (["2021-02-01", "2021-12-01", "13/01/2021"], {}, "mixed with other spellings"),
@@ -133,6 +133,17 @@ def test_decimal_or_thousands(read, values, separator):
         read(values=values, separator=separator)
     assert read(values=values, separator=separator, decimal=mark).xs.tolist() == [1.234, 2.345]
     assert read(values=values, separator=separator, decimal=other).xs.tolist() == [1234, 2345]
+
+
+def test_dates_with_dots_put_a_point_in_doubt(read):
+    with pytest.raises(ValueError, match="--decimal"):
+        read(["30.01.2031", "31.01.2031"], ["1.234", "2.345"], "\t")
+
+
+@pytest.mark.parametrize("values", [["$1.5", "2.5", "€3.5"], ["1.5%", "2.5‰"]])
+def test_mixed_units_are_refused(read, values):
+    with pytest.raises(ValueError, match="mixes units"):
+        read(values=values)
 
 
 def test_other_cells_settle_the_decimal_mark(read):

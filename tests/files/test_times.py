@@ -150,8 +150,6 @@ def test_plain_numbers_stay_plain(read, header, times, ts):
     [
         ("kiedy", "0.5|0.75|2", "1 'kiedy'"),
         ("day;time", "346;2340|346;2350|347;0", "1 'day'"),
-        ("x", "08:00|09:00|11:00", "1 'x'"),
-        ("x", "ma 5.1.31|ti 6.1.31|to 8.1.31", "1 'x'"),
         ("t;x", "0;20310130|1;20310131|2;20310205", "2 'x'"),
         ("a;b", "2031-01-01;2031-02-01|2031-01-02;2031-02-01|2031-01-03;2031-03-01", "2 'b'"),
     ],
@@ -160,6 +158,61 @@ def test_unused_time_is_noted(read, header, times, unused):
     assert f"like a time: {unused}. To use one, pass time=" in said(
         read(table(header, times), column="v")
     )
+
+
+@pytest.mark.parametrize(
+    "times", ["08:00|09:00|11:00", "ma 5.1.31|ti 6.1.31|to 8.1.31", "4.3.-9.3.2031|1.4.-6.4.2031"]
+)
+def test_time_that_does_not_read_is_not_replaced_by_equal_steps(read, times):
+    with pytest.raises(ValueError, match="looks like a time.*--dt"):
+        read(table("x", times))
+    assert read(table("x", times), dt=2).ts[:2].tolist() == [0, 2]
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "days"),
+    [
+        ("built;Year;Month", "1990;2031;1|1990;2031;2|1990;2032;1", [31, 334]),
+        ("Year built;Month;Year", "1990;1;2031|1990;2;2031|1990;3;2032", [31, 394]),
+        ("opened;Date", "1990-01-01;2031-01-01|1995-01-01;2031-01-05", [4]),
+        ("end;start", "2031-01-02;2031-01-01|2031-01-09;2031-01-05", [4]),
+        ("a;b", "2031-01-02;2031-01-01|2031-01-06;2031-01-05", [4]),
+        ("Date;to;from", "2031-01-01;01:00;00:00|2031-01-01;09:00;06:00", [0.25]),
+        ("Date;Hours", "2031-01-01;00 - 01|2031-01-01;06 - 07", [0.25]),
+        ("Date;lap", "2031-01-01;45:30|2031-01-02;47:10", [1]),
+    ],
+)
+def test_name_and_cells_choose_the_time_and_place_does_not(read, header, times, days):
+    np.testing.assert_allclose(steps(read(table(header, times), column="v")), days)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,b,v¶1990-01-01,2031-01-01,4.5¶1995-01-01,2031-01-05,3.5",
+        "a,b,v¶1990,2031,4.5¶1991,2032,5.5¶1992,2034,3.5",
+        "a,b,Jan,Feb,Mar¶1990,2031,12,30,44¶1995,2032,15,28,47",
+    ],
+)
+def test_two_columns_that_may_be_the_time_are_refused(read, text):
+    options = {} if "Jan" in text else {"column": "v"}
+    with pytest.raises(ValueError, match="'a' or 'b'.*--time"):
+        read(text, **options)
+    assert read(text, time="b", **options).ts.max() in (4 / 365.25, 2034, (365 + 60) / 365.25)
+
+
+@pytest.mark.parametrize("header", ["built,Year", "Year built,Year", "built,saison"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_year_of_the_months_is_not_just_the_first(read, header, order):
+    years = [",".join(pair.split(",")[::order]) for pair in (header, "1990,2021", "1990,2022")]
+    series = read("{},Jan,Feb,Mar,Apr¶{},12,30,44,25¶{},15,28,47,22".format(*years))
+    assert series.xs.tolist() == [12, 30, 44, 25, 15, 28, 47, 22]
+    np.testing.assert_allclose(steps(series), [31, 28, 31, 275, 31, 28, 31])
+
+
+def test_values_that_look_like_years_are_no_time(read):
+    assert read("2001 1650¶2002 1700¶2003 1810¶2004 1850").xs.tolist() == [1650, 1700, 1810, 1850]
+    assert len(read("x,Jan,Feb,Mar¶2001,1650,1700,1810¶2002,1850,1900,1950").xs) == 6
 
 
 def test_number_that_fits_no_unix_unit_is_refused(read):
@@ -223,7 +276,6 @@ MONTHS = {
     "numbers": [str(month) for month in range(1, 13)],
     "Japanese": [f"{month}月" for month in range(1, 13)],
     "Roman": "I II III IV V VI VII VIII IX X XI XII".split(),
-    "unknown": [letter * 2 for letter in "abcefgijklop"],
 }
 SEASONS = np.round(10 + 8 * np.sin(np.arange(36) * np.pi / 6) + np.arange(36) / 50, 2)
 
@@ -284,7 +336,8 @@ def test_column_for_each_quarter(read, names):
     np.testing.assert_allclose(steps(series), [92, 92, 91])
 
 
-def test_twelve_other_columns_are_no_months(read):
-    rows = (",".join(map(str, [year, *np.arange(12) + year % 2])) for year in range(2031, 2040))
-    with pytest.raises(ValueError, match="Several columns"):
-        read("\n".join([",".join(["Year", *MONTHS["unknown"]]), *rows]))
+def test_twelve_columns_of_unknown_names_must_be_told_to_be_months(read):
+    text = grid([letter * 2 for letter in "abcefgijklop"])
+    with pytest.raises(ValueError, match="Several columns.*--period month.*--column"):
+        read(text)
+    check_monthly(read(text, period="month"), SEASONS)
