@@ -85,12 +85,13 @@ def period_starts(years: Floats, numbers: Floats, period: str) -> Floats:
 
 
 def _week_starts(years: Floats, numbers: Floats) -> Floats:
-    """ISO weeks, unless the file shows another calendar by a 53rd week in some other year."""
+    """ISO weeks, unless the file shows another calendar by the years that have a 53rd week."""
     # Week 1 holds the 4th of January, and the 1st of January 1970 was a Thursday.
     fourths = (period_starts(years + later, np.ones_like(years), "month") + 3 for later in (0, 1))
     first, following = (day - (day + 3) % 7 for day in fourths)
-    if ((numbers == 53) & (following - first == 7 * 52)).any():
-        long_years = np.unique(years[numbers == 53])
+    long_years, is_long = np.unique(years[numbers == 53]), following - first > 7 * 52
+    whole = np.isin(years, years[numbers == 51]) & np.isin(years, years[numbers == 52])
+    if ((whole | (numbers == 53)) & (is_long != np.isin(years, long_years))).any():
         weeks = 52 * (years - np.nanmin(years)) + np.searchsorted(long_years, years)
         first = np.nanmin(first) + 7 * weeks
     return np.where((numbers >= 1) & (numbers <= 53), first + 7 * (numbers - 1), np.nan)

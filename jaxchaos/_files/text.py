@@ -46,8 +46,10 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str | None:
     """The text of a file with plain line endings, or None if the file is binary."""
     import chardet
 
+    # Loggers pad a file with zeros, and DOS ends it with Ctrl-Z. UTF-32 may end in three zeros.
+    content = data.rstrip(b"\0\x1a") if data.endswith((b"\0" * 4, b"\x1a")) else data
     codec = encoding or chardet.detect(
-        data, include_encodings=_ENCODINGS, max_bytes=len(data) + 1, compat_names=False
+        content, include_encodings=_ENCODINGS, max_bytes=len(data) + 1, compat_names=False
     ).get("encoding")
     if codec is None:
         return None

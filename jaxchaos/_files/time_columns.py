@@ -33,7 +33,7 @@ from .time_parts import (
 
 _PACKED_DATE = re.compile(r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?")
 _DIGIT = re.compile(r"\d")
-_DATE_LIKE = re.compile(r"\d[-/.: ]\w{1,12}[-/.: ]\d|\b(?:19|20)\d\d\b|\d:\d\d")
+_DATE_LIKE = re.compile(r"\d[-/.: ]\w{1,12}[-/.: ]\d|\b(?:19|20)\d\d\b|\d:\d\d|^\d\d?[-/]\w{3}$")
 
 
 def choose_time(table: Table, asked: int | None, free: set[int], merging: bool) -> Parts:

@@ -119,7 +119,10 @@ def _zones(table: Table, parts: Parts, written: Sequence[str]) -> Sequence[str]:
             default = [cell.lower() for cell in table.columns[i]]
     for zone in filter(None, (zone_in_name(table.names[i]) for i in parts.values())):
         default = [zone] * len(table.lines)
-    return [zone or other for zone, other in zip(written or default, default, strict=True)]
+    zones = [zone or other for zone, other in zip(written or default, default, strict=True)]
+    # Beside times that name a zone, one that names none may be in that zone or in UTC.
+    local = any(map(is_zone, set(zones) - {"z", "utc", "gmt"}))
+    return [zone or "?" for zone in zones] if local else zones
 
 
 def _names_zone(cell: str) -> bool:

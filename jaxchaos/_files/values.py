@@ -14,8 +14,10 @@ from .numbers import Floats, is_missing, is_number, parse_numbers, unit_of
 from .table import Table
 
 _NINES = re.compile(r"-9\.99+|-?99+(?:\.9+)?|-?9\.99+e\+\d+")
-# Other codes that are in use: 8888, 77.7, the ends of 16-bit integers, and huge fill values.
-_CUSTOMARY = re.compile(r"-?(?:([789])\.?\1\.?\1+(?:\.\1+)?|9\.9|3276[78]|65535|.*e\+[2-9]\d+)")
+# Other codes in use: 8888, 77.7, 998, 999.25, the ends of 16-bit integers, and huge fill values.
+_CUSTOMARY = re.compile(
+    r"-?(?:([789])\.?\1\.?\1+(?:\.\1+)?|9\.9|99+[78]|999\.25|3276[78]|65535|.*e\+[2-9]\d+)"
+)
 
 
 class Codes(NamedTuple):
@@ -102,17 +104,23 @@ def _written(x: float) -> str:
 
 
 def _drop_nines(xs: Floats, rows: Ints, name: str, notes: list[str]) -> None:
-    """Replace by NaN a run of nines, such as -999 or 9999.9, that lies far outside the data."""
+    """Replace by NaN a run of nines, such as -999 or 9999.9, that lies far outside the data.
+
+    The bounds are set to err towards keeping it, since `_refuse_codes` then asks the user.
+    """
     distinct = np.unique(xs[~np.isnan(xs)]).tolist()
     nines = sorted({x for x in distinct[:3] + distinct[-3:] if _NINES.fullmatch(_written(x))})
     rest = xs[~np.isnan(xs) & ~np.isin(xs, nines)]
     for code in nines if len(rest) > 1 else []:
+        small = abs(code) < 100  # Real prices and percentages reach 99.99 and -99.
         if code <= -99 and rest.min() >= 0:
             # A long upper tail, such as that of rainfall, makes a negative value no likelier.
-            reach = np.quantile(rest, 0.95) - rest.min()
-        else:  # A few values say little about how high the data may go.
-            reach = np.ptp(rest) * (3 if code < 0 or len(rest) >= 10 else 100)
-        if _gap(code, rest) > max(reach, abs(code) / 2):
+            reach = (np.quantile(rest, 0.9) - rest.min()) * (3 if small else 1)
+        elif code > 0 and len(rest) < 10:  # A few values say little about how high the data may go.
+            reach = 100 * np.ptp(rest)
+        else:
+            reach = 3 * np.ptp(rest)
+        if _gap(code, rest) > max(reach, abs(code) * (0.8 if small and code > 0 else 0.5)):
             if (matches := xs[rows] == code).any():
                 notes.append(
                     f"{code:g} lies far from the other values of {name!r}, {_times(matches)}, and "

@@ -107,6 +107,12 @@ def test_encoding_is_found(read, encoding):
     assert (series.column, series.xs.tolist()) == ("Durée €", VALUES)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32-le"])
+@pytest.mark.parametrize("end", ["\x1a", "\0" * 500], ids=["Ctrl-Z", "zeros"])
+def test_padding_at_the_end_is_not_binary(read, encoding, end):
+    assert read((PLAIN + end).encode(encoding)).xs.tolist() == VALUES
+
+
 def test_encoding_can_be_named(read):
     content = PLAIN.replace("Rate", "Курс").encode("cp1251")
     assert "--encoding" in said(read(content))

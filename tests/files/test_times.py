@@ -65,6 +65,9 @@ def test_months_or_quarters_must_be_told(read, form):
         ("when", "2009-10|2010-11|2011-12|2012-13", [365, 365, 365]),
         ("when", "203151|203152|203201|203203", [7, 7, 14]),
         ("when", "2031-52|2031-53|2032-01", [7, 7]),
+        ("Year;Week", "2020;51|2020;52|2021;1", [7, 7]),
+        ("Year;Week", "2020;50|2020;52|2021;1", [14, 14]),
+        ("Year;Week", "2020;52|2020;53|2021;1", [7, 7]),
         ("Year;Week", "2031;51|2031;52|2032;1", [7, 7]),
         ("when", "30 tammikuuta 2031|1 maaliskuuta 2031", [30]),
         ("when", "30 января 2031|1 марта 2031", [30]),
@@ -161,7 +164,13 @@ def test_unused_time_is_noted(read, header, times, unused):
 
 
 @pytest.mark.parametrize(
-    "times", ["08:00|09:00|11:00", "ma 5.1.31|ti 6.1.31|to 8.1.31", "4.3.-9.3.2031|1.4.-6.4.2031"]
+    "times",
+    [
+        "08:00|09:00|11:00",
+        "ma 5.1.31|ti 6.1.31|to 8.1.31",
+        "4.3.-9.3.2031|1.4.-6.4.2031",
+        "1-Jan|5-Jan",
+    ],
 )
 def test_time_that_does_not_read_is_not_replaced_by_equal_steps(read, times):
     with pytest.raises(ValueError, match="looks like a time.*--dt"):

@@ -49,6 +49,11 @@ def test_choice_of_the_sheet(read):
     assert read(book, sheet="2").xs.tolist() == [1, 5]
 
 
+def test_percent_as_text_beside_stored_numbers_is_refused(read):
+    with pytest.raises(ValueError, match="mixes units"):
+        read(xlsx({"a": [["t", "x"], [0, 0.045], [1, "4.6%"], [2, 0.047]]}))
+
+
 def test_short_table_beside_notes(read):
     check(read(xlsx({"a": [["Rates of 2031"], ["Revised in 2032"]], "b": ROWS, "c": ABOUT})))
 
