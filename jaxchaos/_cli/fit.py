@@ -60,7 +60,8 @@ def fit(
         str | None, _option("NAME", "The sheet of a workbook, or the file in an archive.")
     ] = None,
     missing: Annotated[
-        list[str] | None, _option("CODE", "What else means a missing value. Repeat it for more.")
+        list[str] | None,
+        _option("CODE", "What else means a missing value; repeat it. none keeps other numbers."),
     ] = None,
     dt: Annotated[
         str | None, _option("STEP", "Equal steps in place of the times, such as 1/12.")

@@ -100,18 +100,20 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     # Lines such as 1,5 are one number or two: only a header, or the user, can tell.
     other = max(", ", key=lambda mark: scores[mark])
     numbers = [line.strip() for line in sample if is_number(line.strip())]
-    if not numbers or not all(
-        other in line and not line.strip("-+0123456789,. ") for line in numbers
-    ):
+    plain = all(other in line and not line.strip("-+0123456789,. ") for line in numbers)
+    if not numbers or not (plain or all(re.match(r"[-+]?\d+,", line) for line in numbers)):
         return _SINGLE
     first = next(i for i, line in enumerate(content) if is_number(line.strip()))
-    if first > 0:
-        names = split_line(content[first - 1], other)
-        return other if len(names) == len(split_line(numbers[0], other)) else _SINGLE
+    other = other if plain else ","
+    width = len(split_line(numbers[0], other))
+    if first > 0 and len(split_line(content[first - 1], other)) != width:
+        return _SINGLE
+    if first > 0 and plain:  # Above 1,5%, a header such as "Rate, %" may be one name.
+        return other
     if other == " " or decimal is not None:
         return _SINGLE if decimal == "," else other
     raise ValueError(
-        f"A line such as {numbers[0]!r} may be one number or two, and there is no header. Pass "
+        f"A line such as {numbers[0]!r} may be one number or two, and no header settles it. Pass "
         "decimal=',' (--decimal ,) for one or decimal='.' (--decimal .) for two."
     )
 

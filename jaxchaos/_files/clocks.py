@@ -84,8 +84,9 @@ def is_zone(text: str) -> bool:
 
 
 def zone_in_name(name: str) -> str:
-    """The zone that ends the name of a column, as in "Time (ET)", or empty text."""
-    last = re.search(rf"(?<![a-z])({_NAME})[)\]]?$", name[-60:].lower())
+    """The zone in the name of a column, as in "Time (ET)" or "ET time", or empty text."""
+    name = re.sub(r"[ _](?:date)?time(?:stamp)?(?=[)\]]?$)", "", name[-60:].lower())
+    last = re.search(rf"(?<![a-z])({_NAME})[)\]]?$", name)
     return last[1] if last and is_zone(last[1]) else ""
 
 

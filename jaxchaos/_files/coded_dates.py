@@ -7,7 +7,7 @@ import numpy as np
 
 from .clocks import DAY
 from .column_names import hints_at_date, hints_at_time
-from .dates import DAY_FIRST, MONTH_FIRST, Reading, parse_dates
+from .dates import DAY_FIRST, FULL_YEARS, MONTH_FIRST, Reading, parse_dates
 from .groups import Ints, advances, in_order, steps_within
 from .numbers import Floats
 
@@ -110,7 +110,7 @@ def _year_last(digits: list[str], count: int, groups: Ints, dayfirst: bool | Non
 def _short_year(
     digits: list[str], known: Floats, name: str, groups: Ints, dayfirst: bool | None
 ) -> list[Reading]:
-    """Such as 310130. The year is at the end that makes the dates span less time."""
+    """Such as 310130. It has a reading for each form in which the dates are valid and in order."""
     if sum(len(text) in (5, 6) and text.isdecimal() for text in digits) < len(known):
         return []
     # Without a name, it takes many such numbers, and a turn of the month, to rule out chance.
@@ -130,10 +130,11 @@ def _short_year(
             readings.append(
                 reading._replace(notes=[f"Dates are written as {form}."], option=option)
             )
-    readings.sort(key=lambda reading: np.nanmax(reading.seconds) - np.nanmin(reading.seconds))
-    year_last = [reading for reading in readings if reading.option]
-    is_last = year_last and (dayfirst is not None or readings[0].option)
-    return year_last if is_last else readings[:1]
+    if dayfirst is not None:
+        return readings[-1:]
+    # YYMMDD has its month before its day too, so that option serves it unless MMDDYY fits.
+    taken = any(reading.option == MONTH_FIRST for reading in readings)
+    return [r._replace(option=r.option or (FULL_YEARS if taken else MONTH_FIRST)) for r in readings]
 
 
 def _unix(values: Floats, known: Floats, name: str, groups: Ints) -> list[Reading]:

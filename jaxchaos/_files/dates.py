@@ -22,6 +22,7 @@ from .periods import MONTHS, ROMAN, likely_periods, period_starts
 
 ANY_YEAR = r"(?:1[6-9]|2[01])\d\d"
 DAY_FIRST, MONTH_FIRST = "dayfirst=True (--day-first)", "dayfirst=False (--month-first)"
+FULL_YEARS = "dates with four-digit years if the year comes first"
 
 _PERIODS = {"m": "m", "q": "q", "t": "q", "k": "q", "kv": "q", "h": "h", "s": "h", "w": "w"}
 _MONTHS_IN = {"m": 1, "q": 3, "h": 6}
@@ -128,7 +129,7 @@ def parse_dates(
         # 21/01/13 may have its year first, if that reading is in order and spans less time.
         fits = may_swap[known].all() and short and in_order(year_first, groups)
         if fits and np.ptp(year_first[known]) < np.ptp(choices[0][0][known]):
-            choices.append((year_first, [], "dates with four-digit years if the year comes first"))
+            choices.append((year_first, [], FULL_YEARS))
     mixed = may_swap.any() and not may_swap[known].all()
     if (short or mixed) and not any(in_order(choice[0], groups) for choice in choices):
         # A spreadsheet that expects the other order converts only the dates up to the 12th.

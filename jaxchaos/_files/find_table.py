@@ -14,6 +14,8 @@ from .numbers import is_missing, is_number
 from .table import Table
 
 _NO_WORD = re.compile(r"[-+<>]?\d(?!.*[^\W\d]{3}).*")
+# Meant as a value, so never a header: inf, <0.1, or a sign of UTF-8 as cp1252 shows it (âˆ’1.5).
+_ALMOST_NUMBER = re.compile(r"[-+]?(?:inf|infinity|∞)|[<>≤≥] ?[\d.,]+|[-\d., ]*â[^ -~]{1,2}[\d.,]*")
 _HEADER_ROWS = 100  # How far above the data a header is looked for.
 
 
@@ -111,7 +113,7 @@ def _extent(rows: list[Row]) -> tuple[int, int, int]:
         cell = cells[key] if key < len(cells) else ""
         if dated:
             return is_date(cell)
-        if is_number(cell) or re.fullmatch(r"[-+]?(inf|infinity|∞)", cell.lower()):
+        if is_number(cell) or _ALMOST_NUMBER.fullmatch(cell.lower()):
             return True
         # A ruled line, or a header of single letters, only looks like missing values.
         is_decoration = not "".join(cells).lower().strip("-_*:mnx ")

@@ -31,7 +31,7 @@ from .time_parts import (
     stated_parts,
 )
 
-_PACKED_DATE = re.compile(r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?")
+_PACKED_DATE = re.compile(r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d(?:\d{4}|\d{6})?)?")
 _DIGIT = re.compile(r"\d")
 _DATE_LIKE = re.compile(r"\d[-/.: ]\w{1,12}[-/.: ]\d|\b(?:19|20)\d\d\b|\d:\d\d|^\d\d?[-/]\w{3}$")
 

@@ -72,8 +72,8 @@ def read_times(table: Table, parts: Parts, calendar: Calendar, decimal: str | No
     later, zones = _within(table, parts)
     seconds = first.seconds + later
     zones = zones or first.zones
-    # Whole days stay a day apart, whatever the clocks do.
-    if first.origin is not None and (any(zones) or (seconds % DAY > 0).any()):
+    # Whole days stay a day apart, unless a cell or the user names a zone.
+    if first.origin is not None and (any(zones) or calendar.zone or (seconds % DAY > 0).any()):
         _check_midnight(table, cells, seconds)
         zones = _zones(table, parts, zones)
         offsets = utc_offsets(first.origin + seconds, zones, table.groups, calendar.zone)

@@ -141,10 +141,10 @@ def _refuse_codes(table: Table, xs: Floats, rows: Ints, name: str) -> None:
             row = rows[matches.argmax()]
             code = _written(float(xs[row]))
             raise ValueError(
-                f"{name!r} has {code} {_times(xs[rows] == xs[row])}, first in {table.place(row)}. "
-                "It stands apart from the other values, so it may be a code. If it means missing, "
-                f"pass missing={code} (--missing {code}). If it is a value, pass missing='none' "
-                "(--missing none), along with any codes that the file does have."
+                f"{name!r} has {code} in {table.place(row)}, and {_times(xs[rows] == xs[row])} in "
+                "all. It stands apart from the other values, so it may be a code. If it means "
+                f"missing, pass missing={code} (--missing {code}). If it is a value, pass "
+                "missing='none' (--missing none), along with any codes that the file does have."
             )
 
 

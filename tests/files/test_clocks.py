@@ -75,7 +75,8 @@ def test_end_that_may_be_an_offset_needs_a_zone(read):
     ("header", "form"),
     [("when", f"{{}} 12:00 {zone}") for zone in ("ET", "CT", "PT", "Eastern Time", "US/Mountain")]
     + [("when", "{}T12:00:00[America/Toronto]"), ("time_et", "{} 12:00")]
-    + [("Date,Time", "{},12:00 PM ET"), ("Date,Time (ET)", "{},12:00"), ("t,tz", "{} 12:00,ET")],
+    + [("Date,Time", "{},12:00 PM ET"), ("Date,Time (ET)", "{},12:00"), ("t,tz", "{} 12:00,ET")]
+    + [("ET time", "{} 12:00"), ("Date (Eastern Time)", "{} 12:00")],
 )
 def test_noon_around_a_change_of_the_clocks(read, header, form):
     days = "2024-03-09", "2024-03-10", "2024-11-02", "2024-11-03"
@@ -119,6 +120,11 @@ def test_time_that_its_zone_leaves_open_is_refused(read, times):
         read(table("when", times))
 
 
+def test_zone_that_is_passed_holds_for_midnights(read):
+    text = table("when", "2024-03-09 00:00|2024-03-10 00:00|2024-03-11 00:00")
+    np.testing.assert_allclose(hours(read(text, zone="ET")), [24, 23])
+
+
 def test_unknown_zone_is_refused(read):
     with pytest.raises(ValueError, match="--zone.*'Paris'"):
         read(table("when", "2024-03-09 12:00|2024-03-10 12:00"), zone="Paris")
@@ -135,6 +141,11 @@ def test_time_that_no_clock_shows_is_refused(read, time, row):
     times.insert(row - 1, time)
     with pytest.raises(ValueError, match=f"in row {row}"):
         read(table("when", "|".join(times)))
+
+
+def test_digits_that_no_clock_shows_are_not_replaced_by_equal_steps(read):
+    with pytest.raises(ValueError, match="in row 2"):
+        read(table("when", "202401301200|202401319999|202402011200"), column="price")
 
 
 def test_midnight_after_the_other_hours_of_its_day_is_refused(read):

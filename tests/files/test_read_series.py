@@ -125,6 +125,26 @@ def test_byte_order_mark_before_a_code_page_hides_no_row(read, encoding):
     assert read(content, encoding=encoding).xs.tolist() == [1.5, 2.5, 3.5]
 
 
+@pytest.mark.parametrize("text", ["−1.5\n2.5\n3.5", "1.5\n2.5\n−3.5", "£1.5\n2.5\n3.5"])
+def test_garbled_number_is_no_header_or_footer(read, text):
+    with pytest.raises(ValueError, match="finite number.*--encoding"):
+        read(text.encode() + b"\n# 20 \xb0C\n")
+
+
+@pytest.mark.parametrize("text", ["<0.1¶2.5¶3.5", "v¶<0.1¶2.5¶3.5", "v¶2.5¶3.5¶> 40"])
+def test_bound_in_place_of_a_number_is_no_header_or_footer(read, text):
+    with pytest.raises(ValueError, match="finite number"):
+        read(text)
+
+
+@pytest.mark.parametrize("text", ["t,v¶0,12%¶1,13%¶2,14%", "t,v¶0,12 e¶1,13¶2,14", "0,12%¶1,13%"])
+def test_comma_before_a_number_with_a_sign_may_be_a_separator(read, text):
+    with pytest.raises(ValueError, match="one number or two.*--decimal"):
+        read(text)
+    assert read(text, decimal=".").xs[:2].tolist() == [12, 13]
+    assert read(text.replace("t,v", "v"), decimal=",").xs[:2].tolist() == [0.12, 1.13]
+
+
 @pytest.mark.parametrize("option", ["column", "time", "by"])
 @pytest.mark.parametrize(
     ("name", "encoding"), [("가격", "cp949"), ("終値、円", "shift_jis"), ("Курс", "cp1251")]

@@ -350,3 +350,15 @@ def test_twelve_columns_of_unknown_names_must_be_told_to_be_months(read):
     with pytest.raises(ValueError, match="Several columns.*--period month.*--column"):
         read(text)
     check_monthly(read(text, period="month"), SEASONS)
+
+
+@pytest.mark.parametrize(
+    ("dates", "day_first", "year_first"),
+    [(("131231", "141231"), 1, 365), (("311213", "311214"), 365, 1)],
+)
+def test_six_digits_with_the_year_at_either_end_must_be_told(read, dates, day_first, year_first):
+    text = "date,v¶{},1.5¶{},2.5".format(*dates)
+    with pytest.raises(ValueError, match="--month-first.*--day-first"):
+        read(text)
+    assert read(text, dayfirst=True).ts[1] * 365.25 == pytest.approx(day_first)
+    assert read(text, dayfirst=False).ts[1] * 365.25 == pytest.approx(year_first)
