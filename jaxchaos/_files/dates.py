@@ -99,6 +99,7 @@ def parse_dates(
 
     if bare.any() and bare[known].all():
         weeks = ["If they are weeks, pass period='week' (--period week)."]
+        example = cells[int(known.argmax())]
         return [
             reading(
                 period_starts(year, month, unit),
@@ -106,7 +107,7 @@ def parse_dates(
                 + weeks * bool(unit == "month" and month[known].max() > 12),
                 f"period={unit!r} (--period {unit})",
             )
-            for unit in likely_periods(year[known], month[known], cells[known.argmax()], period)
+            for unit in likely_periods(year[known], month[known], example, period)
         ]
     days = _days(year, month, day)
     if may_be_day[known].all() and period != "month" and (np.diff(month[known]) == 0).any():
@@ -115,7 +116,7 @@ def parse_dates(
             reading(days, [], "period='month' (--period month)"),
             reading(_days(np.full_like(year, 2000), month, year), [], without_year),
         ]
-    choices = [(days, [], "")]
+    choices: list[tuple[Floats, list[str], str]] = [(days, [], "")]
     if may_swap.any():
         swapped = _days(year, *np.where(may_swap, [day, month], [month, day]))
         by_day = swapped, ["Dates have the day first."], DAY_FIRST

@@ -95,7 +95,8 @@ def check_rival(times: Times, rival: Times) -> None:
 
 def _agree(one: Reading, other: Reading, groups: Ints, order_only: bool) -> bool:
     if order_only:
-        return np.array_equal(*(np.lexsort([r.seconds, groups]) for r in (one, other)))
+        first, second = (np.lexsort([r.seconds, groups]) for r in (one, other))
+        return np.array_equal(first, second)
     return np.array_equal(one.seconds, other.seconds, equal_nan=True)
 
 

@@ -66,7 +66,7 @@ def read_values(
                 "value, or choose other data with rows= (--rows) or column= (--column)."
             )
     # A workbook stores 4.5 % as 0.045, so a text beside such numbers is in another unit.
-    units = {unit_of(cells[row]): row for row in rows[~np.isnan(xs[rows])].tolist()}
+    units = {unit_of(cells[int(row)]): row for row in rows[~np.isnan(xs[rows])].tolist()}
     if len(units.keys() - {"", "stored"}) > 1 or units.keys() >= {"%", "stored"}:
         one, other = sorted(row for unit, row in units.items() if unit)[:2]
         raise ValueError(
