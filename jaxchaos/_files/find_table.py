@@ -13,6 +13,9 @@ from .dates import is_calendar, is_date, is_year
 from .numbers import is_missing, is_number
 from .table import Table
 
+_NO_WORD = re.compile(r"[-+<>]?\d(?!.*[^\W\d]{3}).*")
+# Meant as a value, so never a header: inf, <0.1, or a sign of UTF-8 as cp1252 shows it (âˆ’1.5).
+_ALMOST_NUMBER = re.compile(r"[-+]?(?:inf|infinity|∞)|[<>≤≥] ?[\d.,]+|[-\d., ]*â[^ -~]{1,2}[\d.,]*")
 _HEADER_ROWS = 100  # How far above the data a header is looked for.
 
 
@@ -110,7 +113,7 @@ def _extent(rows: list[Row]) -> tuple[int, int, int]:
         cell = cells[key] if key < len(cells) else ""
         if dated:
             return is_date(cell)
-        if is_number(cell) or re.fullmatch(r"[-+]?(inf|infinity|∞)", cell.lower()):
+        if is_number(cell) or _ALMOST_NUMBER.fullmatch(cell.lower()):
             return True
         # A ruled line, or a header of single letters, only looks like missing values.
         is_decoration = not "".join(cells).lower().strip("-_*:mnx ")
@@ -127,9 +130,19 @@ def _extent(rows: list[Row]) -> tuple[int, int, int]:
 
     start = next((i for i, row in enumerate(rows) if full(row.cells)), 0)
     stop = next((i for i in range(len(rows), 0, -1) if full(rows[i - 1].cells)), len(rows))
-    while start > 0 and marked(rows[start - 1].cells) and _adjoin(rows, start):
+
+    def faulty(cells: list[str]) -> bool:
+        # A first or last row with a mistake is to be refused, not skipped as a title or a footer.
+        cell = cells[key] if key < len(cells) else ""
+        return _NO_WORD.fullmatch(cell) is not None and (alone or any(map(is_number, cells)))
+
+    while start > 0 and _adjoin(rows, start):
+        if not (marked(cells := rows[start - 1].cells) or (dated and faulty(cells))):
+            break
         start -= 1
-    while stop < len(rows) and marked(rows[stop].cells) and _adjoin(rows, stop):
+    while stop < len(rows) and _adjoin(rows, stop):
+        if not (marked(rows[stop].cells) or faulty(rows[stop].cells)):
+            break
         stop += 1
     if start + 1 < stop and rows[start].cells[:2] == ["", "0"] and rows[start + 1].cells[0] == "0":
         start += 1  # The header that pandas gives columns without names.

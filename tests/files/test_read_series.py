@@ -107,10 +107,53 @@ def test_encoding_is_found(read, encoding):
     assert (series.column, series.xs.tolist()) == ("Durée €", VALUES)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32-le"])
+@pytest.mark.parametrize("end", ["\x1a", "\0" * 500], ids=["Ctrl-Z", "zeros"])
+def test_padding_at_the_end_is_not_binary(read, encoding, end):
+    assert read((PLAIN + end).encode(encoding)).xs.tolist() == VALUES
+
+
 def test_encoding_can_be_named(read):
     content = PLAIN.replace("Rate", "Курс").encode("cp1251")
     assert "--encoding" in said(read(content))
     assert read(content, encoding="cp1251").column == "Курс"
+
+
+@pytest.mark.parametrize("encoding", [None, "cp1252"])
+def test_byte_order_mark_before_a_code_page_hides_no_row(read, encoding):
+    content = b"\xef\xbb\xbf0,1.5\n1,2.5\n2,3.5\n# 20 \xb0C\n"
+    assert read(content, encoding=encoding).xs.tolist() == [1.5, 2.5, 3.5]
+
+
+@pytest.mark.parametrize("text", ["−1.5\n2.5\n3.5", "1.5\n2.5\n−3.5", "£1.5\n2.5\n3.5"])
+def test_garbled_number_is_no_header_or_footer(read, text):
+    with pytest.raises(ValueError, match="finite number.*--encoding"):
+        read(text.encode() + b"\n# 20 \xb0C\n")
+
+
+@pytest.mark.parametrize("text", ["<0.1¶2.5¶3.5", "v¶<0.1¶2.5¶3.5", "v¶2.5¶3.5¶> 40"])
+def test_bound_in_place_of_a_number_is_no_header_or_footer(read, text):
+    with pytest.raises(ValueError, match="finite number"):
+        read(text)
+
+
+@pytest.mark.parametrize("text", ["t,v¶0,12%¶1,13%¶2,14%", "t,v¶0,12 e¶1,13¶2,14", "0,12%¶1,13%"])
+def test_comma_before_a_number_with_a_sign_may_be_a_separator(read, text):
+    with pytest.raises(ValueError, match="one number or two.*--decimal"):
+        read(text)
+    assert read(text, decimal=".").xs[:2].tolist() == [12, 13]
+    assert read(text.replace("t,v", "v"), decimal=",").xs[:2].tolist() == [0.12, 1.13]
+
+
+@pytest.mark.parametrize("option", ["column", "time", "by"])
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("가격", "cp949"), ("終値、円", "shift_jis"), ("Курс", "cp1251")]
+)
+def test_refusal_of_a_code_page_names_the_encoding(read, name, encoding, option):
+    content = PLAIN.replace("Rate", name).encode(encoding)
+    with pytest.raises(ValueError, match="no column.*--encoding"):
+        read(content, **{option: name})
+    assert read(content, column=name, encoding=encoding).xs.tolist() == VALUES
 
 
 def test_result_is_frozen_and_says_what_was_assumed(read):
@@ -133,12 +176,12 @@ def test_column_by_number_and_without_header(read):
 @pytest.mark.parametrize(
     "text",
     [
-        "2020 1 1.5\n2020 2 2.5\n2020 3 0.5",
-        "Year,Period,x\n2020,M01,1.5\n2020,M02,2.5\n2020,M03,0.5",
+        "2020 4 1.5\n2020 5 2.5\n2020 6 0.5",
+        "Year,Period,x\n2020,M04,1.5\n2020,M05,2.5\n2020,M06,0.5",
     ],
 )
 def test_months_in_a_column_of_their_own(read, text):
-    np.testing.assert_allclose(read(text).ts * 365.25, [0, 31, 60])
+    np.testing.assert_allclose(read(text).ts * 365.25, [0, 30, 61])
 
 
 def test_comma_within_numbers_between_spaces(read):
@@ -234,6 +277,9 @@ def test_repeats(read, repeats, value):
         (PLAIN + "2020-02-30,2", {}, "'2020-02-30' in row 4"),
         (PLAIN + "2020-01-14,1,234.5", {}, "Line 5 has 3 cells"),
         ("Date,Rate\n2020-01-02,1,5\n2020-01-03,2,5", {}, "Line 2 has 3 cells"),
+        ("Date,Rate\n2020-01-01T25,2\n" + BODY, {}, "'2020-01-01T25' in row 1"),
+        (PLAIN + "2020-01-144,2", {}, "'2020-01-144' in row 4"),
+        ("x\n1.5\n2.5\n1.2K", {}, "'1.2K' in row 3"),
         ("x\ninf\n1.5\n2.5", {}, "'inf' in row 1"),
         ("t a b\n0 1.5 2.5\n1 3.5\n2 1.5 4.5\n", {"column": "a"}, "which is missing"),
         ("t,x,x\n0,1,2\n1,3,4", {"column": "x"}, "Several columns are called"),

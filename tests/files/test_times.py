@@ -23,17 +23,34 @@ def said(series):
     return " ".join(series.notes)
 
 
-QUARTERS = ["{y}:0{q}", "{y}:{q}", "{y}-{q}", "{y}.{q}", "{y},{q}", "{y}.0{q}", "{y}0{q}", "{y}{q}"]
-QUARTERS += ["{q}/{y}", "{y} {r}", "{r}/{y}", "{y}K{q}", "{q}. Quartal {y}", "{r} trimestre {y}"]
-QUARTERS += ["{y};{q}", "{q};{y}", "{y};Q{q}", "{y};{r}", "{y}.0;{q}.0"]
+BARE = ["{y}:0{q}", "{y}:{q}", "{y}-{q}", "{y}-0{q}", "{y}.{q}", "{y},{q}", "{y}.0{q}", "{y}0{q}"]
+BARE += ["{y}{q}", "{q}/{y}", "{y};{q}", "{q};{y}", "{y}.0;{q}.0"]
+QUARTERS = ["{y} {r}", "{r}/{y}", "{y}K{q}", "{q}. Quartal {y}", "{r} trimestre {y}", "{y};Q{q}"]
+QUARTERS += ["{y};{r}"]
+
+
+def turn_of_the_year(form, name="kausi"):
+    pairs = (2031, 3), (2031, 4), (2032, 1), (2032, 2)
+    times = "|".join(form.format(y=y, q=q, r=["I", "II", "III", "IV"][q - 1]) for y, q in pairs)
+    return table(f"{name};osa" if ";" in form else name, times)
 
 
 @pytest.mark.parametrize("form", QUARTERS)
 def test_quarters(read, form):
-    pairs = (2031, 3), (2031, 4), (2032, 1), (2032, 2)
-    times = "|".join(form.format(y=y, q=q, r=["I", "II", "III", "IV"][q - 1]) for y, q in pairs)
-    series = read(table("kausi;osa" if ";" in form else "kausi", times), column="v")
-    np.testing.assert_allclose(steps(series), [92, 92, 91])
+    np.testing.assert_allclose(steps(read(turn_of_the_year(form), column="v")), [92, 92, 91])
+
+
+@pytest.mark.parametrize("form", BARE)
+def test_months_or_quarters_must_be_told(read, form):
+    with pytest.raises(ValueError, match="--period month.*--period quarter"):
+        read(turn_of_the_year(form), column="v")
+    for period, days in (("month", [31, 275, 31]), ("quarter", [92, 92, 91])):
+        series = read(turn_of_the_year(form), column="v", period=period)
+        np.testing.assert_allclose(steps(series), days)
+        if ";" not in form:
+            series = read(turn_of_the_year(form, f"year_{period}"), column="v")
+            np.testing.assert_allclose(steps(series), days)
+    assert read(turn_of_the_year(form), column="v", dt=1).ts.tolist() == [0, 1, 2, 3]
 
 
 @pytest.mark.parametrize(
@@ -41,13 +58,16 @@ def test_quarters(read, form):
     [
         ("month", "2031-03|2031-04|2032-01|2032-02", [31, 275, 31]),
         ("when", "2031M03|2031M04|2032M01|2032M02", [31, 275, 31]),
-        ("when", "2031-01|2031-04|2032-01|2032-04", [90, 275, 91]),
+        ("when", "2031-01|2031-02|2031-03|2031-04", [31, 28, 31]),
         ("quarter", "2031:1|2031:2|2031:3", [90, 91]),
-        ("when", "2031:1|2031:2|2032:1|2032:2", [181, 184, 182]),
+        ("Year;Half", "2031;1|2031;2|2032;1|2032;2", [181, 184, 182]),
         ("when", "2031.9|2031.10|2031.11|2031.12|2032.1", [30, 31, 30, 31]),
         ("when", "2009-10|2010-11|2011-12|2012-13", [365, 365, 365]),
         ("when", "203151|203152|203201|203203", [7, 7, 14]),
         ("when", "2031-52|2031-53|2032-01", [7, 7]),
+        ("Year;Week", "2020;51|2020;52|2021;1", [7, 7]),
+        ("Year;Week", "2020;50|2020;52|2021;1", [14, 14]),
+        ("Year;Week", "2020;52|2020;53|2021;1", [7, 7]),
         ("Year;Week", "2031;51|2031;52|2032;1", [7, 7]),
         ("when", "30 tammikuuta 2031|1 maaliskuuta 2031", [30]),
         ("when", "30 января 2031|1 марта 2031", [30]),
@@ -84,7 +104,6 @@ def test_quarters(read, form):
         ("a;b", "2031;120|2031;121|2031;130", [1, 9]),
         ("Date;Hour", "47861;18|47861;21|47862;0", [3 * HOUR] * 2),
         ("Date;Time", "30012031;23:00|31012031;01:00", [2 * HOUR]),
-        ("date", "2031-03|2031-04|2032-03|2032-04", [31, 335, 31]),
         ("Date;Time", "13/01/2031;10.00|13/01/2031;10.15|13/01/2031;10.30", [HOUR / 4] * 2),
         ("Dato;Kl", "13.01.2031;08.30|14.01.2031;14.30", [1.25]),
         ("jday;yr", "100.25;2031|100.5;2031|102;2031", [0.25, 1.5]),
@@ -134,8 +153,6 @@ def test_plain_numbers_stay_plain(read, header, times, ts):
     [
         ("kiedy", "0.5|0.75|2", "1 'kiedy'"),
         ("day;time", "346;2340|346;2350|347;0", "1 'day'"),
-        ("x", "08:00|09:00|11:00", "1 'x'"),
-        ("x", "ma 5.1.31|ti 6.1.31|to 8.1.31", "1 'x'"),
         ("t;x", "0;20310130|1;20310131|2;20310205", "2 'x'"),
         ("a;b", "2031-01-01;2031-02-01|2031-01-02;2031-02-01|2031-01-03;2031-03-01", "2 'b'"),
     ],
@@ -144,6 +161,67 @@ def test_unused_time_is_noted(read, header, times, unused):
     assert f"like a time: {unused}. To use one, pass time=" in said(
         read(table(header, times), column="v")
     )
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        "08:00|09:00|11:00",
+        "ma 5.1.31|ti 6.1.31|to 8.1.31",
+        "4.3.-9.3.2031|1.4.-6.4.2031",
+        "1-Jan|5-Jan",
+    ],
+)
+def test_time_that_does_not_read_is_not_replaced_by_equal_steps(read, times):
+    with pytest.raises(ValueError, match="looks like a time.*--dt"):
+        read(table("x", times))
+    assert read(table("x", times), dt=2).ts[:2].tolist() == [0, 2]
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "days"),
+    [
+        ("built;Year;Month", "1990;2031;1|1990;2031;2|1990;2032;1", [31, 334]),
+        ("Year built;Month;Year", "1990;1;2031|1990;2;2031|1990;3;2032", [31, 394]),
+        ("opened;Date", "1990-01-01;2031-01-01|1995-01-01;2031-01-05", [4]),
+        ("end;start", "2031-01-02;2031-01-01|2031-01-09;2031-01-05", [4]),
+        ("a;b", "2031-01-02;2031-01-01|2031-01-06;2031-01-05", [4]),
+        ("Date;to;from", "2031-01-01;01:00;00:00|2031-01-01;09:00;06:00", [0.25]),
+        ("Date;Hours", "2031-01-01;00 - 01|2031-01-01;06 - 07", [0.25]),
+        ("Date;lap", "2031-01-01;45:30|2031-01-02;47:10", [1]),
+    ],
+)
+def test_name_and_cells_choose_the_time_and_place_does_not(read, header, times, days):
+    np.testing.assert_allclose(steps(read(table(header, times), column="v")), days)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,b,v¶1990-01-01,2031-01-01,4.5¶1995-01-01,2031-01-05,3.5",
+        "a,b,v¶1990,2031,4.5¶1991,2032,5.5¶1992,2034,3.5",
+        "a,b,Jan,Feb,Mar¶1990,2031,12,30,44¶1995,2032,15,28,47",
+    ],
+)
+def test_two_columns_that_may_be_the_time_are_refused(read, text):
+    options = {} if "Jan" in text else {"column": "v"}
+    with pytest.raises(ValueError, match="'a' or 'b'.*--time"):
+        read(text, **options)
+    assert read(text, time="b", **options).ts.max() in (4 / 365.25, 2034, (365 + 60) / 365.25)
+
+
+@pytest.mark.parametrize("header", ["built,Year", "Year built,Year", "built,saison"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_year_of_the_months_is_not_just_the_first(read, header, order):
+    years = [",".join(pair.split(",")[::order]) for pair in (header, "1990,2021", "1990,2022")]
+    series = read("{},Jan,Feb,Mar,Apr¶{},12,30,44,25¶{},15,28,47,22".format(*years))
+    assert series.xs.tolist() == [12, 30, 44, 25, 15, 28, 47, 22]
+    np.testing.assert_allclose(steps(series), [31, 28, 31, 275, 31, 28, 31])
+
+
+def test_values_that_look_like_years_are_no_time(read):
+    assert read("2001 1650¶2002 1700¶2003 1810¶2004 1850").xs.tolist() == [1650, 1700, 1810, 1850]
+    assert len(read("x,Jan,Feb,Mar¶2001,1650,1700,1810¶2002,1850,1900,1950").xs) == 6
 
 
 def test_number_that_fits_no_unix_unit_is_refused(read):
@@ -156,13 +234,22 @@ def test_nanoseconds_from_zero_are_no_unix_times(read):
     assert read(table("time", "|".join(map(str, ts)))).ts.tolist() == list(ts)
 
 
-def test_doubt_between_months_and_quarters_is_noted(read):
-    series = read(table("when", "2031:1|2031:2|2031:3"))
-    np.testing.assert_allclose(steps(series), [31, 28])
-    assert "--period" in said(series)
-    np.testing.assert_allclose(steps(read(table("x", "2031:1|2031:2"), period="quarter")), [90])
-    winters = table("x", "203103|203104|203201|203202")
-    np.testing.assert_allclose(steps(read(winters, period="month")), [31, 275, 31])
+@pytest.mark.parametrize(
+    ("header", "times", "period", "days"),
+    [
+        ("when", "2031:1|2031:2|2031:3", "quarter", [90, 91]),
+        ("when", "2031:1|2031:2|2032:1|2032:2", "half", [181, 184, 182]),
+        ("Year;Period", "2031;1|2031;2|2032;1|2032;2", "half", [181, 184, 182]),
+        ("when", "2031-01|2031-04|2032-01|2032-04", "month", [90, 275, 91]),
+        ("date", "2031-03|2031-04|2032-03|2032-04", "month", [31, 335, 31]),
+        ("when", "2031-20|2031-21|2031-23", "week", [7, 14]),
+        ("when", "Jan 24|Jan 25|Jan 26", "month", [366, 365]),
+    ],
+)
+def test_period_settles_the_calendar(read, header, times, period, days):
+    with pytest.raises(ValueError, match=f"--period {period}"):
+        read(table(header, times), column="v")
+    np.testing.assert_allclose(steps(read(table(header, times), column="v", period=period)), days)
 
 
 @pytest.mark.parametrize(
@@ -198,7 +285,6 @@ MONTHS = {
     "numbers": [str(month) for month in range(1, 13)],
     "Japanese": [f"{month}月" for month in range(1, 13)],
     "Roman": "I II III IV V VI VII VIII IX X XI XII".split(),
-    "unknown": [letter * 2 for letter in "abcefgijklop"],
 }
 SEASONS = np.round(10 + 8 * np.sin(np.arange(36) * np.pi / 6) + np.arange(36) / 50, 2)
 
@@ -259,7 +345,20 @@ def test_column_for_each_quarter(read, names):
     np.testing.assert_allclose(steps(series), [92, 92, 91])
 
 
-def test_twelve_other_columns_are_no_months(read):
-    rows = (",".join(map(str, [year, *np.arange(12) + year % 2])) for year in range(2031, 2040))
-    with pytest.raises(ValueError, match="Several columns"):
-        read("\n".join([",".join(["Year", *MONTHS["unknown"]]), *rows]))
+def test_twelve_columns_of_unknown_names_must_be_told_to_be_months(read):
+    text = grid([letter * 2 for letter in "abcefgijklop"])
+    with pytest.raises(ValueError, match="Several columns.*--period month.*--column"):
+        read(text)
+    check_monthly(read(text, period="month"), SEASONS)
+
+
+@pytest.mark.parametrize(
+    ("dates", "day_first", "year_first"),
+    [(("131231", "141231"), 1, 365), (("311213", "311214"), 365, 1)],
+)
+def test_six_digits_with_the_year_at_either_end_must_be_told(read, dates, day_first, year_first):
+    text = "date,v¶{},1.5¶{},2.5".format(*dates)
+    with pytest.raises(ValueError, match="--month-first.*--day-first"):
+        read(text)
+    assert read(text, dayfirst=True).ts[1] * 365.25 == pytest.approx(day_first)
+    assert read(text, dayfirst=False).ts[1] * 365.25 == pytest.approx(year_first)
