@@ -53,8 +53,13 @@ def run_guarded(closed: ClosedJaxpr, inputs: Sequence[Value]) -> Array:
     guarded = value_of(walk(closed, [*inputs[:-1], Varying(1, inputs[-1])], _guard)[0])
     if not _may_recover(closed):
         return guarded
-    own = walk(closed, inputs, _with_finite_slopes)[0]
+    (own,) = run_with_finite_slopes(closed, inputs)
     return jnp.where(jnp.isfinite(own), own, guarded)
+
+
+def run_with_finite_slopes(closed: ClosedJaxpr, inputs: Sequence[Value]) -> list[Array]:
+    """The results as they are. One that is NaN does not spoil the derivatives of the others."""
+    return walk(closed, inputs, _with_finite_slopes)
 
 
 def _guard(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:

@@ -17,7 +17,7 @@ from .._expansion import multi_indices as mi
 from .._expansion import quadrature
 from .._expansion.hermite import psi
 from .._expansion.index_set import IndexSet
-from .._support.numerics import einsum, safe_divide, safe_norm
+from .._support.numerics import einsum, safe_divide, safe_norm, safe_sqrt
 from .roots import find_root
 
 # A polynomial is followed this far out, and only until this far before it turns back.
@@ -25,6 +25,7 @@ REACH = 12.0
 MARGIN = 0.5
 FLAT = 0.01
 SOBOL_POINTS = 512
+NARROW_PARTS = 4096  # At least, where polynomials fold. More are slower, and blur a fold less.
 
 Points = Float[Array, " points"]
 
@@ -113,6 +114,25 @@ def conditionals(
     powers += np.eye(len(powers), 1, -1, powers.dtype) * jnp.finfo(powers.dtype).eps
     low, high = jax.vmap(_rising_until, (None, 0))(powers, jnp.array([-1, 1], powers.dtype))
     return Conditionals(whole.weights, powers, -low, high)
+
+
+def unfolded(raw: Conditionals) -> Conditionals:
+    """The same law as a mixture of narrow Gaussians, which needs no polynomial to rise.
+
+    A standard Gaussian is z = r η + s ζ for two others, if r² + s² = 1. For η on an even grid, each
+    polynomial is nearly straight in ζ, and becomes the Gaussian of its mean and its variance.
+    """
+    count = max(NARROW_PARTS // len(raw.weights), 65)
+    eta = np.linspace(-6, 6, count, dtype=raw.low.dtype)
+    s = 0.7 * (eta[1] - eta[0])  # Any less, and the density would show the grid.
+    masses = np.exp(-eta * eta / 2) / np.exp(-eta * eta / 2).sum()
+    zeta, shares = (a.ravel().astype(eta.dtype) for a in quadrature.gauss([3]))
+    z = np.sqrt(1 - s * s) * eta[None] + s * zeta[:, None]
+    values = raw.at(jnp.asarray(z.ravel())).reshape(3, -1)
+    mean = einsum("k,kp->p", shares, values)
+    std = safe_sqrt(einsum("k,kp->p", shares, (values - mean[None]) ** 2))
+    far, powers = jnp.full_like(mean, REACH), jnp.stack([mean, std + jnp.finfo(std.dtype).eps])
+    return Conditionals((masses[:, None] * raw.weights[None]).ravel(), powers, -far, far)
 
 
 def raw_conditionals(

@@ -13,7 +13,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._expansion import quadrature
 from .._expansion.hermite import psi, written_out
 from .._jaxprs.components import components_read
+from .._jaxprs.domain import run_with_finite_slopes
 from .._jaxprs.interpreter import shape_of
+from .._jaxprs.operations import is_defined_everywhere
+from .._model.domain import Domain
 from .._model.tracing import split_function
 from .._support.checks import is_concrete
 from .._support.chunks import map_chunks, map_each
@@ -37,51 +40,69 @@ POINTS = KNOTS * CELLS_PER_KNOT
 BLOCK = 2**10
 MAX_WRITTEN_OUT = 256  # terms, beyond which their compilation takes too long
 MAX_HELD = 2**24  # numbers in the values of f
-# f may be undefined on this much of the law: polynomial tails leave the process's domain.
-MAX_UNDEFINED_MASS = 1e-3
+# Where f is undefined on more of the law than the first share, its mean is NaN. Less is the far
+# tail of a Gaussian, which every law has. A method may also put the second share on or beyond an
+# edge that the process never reaches, as a polynomial's tail does. That is not counted.
+MAX_UNDEFINED, MAX_STRAY = 1e-12, 1e-3
 
 
 class Cubature(NamedTuple):
     x: Float[Array, "points d"]
     masses: Float[Array, " points"]
-    safe: Float[Array, " d"]  # A point where any sensible f is defined.
     doubts: Doubts
 
 
-def expect(f: Callable[[Array], PyTree], forms: Forms) -> tuple[PyTree, Doubts]:
-    """E f(X) for laws on one leading axis, and each one's doubts."""
+def expect(
+    f: Callable[[Array], PyTree], forms: Forms, blurred: Callable[[Cloud], Cloud]
+) -> tuple[PyTree, Doubts]:
+    """E f(X) for laws on one leading axis, and each one's doubts.
+
+    `blurred` gives a restart's nodes as the many more points that a jump of f needs.
+    """
     laws = forms.law
     size, scattered = laws.mean.shape[1], isinstance(laws, Cloud) and not forms.is_table
     state = jax.ShapeDtypeStruct((size,) if size > 1 else (), laws.mean.dtype)
-    traced = jax.make_jaxpr(f)(state)
+    traced, shapes = jax.make_jaxpr(f, return_shape=True)(state)
     # A scalar state's points are fixed, so only what f reads can move a boundary.
     moving = not is_concrete(traced.consts, laws if size > 1 else None)
     function, constants = split_function(traced)
-    pieces = function.switches.size or function.switches.opaque
+    pieces = function.has_pieces
     if scattered and pieces and len(read := components_read(traced)) == 1:
         # Across a kink, a component's smooth law is more exact than the points.
         table = forms.table if forms.component in read else None
-        own = each_time(_marginal(*read, table is None), 1, laws)
-        return expect(lambda x: f(jnp.broadcast_to(x.reshape(()), state.shape)), Forms(own, table))
+        own = Forms(each_time(_marginal(*read, table is None), 1, laws), table)
+        return expect(lambda x: f(jnp.broadcast_to(x.reshape(()), state.shape)), own, blurred)
+    domain = None if is_defined_everywhere(traced) else laws.domain
     if not pieces:  # The moments are right as they are, also where the law leaves its domain.
         forms = forms._replace(law=dataclasses.replace(laws, domain=None))
+    jumps = function.switches.may_jump or function.switches.opaque
+    blurs = jumps and isinstance(laws, Cloud) and size > 1 and laws.size < laws.weights.shape[1]
 
-    def average(forms: Forms) -> tuple[PyTree, Doubts]:
-        forms, failed, points = _cubatures(forms)
-        values, treedef = jax.tree.flatten(jax.vmap(functools.partial(_average, f))(points))
-        terms = [values]
+    def values(x: Array) -> list[Array]:
+        if moving:
+            return run_with_finite_slopes(function.closed, [*constants, x.reshape(state.shape)])
+        return jax.tree.leaves(f(x))
+
+    def average(laws: tuple[Forms, Domain | None]) -> tuple[list[Array], Doubts]:
+        forms, failed, points = _cubatures(laws[0])
+        averaged = jax.vmap(functools.partial(_average, values))
+        terms = [averaged(points.x, points.masses, laws[1])]
+        if blurs:
+            *finer, _ = _cubatures(Forms(each_time(blurred, 1, forms.law)))[2]
+            terms.append(_corrections(averaged(*finer, laws[1]), terms[0]))
         if pieces and moving:
             terms.append(boundary_terms(function, constants, forms, points.x, points.masses))
         if size == 1 and function.switches.size and function.switches.may_jump and not scattered:
             terms.append(jump_terms(function, constants, forms, points.x))
         if forms.law.covariance_tangent is not None:
             terms.append(jax.vmap(functools.partial(_from_a_point, f))(forms.law))
-        return treedef.unflatten(_total(terms, failed)), points.doubts
+        return _total(terms, failed), points.doubts
 
     entries = size + sum(shape_of(a).size for a in traced.out_avals)
     # Without a loop nothing is compiled for `f`, which is new at almost every call.
-    points = laws.weights.shape[1] if scattered else POINTS
-    return map_chunks(average, forms, max(1, MAX_HELD // (entries * points)))
+    points = 4 * POINTS if blurs else laws.weights.shape[1] if scattered else POINTS
+    means, doubts = map_chunks(average, (forms, domain), max(1, MAX_HELD // (entries * points)))
+    return jax.tree.structure(shapes).unflatten(means), doubts
 
 
 @functools.cache
@@ -102,23 +123,48 @@ def _cubature(forms: Forms) -> Cubature:
     if table is not None and forms.is_table:
         x, masses = table.cells()
         doubts = jax.tree.map(lambda a: a[None], Doubts.of_table(table))
-        return Cubature(x[:, None], masses, x[jnp.argmax(masses), None], doubts)
+        return Cubature(x[:, None], masses, doubts)
     if isinstance(law, Cloud):
-        x = law.mean[None] + law.offsets.T
-        return Cubature(x, law.weights, x[jnp.argmax(law.weights)], none)
+        return Cubature(law.mean[None] + law.offsets.T, law.weights, none)
     if len(law.mean) > 1:
-        return Cubature(*_on_sobol_points(law), law.mean, none)
-    (x, masses, safe), doubts = each_component(functools.partial(_on_grid, law), law)
-    return Cubature(x, masses[:, 0], safe, doubts)
+        return Cubature(*_on_sobol_points(law), none)
+    (x, masses), doubts = each_component(functools.partial(_on_grid, law), law)
+    return Cubature(x, masses[:, 0], doubts)
 
 
-def _average(function: Callable[[Array], PyTree], cubature: Cubature) -> PyTree:
-    """Σ mass · f(x), over the points where f is finite."""
-    x, masses, safe, _ = cubature
-    values = jax.tree.leaves(jax.vmap(function)(jax.lax.stop_gradient(x)))
-    good = functools.reduce(jnp.logical_and, map(_finite, values))
-    values = jax.vmap(function)(jnp.where(good[:, None], x, safe[None]))
-    return jax.tree.map(functools.partial(_weighted, masses, good), values)
+def _average(
+    function: Callable[[Array], list[Array]],
+    x: Float[Array, "points d"],
+    masses: Float[Array, " points"],
+    domain: Domain | None,
+) -> list[Array]:
+    """Σ mass · f(x) for each entry of f. One that is undefined beyond an edge is read on it."""
+    values, stray = jax.vmap(function)(x), jnp.zeros(len(x), bool)
+    if domain is not None:
+        confined, stray = _confined(x, domain)
+        values = list(map(_defined_or, values, jax.vmap(function)(confined)))
+    return [_weighted(masses, stray, a) for a in values]
+
+
+@jax.jit
+def _confined(x: Float[Array, "points d"], domain: Domain) -> tuple[Array, Bool[Array, " points"]]:
+    """The points within the domain, and which lie on an edge that paths do not reach."""
+    low, high = domain.ends[:, None]
+    beyond = jnp.stack([x <= low, x >= high])
+    stray = (beyond & (domain.reached[:, None] == 0)).any(axis=(0, 2))
+    return jnp.where(beyond[0], low, jnp.where(beyond[1], high, x)), stray
+
+
+@jax.jit
+def _defined_or(values: Array, others: Array) -> Array:
+    return jnp.where(jnp.isnan(values), others, values)
+
+
+@jax.jit
+def _corrections(better: list[Array], values: list[Array]) -> list[Array]:
+    """What turns the values into the better ones, and leaves their derivatives."""
+    gaps = map(jnp.subtract, *jax.lax.stop_gradient((better, values)))
+    return [jnp.where(jnp.isfinite(gap), gap, 0) for gap in gaps]
 
 
 def _from_a_point(function: Callable[[Array], PyTree], law: Law | Cloud) -> list[Array]:
@@ -146,21 +192,20 @@ def _total(terms: list[list[Array]], failed: Bool[Array, " time"]) -> list[Array
 
 
 @jax.jit
-def _finite(values: Array) -> Array:
-    return jnp.isfinite(values).reshape(len(values), -1).all(axis=1)
-
-
-@jax.jit
-def _weighted(masses: Array, good: Array, values: Array) -> Array:
-    masses = masses * good
-    total = masses.sum() * jnp.where(masses.sum() < 1 - MAX_UNDEFINED_MASS, jnp.nan, 1)
+def _weighted(masses: Array, stray: Array, values: Array) -> Array:
+    good = jnp.isfinite(values)
+    values = jnp.where(good, values, 0).astype(jnp.result_type(values, masses))
+    kinds = jnp.abs(jax.lax.stop_gradient(masses))[None] * jnp.stack([~stray, stray])
+    undefined, strayed = einsum("kq,q...->k...", kinds, (~good).astype(masses.dtype))
+    total = einsum("q,q...->...", masses, good.astype(masses.dtype))
     # Summing from a typical value keeps a large constant from swamping the derivatives.
-    values = values.astype(jnp.result_type(values, masses))
     typical = values[jnp.argmax(masses)]
-    return typical + einsum("q,q...->...", masses / total, values - typical[None])
+    rest = einsum("q,q...->...", masses, jnp.where(good, values - typical[None], 0))
+    lost = (undefined > MAX_UNDEFINED) | (strayed > MAX_STRAY)
+    return nan_where(typical + rest / jnp.where(lost, 1, total), lost)
 
 
-def _on_grid(law: Law, own: Component) -> tuple[tuple[Array, Array, Array], Array]:
+def _on_grid(law: Law, own: Component) -> tuple[tuple[Array, Array], Array]:
     """The midpoint rule on cells that carry no gradient, so f is never differentiated in x.
 
     The cdf is found at a few knots. Between them its score is a rising cubic.
@@ -186,7 +231,7 @@ def _on_grid(law: Law, own: Component) -> tuple[tuple[Array, Array, Array], Arra
     wanted = jnp.stack([jnp.ones_like(shift), shift, law.variance()[0] / unit**2 + shift**2])
     masses = jnp.where(random, _matched(masses, y, wanted), 1 / POINTS)
     x = own.confined(jnp.where(random, origin + unit * y, mean))
-    return (x, masses, origin), own.unresolved.max()
+    return (x, masses), own.unresolved.max()
 
 
 def _matched(masses: Array, y: Array, wanted: Float[Array, " 3"]) -> Array:

@@ -10,13 +10,14 @@ from jaxtyping import Array, Float, PyTree
 
 from .._support.chunks import map_chunks
 from .cloud import Cloud
-from .conditionals import Conditionals, Points, conditionals
+from .conditionals import Conditionals, Points, conditionals, raw_conditionals, unfolded
 from .forms import Doubts, Forms
 from .law import Law
 from .smoothing import marginal
 from .table import Table
 
 CHUNK = 256
+FOLDS = 5e-3  # The distortion from which narrow Gaussians are more exact, and worth their cost.
 NEXT_TO_EDGE = 0.1  # Of the mean's distance from it.
 # An unresolved edge spoils the law up to so many times its mass, and far quantiles up to so many.
 SPOILT, SPOILT_TAIL = 8.0, 3.0
@@ -112,16 +113,25 @@ def each_component(
             indices, weights, coefficients = law.all_indices, law.weights, law.centred[..., i]
         random = variance[i] != 0
         unit = jax.lax.stop_gradient(jnp.sqrt(jnp.where(random, variance[i], 1)))
-        mixture, ends = (
-            conditionals(indices, weights, coefficients / unit),
-            jnp.array([-1, 1], unit.dtype),
+        expansions = indices, weights, coefficients / unit
+
+        def of(mixture: Conditionals) -> tuple[PyTree, Doubts]:
+            ends = jnp.array([-1, 1], unit.dtype)
+            found = Component(mixture, law.mean[i], unit, random, jnp.inf * ends, 0 * ends)
+            if law.domain is not None:
+                found = _within(found, *(a[:, i] for a in law.domain))
+            result, doubt = function(found)
+            distortion = _distortion(mixture) * random
+            return result, Doubts(distortion, jax.lax.stop_gradient(doubt), 0 * unit)
+
+        rising = conditionals(*expansions)
+        if isinstance(law, Cloud) or len(law.mean) == 1 or indices.order == 1:
+            return of(rising)
+        # A vector's component may well turn back, as the cosine of a noisy phase does.
+        folds = random & (_distortion(rising) > FOLDS)
+        return jax.lax.cond(
+            folds, lambda: of(unfolded(raw_conditionals(*expansions))), lambda: of(rising)
         )
-        found = Component(mixture, law.mean[i], unit, random, jnp.inf * ends, 0 * ends)
-        if law.domain is not None:
-            found = _within(found, *(a[:, i] for a in law.domain))
-        result, doubt = function(found)
-        distortion = _distortion(mixture) * random
-        return result, Doubts(distortion, jax.lax.stop_gradient(doubt), jnp.zeros_like(distortion))
 
     variance = law.variance()
     if len(law.mean) == 1:

@@ -20,6 +20,7 @@ class Attempt(NamedTuple):
     why_stopped: str = ""  # Why a search ended without reaching its goal.
     # The parts of the error from the steps, and from the cells or the paths.
     parts: tuple[Float[Array, " time"], Float[Array, " time"]] | None = None
+    falls_short: bool = False  # Whether the statistic that `Auto` refined for is not accurate.
 
 
 class AbstractMethod(abc.ABC):

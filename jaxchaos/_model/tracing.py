@@ -116,6 +116,11 @@ class Function:
         inputs = list(map(shape_of, closed.in_avals))
         self.switches = find_switches([closed], inputs, inputs[-1].dtype)
 
+    @property
+    def has_pieces(self) -> bool:
+        """Whether it may have a kink or a jump."""
+        return bool(self.switches.size or self.switches.opaque)
+
     def __call__(self, constants: Sequence[Array], x: Array) -> list[Array]:
         return jaxpr_as_fun(self.closed)(*constants, x)
 

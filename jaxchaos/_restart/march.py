@@ -17,6 +17,7 @@ from .._support.types import Time
 from .grid import Count, Grid
 from .nodes import Nodes
 from .step import Times, step
+from .truncation import truncated
 
 T = TypeVar("T")
 
@@ -72,6 +73,7 @@ def march(
     """
     model, dtype = problem.model, problem.x0.dtype
     clock = problem.clock.following(model, smooth=False, unsure=grid.straddles)
+    stepped = truncated(problem) if len(problem.x0) > 1 else model
     ends = jnp.asarray(problem.elapsed)
     ends += 0 if clock.nans is None else clock.nans + nan_derivative(ends, grid.straddles)
     branch = jax.vmap(grid.branch)(jax.lax.stop_gradient(safe_divide(ends, problem.horizon)))
@@ -91,7 +93,7 @@ def march(
             time = functools.partial(clock.inside, elapsed + index.astype(dtype) * length, length)
             own = level - levels[0]
             nodes = jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, own, 0, False), state[0])
-            nodes = step(model, time, length, nodes, functools.partial(noise, number))
+            nodes = step(stepped, time, length, nodes, functools.partial(noise, number))
             row = jnp.where(index < before[level], level, 2)
             return _with(state[0], own, nodes), state[1] and _with(state[1], row, nodes)
 

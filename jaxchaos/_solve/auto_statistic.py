@@ -19,6 +19,7 @@ from .auto_chaos import larger_expansion
 from .auto_restarted import MAX_SEGMENTS
 from .auto_vector import BUDGET, cost_of, first_try, sizes_of, within_limits
 from .comparisons import relative
+from .doubts import unjudged
 from .solution import Solution
 from .summary import to_solution
 
@@ -68,7 +69,7 @@ def refined(
             f"max_error = {max_error:g}. This is the best that Auto found. Raise max_error"
             f"{', enable float64,' * single} or ask for a less extreme statistic."
         )
-    return best.attempt
+    return best.attempt._replace(falls_short=best.error > max_error)
 
 
 def _judged(
@@ -76,8 +77,7 @@ def _judged(
 ) -> _Judged:
     if failed(attempt):
         return _Judged(attempt, math.inf, math.inf, 0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning), unjudged():
         value, error, parts = to_solution(problem, attempt, max_error)._errors_of(statistic)
     error, steps, points = (
         float(np.nan_to_num(relative(a, value), nan=np.inf, posinf=np.inf)) for a in (error, *parts)

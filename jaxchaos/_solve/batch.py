@@ -26,6 +26,7 @@ from .._support.threads import cores, in_threads
 from .._support.types import Args
 from .auto import Auto
 from .comparisons import relative
+from .doubts import unjudged
 from .members import Batch, Members, make_batch
 from .solution import Solution
 from .solve import checked_options
@@ -109,12 +110,15 @@ def solve_batch(
             else whole_number("chunk_size", chunk_size, 1)
         )
         job, statistic = _Job(method, max_error, mesh), getattr(chosen, "statistic", None)
-        if statistic is None:
+        if statistic is None or max_error is None:
             return _in_chunks(job, batch, keep, most, progress)
 
         def judged(sol: Solution) -> tuple[PyTree, Array]:
-            value, error, _ = sol._errors_of(statistic)
-            return sol if keep is None else keep(sol), relative(error, value)
+            with unjudged():
+                value, errors, _ = sol._errors_of(statistic)
+            error = relative(errors, value)
+            sol = dataclasses.replace(sol, ok=sol.ok & (error <= max_error))
+            return sol if keep is None else keep(sol), error
 
         (result, own), errors = _in_chunks(job, batch, judged, most, progress)
         return result, jnp.maximum(own, errors)

@@ -1,12 +1,20 @@
-"""What a statistic says when the law is not good enough for it."""
+"""What a statistic says when the law is not good enough for it.
 
+A plain call warns. Traced code cannot, so there the statistic is NaN.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._law.forms import Doubts
 from .._model.problem import InitialValueProblem
-from .._support.checks import concrete_value, warn
+from .._support.checks import concrete_tree, concrete_value, warn
 
 # How far the mean and variance of a density may be from the law's own before it earns a warning,
 # and before it is refused.
@@ -14,21 +22,44 @@ DISTORTED, FOLDED = 2e-2, 0.25
 MISPLACED = 1e-2  # The mass in doubt that earns a warning.
 ROUGH_RATE = 0.05  # Likewise for an exit density, as a share of its scale.
 
+_JUDGING = contextvars.ContextVar("judging", default=True)
+
+
+@contextlib.contextmanager
+def unjudged() -> Iterator[None]:
+    """Statistics without warnings and without their NaN, for solves that are only compared."""
+    token = _JUDGING.set(False)
+    try:
+        yield
+    finally:
+        _JUDGING.reset(token)
+
 
 def judged(problem: InitialValueProblem, doubts: Doubts) -> Array:
-    """1, or NaN where a density is far off. Where a doubt can be seen from Python, it warns."""
-    distortion, edge, table = map(concrete_value, doubts)
-    if distortion is not None and (distortion > DISTORTED).any():
+    """A factor for each time and component: 1, or NaN where the statistic is refused."""
+    refused, seen = doubts.distortion > FOLDED, concrete_tree(doubts)
+    if _JUDGING.get() and seen is None:
+        misplaced = jnp.maximum(doubts.edge, doubts.table) > MISPLACED
+        refused = (doubts.distortion > DISTORTED) | misplaced
+    elif _JUDGING.get():
+        _warn_of(problem, *seen)
+    return jnp.where(refused, jnp.nan, 1).astype(doubts.distortion.dtype)
+
+
+def _warn_of(
+    problem: InitialValueProblem, distortion: np.ndarray, edge: np.ndarray, table: np.ndarray
+) -> None:
+    if (distortion > DISTORTED).any():
         warn(
             f"The density misses the mean or variance by up to {np.nanmax(distortion):.0%}, as X "
             "does not rise steadily along any one Gaussian; beyond "
             f"{FOLDED:.0%} it is NaN. Use Restarted with many segments or Auto(statistic=...), or "
             "else sample()."
         )
-    if edge is not None and (edge > MISPLACED).any():
-        scalar = len(problem.x0) == 1
+    if (edge > MISPLACED).any():
+        scalar = problem.x0.shape[-1] == 1
         cure = "Use method=jaxchaos.Auto()." if scalar else "Moments are not affected."
-        if not scalar and edge.shape[-1] == len(problem.x0):
+        if not scalar and edge.shape[-1] == problem.x0.shape[-1]:
             i = int(np.argmax((edge > MISPLACED).reshape(-1, edge.shape[-1]).any(axis=0)))
             name = problem.states[i] if problem.states else f"component {i}"
             cure = f"That concerns {name}: its moments and the other components are not affected."
@@ -36,30 +67,31 @@ def judged(problem: InitialValueProblem, doubts: Doubts) -> Array:
             "The law is not resolved next to an edge of its domain, where this statistic reads "
             f"it. {cure}"
         )
-    if table is not None and (table > MISPLACED).any():
+    if (table > MISPLACED).any():
         warn(
             f"The law is not resolved next to a wall or an edge: up to {np.nanmax(table):.0%} of "
             "its mass may be misplaced. Use a finer method or Auto(statistic=...); where paths "
             "stick at an edge, put an Absorbing wall on it."
         )
-    return jnp.where(doubts.distortion > FOLDED, jnp.nan, 1).astype(doubts.distortion.dtype)
 
 
-def judge_rates(
+def judged_rates(
     problem: InitialValueProblem,
     rates: Float[Array, "*batch time walls"],
     doubts: Float[Array, "*batch time walls"],
     absorbed: Float[Array, "*batch time walls"],
-) -> None:
-    """Their scale is the highest rate, or the mean one over the horizon."""
-    seen = list(map(concrete_value, (rates, doubts, absorbed, problem.elapsed)))
-    if any(a is None for a in seen):
-        return
-    rate, doubt, mass, elapsed = (np.nan_to_num(np.asarray(a)) for a in seen)
-    mean = np.maximum(mass.sum(axis=-1)[..., -1], MISPLACED) / np.maximum(elapsed[..., -1], 1e-30)
-    share = (doubt.max(axis=(-2, -1)) / np.maximum(rate.max(axis=(-2, -1)), mean)).max()
-    if share > ROUGH_RATE:
+) -> Float[Array, "*batch time walls"]:
+    """The rates of absorption. Their scale is the highest one, or the mean one over the horizon."""
+    fixed = jax.lax.stop_gradient((rates, doubts, absorbed, problem.elapsed))
+    rate, doubt, mass, elapsed = map(jnp.nan_to_num, fixed)
+    mean = jnp.maximum(mass[..., -1, :].sum(-1), MISPLACED) / jnp.maximum(elapsed[..., -1], 1e-30)
+    shares = doubt / jnp.maximum(rate.max(axis=(-2, -1)), mean)[..., None, None]
+    seen = concrete_value(shares)
+    if _JUDGING.get() and seen is None:
+        return rates * jnp.where(shares > ROUGH_RATE, jnp.nan, 1).astype(rates.dtype)
+    if _JUDGING.get() and seen is not None and seen.max() > ROUGH_RATE:
         warn(
-            f"The exit density may be off by {share:.0%} of its peak. Use a finer method, or "
+            f"The exit density may be off by {seen.max():.0%} of its peak. Use a finer method, or "
             "Auto(statistic=lambda sol: sol.exit_density)."
         )
+    return rates

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._chaos import paths
 from .._chaos.chaos import Chaos
+from .._jaxprs.operations import is_defined_everywhere
 from .._law import expectation, marginals, moments, sampling
 from .._law.cloud import Cloud, Parts
 from .._law.forms import Forms
@@ -22,10 +23,13 @@ from .._law.method import AbstractMethod
 from .._law.stacked import each_time, flattened
 from .._model.arrays import real_array
 from .._model.problem import InitialValueProblem
+from .._model.tracing import split_function
+from .._restart.blurring import blurred
 from .._support.checks import AccuracyWarning, concrete_value, is_concrete, whole_number
 from .._support.types import AnyArray
 from .comparisons import Comparison, checked_statistic, comparisons, error_parts
-from .doubts import judge_rates, judged
+from .doubts import judged, judged_rates, unjudged
+from .mixture import LEVELS, count_of_parts, from_each_point, mixed_quantile
 from .reading import forms_of
 
 T = TypeVar("T")
@@ -87,9 +91,10 @@ class Solution(eqx.Module):
     @property
     def exit_density(self) -> Float[Array, "*batch time 2"]:
         """The rate at which `absorbed` grows: the density of the time of absorption."""
-        if (parts := self._parts) is not None and parts.rates.size:
-            judge_rates(self._problem, parts.rates, parts.doubts, parts.masses[..., 1:])
-        return self._by_wall(parts and parts.rates)
+        if (parts := self._parts) is None or not parts.rates.size:
+            return self._by_wall(None)
+        absorbed = parts.masses[..., 1:]
+        return self._by_wall(judged_rates(self._problem, parts.rates, parts.doubts, absorbed))
 
     def moment(self, n: int) -> Float[Array, "..."]:
         """The raw moment E Xⁿ of each component."""
@@ -102,21 +107,26 @@ class Solution(eqx.Module):
 
         Derivatives are right at kinks and jumps of `f`, also in a strike that `f` reads: a call has
         its gamma, and a digital its delta. With `alive`, an absorbed path counts as 0, as it does
-        in a knock-out option.
+        in a knock-out option. An entry of `f` that is undefined on a part of the law, as log x is
+        below 0, has the mean NaN, and leaves the other entries as they are.
         """
         if not callable(f):
             raise ValueError(f"f must be a function of the state, but got {f!r}.")
 
         def of(forms: Forms) -> PyTree:
             values, doubts = expectation.expect(
-                lambda x: f(x.reshape(self._state)), flattened(forms)
+                lambda x: f(x.reshape(self._state)), flattened(forms), blurred
             )
             return _times(judged(self._problem, doubts)[:, 0], values)
 
+        traced = jax.make_jaxpr(f)(jax.ShapeDtypeStruct(self._state, self.mean.dtype))
+        if count_of_parts(self._problem) and split_function(traced)[0].has_pieces:
+            return self._mixed(lambda parts: parts.expect(f, alive=alive))
+        confined = not is_defined_everywhere(traced)
         if (parts := self._parts) is None or not (alive or self._state):
-            values = of(self._forms(False, False))
+            values = of(self._forms(confined, False))
         else:
-            forms = self._forms(False, True)
+            forms = self._forms(confined, True)
             each = [
                 forms._replace(law=parts.clouds[0]),
                 *map(Forms, () if alive else parts.clouds[1:]),
@@ -127,10 +137,14 @@ class Solution(eqx.Module):
 
     def pdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """The density of each component at `x`. It is 0 where there is no noise, as at `t0`."""
+        if count_of_parts(self._problem):
+            return self._mixed(lambda parts: parts.pdf(x))
         return self._marginal(marginals.pdf, self._query("x", x))
 
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """P(X ≤ x) for each component."""
+        if count_of_parts(self._problem):
+            return self._mixed(lambda parts: parts.cdf(x))
         return self._marginal(marginals.cdf, self._query("x", x))
 
     def quantile(self, q: ArrayLike) -> Float[Array, "..."]:
@@ -138,6 +152,8 @@ class Solution(eqx.Module):
         levels = concrete_value(q := self._query("q", q))
         if levels is not None and not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q must lie between 0 and 1, such as 0.95, but got {levels}.")
+        if count_of_parts(self._problem):
+            return self._mixed_quantile(q)
         return self._marginal(marginals.quantile, q)
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "..."]:
@@ -149,11 +165,12 @@ class Solution(eqx.Module):
             )
         if not isinstance(key, jax.Array):
             raise ValueError(f"key must be a JAX key, such as jax.random.key(0), but got {key!r}.")
+        if count_of_parts(self._problem):
+            return self._mixed_sample(key, n)
         forms = self._forms()
         width = 16 if isinstance(forms.law, Law) else 1
         draws, doubts = each_time(sampling.sample, width, forms, jax.random.split(key, n))
-        judged(self._problem, doubts)
-        return self._shaped(draws, (n, *self._state))
+        return self._shaped(draws * judged(self._problem, doubts)[..., None, :], (n, *self._state))
 
     def error_of(self, statistic: Callable[["Solution"], PyTree]) -> PyTree:
         """The estimated absolute error of `statistic(self)`, in its shape.
@@ -258,8 +275,7 @@ class Solution(eqx.Module):
             changed = {"mean": mean, "variance": variance, "method": other.method, "_law": law}
             return statistic(dataclasses.replace(fixed, **changed))
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning), unjudged():
             parts = error_parts(value, list(map(of, used)), used)
         return value, jax.tree.map(jnp.add, *parts), parts
 
@@ -268,6 +284,48 @@ class Solution(eqx.Module):
         timed = self.ts, self.mean, self.variance, self.error, self.ok, self._law
         ts, mean, variance, error, ok, law = jax.tree.map(lambda a: a[rows], timed)
         return Solution(ts, mean, variance, error, ok, self.stats, self.method, law, self._problem)
+
+    def _from_each_point(self) -> tuple[Float[Array, "*batch parts"], "Solution"]:
+        """The masses of the start's points, and their solutions along a further batch axis."""
+        masses, problem, outcome = self._over_members(lambda a, _: from_each_point(self.method, a))
+        ts, law = problem.ts, outcome.law
+        if ts.shape[-1] > self.ts.shape[-1]:  # This is the result of `_at`.
+            rows = jnp.searchsorted(ts[0], self.ts)
+            ts, law = jax.tree.map(lambda a: a[:, rows], (ts, law))
+        mean = law.mean.reshape(*ts.shape, *self._state)
+        ok = jnp.ones(ts.shape, bool)
+        return masses, Solution(ts, mean, mean, 0 * ts, ok, {}, self.method, law, problem)
+
+    def _mixed(self, statistic: Callable[["Solution"], PyTree]) -> PyTree:
+        masses, parts = self._from_each_point()
+
+        def mixed(values: Array) -> Array:
+            shares = masses.reshape(masses.shape + (1,) * (values.ndim - masses.ndim))
+            return jnp.sum(shares * values, axis=masses.ndim - 1)
+
+        return jax.tree.map(mixed, statistic(parts))
+
+    def _mixed_quantile(self, q: Array) -> Array:
+        masses, parts = self._from_each_point()
+        with unjudged():  # The far ends of the table are hardly read.
+            tables = parts.quantile(LEVELS).reshape(*parts.ts.shape, len(LEVELS), -1)
+        quantiles = parts.quantile(q).reshape(*parts.ts.shape, q.size, -1)
+        each = jax.vmap(jax.vmap(mixed_quantile, (None, 2, 2, None), 1), (None, 1, 1, None))
+        for _ in self.ts.shape[:-1]:
+            each = jax.vmap(each, (0, 0, 0, None))
+        return self._shaped(each(masses, tables, quantiles, q.ravel()), (*q.shape, *self._state))
+
+    def _mixed_sample(self, key: PRNGKeyArray, n: int) -> Array:
+        (masses, parts), (first, second) = self._from_each_point(), jax.random.split(key)
+        axis, level = masses.ndim - 1, jax.random.uniform(first, (n,), masses.dtype)
+        below = jnp.cumsum(masses, axis) - masses
+        draws = jnp.zeros((*self.ts.shape, n, *self._state), masses.dtype)
+        for i in range(masses.shape[-1]):
+            part = jax.tree.map(functools.partial(jnp.take, indices=i, axis=axis), parts)
+            chosen = jnp.expand_dims(level, range(axis + 1)) >= below[..., i, None, None]
+            chosen = chosen.reshape(chosen.shape + (1,) * len(self._state))
+            draws = jnp.where(chosen, part.sample(second, n), draws)
+        return draws
 
     def _forms(self, confined: bool = True, alive: bool = False) -> Forms:
         return self._over_members(functools.partial(forms_of, self.method, confined, alive))

@@ -19,6 +19,7 @@ def to_solution(
     ts, mean, variance, error, ok, stats = _summary(
         problem, outcome.law.mean, small, attempt.error, max_error, outcome.law.size
     )
+    ok = jnp.zeros_like(ok) if attempt.falls_short else ok
     return Solution(ts, mean, variance, error, ok, stats, attempt.method, outcome.law, problem)
 
 

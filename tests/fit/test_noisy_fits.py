@@ -152,3 +152,27 @@ def test_a_long_series_is_searched_on_a_sample_and_ends_at_the_optimum_of_all(op
     for name, value in {"mu": sigma**2 / 2, "sigma": sigma}.items():
         assert abs(fit.params[name] - value) < fit.standard_errors[name] / 50
     assert fit.standard_errors["sigma"] == pytest.approx(sigma / np.sqrt(60_000), rel=1e-2)
+
+
+def test_a_standard_deviation_has_no_sign():
+    start = {"kappa": 3.0, "s": -0.1, "sigma": -0.5}
+    fit, exact = jc.fit_series(OU, TS, NOISY, start, noise=noise), least([NOISY])
+    np.testing.assert_allclose(jax.tree.leaves(fit.params), exact.x, rtol=1e-3)
+    # A larger σ goes with a faster reversion, and with less noise.
+    assert fit.covariance[0, 2] > 0 > fit.covariance[1, 2]
+    for name, (low, high) in fit.intervals(profile=True).items():
+        assert 0 < low < fit.params[name] < high
+
+
+@pytest.mark.parametrize("profile", [False, True])
+def test_the_interval_of_a_noise_that_may_be_absent_begins_at_0(profile):
+    ys = np.random.default_rng(1).normal(XS[:200], 0.03)
+    fit = jc.fit_series(OU, TS[:200], ys, START, noise=noise)
+    low, high = fit.intervals(profile=profile)["s"]
+    assert low == 0 <= fit.params["s"] < high
+
+
+def test_a_parameter_whose_sign_matters_keeps_it():
+    sde = jc.SDE.from_formulas("-kappa*x", "exp(level)")
+    fit = jc.fit_series(sde, TS, np.array(XS) / 10, {"kappa": 3.0, "level": 0.0})
+    assert fit.params["level"] == pytest.approx(np.log(0.1), abs=0.05)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxchaos as jc
+from jaxchaos._jaxprs.domain import run_guarded
 
 
 def log(x):
@@ -32,3 +33,39 @@ def test_a_function_that_recovers_keeps_its_values_and_slopes(name):
 
     value, slopes = jax.value_and_grad(mean, (0, 1))(-2.0, 2.0)
     np.testing.assert_allclose([value, *slopes], [-2 + level, 1, level / 2], atol=1e-9)
+
+
+def in_a_while_loop(x):
+    return jax.lax.while_loop(lambda a: a[0] < 1, lambda a: (1, x * jnp.log(x)), (0, 0 * x))[1]
+
+
+# Each is x log x.
+ENTROPIES = {
+    "log2": lambda x: x * jnp.log2(x) * np.log(2),
+    "xlogy": lambda x: jax.scipy.special.xlogy(x, x),
+    "checkpoint": jax.checkpoint(lambda x: x * jnp.log(x)),
+    "scan": lambda x: jax.lax.fori_loop(0, 2, lambda _, a: a + x * jnp.log(x) / 2, 0 * x),
+    "while": in_a_while_loop,
+    "cholesky": lambda x: 2 * x * jnp.log(jnp.linalg.cholesky(x[None, None])[0, 0]),
+}
+
+
+@pytest.mark.parametrize("name", ENTROPIES)
+def test_any_operation_is_guarded_anywhere(name):
+    closed = jax.make_jaxpr(lambda a, x: ENTROPIES[name](a * x))(1.0, 1.0)
+    derivative = jax.jacfwd if name == "while" else jax.grad
+
+    def guarded(a, x):
+        return run_guarded(closed, [a, x])
+
+    assert guarded(1.0, -0.5) == 0 and derivative(guarded)(1.0, -0.5) == 0
+    assert guarded(1.0, 2.0) == pytest.approx(2 * np.log(2))
+    assert derivative(guarded)(1.0, 2.0) == pytest.approx(2 * np.log(2) + 2)
+    assert np.isnan(guarded(1.0, np.nan))
+
+
+@pytest.mark.parametrize("name", ["log2", "xlogy"])
+def test_a_law_that_reaches_the_edge_of_such_a_function(name):
+    sde = jc.SDE(lambda t, x, a: -ENTROPIES[name](x) / np.log(2), lambda t, x, a: jnp.sqrt(x) / 2)
+    sol = jc.solve(sde, 0.3, 1.0, method=jc.Restarted(32))
+    assert sol.variance[0] == pytest.approx(0.07516, rel=1e-3)

@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pytest
 
@@ -25,5 +26,15 @@ def test_noise_that_grows_faster_than_the_state():
     assert sol.mean[0] == pytest.approx(8 + np.exp(-0.25), rel=1e-6)
 
 
-def test_naming_the_default_cells_gives_an_equal_method():
-    assert jc.Restarted(8, cells=jc.Restarted(8).cells) == jc.Restarted(8)
+def test_a_vector_gets_the_cells_that_were_asked_for():
+    """101 is also a scalar's default for so many segments. Each cell has four nodes."""
+    sde = jc.SDE.from_equations("dx = dW1\ndy = dW2")
+    sol = jc.solve(sde, [0, 0], 1.0, method=jc.Restarted(32, cells=101), max_error=None)
+    assert sol.stats["num_coefficients"] == 4 * 128
+
+
+def test_without_jit():
+    sde = jc.SDE.from_formulas("-x", "0.5")
+    with jax.disable_jit():
+        sol = jc.solve(sde, 1.0, 0.1, method=jc.Restarted(1, cells=3), max_error=None)
+    assert sol.variance[0] == pytest.approx(-np.expm1(-0.2) / 8, rel=1e-5)

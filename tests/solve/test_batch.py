@@ -113,12 +113,18 @@ def test_mistakes(args, options, message):
 def test_too_large_a_result_is_refused_before_any_solve(method):
     calls = []
 
-    def level(t):
-        calls.append(t)
-        return t
+    def level(x):
+        calls.append(x)
+        return x
+
+    @jax.custom_jvp
+    def seen(x):
+        return jax.pure_callback(level, x, x, vmap_method="expand_dims")
+
+    seen.defjvp(lambda x, tangent: (seen(*x), tangent[0]))
 
     def drift(t, x, a):
-        return jax.pure_callback(level, t, t) - a * x
+        return -a * seen(x)
 
     sde, ts = jc.SDE(drift, lambda t, x, a: 1.0), np.linspace(0, 1, 1000)
     with pytest.raises(ValueError, match="keep="):
