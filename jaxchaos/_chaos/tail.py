@@ -5,6 +5,8 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._expansion.basis import damped_tail_excess
@@ -31,6 +33,8 @@ from .ode import FieldArgs
 from .propagator import Propagator
 
 POINTS = 1021  # In time, up to each output.
+UNRESOLVED = 0.02  # The share of a second derivative that may be missed before it is NaN.
+MAX_TRIED = 64  # Inputs that are tried one by one. More are tried together, and share the NaN.
 
 
 def law_at(propagator: Propagator, indices: IndexSet, u: Time, x: Array, args: FieldArgs) -> Law:
@@ -161,7 +165,45 @@ def _recent_changes(
         worse = jnp.abs(jnp.diag(slope)) > 10 * jnp.abs(jnp.diag(value)) + 1e-4 * row[2]
         return jnp.where(worse.any(), tangent_only(gap(model)), 0)
 
-    return jax.lax.map(checkpoint(at), rows)
+    nans = _unresolved_shapes(probe, model, propagator, clock, rows[1][-1])
+    return jax.lax.map(checkpoint(at), rows) + nans
+
+
+def _unresolved_shapes(
+    probe: Probe, model: TracedModel, propagator: Propagator, clock: Clock, x: State
+) -> Array:
+    """0, with NaN as its second derivative in each input that changes σ too fast for the modes.
+
+    A change δσ(s) adds ∫ δσ² ds to the variance at second order. The expansion has its part along
+    each mode, and a tail that takes the rest of δσ as constant.
+    """
+    leaves, treedef = jax.tree.flatten(model)
+    moved = {i: leaves[i] for i, a in enumerate(treedef.flatten_up_to(probe[0])) if a is not None}
+    if not moved:
+        return jnp.zeros((), x.dtype)
+    (inputs, unravel), fixed = ravel_pytree(moved), jax.lax.stop_gradient(leaves)
+    basis, used = propagator.basis, propagator.used
+    us = jnp.append((jnp.arange(POINTS, dtype=x.dtype) + 0.5) / POINTS, 1)
+    modes = jax.vmap(lambda u: basis.values(u, len(used)))(us[:-1])
+
+    def sigma(inputs: Array) -> Float[Array, "points d m"]:
+        values = unravel(inputs)
+        other = treedef.unflatten(values.get(i, a) for i, a in enumerate(fixed))
+        return jax.vmap(lambda u: other.diffusion(clock.at(u)[0], x))(us)
+
+    def is_unresolved(direction: Array) -> Array:
+        change = jax.jvp(sigma, (jax.lax.stop_gradient(inputs),), (direction,))[1]
+        varying = change[:-1] - change[-1:]
+        along = einsum("qj,jm,qdm->jdm", modes, used, varying) / POINTS
+        missed = jnp.sum(varying**2) / POINTS - jnp.sum(along**2)
+        return missed > UNRESOLVED * jnp.sum(change[:-1] ** 2) / POINTS
+
+    count, rng = len(inputs), np.random.default_rng(0)
+    directions = np.eye(count) if count <= MAX_TRIED else rng.choice([-1, 1], (4, count))
+    unresolved = jax.lax.map(is_unresolved, jnp.asarray(directions, inputs.dtype))
+    unresolved = unresolved if count <= MAX_TRIED else unresolved.any()
+    total = jnp.sum(inputs * unresolved * rng.uniform(0.5, 1.5, count).astype(inputs.dtype))
+    return nan_derivative(total, unresolved.any(), order=2).astype(x.dtype)
 
 
 def _tail_gap(

@@ -14,10 +14,10 @@ import numpy as np
 from .._likelihood import resolution
 from .._likelihood.levels import ONE_CELL, levels_of
 from .._likelihood.missed import reaches_jumps
-from .._restart.crossing import follows_jumps
 from .._likelihood.observed import is_linear
 from .._likelihood.possible import check_densities, check_start
 from .._likelihood.resolution import Setting, filtered
+from .._restart.crossing import follows_jumps
 from .._search.curvature import MAX_PARAMETERS
 from .._search.minimise import Optimum, minimise
 from .._search.objective import Objective, Plane

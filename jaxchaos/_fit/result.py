@@ -223,5 +223,5 @@ def to_fit(
         estimates,
         deviations,
         tuple(remarks),
-        parameters.spread(signs, 0),
+        parameters.spread(signs, 0.0),
     )

@@ -190,7 +190,11 @@ def _with_finite_slopes(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
     if name == "pow" and (power := exponent(eqn)):
         return _through(lambda x: x**power, operands[0])
     if name != "dot_general" and not _is_elementwise(eqn):
-        return apply(eqn, operands)
+        if known.is_defined_everywhere(eqn):
+            return apply(eqn, operands)
+        values = apply(eqn, jax.lax.stop_gradient(operands))
+        pairs = zip(values, _where_finite(eqn, operands), strict=True)
+        return [jnp.where(jnp.isfinite(value), guarded, value) for value, guarded in pairs]
     function = jax.custom_jvp(lambda *values: apply(eqn, values)[0])
 
     def rule(values: Sequence[Array], tangents: Sequence[Value]) -> tuple[Array, Array]:

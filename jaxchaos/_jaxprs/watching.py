@@ -25,7 +25,9 @@ from .signals import table_length, turning_points, zeroed_signals
 WATCHED, UNKNOWN, KINKED, POLE, BITS = 1, 2, 4, 8, 16
 
 MAX_PAIRED = 16  # Up to so many ranked entries, each pair has a margin. That is smooth throughout.
-MAX_IN_LOOP = 50_000  # Numbers that a loop may add to the watch. Each is held at thousands of times.
+MAX_IN_LOOP = (
+    50_000  # Numbers that a loop may add to the watch. Each is held at thousands of times.
+)
 
 
 class Watcher:
@@ -240,7 +242,9 @@ def at_zeros(margins: Array) -> tuple[Array, Array]:
 def _ranking(eqn: JaxprEqn, a: Array) -> tuple[Array, Array]:
     """The order of some entries changes where two of them are equal."""
     name, params = eqn.primitive.name, eqn.params
-    axes = params["axes"] if "axes" in params else (params.get("dimension", params.get("axis", -1)),)
+    axes = (
+        params["axes"] if "axes" in params else (params.get("dimension", params.get("axis", -1)),)
+    )
     a = jnp.moveaxis(a, axes, range(len(axes)))
     a = a.reshape(-1, *a.shape[len(axes) :])
     if len(a) <= MAX_PAIRED:

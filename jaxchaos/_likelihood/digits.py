@@ -47,7 +47,7 @@ def has_lost_steps(array: AnyArray, are_times: bool, limit: float) -> Bool[AnyAr
     columns = np.asarray(array) if xp is np else jax.lax.stop_gradient(array)
     with np.errstate(all="ignore"):
         error = _error(xp, columns.reshape(len(array), -1), are_times)
-    return error > max(limit, PER_STEP * len(array))
+    return xp.asarray(error > max(limit, PER_STEP * len(array)))
 
 
 def _error(xp: Any, columns: Float[AnyArray, "time k"], are_times: bool) -> Float[AnyArray, ""]:
@@ -65,4 +65,4 @@ def _error(xp: Any, columns: Float[AnyArray, "time k"], are_times: bool) -> Floa
         scale = xp.maximum(spread, abs(mean) / xp.minimum(count, 100))
     # Where no step uses the last bit, as with counts, nothing was rounded.
     rounded = (seen & (steps % (2 * spacing) > 0)).any(axis=0, keepdims=True)
-    return xp.sqrt(xp.sum(xp.where(rounded, spacing / scale, 0) ** 2) / 6)
+    return xp.asarray(xp.sqrt(xp.sum(xp.where(rounded, spacing / scale, 0) ** 2) / 6))

@@ -46,6 +46,13 @@ def is_rounding(attempt: Attempt) -> bool:
     return worst_error(attempt) < 4 * worst_rounding(attempt)
 
 
+def is_beyond_refining(attempt: Attempt, target: float) -> bool:
+    """Whether steps and points give little of the error. The rest is mass outside the domain."""
+    if attempt.parts is None:
+        return False
+    return 2 * sum(worst_parts(attempt)) < worst_error(attempt) - target
+
+
 def start_outside(problem: InitialValueProblem) -> float:
     return float(_start_outside(problem))
 

@@ -18,6 +18,7 @@ from .attempts import (
     SAFETY,
     TRACED,
     failed,
+    is_beyond_refining,
     is_rounding,
     start_outside,
     stiffness_seen,
@@ -261,6 +262,8 @@ def _why_stopped(problem: InitialValueProblem, attempts: list[Attempt]) -> str:
     """Why the search ended."""
     errors, segments = list(map(worst_error, attempts)), max(map(segments_of, attempts))
     if len(problem.x0) > 1 and not isinstance(attempts[-1].method, Chaos):
+        if is_beyond_refining(min(attempts, key=worst_error), 0):
+            return "So much of the law lies where the model is not defined, whatever the method."
         return "This is the best that Auto found within its budget of work."
     if used_up_segments(attempts):
         return f"This is the best that Auto found within its budget of {segments:,} segments."

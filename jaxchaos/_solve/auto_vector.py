@@ -16,7 +16,15 @@ from .._restart import restarted, sampled
 from .._restart.restarted import Restarted
 from .._restart.sampled import Sampled
 from .._support.numerics import power_above, power_below
-from .attempts import SAFETY, failed, is_rounding, least_segments, worst_error, worst_parts
+from .attempts import (
+    SAFETY,
+    failed,
+    is_beyond_refining,
+    is_rounding,
+    least_segments,
+    worst_error,
+    worst_parts,
+)
 
 MAX_TRIES = 10
 # No try may cost more than the first figure, or than the second if it is bound to fall short.
@@ -36,6 +44,8 @@ def short_steps(
     for _ in range(MAX_TRIES):
         if attempts and worst_error(attempts[-1]) * SAFETY <= target:
             return  # It is within `max_error`, and a further try would cost several times as much.
+        if len(attempts) > 1 and all(is_beyond_refining(a, target) for a in attempts[-2:]):
+            return
         offers = [_offer(kind, problem, target, attempts) for kind in kinds]
         offers = [offer for offer in offers if offer is not None]
         if not offers or (attempts and is_rounding(attempts[-1])) or _explodes(problem, attempts):

@@ -61,7 +61,9 @@ def _for_restart(method: Restarted, problem: InitialValueProblem) -> list[Compar
     structure, own = problem.model.structure, functools.partial(Restarted, cells=cells)
     other = 2 * segments if 2 * segments <= MAX_SEGMENTS else segments // 2
     higher = order + 4 if order + 4 <= MAX_ORDER else order - 4
-    found = [Comparison(a, STEPS, 1.4) for a in (own(other, order=order), own(segments, order=higher))]
+    found = [
+        Comparison(a, STEPS, 1.4) for a in (own(other, order=order), own(segments, order=higher))
+    ]
     if structure.size > 1:
         boxes = max(cells >> structure.size, 1)
         fewer = (max(cells // 2, 1), 1.0), (boxes, box_share(boxes))

@@ -97,7 +97,8 @@ def sums(first: Array, second: Array) -> tuple[Array, Array]:
     return jax.lax.reduce(tuple(jnp.stack([first, second])), zeros, add, [first.ndim - 1])
 
 
-sums.defjvp(lambda arrays, slopes: jax.jvp(lambda a, b: (a.sum(-1), b.sum(-1)), arrays, slopes))
+# The rule stacks the two as well, or `vmap` would map one result there and not the other.
+sums.defjvp(lambda arrays, slopes: jax.jvp(lambda *a: tuple(jnp.stack(a).sum(-1)), arrays, slopes))
 
 
 @jax.custom_jvp

@@ -98,7 +98,7 @@ def _operations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 def _fits(eqn: JaxprEqn) -> bool:
     name = eqn.primitive.name
-    if name not in SUMS:
-        return name in INLINE
     sizes = [math.prod(getattr(a.aval, "shape", ())) for a in (*eqn.invars, *eqn.outvars)]
+    if name not in SUMS:
+        return name in INLINE and (name != "reduce" or max(sizes) < 2 * MAX_SUMMED)
     return max(sizes) < MAX_SUMMED and (name != "dot_general" or sizes[-1] == 1)

@@ -203,3 +203,24 @@ def test_diffrax_integrates_a_model_with_complex_constants_in_silence(monkeypatc
     np.testing.assert_allclose(
         sol.mean[0], np.fft.ifft(np.exp(rates) * np.fft.fft(x0)).real, atol=1e-6
     )
+
+
+@pytest.mark.slow
+def test_a_second_derivative_in_a_knot_that_the_modes_miss_is_nan():
+    knots = np.linspace(0, 1, 53)
+    sde = jc.SDE(
+        lambda t, x, a: 0 * x,
+        lambda t, x, a: a[1] * (1 + t) + jnp.interp(t, knots, jnp.zeros(53).at[26].set(a[0])),
+    )
+
+    def variance(a):
+        return jc.solve(sde, 0.0, 1.0, a, max_error=None).variance[0]
+
+    def curvature(direction):
+        def slope(a):
+            return jax.jvp(variance, (a,), (direction,))[1]
+
+        return jax.jvp(slope, (jnp.array([0.0, 0.2]),), (direction,))[1]
+
+    knot, level = jax.jit(jax.vmap(curvature))(jnp.eye(2))
+    assert np.isnan(knot) and level == pytest.approx(14 / 3, rel=1e-3)

@@ -112,3 +112,22 @@ def test_delta_and_gamma_of_an_exchange_option(method):
     delta, gamma = jax.jit(lambda spot: jax.jvp(slope, (spot,), (1.0,)))(1.0)
     assert delta == pytest.approx(stats.norm.cdf(0.125), rel=1e-2)
     assert gamma == pytest.approx(stats.norm.pdf(0.125) / 0.25, rel=3e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rates", "x0", "t", "mean", "std"),
+    [
+        ((0.002, 0.4), (400, 8), 25, (83.85, 4.673), (30.69, 5.167)),
+        ((0.003, 0.3), (250, 3), 30, (45.41, 2.605), (60.10, 3.654)),
+    ],
+)
+def test_an_epidemic_that_can_die_out(optimised, rates, x0, t, mean, std):
+    """The moments are from 400,000 Euler paths of 2,500 steps, cut off at 0, and good to 1 %."""
+    sde = jc.SDE.from_equations(
+        "dS = -b*S*I*dt - sqrt(b*S*I)*dW1\ndI = (b*S*I - g*I)*dt + sqrt(b*S*I)*dW1 - sqrt(g*I)*dW2"
+    )
+    sol = jc.solve(sde, x0, t, dict(zip("bg", rates, strict=True)), method=jc.Auto())
+    assert sol.ok[0]
+    np.testing.assert_allclose(sol.mean[0], mean, rtol=0.01)
+    np.testing.assert_allclose(sol.std[0], std, rtol=0.01)
