@@ -88,7 +88,7 @@ def _guard(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
 
 
 def _where_finite(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
-    """Any operation, with its own values and derivatives where it is finite, and elsewhere no slope.
+    """Any operation as it is where it is finite, and elsewhere without a slope.
 
     There a function with a custom derivative has the value of its guarded body, and the rest 0.
     """

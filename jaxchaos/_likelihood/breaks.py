@@ -45,7 +45,7 @@ def _within(model: TracedModel, ts: Times) -> Float[np.ndarray, " breaks"]:
     dtype, length = model.structure.dtype, ts[-1] - ts[0]
     with eval_context():
         found = find_breaks(model, np.asarray(ts[0], dtype), np.array([length], dtype))
-    stops, jumps = jax.tree.map(np.asarray, found)
+    stops, jumps, _ = jax.tree.map(np.asarray, found)
     stops = stops[stops < 1]
     times = ts[0] + length * stops.astype(float)
     if jumps is not None:  # A stop is rounded, and may lie on the wrong side of its jump.

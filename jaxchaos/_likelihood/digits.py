@@ -40,7 +40,7 @@ def check_digits(ts: AnyArray, xs: AnyArray, limit: float) -> Bool[Array, ""] | 
 
 
 def has_lost_steps(array: AnyArray, are_times: bool, limit: float) -> Bool[AnyArray, ""] | bool:
-    """Whether rounding to the array's own precision has moved the log-likelihood by over `limit`."""
+    """Whether rounding to the array's precision has moved the log-likelihood by over `limit`."""
     if array.dtype not in (np.float16, np.float32):
         return False
     xp: Any = np if is_concrete(array) else jnp

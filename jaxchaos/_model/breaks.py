@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jaxprs.switches import evaluate
+from .._jaxprs.switches import Switches, evaluate
 from .._support.compilation import compiled
 from .._support.numerics import safe_divide
-from .._support.types import Time
+from .._support.types import AnyArray, State, Time
 from .pulses import Grid, Times, find_pulses
 from .traced_model import TracedModel
 
@@ -25,6 +25,9 @@ BLOCK, FEW = 32, 4
 # A signal's fourth difference on the cells, over its range: from these on, a cell is searched for
 # a jump, steps must stop at a switch in it, and they must stop in it even without one.
 SUSPECT, KINKED, ROUGH = 1e-4, 5e-4, 3e-3
+# Jumps that are lost within a cell count from this share of the range. Lower ones, as of a fine
+# staircase, are left to the control of the steps.
+TALL = 0.9
 # Stops are whole multiples of so many roundings, so that no two are next to each other.
 STOP_ULPS = 64
 
@@ -51,16 +54,18 @@ class Breaks(NamedTuple):
 
     stops: Float[Array, " n"]  # Fractions that no step should pass, rising and filled up with inf.
     jumps: Jumps | None
+    # Whether there are pulses that have no stops: several in a cell, and any that the state moves.
+    unplaced: Bool[Array, " 2"]
 
     def trimmed(self) -> "Breaks":
         """Concrete breaks in short arrays if they fit, which makes every step cheaper."""
-        stops, jumps = jax.tree.map(np.asarray, self)
+        stops, jumps, unplaced = jax.tree.map(np.asarray, self)
         if stops[BLOCK] < 1 or (jumps is not None and jumps.ends[FEW + 1] < 1):
             return self
         if jumps is not None:
             ends, first, last = jumps.ends[: FEW + 2], jumps.first[: FEW + 1], jumps.last[: FEW + 1]
             jumps = Jumps(ends, first, last, None, jumps.incomplete)
-        return Breaks(stops[:BLOCK], jumps)
+        return Breaks(stops[:BLOCK], jumps, unplaced)
 
 
 class _Brackets(NamedTuple):
@@ -70,13 +75,35 @@ class _Brackets(NamedTuple):
     high: Float[Array, "cells 3"]
     jumped: Bool[Array, "cells 3"]
     bulges: Bool[Array, " cells"]  # Whether a signal leaves its chord between the switches.
+    crowded: Bool[Array, " cells"]  # Whether it has further switches, and a tall jump at each end.
 
 
 @compiled
-def find_breaks(model: TracedModel, t0: Time, elapsed: Times) -> Breaks:
-    """The breaks from `t0` to the last output."""
-    switches = model.structure.switches
-    values, start, length = jax.lax.stop_gradient((model.values, t0, elapsed[-1]))
+def find_breaks(model: TracedModel, t0: Time, elapsed: Times, x0: State | None = None) -> Breaks:
+    """The breaks from `t0` to the last output.
+
+    Where t and the state meet inside a function, the model is scanned again with the state held at
+    `x0`. A pulse that only this shows comes at another time on each path, and cannot be placed.
+    """
+    structure, values = model.structure, model.values
+    breaks, rough, _ = _scan(structure.switches, values, t0, elapsed[-1])
+    if x0 is None or (mixed := structure.switches_at_a_state) is None:
+        return breaks
+    *_, narrow = _scan(mixed, [*values, x0.reshape(structure.state_shape)], t0, elapsed[-1])
+    moving = (narrow & ~_beside(rough)).any()
+    return breaks._replace(unplaced=breaks.unplaced.at[1].set(moving))
+
+
+def _beside(cells: Bool[Array, " cells"]) -> Bool[Array, " cells"]:
+    """These cells, and two more on either side."""
+    return sum(jnp.pad(cells, 2)[i : i + CELLS] for i in range(5)) > 0
+
+
+def _scan(
+    switches: Switches, values: list[AnyArray], start: Time, length: Time
+) -> tuple[Breaks, Bool[Array, " cells"], Bool[Array, " cells"]]:
+    """The breaks, the cells that are not smooth, and those that hold a whole pulse."""
+    values, start, length = jax.lax.stop_gradient((values, start, length))
     eps = jnp.finfo(length.dtype).eps
     # A jump at either end is none.
     edge = jnp.minimum(4 * eps * length + 2 * eps * jnp.abs(start), length / 2)
@@ -102,7 +129,7 @@ def find_breaks(model: TracedModel, t0: Time, elapsed: Times) -> Breaks:
         return signals(t) / unit
 
     turns = jax.vmap(functools.partial(evaluate, switches.turns, values))(grid)
-    peaks, hidden = find_pulses(
+    peaks, hidden, twice = find_pulses(
         scaled, grid, sampled / unit, turns, switches.entries, ROUGH + noise
     )
     # A pulse takes the place of the point before it, or in the first cell of that after it.
@@ -114,26 +141,31 @@ def find_breaks(model: TracedModel, t0: Time, elapsed: Times) -> Breaks:
     rough, middles = bends > ROUGH + noise, (grid[1:] + grid[:-1]) / 2
     if not switches.size:
         u = fraction(jnp.stack([peaks, middles], axis=1))
-        return Breaks(_listed(u, jnp.stack([hidden, rough], axis=1)), None)
+        stops = _listed(u, jnp.stack([hidden, rough], axis=1))
+        return Breaks(stops, None, jnp.array([twice, False])), rough, hidden
 
     pieces = jax.vmap(functools.partial(switches.piece, values))
     switched = jnp.diff(pieces(grid)) != 0
     # Only the many knots of a smooth table are spared. A step of height 0 still has a derivative.
     few = switched.sum() <= 2 * BLOCK
     suspect = (bends > SUSPECT) | few | (span == 0).any()
-    found = _search(pieces, scaled, grid, switched, switched & suspect)
+    found = _search(pieces, scaled, span == 0, grid, switched, switched & suspect)
     u = fraction(jnp.where(switched[:, None], (found.low + found.high) / 2, middles[:, None]))
     # A kink shows in the differences of the cells around it, where the kink itself is the stop.
-    beside = sum(jnp.pad(switched, 2)[i : i + CELLS] for i in range(5)) > 0
-    kinked = jnp.where(switched, few | found.bulges | (bends > KINKED + noise), rough & ~beside)
+    elsewhere = rough & ~_beside(switched)
+    kinked = jnp.where(switched, few | found.bulges | (bends > KINKED + noise), elsewhere)
     kinked &= ~found.jumped.any(axis=1)
     kinks = jnp.stack([kinked, kinked & False, kinked & found.bulges], axis=1)
     jumps, new = _pieces(jnp.where(found.jumped, u, jnp.inf).ravel(), found, grid)
     wanted = jnp.column_stack([hidden, new.reshape(u.shape) | kinks])
-    return Breaks(
+    # A long table has many jumps in each cell, and was searched for pulses entry by entry.
+    crowded = twice | (found.crowded.any() & (switches.entries <= CELLS))
+    breaks = Breaks(
         _listed(jnp.column_stack([fraction(peaks), u]), wanted),
         jumps if switches.may_jump else None,
+        jnp.array([crowded, False]),
     )
+    return breaks, rough | switched, hidden | (found.jumped.sum(axis=1) > 1)
 
 
 def _pieces(u: Times, found: _Brackets, grid: Grid) -> tuple[Jumps, Bool[Array, " n"]]:
@@ -166,6 +198,7 @@ def _listed(u: Float[Array, "cells n"], wanted: Bool[Array, "cells n"]) -> Float
 def _search(
     pieces: Callable[[Times], Array],
     signals: Callable[[Times], Array],
+    flat: Bool[Array, " signals"],
     grid: Grid,
     switched: Bool[Array, " cells"],
     suspect: Bool[Array, " cells"],
@@ -180,16 +213,20 @@ def _search(
 
     def block(state: tuple[Array | int, _Brackets]) -> tuple[Array | int, _Brackets]:
         cells = jax.lax.dynamic_slice_in_dim(queue, state[0], BLOCK)
-        found = _within(pieces, signals, grid[cells], grid[cells + 1])
+        found = _within(pieces, signals, flat, grid[cells], grid[cells + 1])
         return state[0] + BLOCK, jax.tree.map(lambda a, b: a.at[cells].set(b), state[1], found)
 
     zeros = jnp.zeros((CELLS, 3), grid.dtype)
-    empty = _Brackets(zeros, zeros, zeros > 0, jnp.zeros(CELLS, bool))
+    empty = _Brackets(zeros, zeros, zeros > 0, *jnp.zeros((2, CELLS), bool))
     return jax.lax.while_loop(unfinished, block, (0, empty))[1]
 
 
 def _within(
-    pieces: Callable[[Times], Array], signals: Callable[[Times], Array], start: Times, end: Times
+    pieces: Callable[[Times], Array],
+    signals: Callable[[Times], Array],
+    flat: Bool[Array, " signals"],
+    start: Times,
+    end: Times,
 ) -> _Brackets:
     wanted, is_first = pieces(jnp.concatenate([start, end])), jnp.arange(2 * BLOCK) < BLOCK
     lows, highs = _bisect(
@@ -214,7 +251,13 @@ def _within(
     beside, eps = jnp.abs(left - before) + jnp.abs(after - right), jnp.finfo(start.dtype).eps
     jumped = (jnp.abs(right - left) > beside / 2 + 16 * eps * (jnp.abs(left) + 4)).any(axis=2)
     bulges = (jnp.abs(jnp.diff(between, 2, axis=1)) > ROUGH).any(axis=(1, 2))
-    return _Brackets(around[0], around[3], jumped.at[:, 1].set(jumped[:, 1] & more), bulges)
+    rests = pieces(jnp.concatenate([high[:, 0], high[:, 1], low[:, 1], low[:, 2]]))
+    further = jnp.not_equal(*jnp.split(rests, 2)).reshape(2, BLOCK).any(axis=0)
+    # Signals are in units of their range on the grid, unless the grid has missed all pulses.
+    tall = (jnp.abs(right - left) > jnp.where(flat, 0, TALL)[None, None]).any(axis=2)
+    tall = (jumped & tall)[:, ::2].all(axis=1)
+    jumped = jumped.at[:, 1].set(jumped[:, 1] & more)
+    return _Brackets(around[0], around[3], jumped, bulges, more & further & tall)
 
 
 def _bisect(

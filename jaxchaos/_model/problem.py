@@ -69,7 +69,7 @@ class InitialValueProblem(eqx.Module):
         """With the model's breaks in time, which every method needs."""
         if self.breaks is not None or not self.model.structure.reads_time:
             return self
-        breaks = find_breaks(self.model, self.t0, self.elapsed)
+        breaks = find_breaks(self.model, self.t0, self.elapsed, self.x0)
         return dataclasses.replace(
             self, breaks=breaks.trimmed() if is_concrete(self, breaks) else breaks
         )
@@ -86,6 +86,8 @@ class InitialValueProblem(eqx.Module):
         """What `make_problem` checks on concrete inputs, for traced ones."""
         gaps = jnp.diff(jnp.pad(self.elapsed, (1, 0)))
         ordered = (gaps >= 0).all() & jnp.isfinite(gaps).all() & jnp.isfinite(self.x0).all()
+        if self.breaks is not None:
+            ordered &= ~self.breaks.unplaced.any()
         if self.start is not None:
             ordered &= self.start._valid()
         if self.model.structure.sides:

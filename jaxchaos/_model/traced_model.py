@@ -84,6 +84,19 @@ class Structure:
         """Those in t."""
         return find_switches(list(self.jaxprs.values()), self.inputs[:-1], self.dtype)
 
+    @functools.cached_property
+    def switches_at_a_state(self) -> Switches | None:
+        """Those in t, with x as a last parameter. None if that shows no more than `switches`."""
+        *values, t, x = self.inputs
+
+        def functions(values: Sequence[Array], x: Array, t: Time) -> list[Array]:
+            return [run(closed, [*values, t, x]) for closed in self.jaxprs.values()]
+
+        closed = jax.make_jaxpr(functions)(values, x, t)
+        both = self.switches, find_switches([closed], [*values, x, t], self.dtype)
+        counts = {(a.size, shape_of(a.turns.out_avals[0]).size) for a in both}
+        return both[1] if len(counts) > 1 else None
+
     def state_switches(self, name: Name) -> Switches:
         """Those in x."""
         if name not in self._state_switches:

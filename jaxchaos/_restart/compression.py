@@ -38,7 +38,8 @@ def compress(
     """Nodes and weights for points of mean 0.
 
     Only `active` cells are used. With a `grading` they are finer where the noise is weaker. Where
-    the drift is `rough`, a cell's skewness gets no derivative: that moves weight between close nodes, and would grow without bound where a jump parts them.
+    the drift is `rough`, a cell's skewness gets no derivative: that moves weight between close
+    nodes, and would grow without bound where a jump parts them.
     """
     x, weights = once(x), once(weights)
     fixed, masses = jax.lax.stop_gradient((x, weights))

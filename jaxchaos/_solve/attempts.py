@@ -67,7 +67,7 @@ def least_segments(problem: InitialValueProblem) -> int:
     """Enough to end at each break in time."""
     if problem.breaks is None:
         return 1
-    stops, jumps = jax.tree.map(np.asarray, problem.breaks)
+    stops, jumps, _ = jax.tree.map(np.asarray, problem.breaks)
     pieces = 1 if jumps is None or jumps.incomplete else int(np.sum(jumps.ends < 1))
     count = int(np.sum(stops < 1))
     return max(pieces, 2 * count if count <= MAX_FOLLOWED_STOPS else 1)

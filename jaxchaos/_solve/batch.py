@@ -240,7 +240,7 @@ def _gathered(mesh: Mesh | None, tree: PyTree) -> PyTree:
 
 
 def _resharded(mesh: Mesh, tree: PyTree, spec: PartitionSpec) -> PyTree:
-    """JAX has one call for a mesh whose axes show in the types of arrays, and one for the others."""
+    """JAX has one call for a mesh whose axes show in the types of arrays, and one for others."""
     move = jax.sharding.reshard if mesh.explicit_axes else jax.lax.with_sharding_constraint
     return move(tree, NamedSharding(mesh, spec))
 

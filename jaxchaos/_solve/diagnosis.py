@@ -69,7 +69,22 @@ def _walls(problem: InitialValueProblem) -> tuple:
     return problem.starts_between_walls(), t, wrong.any(), first, problem.model.levels(t)
 
 
-def bad_start(problem: InitialValueProblem) -> str:
+def bad_input(problem: InitialValueProblem) -> str:
+    """For a solve with that status."""
+    if problem.model.structure.reads_time and (plain := concrete_tree(problem)) is not None:
+        with eval_context():
+            crowded, moving = np.asarray(plain.scanned().breaks.unplaced)
+        if moving:
+            return (
+                "The model has a pulse shorter than a thousandth of the horizon, at a time that "
+                "depends on the state, so no step can be made to end there. Let its time depend on "
+                "t and args alone, or widen it."
+            )
+        if crowded:
+            return (
+                "The model has several pulses within a thousandth of the horizon, and not all of "
+                "them can be found. Solve a shorter horizon, or replace them by their average."
+            )
     x0 = concrete_value(problem.x0)
     start = "x0" if x0 is None else f"x0 = {x0[0]:g}" if len(x0) == 1 else f"x0 = {x0}"
     if problem.start is not None:

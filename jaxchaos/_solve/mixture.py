@@ -1,63 +1,133 @@
-"""The law from a few starting points, as the mixture of the laws from each.
+"""The law from several starting points, as the mixture of the laws from each.
 
 One cloud of nodes holds the moments of such a law, but not the shape of parts that are far narrower
-than the gaps between them. So what reads that shape solves from each point by itself. Arrays here
-have an axis for the parts before that of time.
+than the gaps between them. So what reads that shape solves from each point by itself. Many points
+stand for a smooth law, and are only parted where they lie in separate clumps.
 """
 
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._law.conditionals import normal_cdf
 from .._law.method import AbstractMethod
 from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem
-from .._model.start import Points
+from .._model.start import MAX_ENTRIES, Points
+from .._support.checks import concrete_tree
 from .._support.chunks import map_each
 from .._support.compilation import compiled
 from .._support.derivatives import nan_derivative, tangent_only
 from .._support.numerics import safe_divide
+from .doubts import unjudged
 
-# Each point costs a solve, which for a vector takes a hundred times as long.
-MAX_SCALAR_POINTS, MAX_VECTOR_POINTS = 64, 16
+# Each part costs a solve, which for a vector takes a hundred times as long.
+MAX_SCALAR_PARTS, MAX_VECTOR_PARTS = 64, 16
+# Clumps are so many standard deviations apart, with this mass or more on either side of the gap.
+# Smaller values would part the draws from a smooth law, which only costs time.
+GAP, HEAVY = 0.1, 0.05
 # At which the quantiles of each part are tabulated. Beyond 5, float32 rounds their level to 1.
-SCORES = np.linspace(-5, 5, 321)
+SCORES = np.linspace(-5, 5, 101)
 LEVELS = np.array([math.erfc(-z / 2**0.5) / 2 for z in SCORES])
 
+# For each part, the numbers of its points. It is filled up with −1.
+Groups = Int[np.ndarray, "parts points"]
 
-def count_of_parts(problem: InitialValueProblem) -> int:
-    """How many points the start has, or 0 if it is of another kind or has too many."""
-    if not isinstance(problem.start, Points):
-        return 0
-    count, size = problem.start.values.shape[-2:]
-    return count * (count <= (MAX_SCALAR_POINTS if size == 1 else MAX_VECTOR_POINTS))
+
+def groups_of(problem: InitialValueProblem) -> Groups | None:
+    """The parts of the start, unless it is solved as one. The problem may be that of a batch."""
+    if not isinstance(start := problem.start, Points):
+        return None
+    count, size = start.values.shape[-2:]
+    most = MAX_SCALAR_PARTS if size == 1 else MAX_VECTOR_PARTS
+    if count <= most:
+        return np.arange(count)[:, None]
+    if start.values.ndim > 2 or (start := concrete_tree(start)) is None:
+        return None
+    weights = np.ones(count) if start.weights is None else start.weights
+    labels = [_clumps(x, weights / weights.sum()) for x in start.values.T]
+    _, labels, sizes = np.unique(labels, axis=1, return_inverse=True, return_counts=True)
+    width = max(sizes.max(), most + 1)  # So that no part is parted again.
+    if not 1 < len(sizes) <= most or len(sizes) * width * size > MAX_ENTRIES:
+        return None
+    members = (np.flatnonzero(labels.ravel() == n) for n in range(len(sizes)))
+    return np.array([np.pad(a, (0, width - len(a)), constant_values=-1) for a in members])
+
+
+def _clumps(x: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """How many wide gaps lie below each point."""
+    order = np.argsort(x)
+    below, std = np.cumsum(masses[order])[:-1], np.sqrt(masses @ (x - masses @ x) ** 2)
+    wide = (np.diff(x[order]) > GAP * std) & (np.minimum(below, 1 - below) >= HEAVY)
+    return np.searchsorted(x[order][:-1][wide], x)
 
 
 @functools.partial(compiled, static=(0,))
-def from_each_point(
-    method: AbstractMethod, problem: InitialValueProblem
+def solve_parts(
+    method: AbstractMethod, groups: Int[Array, "parts points"], problem: InitialValueProblem
 ) -> tuple[Float[Array, " parts"], InitialValueProblem, Outcome]:
-    """The masses of the points, and the problem and the outcome of each."""
+    """The mass of each part, its problem and its outcome."""
     assert isinstance(problem.start, Points)
-    masses, values = problem.start.masses, problem.start.values
-
-    def solved(x0: Array) -> tuple[InitialValueProblem, Outcome]:
-        part = dataclasses.replace(problem, x0=x0, start=None)
-        return part, method._solve(part, None).outcome
-
+    weights = jnp.where(groups < 0, 0, problem.start.masses[groups])
     # A point without weight may lie outside the model's domain.
-    starts = jnp.where(masses[:, None] > 0, values, values[None, jnp.argmax(masses)])
-    return masses, *map_each(solved, starts, 16 if values.shape[1] == 1 else 1)
+    heaviest = jnp.argmax(problem.start.masses)
+    values = problem.start.values[jnp.where(weights > 0, groups, heaviest)]
+
+    def solved(part: Points) -> tuple[InitialValueProblem, Outcome]:
+        x0, start = part._flat(values.dtype) if len(part.values) > 1 else (part.values[0], None)
+        alone = dataclasses.replace(problem, x0=x0, start=start)
+        return alone, method._solve(alone, None).outcome
+
+    masses = weights.sum(axis=1)
+    parts = Points(values, weights + (masses == 0)[:, None])
+    return masses, *map_each(solved, parts, 16 if values.shape[2] == 1 else 1)
+
+
+class Mixture(NamedTuple):
+    """Its statistics are shaped as those of a `Solution` are."""
+
+    masses: Float[Array, "*batch parts"]
+    parts: Any  # A `Solution` whose last batch axis runs over the parts.
+
+    def average(self, statistic: Callable[[Any], PyTree]) -> PyTree:
+        """For a statistic that is linear in the law."""
+
+        def mixed(values: Array) -> Array:
+            masses = jnp.expand_dims(self.masses, range(self.masses.ndim, values.ndim))
+            return jnp.sum(masses * values, axis=self.masses.ndim - 1)
+
+        return jax.tree.map(mixed, statistic(self.parts))
+
+    def quantile(self, q: Array) -> Array:
+        times, quantiles = self.parts.ts.shape, self.parts.quantile(q)
+        with unjudged():  # The far ends of the table are hardly read.
+            tables = self.parts.quantile(LEVELS).reshape(*times, len(LEVELS), -1)
+        each = jax.vmap(jax.vmap(_quantile, (None, 2, 2, None), 1), (None, 1, 1, None))
+        for _ in self.masses.shape[:-1]:
+            each = jax.vmap(each, (0, 0, 0, None))
+        result = each(self.masses, tables, quantiles.reshape(*times, q.size, -1), q.ravel())
+        return result.reshape(*times[:-2], *quantiles.shape[len(times) - 1 :])
+
+    def sample(self, key: PRNGKeyArray, n: int) -> Array:
+        (first, second), axis = jax.random.split(key), self.masses.ndim - 1
+        level = jax.random.uniform(first, (1,) * (axis + 1) + (n,), self.masses.dtype)
+        below, draws = jnp.cumsum(self.masses, axis) - self.masses, jnp.zeros((), level.dtype)
+        for i in range(self.masses.shape[-1]):
+            part = jax.tree.map(functools.partial(jnp.take, indices=i, axis=axis), self.parts)
+            new, chosen = part.sample(second, n), level >= below[..., i, None, None]
+            draws = jnp.where(jnp.expand_dims(chosen, range(chosen.ndim, new.ndim)), new, draws)
+        return draws
 
 
 @jax.jit
-def mixed_quantile(
+def _quantile(
     masses: Float[Array, " parts"],
     tables: Float[Array, "parts scores"],
     quantiles: Float[Array, "parts levels"],

@@ -23,7 +23,7 @@ from .._restart.march import tabulated
 from .._restart.restarted import Restarted
 from .._support.chunks import map_each
 from .._support.compilation import compiled
-from .._support.derivatives import nan_where
+from .._support.derivatives import nan_derivative, nan_where
 
 TRIED_STATES, TRIED_REACH = 32, 3.0  # Where edges are tried: so many standard deviations out.
 
@@ -44,7 +44,7 @@ def forms_of(
         problem: That which was solved.
         law: The law.
     """
-    structure, table = problem.model.structure, None
+    structure, table, law = problem.model.structure, None, without_first_slope(problem, law)
     if may_have_edges(structure) and (confined or structure.degree("diffusion") == math.inf):
         law = dataclasses.replace(law, domain=_domain(problem, law))
     restarted = isinstance(method, Restarted) and isinstance(law, Cloud) and law.earlier is not None
@@ -53,6 +53,16 @@ def forms_of(
     elif restarted:
         law = dataclasses.replace(expansions(method.order, problem, law), domain=law.domain)
     return Forms(law, table, next(iter(structure.sides), None))
+
+
+def without_first_slope(problem: InitialValueProblem, law: Law | Cloud) -> Law | Cloud:
+    """With NaN as its slope in time at `t0`, where a `Start` gives it only for two moments."""
+    if problem.start is None or not problem.times_vary:
+        return law
+    elapsed = jnp.asarray(problem.elapsed)
+    nans = nan_derivative(elapsed, elapsed == 0)
+    weights = law.weights + nans[..., None]
+    return dataclasses.replace(law, mean=law.mean + nans[..., None], weights=weights)
 
 
 @compiled

@@ -29,13 +29,16 @@ from .._support.checks import AccuracyWarning, concrete_value, is_concrete, whol
 from .._support.types import AnyArray
 from .comparisons import Comparison, checked_statistic, comparisons, error_parts
 from .doubts import judged, judged_rates, unjudged
-from .mixture import LEVELS, count_of_parts, from_each_point, mixed_quantile
-from .reading import forms_of
+from .mixture import Mixture, groups_of, solve_parts
+from .reading import forms_of, without_first_slope
 
 T = TypeVar("T")
 
 MAX_MOMENT = 32
 MAX_SAMPLED = 500_000_000
+# Beyond so many parts × times, a mixture is taken only at the times when some part's standard
+# deviation is below this share of the whole's. Wider parts are resolved by one cloud.
+FEW_LAWS, NARROW = 256, 0.3
 
 
 class Solution(eqx.Module):
@@ -100,7 +103,8 @@ class Solution(eqx.Module):
         """The raw moment E Xⁿ of each component."""
         if whole_number("n", n, 0) > MAX_MOMENT:
             raise ValueError(f"n may be at most {MAX_MOMENT}, but got {n}.")
-        return self._shaped(each_time(_moment(int(n)), 8, self._law), self._state)
+        law = self._law if n <= 2 else without_first_slope(self._problem, self._law)
+        return self._shaped(each_time(_moment(int(n)), 8, law), self._state)
 
     def expect(self, f: Callable[[Array], PyTree], *, alive: bool = False) -> PyTree:
         """E f(X), where `f` takes one state and returns an array, or a PyTree of them.
@@ -119,42 +123,41 @@ class Solution(eqx.Module):
             )
             return _times(judged(self._problem, doubts)[:, 0], values)
 
+        def whole() -> PyTree:
+            confined = not is_defined_everywhere(traced)
+            if (parts := self._parts) is None or not (alive or self._state):
+                values = of(self._forms(confined, False))
+            else:
+                each = [
+                    self._forms(confined, True)._replace(law=parts.clouds[0]),
+                    *map(Forms, () if alive else parts.clouds[1:]),
+                ]
+                masses = parts.masses.reshape(self.ts.size, -1).T
+                values = jax.tree.map(lambda *a: sum(a), *map(_times, masses, map(of, each)))
+            return jax.tree.map(lambda a: self._shaped(a, a.shape[1:]), values)
+
         traced = jax.make_jaxpr(f)(jax.ShapeDtypeStruct(self._state, self.mean.dtype))
-        if count_of_parts(self._problem) and split_function(traced)[0].has_pieces:
-            return self._mixed(lambda parts: parts.expect(f, alive=alive))
-        confined = not is_defined_everywhere(traced)
-        if (parts := self._parts) is None or not (alive or self._state):
-            values = of(self._forms(confined, False))
-        else:
-            forms = self._forms(confined, True)
-            each = [
-                forms._replace(law=parts.clouds[0]),
-                *map(Forms, () if alive else parts.clouds[1:]),
-            ]
-            masses = parts.masses.reshape(self.ts.size, -1).T
-            values = jax.tree.map(lambda *a: sum(a), *map(_times, masses, map(of, each)))
-        return jax.tree.map(lambda a: self._shaped(a, a.shape[1:]), values)
+        if self._problem.start is None or not split_function(traced)[0].has_pieces:
+            return whole()
+        return self._by_parts(lambda a: a.average(lambda sol: sol.expect(f, alive=alive)), whole)
 
     def pdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """The density of each component at `x`. It is 0 where there is no noise, as at `t0`."""
-        if count_of_parts(self._problem):
-            return self._mixed(lambda parts: parts.pdf(x))
-        return self._marginal(marginals.pdf, self._query("x", x))
+        whole = functools.partial(self._marginal, marginals.pdf, self._query("x", x))
+        return self._by_parts(lambda mixture: mixture.average(lambda sol: sol.pdf(x)), whole)
 
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """P(X ≤ x) for each component."""
-        if count_of_parts(self._problem):
-            return self._mixed(lambda parts: parts.cdf(x))
-        return self._marginal(marginals.cdf, self._query("x", x))
+        whole = functools.partial(self._marginal, marginals.cdf, self._query("x", x))
+        return self._by_parts(lambda mixture: mixture.average(lambda sol: sol.cdf(x)), whole)
 
     def quantile(self, q: ArrayLike) -> Float[Array, "..."]:
         """The x with P(X ≤ x) = `q`, for each component."""
         levels = concrete_value(q := self._query("q", q))
         if levels is not None and not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q must lie between 0 and 1, such as 0.95, but got {levels}.")
-        if count_of_parts(self._problem):
-            return self._mixed_quantile(q)
-        return self._marginal(marginals.quantile, q)
+        whole = functools.partial(self._marginal, marginals.quantile, q)
+        return self._by_parts(lambda mixture: mixture.quantile(q), whole)
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "..."]:
         """`n` independent draws from the law at each time. For paths, see `paths`."""
@@ -165,8 +168,10 @@ class Solution(eqx.Module):
             )
         if not isinstance(key, jax.Array):
             raise ValueError(f"key must be a JAX key, such as jax.random.key(0), but got {key!r}.")
-        if count_of_parts(self._problem):
-            return self._mixed_sample(key, n)
+        whole = functools.partial(self._sample, key, n)
+        return self._by_parts(lambda mixture: mixture.sample(key, n), whole)
+
+    def _sample(self, key: PRNGKeyArray, n: int) -> Array:
         forms = self._forms()
         width = 16 if isinstance(forms.law, Law) else 1
         draws, doubts = each_time(sampling.sample, width, forms, jax.random.split(key, n))
@@ -279,53 +284,31 @@ class Solution(eqx.Module):
             parts = error_parts(value, list(map(of, used)), used)
         return value, jax.tree.map(jnp.add, *parts), parts
 
-    def _at(self, rows: np.ndarray) -> "Solution":
+    def _at(self, rows: np.ndarray | tuple) -> "Solution":
         """The law at some of the times, without paths."""
         timed = self.ts, self.mean, self.variance, self.error, self.ok, self._law
         ts, mean, variance, error, ok, law = jax.tree.map(lambda a: a[rows], timed)
         return Solution(ts, mean, variance, error, ok, self.stats, self.method, law, self._problem)
 
-    def _from_each_point(self) -> tuple[Float[Array, "*batch parts"], "Solution"]:
-        """The masses of the start's points, and their solutions along a further batch axis."""
-        masses, problem, outcome = self._over_members(lambda a, _: from_each_point(self.method, a))
-        ts, law = problem.ts, outcome.law
+    def _by_parts(self, mixed: Callable[[Mixture], T], whole: Callable[[], T]) -> T:
+        """A statistic that reads the law's shape: of the start's parts, or else of the whole."""
+        if (groups := groups_of(self._problem)) is None:
+            return whole()
+        solved = functools.partial(solve_parts, self.method, groups)
+        masses, problem, outcome = self._over_members(lambda problem, _: solved(problem))
+        ts, law, variance = problem.ts, outcome.law, outcome.variance
+        mean, variance = (a.reshape(*ts.shape, *self._state) for a in (law.mean, variance))
+        parts = Solution(ts, mean, variance, 0 * ts, ts == ts, {}, self.method, law, problem)
         if ts.shape[-1] > self.ts.shape[-1]:  # This is the result of `_at`.
-            rows = jnp.searchsorted(ts[0], self.ts)
-            ts, law = jax.tree.map(lambda a: a[:, rows], (ts, law))
-        mean = law.mean.reshape(*ts.shape, *self._state)
-        ok = jnp.ones(ts.shape, bool)
-        return masses, Solution(ts, mean, mean, 0 * ts, ok, {}, self.method, law, problem)
-
-    def _mixed(self, statistic: Callable[["Solution"], PyTree]) -> PyTree:
-        masses, parts = self._from_each_point()
-
-        def mixed(values: Array) -> Array:
-            shares = masses.reshape(masses.shape + (1,) * (values.ndim - masses.ndim))
-            return jnp.sum(shares * values, axis=masses.ndim - 1)
-
-        return jax.tree.map(mixed, statistic(parts))
-
-    def _mixed_quantile(self, q: Array) -> Array:
-        masses, parts = self._from_each_point()
-        with unjudged():  # The far ends of the table are hardly read.
-            tables = parts.quantile(LEVELS).reshape(*parts.ts.shape, len(LEVELS), -1)
-        quantiles = parts.quantile(q).reshape(*parts.ts.shape, q.size, -1)
-        each = jax.vmap(jax.vmap(mixed_quantile, (None, 2, 2, None), 1), (None, 1, 1, None))
-        for _ in self.ts.shape[:-1]:
-            each = jax.vmap(each, (0, 0, 0, None))
-        return self._shaped(each(masses, tables, quantiles, q.ravel()), (*q.shape, *self._state))
-
-    def _mixed_sample(self, key: PRNGKeyArray, n: int) -> Array:
-        (masses, parts), (first, second) = self._from_each_point(), jax.random.split(key)
-        axis, level = masses.ndim - 1, jax.random.uniform(first, (n,), masses.dtype)
-        below = jnp.cumsum(masses, axis) - masses
-        draws = jnp.zeros((*self.ts.shape, n, *self._state), masses.dtype)
-        for i in range(masses.shape[-1]):
-            part = jax.tree.map(functools.partial(jnp.take, indices=i, axis=axis), parts)
-            chosen = jnp.expand_dims(level, range(axis + 1)) >= below[..., i, None, None]
-            chosen = chosen.reshape(chosen.shape + (1,) * len(self._state))
-            draws = jnp.where(chosen, part.sample(second, n), draws)
-        return draws
+            parts = parts._at(np.s_[:, np.searchsorted(ts[0], self.ts)])
+        if parts.ts.size <= FEW_LAWS or masses.ndim > 1 or not is_concrete(variance):
+            return mixed(Mixture(masses, parts))
+        narrow = np.min(parts.variance, axis=0) < NARROW**2 * np.asarray(self.variance)
+        rows = np.flatnonzero(narrow.reshape(len(self.ts), -1).any(axis=1))
+        if len(rows) in (0, len(self.ts)):
+            return mixed(Mixture(masses, parts)) if len(rows) else whole()
+        some = mixed(Mixture(masses, parts._at(np.s_[:, rows])))
+        return jax.tree.map(lambda a, b: a.at[rows].set(b), whole(), some)
 
     def _forms(self, confined: bool = True, alive: bool = False) -> Forms:
         return self._over_members(functools.partial(forms_of, self.method, confined, alive))

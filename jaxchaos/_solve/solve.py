@@ -64,7 +64,7 @@ def solve(
     if status is None:
         return solution
     if status == Status.BAD_INPUT:
-        raise ValueError(diagnosis.bad_start(problem))
+        raise ValueError(diagnosis.bad_input(problem))
     if status != Status.OK and throw:
         raise RuntimeError(diagnosis.failure(problem, attempt, chosen))
     error = None if attempt.error is None else concrete_value(attempt.error)

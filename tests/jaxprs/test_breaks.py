@@ -96,6 +96,35 @@ def test_pulses_in_a_long_loop_are_found():
     assert jc.solve(sde, 0.0, 5.0).mean[0] == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.parametrize("start", [4.5, 4.502])
+def test_a_smooth_pulse_is_found_wherever_it_lies(start):
+    """A point of the scan lies on the first."""
+
+    def drift(t, x, a):
+        return 250 * (jnp.tanh((t - a) / 5e-5) - jnp.tanh((t - a - 1e-3) / 5e-5))
+
+    sol = jc.solve(jc.SDE(drift, lambda t, x, a: 0.1), 0.0, 5.0, start, method=GAUSSIAN)
+    assert sol.mean[0] == pytest.approx(0.5, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("drift", "cause"),
+    [
+        (doses(5, 4.5, 6e-4, 1e-4)[0].drift, "several pulses"),
+        (
+            lambda t, x, a: jnp.exp(-(((t - jnp.array([4.501, 4.502])) / 5e-5) ** 2)).sum(),
+            "several",
+        ),
+        (lambda t, x, a: jnp.exp(-(((t - 4.5 - x / 1e4) / 5e-4) ** 2)), "depends on the state"),
+    ],
+)
+@pytest.mark.slow
+def test_pulses_that_cannot_be_placed_are_refused(drift, cause):
+    sde = jc.SDE(drift, lambda t, x, a: 0.1)
+    with pytest.raises(ValueError, match=cause):
+        jc.solve(sde, 0.0, 5.0, method=GAUSSIAN, max_error=None)
+
+
 @pytest.mark.parametrize(
     ("function", "cause"),
     [

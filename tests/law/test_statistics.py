@@ -89,6 +89,15 @@ def test_a_law_from_several_points_is_their_mixture():
 
 
 @pytest.mark.slow
+def test_many_points_in_narrow_clumps():
+    points = np.repeat([-1, -0.7, 0, 0.2, 1], 40) + np.random.default_rng(0).normal(0, 0.01, 200)
+    ts, x = np.geomspace(1e-4, 1, 60), np.linspace(-1.1, 1.1, 45)
+    sol = jc.solve(WALK, jc.Start.points(points), ts)
+    exact = stats.norm.cdf(x[:, None], points, np.sqrt(ts)[:, None, None]).mean(axis=2)
+    np.testing.assert_allclose(sol.cdf(x), exact, atol=3e-3)
+
+
+@pytest.mark.slow
 def test_a_mixtures_quantile_moves_with_its_points():
     def median(point):
         start = jc.Start.points(jnp.stack([point, point + 10]), np.array([0.8, 0.2]))

@@ -38,3 +38,10 @@ def test_without_jit():
     with jax.disable_jit():
         sol = jc.solve(sde, 1.0, 0.1, method=jc.Restarted(1, cells=3), max_error=None)
     assert sol.variance[0] == pytest.approx(-np.expm1(-0.2) / 8, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_most_cells_that_a_scalar_may_have():
+    sde = jc.SDE.from_formulas("-x", "1")
+    sol = jc.solve(sde, 0.0, 1.0, method=jc.Restarted(8, cells=1999), max_error=None)
+    assert sol.variance[0] == pytest.approx(-np.expm1(-2) / 2, rel=1e-5)

@@ -43,4 +43,9 @@ np.testing.assert_allclose(means(rates[:2]), np.exp(-rates[:2]), rtol=1e-5)
 if len(sys.argv) == 1:
     gradient = jax.jit(jax.grad(lambda k: means(k).sum()))(rates)
     np.testing.assert_allclose(gradient, -np.exp(-rates), rtol=1e-4)
+    with jax.set_mesh(mesh):
+        split = jax.device_put(rates[:6], jax.P("devices"))
+        np.testing.assert_allclose(means(split), np.exp(-rates[:6]), rtol=1e-5)
+        gradient = jax.grad(lambda k: means(k).sum())(split)
+        np.testing.assert_allclose(gradient, -np.exp(-rates[:6]), rtol=1e-4)
 print(f"agreed on {jax.device_count()} devices in {jax.process_count()} processes")
