@@ -116,9 +116,17 @@ def test_bonds():
         np.testing.assert_allclose(sol.expect(lambda x: jnp.exp(-x[1])), price, rtol=2e-4)
 
 
-def test_a_folded_density_is_refused():
+def test_a_component_that_folds_has_its_density():
     sde = jc.SDE(lambda t, x, a: jnp.array([0, 1.0]), lambda t, x, a: jnp.array([[1], [2 * x[0]]]))
     sol = jc.solve(sde, [0, 0], 1.0, method=jc.Chaos(jc.IndexSet.full(2, 1)), max_error=None)
-    with pytest.warns(jc.AccuracyWarning, match="sample"):
-        pdf = sol.pdf(0.5)[0]  # The second component is W².
-    assert pdf[0] == pytest.approx(stats.norm.pdf(0.5), rel=1e-5) and np.isnan(pdf[1])
+    pdf = sol.pdf(0.5)[0]  # The second component is W².
+    assert pdf[0] == pytest.approx(stats.norm.pdf(0.5), rel=1e-5)
+    assert pdf[1] == pytest.approx(stats.chi2(1).pdf(0.5), rel=1e-3)
+
+
+def test_a_scalars_folded_density_is_refused():
+    sde = jc.SDE.from_formulas("0", "2*x")
+    sol = jc.solve(sde, 1.0, 1.0, method=jc.Chaos(jc.IndexSet.full(2, 1)), max_error=None)
+    with pytest.warns(jc.AccuracyWarning) as caught:
+        assert np.isnan(sol.pdf(0.5)[0])
+    assert any("does not rise steadily" in str(warning.message) for warning in caught)
