@@ -16,12 +16,13 @@ from .._search.curvature import MAX_PARAMETERS
 from .._search.parameters import Parameters, Template, Vector
 from .._support.compilation import compiled
 from .._support.numerics import einsum
+from .._support.types import AnyArray
 
 STATES = 64  # At which the model is compared with its mirror image.
 
 
 def find_spreads(
-    model: TracedModel, parameters: Parameters, estimate: Vector, ts: np.ndarray, xs: np.ndarray
+    model: TracedModel, parameters: Parameters, estimate: Vector, ts: AnyArray, xs: AnyArray
 ) -> Bool[np.ndarray, " free"]:
     """For each free parameter, whether it is a spread. `ts` and `xs` are typical numbers."""
     rng, shape = np.random.default_rng(0), (STATES, model.structure.size)

@@ -88,8 +88,8 @@ def expect(
         averaged = jax.vmap(functools.partial(_average, values))
         terms = [averaged(points.x, points.masses, laws[1])]
         if blurs:
-            *finer, _ = _cubatures(Forms(each_time(blurred, 1, forms.law)))[2]
-            terms.append(_corrections(averaged(*finer, laws[1]), terms[0]))
+            finer = _cubatures(Forms(each_time(blurred, 1, forms.law)))[2]
+            terms.append(_corrections(averaged(finer.x, finer.masses, laws[1]), terms[0]))
         if pieces and moving:
             terms.append(boundary_terms(function, constants, forms, points.x, points.masses))
         if size == 1 and function.switches.size and function.switches.may_jump and not scattered:

@@ -21,13 +21,13 @@ from .._support.types import AnyArray
 FOR_A_VALUE, FOR_A_FIT, PER_STEP = 0.1, 1.0, 1e-5
 
 
-def check_digits(ts: AnyArray, xs: AnyArray, limit: float) -> Bool[Array, ""] | bool:
-    """Whether traced arrays have lost their steps. Concrete ones that have are refused."""
-    lost = False
+def check_digits(ts: AnyArray, xs: AnyArray, limit: float) -> list[Bool[Array, ""]]:
+    """Whether each traced array in float32 has lost its steps. A concrete one is refused."""
+    lost = []
     for name, array in ("ts", ts), ("xs", xs):
         too_far = has_lost_steps(array, name == "ts", limit)
-        if not is_concrete(array):
-            lost |= too_far
+        if isinstance(too_far, jax.Array):
+            lost.append(too_far)
         elif too_far:
             largest = np.nanmax(np.abs(np.asarray(array)))
             raise ValueError(

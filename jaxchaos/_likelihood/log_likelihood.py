@@ -102,7 +102,7 @@ def log_likelihood(
     else:
         logs = of(model, series, given)
     logs += moving_jumps(model, cast(series.ts, logs.dtype))
-    return logs if lost is False else nan_where(logs, lost)
+    return functools.reduce(nan_where, lost, logs)
 
 
 def _of_series(

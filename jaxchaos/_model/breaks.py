@@ -96,7 +96,7 @@ def find_breaks(model: TracedModel, t0: Time, elapsed: Times, x0: State | None =
 
 def _beside(cells: Bool[Array, " cells"]) -> Bool[Array, " cells"]:
     """These cells, and two more on either side."""
-    return sum(jnp.pad(cells, 2)[i : i + CELLS] for i in range(5)) > 0
+    return jnp.stack([jnp.pad(cells, 2)[i : i + CELLS] for i in range(5)]).any(axis=0)
 
 
 def _scan(

@@ -77,7 +77,7 @@ class Search(NamedTuple):
 
 def searches(model: TracedModel, followed: bool) -> tuple[Search, ...]:
     """Those that the model's operations call for. `followed` is said of the drift's jumps."""
-    kinds = (("drift", followed), ("diffusion", False))
+    kinds: list[tuple[Name, bool]] = [("drift", followed), ("diffusion", False)]
     return tuple(
         Search(name, order, is_followed and order == 1)
         for name, is_followed in kinds
@@ -159,7 +159,7 @@ def _on_line(model: TracedModel, search: Search, t: Time, start: State, end: Sta
         return jnp.where(jnp.where(by_switch, flips, bends[0] > bends[2]), low, places[2]), None
 
     widths = 0.5 ** np.arange(int(-0.6 * np.log2(eps)) - 4, dtype=t.dtype) / CELLS
-    low = jax.lax.scan(halve, low, widths)[0]
+    low = jax.lax.scan(halve, low, jnp.asarray(widths))[0]
     digits = safe_divide(jnp.maximum(abs(start), abs(end)), abs(end - start)).max()
     gap = widths[-1] + 16 * eps * digits
     sides = low[None] + gap * np.array([[-1], [1], [-16], [16]], t.dtype)

@@ -1,9 +1,9 @@
 """Full truncation: the drift reads a count that a step has taken below 0 as 0.
 
-The scheme is that of Lord, Koekkoek and van Dijk (Quantitative Finance 10, 2010). In a reaction
-network the noise of a species dies away at 0, and a step may overshoot that by a little. Without
-noise and with the drift continued below 0, such a point would start a negative epidemic that blows
-up. An affine drift is left as it is: it cannot blow up, and so keeps the mean exact.
+The scheme is a usual one for Heston's variance. In a reaction network the noise of a species dies
+away at 0, and a step may overshoot that by a little. Without noise and with the drift continued
+below 0, such a point would start a negative epidemic that blows up. An affine drift is left as it
+is: it cannot blow up, and so keeps the mean exact.
 """
 
 import math
@@ -35,7 +35,7 @@ def truncated(problem: InitialValueProblem) -> TracedModel:
     if structure.degree("diffusion") < math.inf or structure.degree("drift") <= 1:
         return model
     fixed = jax.lax.stop_gradient(problem)
-    t, x0 = fixed.t0 + GENERIC * fixed.horizon, jnp.asarray(fixed.x0)
+    t, x0 = GENERIC * fixed.horizon + fixed.t0, jnp.asarray(fixed.x0)
     inside = jnp.where(x0 == 0, GENERIC * jnp.minimum(jnp.abs(x0).max() + (x0 == 0).all(), 1), x0)
 
     def is_count(i: Array) -> Array:

@@ -95,7 +95,8 @@ def solve_batch(
         )
     if mesh is not None and not isinstance(mesh, Mesh):
         raise ValueError(f"mesh must be a jax.sharding.Mesh, but got {mesh!r}.")
-    batch = make_batch(sde, *jax.tree.map(_whole, (x0, ts, args, t0)), in_axes)
+    x0, ts, args, t0 = jax.tree.map(_whole, (x0, ts, args, t0))
+    batch = make_batch(sde, x0, ts, args, t0, in_axes)
     problem = batch.shared
     chosen, max_error = checked_options(problem, method, max_error)
     if mesh is not None and mesh.abstract_mesh != jax.sharding.get_abstract_mesh():
@@ -110,14 +111,14 @@ def solve_batch(
             else whole_number("chunk_size", chunk_size, 1)
         )
         job, statistic = _Job(method, max_error, mesh), getattr(chosen, "statistic", None)
-        if statistic is None or max_error is None:
+        if statistic is None:
             return _in_chunks(job, batch, keep, most, progress)
 
         def judged(sol: Solution) -> tuple[PyTree, Array]:
             with unjudged():
                 value, errors, _ = sol._errors_of(statistic)
             error = relative(errors, value)
-            sol = dataclasses.replace(sol, ok=sol.ok & (error <= max_error))
+            sol = dataclasses.replace(sol, ok=sol.ok & (error <= (max_error or 0)))
             return sol if keep is None else keep(sol), error
 
         (result, own), errors = _in_chunks(job, batch, judged, most, progress)

@@ -150,18 +150,18 @@ def _quantile(
 
         return jnp.sum(masses[:, None] * normal_cdf(jax.vmap(score)(tables)), axis=0)
 
-    *fixed, level = jax.lax.stop_gradient((masses, tables, q))
+    fixed = functools.partial(cdf, *jax.lax.stop_gradient((masses, tables)))
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
-        reached = cdf(*fixed, middle) >= level
+        reached = fixed(middle) >= q
         return jnp.where(reached, ends[0], middle), jnp.where(reached, middle, ends[1])
 
     low, high = jax.lax.stop_gradient((quantiles.min(axis=0), quantiles.max(axis=0)))
     inner = (q > 0) & (q < 1) & jnp.isfinite(high - low)
     ends = jnp.where(inner, low - (high - low), 0), jnp.where(inner, high, 0)
     x = jax.lax.fori_loop(0, 2 * jnp.finfo(q.dtype).nmant, halve, ends)[1]
-    density = jax.jvp(functools.partial(cdf, *fixed), (x,), (jnp.ones_like(x),))[1]
+    density = jax.jvp(fixed, (x,), (jnp.ones_like(x),))[1]
     # The implicit function theorem, for cdf(x) = q.
     excess = cdf(masses, tables, x) - q
     nans = nan_derivative(excess + tables.sum(), density == 0) + nan_derivative(excess, order=2)

@@ -298,7 +298,8 @@ class Solution(eqx.Module):
         masses, problem, outcome = self._over_members(lambda problem, _: solved(problem))
         ts, law, variance = problem.ts, outcome.law, outcome.variance
         mean, variance = (a.reshape(*ts.shape, *self._state) for a in (law.mean, variance))
-        parts = Solution(ts, mean, variance, 0 * ts, ts == ts, {}, self.method, law, problem)
+        error, ok = jnp.full_like(ts, jnp.nan), jnp.ones(ts.shape, bool)
+        parts = Solution(ts, mean, variance, error, ok, {}, self.method, law, problem)
         if ts.shape[-1] > self.ts.shape[-1]:  # This is the result of `_at`.
             parts = parts._at(np.s_[:, np.searchsorted(ts[0], self.ts)])
         if parts.ts.size <= FEW_LAWS or masses.ndim > 1 or not is_concrete(variance):
