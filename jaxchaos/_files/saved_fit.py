@@ -10,7 +10,7 @@ import numpy as np
 
 from .._model.equations import read_equations
 from .._model.formulas import parameters_of
-from .._model.start import Normal, Points, Start
+from .._model.start import Normal, Points, Quadrature, Start
 
 # The first holds an exactly observed model of two formulas, and is still written for those.
 EXACT_SCALAR, ANY_MODEL = 1, 2
@@ -96,7 +96,8 @@ def _state(saved: dict[str, Any], size: int) -> np.ndarray | Start:
             if key in _STATE
         }
         if "points" in arrays:
-            start = Start.points(arrays["points"], arrays["weights"])
+            checked: Any = Start.points(arrays["points"], arrays["weights"])
+            start = Quadrature(checked.values, checked.weights)
         else:
             start = Start.normal(arrays["mean"], covariance=arrays["covariance"])
         if start._shape != shape or np.ndim(arrays.get("weights", 0)) > 1:

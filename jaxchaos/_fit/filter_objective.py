@@ -13,7 +13,7 @@ from .._likelihood.breaks import breaks_of
 from .._likelihood.observed import Filtered, is_linear
 from .._likelihood.resolution import Logs, Resolved, Setting, filtered, run_filter
 from .._likelihood.series import Intervals
-from .._model.start import Normal, Points
+from .._model.start import Normal, Quadrature
 from .._model.traced_model import TracedModel
 from .._search.curvature import sizes, wide_steps
 from .._search.minimise import Optimum
@@ -97,7 +97,8 @@ class FilterLikelihood:
         points, weights = mean[-1] + np.asarray(law.last.offsets).T, np.asarray(law.last.weights)
         defined = jax.jit(jax.vmap(TracedModel.defined, (None, None, 0)))
         kept = np.asarray(defined(self.model(vector), t, points)) & (weights > LIGHT)
-        return States(mean, covariance, Points(points[kept].reshape(-1, *shape), weights[kept]))
+        last = Quadrature(points[kept].reshape(-1, *shape), weights[kept])
+        return States(mean, covariance, last)
 
     def plane(self, coarse: Setting, fine: Setting, found: Optimum, gap: float) -> Plane:
         """What the fine filter adds to the coarse one's loss. At the optimum that is `gap`."""

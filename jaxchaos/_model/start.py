@@ -166,7 +166,7 @@ class Points(Start):
                 "solve_batch."
             )
         own = _cast(self, dtype)
-        own = Points(own.values.reshape(len(own.values), -1), own.weights)
+        own = type(self)(own.values.reshape(len(own.values), -1), own.weights)
         return _mean(own), own
 
     def _valid(self) -> Bool[Array, ""]:
@@ -186,6 +186,10 @@ class Points(Start):
             return jnp.full(len(self.values), 1 / len(self.values), self.values.dtype)
         weights = jnp.asarray(self.weights)
         return weights / weights.sum() + nan_derivative(weights, weights == 0)
+
+
+class Quadrature(Points):
+    """Points that stand for a smooth law, as a filter's do. They are no atoms of it."""
 
 
 @jax.jit

@@ -20,7 +20,7 @@ from .._law.conditionals import normal_cdf
 from .._law.method import AbstractMethod
 from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem
-from .._model.start import MAX_ENTRIES, Points
+from .._model.start import MAX_ENTRIES, Points, Quadrature
 from .._support.checks import concrete_tree
 from .._support.chunks import map_each
 from .._support.compilation import compiled
@@ -34,7 +34,7 @@ MAX_SCALAR_PARTS, MAX_VECTOR_PARTS = 64, 16
 # Smaller values would part the draws from a smooth law, which only costs time.
 GAP, HEAVY = 0.1, 0.05
 # At which the quantiles of each part are tabulated. Beyond 5, float32 rounds their level to 1.
-SCORES = np.linspace(-5, 5, 101)
+SCORES = np.linspace(-5, 5, 51)
 LEVELS = np.array([math.erfc(-z / 2**0.5) / 2 for z in SCORES])
 
 # For each part, the numbers of its points. It is filled up with −1.
@@ -43,7 +43,7 @@ Groups = Int[np.ndarray, "parts points"]
 
 def groups_of(problem: InitialValueProblem) -> Groups | None:
     """The parts of the start, unless it is solved as one. The problem may be that of a batch."""
-    if not isinstance(start := problem.start, Points):
+    if not isinstance(start := problem.start, Points) or isinstance(start, Quadrature):
         return None
     count, size = start.values.shape[-2:]
     most = MAX_SCALAR_PARTS if size == 1 else MAX_VECTOR_PARTS
