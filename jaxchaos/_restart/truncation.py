@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool
 from .._model.problem import InitialValueProblem
 from .._model.traced_model import TracedModel
 from .._support.types import State, Time
+from .nodes import as_rows, stacked
 
 GENERIC = 0.37  # Keeps the time and the state at which the model is tried off round numbers.
 
@@ -23,7 +24,9 @@ class Truncated(TracedModel):
     counts: Bool[Array, " d"]  # The components that cannot be negative.
 
     def drift(self, t: Time, x: State) -> State:
-        return TracedModel.drift(self, t, jnp.where(self.counts & (x < 0), 0, x))
+        rows = zip(as_rows(self.counts[:, None]), as_rows(x[:, None]), strict=True)
+        kept = stacked([jnp.where(is_count & (a < 0), 0, a) for is_count, a in rows])
+        return TracedModel.drift(self, t, kept[:, 0])
 
 
 def truncated(problem: InitialValueProblem) -> TracedModel:
