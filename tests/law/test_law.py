@@ -125,7 +125,7 @@ def test_a_component_that_folds_has_its_density():
 
 
 def test_a_scalars_folded_density_is_refused():
-    sde = jc.SDE.from_formulas("0", "2*x")
+    sde = jc.SDE.from_formulas("0", "6*x")
     sol = jc.solve(sde, 1.0, 1.0, method=jc.Chaos(jc.IndexSet.full(2, 1)), max_error=None)
     with pytest.warns(jc.AccuracyWarning) as caught:
         assert np.isnan(sol.pdf(0.5)[0])
