@@ -10,7 +10,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from .._model.problem import InitialValueProblem
 from .._model.traced_model import TracedModel
@@ -21,11 +21,11 @@ GENERIC = 0.37  # Keeps the time and the state at which the model is tried off r
 
 
 class Truncated(TracedModel):
-    counts: Bool[Array, " d"]  # The components that cannot be negative.
+    floors: State  # 0 for each component that cannot be negative, and −∞ for the others.
 
     def drift(self, t: Time, x: State) -> State:
-        rows = zip(as_rows(self.counts[:, None]), as_rows(x[:, None]), strict=True)
-        kept = stacked([jnp.where(is_count & (a < 0), 0, a) for is_count, a in rows])
+        rows = zip(as_rows(self.floors[:, None]), as_rows(x[:, None]), strict=True)
+        kept = stacked([jnp.where(a < floor, 0, a) for floor, a in rows])
         return TracedModel.drift(self, t, kept[:, 0])
 
 
@@ -50,4 +50,5 @@ def truncated(problem: InitialValueProblem) -> TracedModel:
         return (x0[i] >= 0) & defined[2] & (~defined[0] | absorbs)
 
     counts = jax.lax.map(is_count, jnp.arange(len(x0)), batch_size=64)
-    return Truncated(model.constants, model.args, structure, counts)
+    floors = jnp.where(counts, 0, -jnp.inf).astype(x0.dtype)
+    return Truncated(model.constants, model.args, structure, floors)
