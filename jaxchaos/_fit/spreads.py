@@ -18,7 +18,9 @@ from .._support.compilation import compiled
 from .._support.numerics import einsum
 from .._support.types import AnyArray
 
-STATES = 64  # At which the model is compared with its mirror image.
+# The model is compared with its mirror image at so many states. More would see a smaller region in
+# which the sign matters, and take longer.
+STATES = 64
 
 
 def find_spreads(

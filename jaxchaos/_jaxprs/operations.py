@@ -50,10 +50,14 @@ JUMPS = COMPARISONS | ROUNDINGS | RANKINGS | _names("sign rem atan2 atan2pi bitc
 EQUALITIES = _names("eq ne eq_to is_finite")
 
 # Those that only call a jaxpr, and the parameter that holds it.
-CUSTOM_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-CALLERS = CUSTOM_RULES | {"custom_vmap_call": "call"}
+CALLERS = {
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
 
 _DEFINED = POLYNOMIAL | ENTIRE | POLES | KINKS | JUMPS | EQUALITIES
+LISTED = _DEFINED | EDGES
 
 
 def reads_floats(eqn: JaxprEqn) -> bool:

@@ -25,9 +25,8 @@ from .signals import table_length, turning_points, zeroed_signals
 WATCHED, UNKNOWN, KINKED, POLE, BITS = 1, 2, 4, 8, 16
 
 MAX_PAIRED = 16  # Up to so many ranked entries, each pair has a margin. That is smooth throughout.
-MAX_IN_LOOP = (
-    50_000  # Numbers that a loop may add to the watch. Each is held at thousands of times.
-)
+# Numbers that a loop may add to the watch. Each is held at thousands of times, which costs memory.
+MAX_IN_LOOP = 50_000
 
 
 class Watcher:
@@ -172,11 +171,6 @@ def _flagged(flags: int, value: Value) -> Value:
     return Varying(flags, value) if flags else value
 
 
-_KNOWN = (
-    known.POLYNOMIAL | known.ENTIRE | known.POLES | known.EDGES | known.KINKS | known.JUMPS
-) | known.EQUALITIES
-
-
 def _is_known(eqn: JaxprEqn, operands: list[Value]) -> bool:
     """Whether the operation is smooth but at places that `Watcher` finds."""
     name = eqn.primitive.name
@@ -185,7 +179,7 @@ def _is_known(eqn: JaxprEqn, operands: list[Value]) -> bool:
     if name in known.EDGES and shape_of(eqn.invars[0]).dtype.kind == "c":
         return bool(exponent(eqn))  # A complex root or logarithm has a cut.
     plain = not known.reads_floats(eqn) and not any(True for _ in jaxprs_in_params(eqn.params))
-    return name in _KNOWN or (plain and name != "pure_callback")
+    return name in known.LISTED or (plain and name != "pure_callback")
 
 
 def _gained(eqn: JaxprEqn, watched: list[bool]) -> int:

@@ -88,7 +88,7 @@ def log_likelihood(
     model = given.model(sde, args, series, list(arrays))
 
     def of(model: TracedModel, series: Series, given: Observation) -> Logs:
-        if not (needs_float64(model, series) and is_concrete(model, series.ts, series.xs)):
+        if not (is_concrete(model, series.ts, series.xs) and needs_float64(model, series)):
             return _of_series(*moved(model, series, given), given, substeps)
         with eval_context(), jax.enable_x64(True):
             model = given.model(sde, args, series, [series.xs])

@@ -37,7 +37,7 @@ class Moved(TracedModel):
 
 def needs_float64(model: TracedModel, series: Series) -> bool:
     """Whether float32 would round away some of a concrete series, or of the times that b reads."""
-    if model.structure.dtype != np.float32 or not is_concrete(series.ts):
+    if model.structure.dtype != np.float32:
         return False
     timed = model.structure.reads_time and _loses_steps(series.ts, True)
     return timed or _far_levels(model, series) is not None or _loses_steps(series.xs, False)

@@ -36,7 +36,7 @@ def find_pulses(
         zeros = jnp.nan_to_num(jnp.where(crosses, safe_divide(before, before - after), 0))
         steepest = jnp.argmax(jnp.where(crosses, jnp.abs(after - before), -1), 1, keepdims=True)
         first, last = jnp.where(crosses, zeros, 1).min(axis=1), zeros.max(axis=1)
-        # At the golden section, no pulse of an evenly spaced train lies between these two.
+        # The golden section between the two keeps off the pulses of an evenly spaced train.
         ends = jnp.stack([first, first + 0.382 * (last - first), last], axis=1)
         shares = jnp.concatenate([shares, jnp.take_along_axis(zeros, steepest, 1), ends], axis=1)
     spikes = _spikes(sampled, least)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jaxprs.switches import evaluate
-from .._support.derivatives import nan_derivative, probed_sum
+from .._support.derivatives import nan_derivative_in
 from .._support.numerics import added, safe_divide
 from .._support.types import State, Time
 from .traced_model import Name, TracedModel
@@ -94,14 +94,11 @@ def nan_at_breaks(
     `region` holds the model, the times, the states and the scales of `reaches_jump`.
     """
     model, *box = region
-    total = probed_sum(inputs, probe)
-
-    def marked(zero: Array) -> Array:
-        spread = jnp.broadcast_to(total, zero.shape).astype(zero.dtype)
-        return added(nan_derivative(spread, *pair) for pair in found)
-
-    found = [(reaches_jump(model, search, *box), search.order) for search in wanted]
-    return jax.tree.map(marked, like)
+    each = (
+        nan_derivative_in(inputs, probe, like, reaches_jump(model, search, *box), search.order)
+        for search in wanted
+    )
+    return jax.tree.map(lambda *zeros: added(zeros), *each)
 
 
 def reaches_jump(

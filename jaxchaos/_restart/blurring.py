@@ -17,7 +17,7 @@ from .._law.cloud import Cloud
 from .._support.numerics import cholesky, einsum, power_below, safe_divide
 from .cells import Points, Scattered, boxes
 
-POINTS = 2**16  # For each level. The error of a probability is then about 3e-4.
+POINTS = 2**16  # For each level. Fewer are quicker, and make a probability noisier.
 
 
 def blurred(cloud: Cloud) -> Cloud:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from .._law.cloud import Cloud
 from .._law.outcome import Outcome, with_slopes
 from .._model.problem import InitialValueProblem
-from .._support.derivatives import Probe, along_probe, nan_derivative, probed_sum
+from .._support.derivatives import Probe, along_probe, nan_derivative_in
 from .._support.numerics import safe_divide
 from .estimate import units_of
 from .sensitivity import NEGLIGIBLE
@@ -57,10 +57,4 @@ def _nan_where_noisy(
     usual, noise = (largest(a.std(axis=0, ddof=1)) / len(a) ** 0.5 for a in (values, slopes))
     size = jnp.maximum(largest(slopes.mean(axis=0)), NEGLIGIBLE)
     noisy = noise > size * jnp.maximum(TOLERANCE, USUAL * usual)
-    total = probed_sum(problem, probe[0])
-
-    def marked(a: Array) -> Array:
-        rows = noisy.reshape(-1, *[1] * (a.ndim - 1))
-        return nan_derivative(jnp.broadcast_to(total, a.shape).astype(a.dtype), rows)
-
-    return jax.tree.map(marked, parts)
+    return nan_derivative_in(problem, probe[0], parts, noisy)

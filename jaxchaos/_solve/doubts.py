@@ -81,11 +81,8 @@ def judged_rates(
     doubts: Float[Array, "*batch time walls"],
     absorbed: Float[Array, "*batch time walls"],
 ) -> Float[Array, "*batch time walls"]:
-    """The rates of absorption. Their scale is the highest one, or the mean one over the horizon."""
-    fixed = jax.lax.stop_gradient((rates, doubts, absorbed, problem.elapsed))
-    rate, doubt, mass, elapsed = map(jnp.nan_to_num, fixed)
-    mean = jnp.maximum(mass[..., -1, :].sum(-1), MISPLACED) / jnp.maximum(elapsed[..., -1], 1e-30)
-    shares = doubt / jnp.maximum(rate.max(axis=(-2, -1)), mean)[..., None, None]
+    """The rates of absorption, which are judged as any other statistic is."""
+    shares = _shares(rates, doubts, absorbed, problem.elapsed)
     seen = concrete_value(shares)
     if _JUDGING.get() and seen is None:
         return rates * jnp.where(shares > ROUGH_RATE, jnp.nan, 1).astype(rates.dtype)
@@ -95,3 +92,12 @@ def judged_rates(
             "Auto(statistic=lambda sol: sol.exit_density)."
         )
     return rates
+
+
+@jax.jit
+def _shares(rates: Array, doubts: Array, absorbed: Array, elapsed: Array) -> Array:
+    """The doubts over the highest rate, or over the mean rate of the horizon if that is more."""
+    fixed = jax.lax.stop_gradient((rates, doubts, absorbed, elapsed))
+    rate, doubt, mass, elapsed = map(jnp.nan_to_num, fixed)
+    mean = jnp.maximum(mass[..., -1, :].sum(-1), MISPLACED) / jnp.maximum(elapsed[..., -1], 1e-30)
+    return doubt / jnp.maximum(rate.max(axis=(-2, -1)), mean)[..., None, None]

@@ -194,12 +194,25 @@ def nan_derivative(x: Array, where: Bool[Array, "..."] | bool = True, order: int
     return _nan_at_order(order)(x, jnp.broadcast_to(where, x.shape))
 
 
-def probed_sum(inputs: PyTree, probe: PyTree) -> Array:
-    """A number that any change of the probed inputs moves, short of a coincidence."""
+def nan_derivative_in(
+    inputs: PyTree, probe: PyTree, like: T, where: Bool[Array, "*rows"], order: int = 1
+) -> T:
+    """Zeros like these stacks, whose derivatives in the probed inputs are NaN from this order on.
+
+    `where` has an entry for each row, or is one for all.
+    """
     leaves, treedef = jax.tree.flatten(inputs)
     pairs = zip(leaves, treedef.flatten_up_to(probe), strict=True)
-    terms = (jnp.sum(jnp.nan_to_num(a, posinf=0, neginf=0) * b) for a, b in pairs if b is not None)
-    return jnp.asarray(sum(terms))
+    # Any change of the inputs moves this sum, short of a coincidence.
+    total = sum(
+        jnp.sum(jnp.nan_to_num(a, posinf=0, neginf=0) * b) for a, b in pairs if b is not None
+    )
+
+    def marked(a: Array) -> Array:
+        rows = where.reshape(-1, *[1] * (a.ndim - 1))
+        return nan_derivative(jnp.broadcast_to(total, a.shape).astype(a.dtype), rows, order)
+
+    return jax.tree.map(marked, like)
 
 
 def _nan_at_order(order: int) -> Callable[[Array, Array], Array]:
