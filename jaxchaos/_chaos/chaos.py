@@ -1,8 +1,8 @@
 """One expansion over the whole horizon: the paper's method."""
 
+import copy
 import functools
 import inspect
-import math
 from typing import TYPE_CHECKING, Literal, TypeVar
 
 import jax
@@ -14,10 +14,11 @@ from .._expansion.derived_sets import comparison_set
 from .._expansion.index_set import IndexSet
 from .._jaxprs.interpreter import run
 from .._law.across_jumps import nan_across_jumps
-from .._law.method import AbstractMethod, Attempt
-from .._model.problem import InitialValueProblem
+from .._law.method import STEPS, AbstractMethod, Attempt, Comparison, Goal, Offer, has_stalled
+from .._model.problem import InitialValueProblem, Status
 from .._model.traced_model import Structure
 from .._support.checks import is_concrete, positive_number, whole_number
+from . import truncation
 from .projections.choice import KINDS
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-MAX_STEPS = 4096
+MAX_STEPS, MANY_STEPS = 4096, 2**17  # By default, and where a search has found that too few.
 # The covariance of a larger affine model costs more than a second expansion.
 MAX_COVARIANCE_WORK = 2_000_000
 
@@ -147,12 +148,43 @@ class Chaos(AbstractMethod):
         if self.tail == "moments" or (
             structure.highest_degree <= 1 and work <= MAX_COVARIANCE_WORK
         ):
-            plan = self._checker(_smallest(structure.noises))._plan(structure)
+            plan = self._checker(truncation.smallest(structure.noises))._plan(structure)
             return Attempt(outcome, estimate.against_moments(plan, problem, outcome), self)
         other = coefficients.expand(
             self._checker(comparison_set(self.indices))._plan(structure), problem
         )
         return Attempt(outcome, estimate.against_expansion(plan, problem, outcome, other), self)
+
+    def _finer(
+        self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
+    ) -> Offer | None:
+        last, finer = attempts[-1], copy.copy(self)
+        if int(last.outcome.status) == Status.STEPS_EXHAUSTED and self.max_steps < MANY_STEPS:
+            finer.max_steps = MANY_STEPS
+            return Offer(finer)
+        indices = truncation.larger(problem, goal.target, last)
+        if indices is None or indices == self.indices or has_stalled(attempts, 2, 1.2):
+            return None
+        finer.indices, finer.tolerance = indices, tolerance_for(indices, goal.target)
+        return Offer(finer)
+
+    def _joined(self, problem: InitialValueProblem, other: "Chaos") -> "Chaos":
+        """One that serves a stiff model comes first."""
+        return max(
+            self, other, key=lambda a: (a.tail == "moments", a.solver is not None, len(a.indices))
+        )
+
+    def _comparisons(self, problem: InitialValueProblem) -> list[Comparison]:
+        coarse = self._coarser()
+        return [Comparison(coarse, STEPS, 1.0), Comparison(coarse._coarser(), STEPS, 0.2)]
+
+    def _checks_its_tails(self, problem: InitialValueProblem) -> bool:
+        return problem.model.structure.gaussian or self.tail == "moments"
+
+    def _coarser(self) -> "Chaos":
+        other = copy.copy(self._checker(comparison_set(self.indices)))
+        other.tail = "moments" if self.tail == "moments" else True
+        return other
 
     @functools.lru_cache(maxsize=32)  # noqa: B019 (equal methods share an entry)
     def _plan(self, structure: Structure) -> "Plan":
@@ -196,18 +228,12 @@ _OPTIONS = [
 
 @functools.lru_cache(maxsize=64)
 def default_method(structure: Structure) -> Chaos:
-    """A truncation that is good to about 1e-2 on a moderate horizon, at a moderate cost."""
-    affine, noises = structure.highest_degree <= 1, structure.noises
-    if structure.gaussian:
-        return Chaos(IndexSet.full(1, max(1, min(32, 4096 // noises)), noises), Legendre())
-    limit = (2000 if affine else 200) * min(noises, 2) / max(1, math.sqrt(structure.size / 8))
-    best = _smallest(noises)
-    for order, modes in (2, 2), (3, 4), (4, 4), (5, 6), (6, 8), (7, 12), (8, 12):
-        indices = IndexSet.weighted(order, modes, noises=noises)
-        if len(indices) > limit:
-            break
-        best = indices
-    return Chaos(best, Legendre())
+    return Chaos(truncation.moderate(structure), Legendre())
+
+
+def tolerance_for(indices: IndexSet, target: float) -> float | None:
+    """One that keeps the steps' error well within the target, or None if the default does."""
+    return target / 40 if target / 40 < default_tolerance(indices) else None
 
 
 @functools.lru_cache(maxsize=64)
@@ -219,11 +245,6 @@ def _check_slopes(structure: Structure) -> None:
             return jax.jvp(lambda x: run(closed, [*inputs[:-1], x]), inputs[-1:], inputs[-1:])
 
         jax.eval_shape(slope, *structure.inputs)
-
-
-@functools.cache
-def _smallest(noises: int) -> IndexSet:
-    return IndexSet.full(1, 1, noises)
 
 
 def default_tolerance(indices: IndexSet) -> float:

@@ -56,9 +56,9 @@ class Mesh(NamedTuple):
         left, right = (self.ends[:-1, None] - origin, self.ends[1:, None] - origin)
         return jnp.where(s == 1, right, left + jnp.diff(self.ends)[:, None] * shares)
 
-    def slopes(self) -> Nodal:
-        """dx/ds at the nodes."""
-        kappa, s = self._kappa[:, None], NODES.astype(self.ends.dtype)[None]
+    def slopes(self, s: np.ndarray = NODES) -> Nodal:
+        """dx/ds in each element."""
+        kappa, s = self._kappa[:, None], s.astype(self.ends.dtype)[None]
         return jnp.diff(self.ends)[:, None] * kappa / jnp.expm1(kappa) * jnp.exp(kappa * s)
 
     def element_of(self, x: Points) -> Int[Array, " points"]:

@@ -1,34 +1,109 @@
-"""What every method does."""
+"""What every method does: it solves, and it names the methods that refine it or check it."""
 
 import abc
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.problem import InitialValueProblem
+from .._model.problem import InitialValueProblem, Status
+from .._support.compilation import compiled
+from .._support.types import AnyArray
+from .error import mean_rounding
 from .outcome import Outcome
+
+# A density has about half the digits of the moments. It may be this many times further off than
+# they may, but by no more than the second figure.
+SHAPE, ROUGHEST = 50.0, 3e-3
+STEPS, POINTS = 0, 1  # The parts of an error: from the steps, and from cells, paths or elements.
+
+_mean_rounding = compiled(mean_rounding)
 
 
 class Attempt(NamedTuple):
-    """An outcome, its estimated error if one was asked for, and the method that repeats it."""
+    """An outcome, its estimated error if one was asked for, and the method that repeats it.
+
+    The properties are for a search, and need concrete values.
+    """
 
     outcome: Outcome
     error: Float[Array, " time"] | None
     method: "AbstractMethod"
-    why_stopped: str = ""  # Why a search ended without reaching its goal.
-    # The parts of the error from the steps, and from the cells, the paths or the elements.
-    parts: tuple[Float[Array, " time"], Float[Array, " time"]] | None = None
+    parts: tuple[Float[AnyArray, " n"], Float[AnyArray, " n"]] | None = None  # Of the error.
     need: float = 0.0  # In how many of its shortest lengths a mesh has to resolve the law.
-    falls_short: bool = False  # Whether the statistic that `Auto` refined for is not accurate.
+    # A search adds the errors of the densities and of its statistic, as shares of their peaks.
+    roughness: float = 0.0
+    statistic_error: float = 0.0
+    why_stopped: str = ""  # Why a search ended without reaching its goal.
+
+    @property
+    def failed(self) -> bool:
+        return int(self.outcome.status) != Status.OK
+
+    @property
+    def worst(self) -> float:
+        """The largest error of the moments at any time, or of the statistic."""
+        return max(_largest(self.error), self.statistic_error)
+
+    @property
+    def worst_parts(self) -> tuple[float, float]:
+        steps, points = (np.inf, np.inf) if self.failed else map(_largest, self.parts or (0, 0))
+        return steps, points
+
+    @property
+    def is_rounding(self) -> bool:
+        """Whether the last digit of the mean is what limits the error."""
+        return self.worst < 4 * float(np.nan_to_num(_mean_rounding(self.outcome)).max())
+
+    def meets(self, target: float) -> bool:
+        return self.worst <= target and not self.roughness > min(SHAPE * target, ROUGHEST)
+
+
+def _largest(errors: Any) -> float:
+    return float(np.nan_to_num(np.asarray(errors), nan=np.inf, posinf=np.inf).max())
+
+
+def has_stalled(attempts: list[Attempt], patience: int, factor: float) -> bool:
+    """Whether the last few attempts have not brought the least error down by this factor."""
+    errors = [max(attempt.worst, attempt.roughness) for attempt in attempts]
+    return len(errors) > patience and min(errors[-patience:]) >= min(errors[:-patience]) / factor
+
+
+class Goal(NamedTuple):
+    """The error that a search aims at, and what one of its tries may cost.
+
+    Costs are counted from the sizes, roughly in seconds of two CPU cores, so that no choice depends
+    on the machine.
+    """
+
+    target: float
+    budget: float
+
+
+class Offer(NamedTuple):
+    """A method to try, and what methods of its kind would cost to reach the target."""
+
+    method: "AbstractMethod"
+    cost: float = 0.0
+
+
+class Comparison(NamedTuple):
+    """A solve that shows a statistic's error. The weighted gaps of one part add up in squares."""
+
+    method: "AbstractMethod"
+    part: int
+    weight: float
+    solve: Callable[[InitialValueProblem], Outcome] | None = None  # In place of the method's own.
+
+    def outcome(self, problem: InitialValueProblem) -> Outcome:
+        problem = problem.scanned().for_check()
+        return self.solve(problem) if self.solve else self.method._solve(problem, None).outcome
 
 
 class AbstractMethod(abc.ABC):
     """A method is static under JAX's transformations, and its `repr` is the code that builds it."""
-
-    # Gives the `Chaos` for coefficients and paths, where `Auto` picked another method for a vector.
-    _expansion: "Callable[[], AbstractMethod] | None" = None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
@@ -41,6 +116,23 @@ class AbstractMethod(abc.ABC):
     def _arguments(self) -> dict[str, object]:
         """The constructor's arguments that differ from its defaults."""
 
+    def _finer(
+        self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
+    ) -> Offer | None:
+        """The next method of its kind, if any is worth a try after its own attempt among these."""
+        return None
+
+    def _joined(self, problem: InitialValueProblem, other: Any) -> "AbstractMethod":
+        """A method that serves whatever this one or another of its kind does."""
+        return self
+
+    def _comparisons(self, problem: InitialValueProblem) -> list[Comparison]:
+        raise NotImplementedError(f"{self!r} names no solves to compare a statistic with.")
+
+    def _checks_its_tails(self, problem: InitialValueProblem) -> bool:
+        """Whether its comparisons can be trusted far out in a law, where many agree and err."""
+        return False
+
     def _footprint(self, problem: InitialValueProblem) -> int:
         """About how many numbers one solve holds at once."""
         return 1
@@ -48,11 +140,6 @@ class AbstractMethod(abc.ABC):
     def _advice(self, problem: InitialValueProblem) -> str:
         """What to change when the error is too large."""
         return "Pass method=jaxchaos.Auto() to refine it."
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("indices", "basis") and self._expansion is not None:
-            return getattr(self._expansion(), name)  # They give the shape of `xi` for `paths`.
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())

@@ -2,19 +2,22 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from .._law.method import AbstractMethod, Attempt
+from .._law.method import POINTS, STEPS, Attempt, Comparison
 from .._law.outcome import Outcome, checked_outcome, has_failed
 from .._model.problem import InitialValueProblem, Status
 from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import isolate_failure
-from .._support.numerics import full_precision, power_above
+from .._support.numerics import full_precision, power_above, power_below
 from .crossing import follows_jumps
 from .estimate import Moments, box_share, moments, restart_errors
 from .extrapolation import extrapolated
@@ -25,6 +28,7 @@ from .kick import noises
 from .march import march
 from .nodes import MAX_APART
 from .sensitivity import with_checked_derivatives
+from .short_steps import WALL_KICKS, Growth, ShortSteps, first_segments
 from .steadiness import with_steady_derivatives
 from .walls.exits import with_exits
 from .walls.parts import copies, extrapolated_parts
@@ -36,12 +40,12 @@ MAX_STATES = MAX_APART
 MAX_ENTRIES = 50_000_000  # Of the law at all times.
 MAX_DERIVATIVE_BYTES = 4_000_000_000
 USUAL_CELLS = {1: 256, 2: 512, 3: 1024}  # By the number of states. More take the last.
-WALL_KICKS = 5  # What walls add to a step, in plain noises.
+USUAL_COSTS = {1: 0, 2: 0, 3: 55, 4: 80, 5: 150}  # Of a whole search, by the number of states.
 TIMED_SEGMENTS = 101
 LARGE = 2048  # States × cells from which XLA's default code is worth its longer compilation.
 
 
-class Restarted(AbstractMethod):
+class Restarted(ShortSteps):
     """Short expansions in a row, for long horizons and strong nonlinearity.
 
     The law is held as weighted nodes. Each step expands the solution from every node, and
@@ -97,11 +101,81 @@ class Restarted(AbstractMethod):
         """Of a segment, on the coarse level."""
         return 2 * -(-self.order // 4)
 
-    def _fixed_outcome(self, problem: InitialValueProblem, active: int | None) -> Outcome:
-        """Without derivatives, and perhaps in fewer of the cells."""
-        problem, cells = problem.scanned().for_check(), self._cells(problem)
+    @classmethod
+    def _first_counts(cls, problem: InitialValueProblem) -> tuple[int, int]:
+        """Next to the edge of a domain, prices need more of both than the moments show."""
+        edge = problem.model.structure.degree("diffusion") == math.inf
+        return max(first_segments(problem), 16 * edge), USUAL_CELLS[min(len(problem.x0) + edge, 3)]
+
+    def _usual_cost(self, problem: InitialValueProblem, target: float) -> float:
+        return USUAL_COSTS.get(len(problem.x0), math.inf) + self._cost(problem)
+
+    @classmethod
+    def _sized(cls, problem: InitialValueProblem, steps: int, points: int) -> Self:
+        """It has fewer cells where the law at all times would be too large."""
+        fitting = power_below(MAX_ENTRIES // (len(problem.ts) * entries(problem, 1)))
+        cells = min(power_above(points), max(fitting, 64), MAX_CELLS)
+        check_size(problem, cells)
+        return cls(steps, cells=cells)
+
+    def _counts(self, problem: InitialValueProblem) -> tuple[int, int]:
+        return self.segments, self._cells(problem)
+
+    def _cost(self, problem: InitialValueProblem) -> float:
+        structure, segments = problem.model.structure, self.segments + len(problem.ts) - 1
+        kicks = structure.noises + WALL_KICKS * bool(structure.sides)
+        return 1.35e-5 * segments * kicks * structure.size * self._cells(problem)
+
+    def _growth(self, problem: InitialValueProblem, target: float, own: list[Attempt]) -> Growth:
+        (steps, points), error = own[-1].worst_parts, own[-1].worst
+        more_cells, room = 1, target - points
+        if points > 0.7 * target:
+            # Their error usually falls faster than this, and they come in powers of 2.
+            more_cells = 2 ** max(
+                round(math.log2(points / (0.6 * target)) * len(problem.x0) / 4), 1
+            )
+            room = max(0.5 * target, 1.5 * points)  # Their noise shows in the steps' part too.
+        # Where more segments have gained little, what looks like their error may be the cells'.
+        stalled = len(own) > 1 and error > 0.7 * own[-2].worst and points > 0.25 * error
+        if steps <= room:
+            return np.array([1.0, max(more_cells, 2)])
+        more_steps = max(1.1 * (steps / room) ** (1 / 3), 1.3, self._to_divide(problem, own[-1]))
+        return np.array([more_steps, max(more_cells, 1 + stalled)])
+
+    def _is_futile(self, problem: InitialValueProblem, own: list[Attempt]) -> bool:
+        return super()._is_futile(problem, own) and self._to_divide(problem, own[-1]) == 1
+
+    def _to_divide(self, problem: InitialValueProblem, attempt: Attempt) -> float:
+        """The growth of the segments that an early output needs, if the error is largest there.
+
+        It gains nothing until two segments lead to it, and little until there are a few.
+        """
+        elapsed, worst = np.asarray(problem.elapsed), np.argmax(np.asarray(attempt.error))
+        before = self.segments * elapsed[worst] / elapsed[-1]
+        return max(2 / before, 2) if 0 < before < 3 and not attempt.statistic_error else 1
+
+    def _comparisons(self, problem: InitialValueProblem) -> list[Comparison]:
+        """More segments do not shorten the steps to an early output, but a higher order does."""
+        segments, order, cells = self.segments, self.order, self._cells(problem)
+        other = 2 * segments if 2 * segments <= MAX_SEGMENTS else segments // 2
+        higher = order + 4 if order + 4 <= MAX_ORDER else order - 4
+        boxes = max(cells >> problem.model.structure.size, 1)
+        solves = (
+            (Restarted(other, order=order, cells=cells), cells, STEPS, 1.4),
+            (Restarted(segments, order=higher, cells=cells), cells, STEPS, 1.4),
+            (self, max(cells // 2, 1), POINTS, 1.0),
+            (self, boxes, POINTS, box_share(boxes)),
+        )
+        return [
+            Comparison(method, part, weight, functools.partial(method._in_cells, active))
+            for method, active, part, weight in solves
+        ]
+
+    def _in_cells(self, active: int, problem: InitialValueProblem) -> Outcome:
+        """In only so many of the cells, which needs no compilation. It has no derivatives."""
+        cells = self._cells(problem)
         return _plain_for(problem, cells)(
-            problem, cells, self.segments, self._steps, active or cells, False
+            problem, cells, self.segments, self._steps, active, False
         )[0]
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:

@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._law.cloud import Cloud
-from .._law.method import AbstractMethod, Attempt
+from .._law.method import POINTS, STEPS, Attempt, Comparison
 from .._law.outcome import Outcome, checked_outcome, has_failed
 from .._model.problem import InitialValueProblem, Status
 from .._model.start import Normal
@@ -24,6 +26,7 @@ from .march import COARSE, FINE
 from .nodes import Nodes
 from .paths import block_of_paths, draws
 from .sensitivity import with_checked_derivatives
+from .short_steps import COMPILATION, WALL_KICKS, Growth, ShortSteps, first_segments
 from .steadiness import with_steady_derivatives
 from .walls.exits import Exits, added_up, masses_of
 from .walls.parts import Split, as_cloud, copies, normalised, rates_of, walled
@@ -34,9 +37,11 @@ MAX_STEPS = 200_000
 BLOCK_ENTRIES, KEPT_ENTRIES, MAX_ENTRIES = 2**23, 2**24, 50_000_000
 WIDEST, MOST_KEPT = 2**14, 2**17
 CHECKED_PATHS = 2**16  # Or a quarter of all, if that is more.
+FIRST_PATHS = 2**14
+USUAL_NOISE = 3.0  # The error from the paths, times the root of their number.
 
 
-class Sampled(AbstractMethod):
+class Sampled(ShortSteps):
     """Averages over paths that are driven by randomised Sobol points: for many states.
 
     The paths take the steps of `Restarted`, and are the same at every call, so results are smooth
@@ -93,6 +98,45 @@ class Sampled(AbstractMethod):
                 "paths. Ask for fewer times or steps."
             )
         return _Sizes(self.steps // 2, width, self.paths // width, kept)
+
+    @classmethod
+    def _first_counts(cls, problem: InitialValueProblem) -> tuple[int, int]:
+        return 3 * first_segments(problem), FIRST_PATHS
+
+    def _usual_cost(self, problem: InitialValueProblem, target: float) -> float:
+        return COMPILATION + self._cost(problem) * max((USUAL_NOISE / target) ** 2 / self.paths, 1)
+
+    @classmethod
+    def _sized(cls, problem: InitialValueProblem, steps: int, points: int) -> Self:
+        method = cls(min(points, MAX_PATHS), steps)
+        method._sizes(problem)
+        return method
+
+    def _counts(self, problem: InitialValueProblem) -> tuple[int, int]:
+        return self.steps, self.paths
+
+    def _cost(self, problem: InitialValueProblem) -> float:
+        structure, steps = problem.model.structure, self.steps + 2 * (len(problem.ts) - 1)
+        kicks = structure.noises * {0: 0, math.inf: 3}.get(structure.degree("diffusion"), 0.5)
+        kicks += 2 + WALL_KICKS * bool(structure.sides)
+        return 3.5e-9 * steps * self.paths * kicks * structure.size * min(structure.size, 8) ** 0.5
+
+    def _growth(self, problem: InitialValueProblem, target: float, own: list[Attempt]) -> Growth:
+        """The cheapest at which the bias and the noise, in squares, add up to the target."""
+        bias, noise = np.array(own[-1].parts) / target
+        steps = max(1, (bias.max() / 0.9) ** 0.5) * np.geomspace(1, 2, 8)
+        paths = (noise[None] ** 2 / (1 - (bias[None] / steps[:, None] ** 2) ** 2)).max(axis=1)
+        best = np.argmin(steps * paths.clip(1))
+        return np.array([steps[best], max(paths[best], 1)])
+
+    def _comparisons(self, problem: InitialValueProblem) -> list[Comparison]:
+        """Other seeds give about two standard errors. Fewer paths show what smoothing makes up."""
+        paths, steps, seed = self.paths, self.steps, self.seed
+        return [
+            Comparison(Sampled(paths, steps // 2 if steps > 2 else 4, seed=seed), STEPS, 1.0),
+            Comparison(Sampled(paths // 16, steps, seed=seed), POINTS, 0.25),
+            *(Comparison(Sampled(paths, steps, seed=seed + n), POINTS, 0.75) for n in (1, 2, 3)),
+        ]
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         problem.refuse_long_run("Sampled")

@@ -1,48 +1,52 @@
-"""Refining a method until its error estimate is small enough."""
+"""Which kinds of method suit a problem, and in which order they are tried."""
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from .._chaos.chaos import Chaos, default_method
-from .._law.method import AbstractMethod, Attempt
-from .._model.problem import InitialValueProblem, Status
-from .._model.stiffness import STIFF, rate
+from .._chaos import chaos, truncation
+from .._chaos.chaos import MANY_STEPS, Chaos
+from .._expansion.basis import Legendre
+from .._expansion.index_set import IndexSet
+from .._law.method import AbstractMethod, Attempt, Goal, Offer, has_stalled
+from .._model.problem import InitialValueProblem
+from .._model.stiffness import STIFF, rate, stiffness
 from .._restart.restarted import MAX_STATES, Restarted
 from .._restart.sampled import Sampled
+from .._restart.short_steps import ShortSteps, explodes, is_beyond_refining
 from .._spectral.spectral import Spectral, finer_elements
-from .._support.checks import is_concrete
-from .._support.progress import activity
-from .attempts import (
-    SAFETY,
-    TRACED,
-    failed,
-    is_beyond_refining,
-    is_rounding,
-    start_outside,
-    stiffness_seen,
-    worst_error,
-)
-from .auto_chaos import (
-    MANY_STEPS,
-    MAX_EXPANSIONS,
-    completed_expansions,
-    expansions,
-    most_coefficients,
-    promising_expansions,
-)
-from .auto_spectral import is_rough, meshes, short_steps_may_serve
-from .auto_statistic import Statistic, refined
-from .auto_vector import first_try, larger, short_steps
+from .._support.checks import is_concrete, warn
+from .._support.compilation import compiled
 from .comparisons import checked_statistic
-from .default import default_for
-from .second_solve import SecondSolve
+from .refinement import Stage, Statistic, search, with_roughness, with_statistic
 
-SHORT = 2.0  # Turns or relaxation times.
+SAFETY = 0.8  # The estimate must be this far within `max_error`, as it is only an estimate.
+BUDGET, COMPARISONS = (
+    200.0,
+    6.0,
+)  # The cost of a try, and the solves that a statistic's error takes.
+FEW_DIGITS = 3e-6  # Down to this error a few elements are tried first, since they often serve.
+BEYOND_STEPS = 1e-5  # About the least error that short steps reach.
+# Most laws have a need of 10 to 30, and one that travels far over 60. A higher bound would deny
+# short steps to some laws that they serve, and a lower one would trust them with more thin wells.
+MODEST = 40.0
+SHORT = 2.0  # The turns or relaxation times over which one expansion has a chance.
+# Explicit steps compile so much faster that they win up to this stiffness, or beyond this size.
+IMPLICIT, MAX_IMPLICIT_UNKNOWNS = 20_000, 600
+MOST_STATES = 3  # Beyond them paths cost less than cells.
 
-Search = Callable[[InitialValueProblem, float, list[Attempt]], Iterator[AbstractMethod]]
+start_outside = compiled(InitialValueProblem.start_outside)
+
+
+def default_for(problem: InitialValueProblem) -> AbstractMethod:
+    """The method of a solve that names none. It reads only shapes, and so can be traced."""
+    if len(problem.x0) == 1 and (problem.needs_steps or problem.endless):
+        return Spectral()
+    if not problem.needs_steps or problem.endless:
+        return chaos.default_method(problem.model.structure)
+    return Restarted(32) if len(problem.x0) <= MOST_STATES else Sampled(2**18, 48)
 
 
 class Auto(AbstractMethod):
@@ -53,9 +57,6 @@ class Auto(AbstractMethod):
     limits the error. A model that is too stiff for these gets `Chaos(tail="moments")`, with
     implicit steps where they pay. If nothing reaches `max_error`, the best result is returned, with
     an `AccuracyWarning`.
-
-    A vector's solution has coefficients and paths whatever the method: if need be, reading them
-    solves again with `Auto(restart=False)`.
 
     It needs concrete inputs. Under a transformation, pass the `sol.method` of a plain call.
 
@@ -103,138 +104,140 @@ class Auto(AbstractMethod):
             f"{method}."
         )
 
-    def _on_a_mesh(self, problem: InitialValueProblem) -> bool:
-        return self.restart and problem.model.structure.size == 1
-
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         if max_error is None:
             raise ValueError("Auto refines until max_error holds. Give a number, not None.")
-        if not is_concrete(problem):
-            raise ValueError(TRACED)
-        problem = problem.scanned()
-        second = SecondSolve(Auto(restart=False), problem, max_error)
+        if not is_concrete(
+            problem, problem.horizon + 0
+        ):  # Under `jit`, constants give tracers too.
+            raise ValueError(
+                "Auto needs concrete inputs, and cannot run under jit, vmap or grad. Solve once "
+                "with a plain call, then pass method=sol.method."
+            )
+        problem, goal = problem.scanned(), Goal(SAFETY * max_error, BUDGET)
+        outside = 0.0 if problem.start is None else float(start_outside(problem))
+        if outside > goal.target / 2:  # No method lowers that part.
+            goal = goal._replace(target=goal.target + 2 * outside)
+        best, attempts = search(
+            problem,
+            goal,
+            functools.partial(self._stages, problem, goal),
+            lambda method: with_roughness(problem, method._solve(problem, max_error)),
+        )
+        if best.worst > max_error:
+            unjudged = 0.0 if self.statistic is None else math.inf
+            return best._replace(statistic_error=unjudged, why_stopped=_why_stopped(best, attempts))
+        return self._for_statistic(problem, max_error, best.method) if self.statistic else best
 
-        def with_paths(attempt: Attempt) -> Attempt:
-            if len(problem.x0) == 1 or problem.needs_steps or isinstance(attempt.method, Chaos):
-                return attempt
-            return attempt._replace(method=second.behind(attempt.method))
-
-        with activity() as show:
-            attempt = with_paths(self._search(problem, max_error, show))
-            if self.statistic is None or failed(attempt):
-                return attempt
-
-            def solved(method: AbstractMethod) -> Attempt:
-                show(f"Trying {method!r} for the statistic")
-                return with_paths(method._solve(problem, max_error))
-
-            return refined(problem, max_error, self.statistic, self._kinds, attempt, solved)
-
-    @property
-    def _kinds(self) -> tuple[type, ...]:
-        """The methods of short steps that it may take."""
-        return (Restarted, Sampled)[: self.restart * (1 + self.sample)]
-
-    def _search(
-        self, problem: InitialValueProblem, max_error: float, show: Callable[[str], None]
-    ) -> Attempt:
-        target = SAFETY * max_error
-        if problem.start is not None and (outside := start_outside(problem)) > target / 2:
-            target += 2 * outside  # No method lowers that part.
-        attempts: list[Attempt] = []
-        for search in self._searches(problem, attempts):
-            own: list[Attempt] = []
-            for method in search(problem, target, own):
-                best = min(map(worst_error, attempts), default=math.inf)
-                so_far = f"; the least error so far is {best:.1e}" if best < math.inf else ""
-                show(f"Trying {method!r}{so_far}")
-                own.append(attempt := method._solve(problem, max_error))
-                if int(attempt.outcome.status) >= Status.BAD_INPUT:
-                    return attempt
-                if worst_error(attempt) <= target and not is_rough(problem, attempt, target):
-                    return attempt
-                attempts.append(attempt)
-            if good := [attempt for attempt in own if worst_error(attempt) <= target]:
-                return good[-1]
-        best = min(reversed(attempts), key=lambda a: (failed(a), worst_error(a)))
-        return best._replace(why_stopped=_why_stopped(problem, attempts))
-
-    def _searches(self, problem: InitialValueProblem, attempts: list[Attempt]) -> Iterator[Search]:
+    def _stages(
+        self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
+    ) -> Iterator[Stage]:
         """Each follows if the `attempts` of those before it fell short."""
-        structure = problem.model.structure
-        if self._on_a_mesh(problem):
-            yield functools.partial(meshes, self._least_elements)
-            if not short_steps_may_serve(problem, attempts):
+        structure, mesh = problem.model.structure, self._on_a_mesh(problem)
+        if mesh:
+            few = 2 if len(structure.sides) == 2 else 4  # Two walls leave no tails.
+            elements = max(self._least_elements, few if goal.target > FEW_DIGITS else 8)
+            yield Stage([Offer(Spectral(elements))])
+            if not _short_steps_may_serve(problem, attempts):
                 return
-            yield functools.partial(short_steps, (Restarted,))
+            yield self._short_steps(problem, goal)
+            if not problem.needs_steps:
+                yield from _expansions(problem, goal, attempts, larger=False)
         elif problem.endless:
-            yield lambda *_: iter([default_method(structure)])
-            return
-        kinds = self._kinds
-        if self.restart and problem.needs_steps:
-            if structure.size > 1:
-                yield functools.partial(short_steps, kinds)
+            yield Stage([Offer(chaos.default_method(structure))], lambda _: False)
+        elif not self.restart:
+            yield from _expansions(problem, goal, attempts)
+        elif problem.needs_steps:
+            yield self._short_steps(problem, goal)
             if not attempts:  # It refuses, or is beyond the budget.
-                yield lambda *_: iter([default_for(problem) if self.sample else Restarted(32)])
-            return
-        if structure.size == 1 or not self.restart:
-            yield from self._expansions(problem, attempts)
-            return
-        stiff = stiffness_seen(problem, []) >= STIFF
-        if structure.gaussian or stiff or not any(first_try(kind, problem) for kind in kinds):
-            yield from self._expansions(problem, attempts)
-        elif _suits_one_expansion(problem):
-            yield promising_expansions
-        if not attempts or not is_rounding(attempts[-1]):
-            yield functools.partial(short_steps, kinds)
-        if not attempts:
-            yield from self._expansions(problem, attempts)
+                method = default_for(problem) if self.sample else Restarted(32)
+                yield Stage([Offer(method)], lambda _: False)
+        else:
+            steps = self._short_steps(problem, goal)
+            if structure.gaussian or _stiffness(problem, []) >= STIFF or not steps.offers:
+                yield from _expansions(problem, goal, attempts)
+            elif _suits_one_expansion(problem):
+                # Only a few, while the target is near enough for them to cost less than steps.
+                near = goal.target * (3 if structure.size == 2 else 30)
+                offers = _first_expansion(problem, goal)
+                yield Stage(offers, lambda own: len(own) < 3 and own[-1].worst <= near)
+            if not attempts or not attempts[-1].is_rounding:
+                yield steps
 
-    def _expansions(
-        self, problem: InitialValueProblem, attempts: list[Attempt]
-    ) -> Iterator[Search]:
-        affine = problem.model.structure.highest_degree <= 1
-        # Affine expansions keep small noise on a large state, which restarts round away.
-        if not attempts or (affine and stiffness_seen(problem, attempts) < STIFF):
-            yield functools.partial(expansions, STIFF)
-        stiffness = stiffness_seen(problem, attempts)
-        if stiffness < (STIFF / 10 if affine else STIFF) or is_rounding(attempts[-1]):
-            return
-        yield completed_expansions
-        # A wide law may still come from a slow noise, which a larger expansion resolves.
-        if not affine and not self._on_a_mesh(problem) and stiffness < MANY_STEPS:
-            yield functools.partial(expansions, math.inf)
+    def _short_steps(self, problem: InitialValueProblem, goal: Goal) -> Stage:
+        kinds = (Restarted, Sampled)[: self.restart * (1 + (self.sample and len(problem.x0) > 1))]
+        offers = filter(None, (kind._first(problem, goal) for kind in kinds))
 
-    def _first(self, problem: InitialValueProblem) -> AbstractMethod:
+        def goes_on(own: list[Attempt]) -> bool:
+            """Within `max_error` they end, as a further try would cost several times as much."""
+            beyond = len(own) > 1 and all(is_beyond_refining(a, goal.target) for a in own[-2:])
+            return own[-1].worst * SAFETY > goal.target and not (beyond or explodes(problem, own))
+
+        return Stage(list(offers), goes_on)
+
+    def _for_statistic(
+        self, problem: InitialValueProblem, max_error: float, first: AbstractMethod
+    ) -> Attempt:
+        """From a method with good moments. An expansion soon gives way to short steps."""
+        statistic, goal = self.statistic, Goal(SAFETY * max_error, BUDGET / COMPARISONS)
+        assert statistic is not None
+        steps, stages = self._short_steps(problem, goal), [Stage([Offer(first)])]
+        if isinstance(first, ShortSteps):
+            stages = [steps._replace(offers=[Offer(first)])]
+        elif isinstance(first, Chaos) and steps.offers and not problem.endless:
+            stages = [Stage([Offer(first)], lambda own: len(own) < 2), steps]
+        best, _ = search(
+            problem,
+            goal,
+            lambda _: stages,
+            lambda method: with_statistic(problem, statistic, method._solve(problem, max_error)),
+        )
+        if best.statistic_error > max_error:
+            single = problem.x0.dtype == np.float32
+            warn(
+                f"The statistic's estimated error is {best.statistic_error:.2g} of its largest "
+                f"value, above max_error = {max_error:g}. This is the best that Auto found. Raise "
+                f"max_error{', enable float64,' * single} or ask for a less extreme statistic."
+            )
+        return best
+
+    def _on_a_mesh(self, problem: InitialValueProblem) -> bool:
+        return self.restart and len(problem.x0) == 1
+
+    def _least(self, problem: InitialValueProblem) -> AbstractMethod:
+        """The least method that serves a batch's problem, which any that is found replaces."""
         if self._on_a_mesh(problem):
             return Spectral(1)
         if not problem.needs_steps or problem.endless or not self.restart:
-            return default_method(problem.model.structure)
-        # The least that serves walls or a random start, which any method that is found replaces.
+            return chaos.default_method(problem.model.structure)
         return Restarted(1, cells=2) if len(problem.x0) <= MAX_STATES else Sampled(1, 1)
 
     def _choice(
         self, problem: InitialValueProblem, max_error: float | None, so_far: AbstractMethod
     ) -> AbstractMethod:
-        """The larger of `so_far` and the method for one member of a batch, unless it fails."""
+        """One that serves a member of a batch, unless that fails, and all that `so_far` does."""
         attempt = self._solve(problem, max_error)
-        if failed(attempt):
+        if attempt.failed:
             return so_far
-        found, vector = attempt.method, len(problem.x0) > 1
-        if isinstance(found, Restarted | Sampled) and type(so_far) is type(found):
-            method = larger(problem, found, so_far)
-            method._expansion = found._expansion
-            return method
-        if isinstance(found, Spectral) and isinstance(so_far, Spectral):
-            steps = max(found._steps(problem.scanned()), so_far.steps or 0)
-            return Spectral(max(found.elements, so_far.elements), steps=steps or None)
+        if type(attempt.method) is type(so_far):
+            return attempt.method._joined(problem, so_far)
+        order = (
+            [Spectral, Restarted, Chaos] if len(problem.x0) == 1 else [Chaos, Restarted, Sampled]
+        )
+        return max(attempt.method, so_far, key=lambda method: order.index(type(method)))
 
-        def size(method: AbstractMethod) -> tuple:
-            kind = [Spectral, Chaos, Restarted, Sampled].index(type(method))
-            kind = kind if vector else min(kind, 1)
-            return kind, *_for_stiffness(method), _effort(method)
 
-        return max(found, so_far, key=size)
+def _short_steps_may_serve(problem: InitialValueProblem, attempts: list[Attempt]) -> bool:
+    """Whether they are worth a try after these meshes have fallen short.
+
+    Where the need is modest, what defeats a mesh is a narrow feature of the model, such as a thin
+    well. Short steps would jump over it, and agree with each other on a wrong law.
+    """
+    if problem.endless or min(attempt.worst for attempt in attempts) < BEYOND_STEPS:
+        return False
+    polynomial = problem.model.structure.highest_degree < math.inf
+    modest = all(0 < attempt.need < MODEST for attempt in attempts)
+    return polynomial or not modest or attempts[-1].is_rounding
 
 
 def _suits_one_expansion(problem: InitialValueProblem) -> bool:
@@ -245,28 +248,70 @@ def _suits_one_expansion(problem: InitialValueProblem) -> bool:
     return structure.noises == 1 and rate(problem) * float(problem.elapsed[-1]) <= SHORT
 
 
-def _effort(method: AbstractMethod) -> int:
-    if isinstance(method, Restarted):
-        return method.segments
-    return len(method.indices) if isinstance(method, Chaos) else 0
+def _first_expansion(problem: InitialValueProblem, goal: Goal) -> list[Offer]:
+    indices = truncation.moderate(problem.model.structure)
+    indices = truncation.affordable(problem, indices.order, indices.modes) or indices
+    return [Offer(Chaos(indices, Legendre(), tolerance=chaos.tolerance_for(indices, goal.target)))]
 
 
-def _for_stiffness(method: AbstractMethod) -> tuple[bool, bool]:
-    if not isinstance(method, Chaos):
-        return False, False
-    return method.tail == "moments", method.solver is not None
+def _expansions(
+    problem: InitialValueProblem, goal: Goal, attempts: list[Attempt], larger: bool = True
+) -> Iterator[Stage]:
+    """Ever larger ones. Modes are no cure for a stiff model, which soon forgets its noise."""
+    affine, first = problem.model.structure.highest_degree <= 1, _first_expansion(problem, goal)
+
+    def goes_on(own: list[Attempt]) -> bool:
+        return own[-1].worst <= 10 * goal.target or _stiffness(problem, own) < STIFF
+
+    # Affine expansions keep small noise on a large state, which restarts round away.
+    if not attempts or (affine and _stiffness(problem, attempts) < STIFF):
+        yield Stage(first, goes_on)
+    ratio = _stiffness(problem, attempts)
+    if ratio < (STIFF / 10 if affine else STIFF) or attempts[-1].is_rounding:
+        return
+    for method in _completed_expansions(problem, goal, implicit=ratio > IMPLICIT):
+        yield Stage([Offer(method)], lambda _: False)
+        if attempts[-1].failed:
+            break
+    # A wide law may still come from a slow noise, which a larger expansion resolves.
+    if larger and not affine and ratio < MANY_STEPS:
+        yield Stage(first)
 
 
-def _why_stopped(problem: InitialValueProblem, attempts: list[Attempt]) -> str:
-    """Why the search ended."""
-    errors, best = list(map(worst_error, attempts)), min(attempts, key=worst_error)
-    if not isinstance(attempts[-1].method, Chaos) or not isinstance(best.method, Chaos):
-        if not isinstance(best.method, Spectral) and is_beyond_refining(best, 0):
-            return "So much of the law lies where the model is not defined, whatever the method."
-        return "This is the best that Auto found within its budget of work."
-    if len(errors) > 2 and min(errors[:-2]) <= 1.2 * min(errors[-2:]):
+def _completed_expansions(
+    problem: InitialValueProblem, goal: Goal, implicit: bool
+) -> Iterator[Chaos]:
+    """Few modes, and a Gaussian for all that they leave out."""
+    import diffrax
+
+    structure = problem.model.structure
+    size, noises = structure.size, structure.noises
+    if (size * noises) ** 2 > chaos.MAX_COVARIANCE_WORK:
+        return
+    sets = [IndexSet.full(1, 4, noises)]
+    if structure.highest_degree <= 1 and not structure.gaussian:
+        sets = (IndexSet.weighted(order, 4, noises=noises) for order in (3, 5, 7))
+    for indices in sets:
+        small = size * max(len(indices), size + 1) <= MAX_IMPLICIT_UNKNOWNS
+        yield Chaos(
+            indices,
+            Legendre(),
+            tail="moments",
+            tolerance=min(goal.target / 100, chaos.default_tolerance(indices)),
+            solver=diffrax.Kvaerno5() if implicit and small else None,
+            max_steps=MANY_STEPS,
+        )
+
+
+def _stiffness(problem: InitialValueProblem, attempts: list[Attempt]) -> float:
+    """At the start, and where the last attempt ends if it is any good."""
+    ends = [np.asarray(a.outcome.law.mean)[-1] for a in attempts[-1:] if a.worst < 1]
+    return max(stiffness(problem, x) for x in [np.asarray(problem.x0), *ends])
+
+
+def _why_stopped(best: Attempt, attempts: list[Attempt]) -> str:
+    if isinstance(best.method, ShortSteps) and is_beyond_refining(best, 0):
+        return "So much of the law lies where the model is not defined, whatever the method."
+    if has_stalled(attempts, 2, 1.2):
         return "This is the best that Auto found: refining no longer lowers the error."
-    return (
-        f"This is the best that Auto found within its budget of at most {MAX_EXPANSIONS} "
-        f"expansions of {most_coefficients(problem):,} coefficients."
-    )
+    return "This is the best that Auto found within its budget of work."

@@ -28,9 +28,8 @@ from .auto import Auto
 from .comparisons import relative
 from .doubts import unjudged
 from .members import Batch, Members, make_batch
-from .solution import Solution
+from .solution import Solution, to_solution
 from .solve import checked_options
-from .summary import to_solution
 
 # Numbers in one device's chunk.
 CHUNK_ENTRIES = {"cpu": 2**23, "other": 2**26}
@@ -125,12 +124,10 @@ def solve_batch(
         return result, jnp.maximum(own, errors)
 
     if isinstance(chosen, Auto):
-        _check_memory(_Job(chosen._first(problem), max_error, None), batch, keep, 1)
-    result, errors = (
-        _refined(run, batch, chosen, max_error, chosen._first(problem))
-        if isinstance(chosen, Auto)
-        else run(chosen)
-    )
+        _check_memory(_Job(chosen._least(problem), max_error, None), batch, keep, 1)
+        result, errors = _refined(run, batch, chosen, max_error)
+    else:
+        result, errors = run(chosen)
     seen = concrete_value(errors)
     if max_error is not None and seen is not None and (seen > max_error).any():
         warn(
@@ -167,8 +164,6 @@ def _in_chunks(job: _Job, batch: Batch, keep: Keep | None, most: int, progress: 
     def chunk(own: Members) -> Results:
         with _without_set_devices(job.mesh):
             solutions, errors = in_threads(solved, own, threads)
-            # An equal method from an earlier call may stand in the compiled result.
-            solutions = dataclasses.replace(solutions, method=job.method)
             return solutions if kept is None else kept(solutions), errors
 
     with bar("Solving", size, progress and is_concrete(batch)) as advance:
@@ -253,14 +248,10 @@ def _whole(leaf: PyTree) -> PyTree:
 
 
 def _refined(
-    run: Callable[[AbstractMethod], Results],
-    batch: Batch,
-    auto: Auto,
-    max_error: float | None,
-    method: AbstractMethod,
+    run: Callable[[AbstractMethod], Results], batch: Batch, auto: Auto, max_error: float | None
 ) -> Results:
     """Refine on one member, run all, and go on with the worst while that helps."""
-    tried = [batch.size // 2]
+    tried, method = [batch.size // 2], auto._least(batch.shared)
     method = auto._choice(batch.problem(batch.member(tried[0])), max_error, method)
     results = run(method)
     assert max_error is not None  # `Auto` has refused that.
@@ -284,7 +275,6 @@ def _check_memory(job: _Job, batch: Batch, keep: Keep | None, width: int) -> Non
 
     def chunk(batch: Batch) -> PyTree:
         solutions, _ = _solve_chunk(job, keep is None, batch)
-        solutions = dataclasses.replace(solutions, method=job.method)
         return solutions if keep is None else jax.vmap(keep)(solutions)
 
     own = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype), batch.own)

@@ -17,8 +17,7 @@ from .._restart.sensitivity import MAX_DECAY
 from .._spectral.spectral import Spectral
 from .._support.checks import concrete_tree, concrete_value
 from .._support.compilation import compiled
-from .attempts import start_outside
-from .auto import Auto
+from .auto import Auto, start_outside
 
 NO_LONG_RUN = {
     Status.ESCAPES: (
@@ -187,7 +186,7 @@ def _start_outside(problem: InitialValueProblem, max_error: float) -> str:
     if problem.start is None or (problem := concrete_tree(problem)) is None:
         return ""
     with eval_context():
-        mass = start_outside(problem)
+        mass = float(start_outside(problem))
     if not mass > max_error / 2:
         return ""
     return (

@@ -17,16 +17,18 @@ from .._chaos.chaos import Chaos
 from .._jaxprs.operations import is_defined_everywhere
 from .._law import expectation, moments
 from .._law.law import Answer, Exits, Keys, Law, Marginal
-from .._law.method import AbstractMethod
+from .._law.method import AbstractMethod, Attempt, Comparison
+from .._law.outcome import Outcome
 from .._law.stacked import each_time, flattened
 from .._model.arrays import real_array
-from .._model.problem import InitialValueProblem
+from .._model.problem import InitialValueProblem, Status
 from .._model.start import Points
 from .._model.tracing import split_function
 from .._restart.blurring import blurred
 from .._support.checks import AccuracyWarning, concrete_value, is_concrete, whole_number
+from .._support.compilation import compiled
 from .._support.types import AnyArray
-from .comparisons import Comparison, checked_statistic, comparisons, error_parts
+from .comparisons import checked_statistic, comparisons, error_parts
 from .doubts import judged, judged_rates, unjudged
 from .mixture import Mixture, groups_of, solve_parts
 from .reading import confined_law, with_smooth_start, without_first_slope
@@ -45,7 +47,7 @@ class Solution(eqx.Module):
 
     Every result has the axes of any batch, then time, then those of the query, then the state's.
     Statistics include the tail correction. Coefficients, paths and the two breakdowns of the
-    variance are the expansion's alone, and exist after `Chaos`, or `Auto` on a vector.
+    variance are the expansion's alone, and exist only after `Chaos`.
 
     Attributes:
         ts: The output times.
@@ -188,13 +190,9 @@ class Solution(eqx.Module):
     @property
     def coefficients(self) -> Float[Array, "..."]:
         """x_α, of shape `(time, α, ...)`, in the order of the index set's rows."""
-        own = self._expanded("coefficients")
-        values = (
-            own._of_members(paths.coefficients)
-            if own._problem.times_vary
-            else own._law.coefficients
-        )
-        return self._shaped(values, (own._law.size, *self._state))
+        count, varies = len(self._expansion("coefficients").indices), self._problem.times_vary
+        values = self._of_members(paths.coefficients) if varies else self._law.coefficients
+        return self._shaped(values, (count, *self._state))
 
     def paths(self, xi: ArrayLike) -> Float[Array, "..."]:
         """X for standard Gaussians `xi`, whose last axis has the index set's columns."""
@@ -339,49 +337,77 @@ class Solution(eqx.Module):
         result *= judged(self._problem, doubts)[..., None, :]
         return self._shaped(result, (*query.shape, *self._state))
 
-    def _expanded(self, name: str) -> "Solution":
-        """The solution as one expansion, which after `Auto` may take a second solve."""
+    def _expansion(self, name: str) -> Chaos:
+        """The method, if it is one expansion over the horizon."""
         if self._problem.endless:
-            raise ValueError(
-                f"{name} needs one expansion, which cannot reach ts = inf. End earlier."
+            cause = "which cannot reach ts = inf. End earlier."
+        elif isinstance(self.method, Chaos):
+            return self.method
+        elif self._problem.model.structure.sides:
+            cause = "which has no walls. Solve with Chaos without them."
+        elif self._problem.start is not None:
+            cause = (
+                "which cannot begin at a random Start. Solve with Chaos from each starting point, "
+                "as solve_batch does."
             )
-        if isinstance(self.method, Chaos):
-            return self
-        if self._problem.model.structure.sides:
-            raise ValueError(
-                f"{name} needs one expansion, which has no walls. Solve with Chaos without them."
+        else:
+            cause = (
+                f"but {self.method!r} gives only the law at each time. Solve with Chaos, or with "
+                "Auto(restart=False)."
             )
-        if self._problem.start is not None:
-            raise ValueError(
-                f"{name} needs one expansion, which cannot begin at a random Start. Solve with "
-                "Chaos from each starting point, as solve_batch does."
-            )
-        if self.method._expansion is None:
-            raise ValueError(
-                f"{name} needs one expansion over the horizon, but {self.method!r} gives only the "
-                "law at each time. Solve with Chaos, or with Auto(restart=False)."
-            )
-        method = self.method._expansion()
-        law = self._over_members(lambda problem, _: method._solve(problem, None).outcome.law)
-        return dataclasses.replace(self, method=method, _law=law)
+        raise ValueError(f"{name} needs one expansion, {cause}")
 
     def _of_members(self, function: Callable[..., Array], *query: Array) -> Array:
-        own = self._expanded(function.__name__)
-        return own._over_members(lambda *each: paths.guarded(function, own.method, *each, *query))
+        method = self._expansion(function.__name__)
+        return self._over_members(lambda *each: paths.guarded(function, method, *each, *query))
 
     def _for_gaussians(
         self, function: Callable[..., Array], xi: ArrayLike, shape: tuple[int, ...]
     ) -> Array:
-        own, xi = self._expanded(function.__name__), self._query("xi", xi)
-        columns = own.method.indices.modes * own.method.indices.noises
+        indices, xi = self._expansion(function.__name__).indices, self._query("xi", xi)
+        columns = indices.modes * indices.noises
         if xi.shape[-1:] != (columns,):
             raise ValueError(
                 f"xi needs a last axis of {columns} Gaussians (modes × noises), but has "
                 f"shape {xi.shape}."
             )
-        return self._shaped(
-            own._of_members(function, xi.reshape(-1, columns)), (*xi.shape[:-1], *shape)
-        )
+        values = self._of_members(function, xi.reshape(-1, columns))
+        return self._shaped(values, (*xi.shape[:-1], *shape))
+
+
+def to_solution(
+    problem: InitialValueProblem, attempt: Attempt, max_error: float | None
+) -> Solution:
+    outcome = attempt.outcome
+    # The coefficients stay out of the compiled call, which would copy them.
+    small = outcome._replace(law=None)
+    ts, mean, variance, error, ok, stats = _summary(
+        problem, outcome.law.mean, small, attempt.error, max_error, outcome.law.size
+    )
+    ok = jnp.zeros_like(ok) if attempt.statistic_error > (max_error or 0) else ok
+    return Solution(ts, mean, variance, error, ok, stats, attempt.method, outcome.law, problem)
+
+
+@compiled
+def _summary(
+    problem: InitialValueProblem,
+    mean: Array,
+    outcome: Outcome,
+    error: Array | None,
+    max_error: float | None,
+    size: int,
+) -> tuple:
+    ts = jnp.asarray(problem.ts)
+    shape = len(ts), *problem.model.structure.state_shape
+    ok = jnp.broadcast_to(outcome.status == Status.OK, ts.shape)
+    ok = ok if error is None or max_error is None else ok & (error <= max_error)
+    error = jnp.full_like(ts, jnp.nan) if error is None else error
+    stats = {
+        "num_steps": outcome.steps,
+        "num_coefficients": jnp.int32(size),
+        "status": outcome.status,
+    }
+    return ts, mean.reshape(shape), outcome.variance.reshape(shape), error, ok, stats
 
 
 @jax.jit

@@ -10,12 +10,9 @@ from .._spectral.spectral import Spectral
 from .._support.checks import concrete_value, is_concrete, positive_number, warn
 from .._support.types import Args
 from . import diagnosis
-from .attempts import worst_error
-from .auto import Auto
-from .auto_spectral import is_rough
-from .default import default_for
-from .solution import Solution
-from .summary import to_solution
+from .auto import Auto, default_for
+from .refinement import with_roughness
+from .solution import Solution, to_solution
 
 
 def solve(
@@ -90,7 +87,7 @@ def _needs_more(problem: InitialValueProblem, attempt: Attempt, max_error: float
     """Whether a plain call sees that the default mesh does not hold the law."""
     if not isinstance(attempt.method, Spectral) or not is_concrete(problem, attempt.error):
         return False
-    return not worst_error(attempt) <= max_error or is_rough(problem, attempt, max_error)
+    return not with_roughness(problem, attempt).meets(max_error)
 
 
 def checked_options(

@@ -8,12 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._expansion.elements import DEGREE, ENDS, NODES, TO_SERIES, Mesh, outermost
 from .._law import error as errors
 from .._law.density import Density
 from .._law.outcome import Outcome, has_failed
 from .._model.problem import InitialValueProblem
 from .._support.compilation import compiled
 from .._support.numerics import safe_divide
+from .frame import coefficients
+from .generator import one_sided
+from .long_run import FINER
 from .mesh import has_hidden_switches
 from .rungs import Errors, Seen
 
@@ -23,6 +27,8 @@ MARGIN, ROUGH_MARGIN = 4.0, 40.0
 NO_DIGIT = 0.5  # From this error on no solve means anything, and it is given as infinite.
 # Two solves may share their rounding. So many roundings count in any case, and the second figure.
 ROUNDINGS, LEAST_ERROR = 100.0, 1e-12
+# The model is read at so many points between the nodes. More see thinner features, and cost time.
+PROBES = 2**14
 
 Rates = Float[Array, "time 2"]
 
@@ -42,7 +48,7 @@ def estimate(
     gaps, shapes, rates = jax.tree.map(
         lambda *a: jnp.stack(a), *(_gaps(outcome, a) for a in others)
     )
-    parts = margin * gaps[1:].sum(axis=0), margin * gaps[0]
+    parts = margin * gaps[1:].sum(axis=0), margin * gaps[0] + MARGIN * _unseen(problem, others[0])
 
     # The roundings of steps add up at random. The 3 covers what float32 loses on the known laws.
     rounding = ROUNDINGS * np.finfo(dtype).eps * (1 + 3 * jnp.sqrt(outcome.steps.astype(dtype)))
@@ -72,6 +78,56 @@ def _gaps(outcome: Outcome, other: Outcome) -> tuple[Errors, Errors, Rates]:
     lived = jnp.where(own.lived == exits.lived, 0, safe_divide(exits.lived, own.lived) - 1)
     gap = jnp.abs(jnp.column_stack([gap, own.absorbed - exits.absorbed, lived])).max(axis=1)
     return gap, shape, jnp.abs(own.rates - exits.rates)
+
+
+def _unseen(problem: InitialValueProblem, finer: Outcome) -> Errors | float:
+    """What the finer mesh misses too. The last finite time has the widest, and stands for all."""
+    if problem.model.structure.highest_degree < math.inf:
+        return 0.0
+
+    def at(row: int, elements: int) -> Array:
+        law = jax.tree.map(lambda a: a[row], finer.law)
+        return _between_nodes(
+            problem, jnp.nan_to_num(problem.elapsed[row], posinf=0), law, elements
+        )
+
+    count, elements = len(problem.ts) - problem.endless, finer.law.weights.shape[1]
+    if not problem.endless:
+        return jnp.where(problem.elapsed > 0, at(-1, elements), 0)
+    early = at(count - 1, elements // FINER) if count else 0  # The other elements are padding.
+    return jnp.where(problem.elapsed < jnp.inf, early * (problem.elapsed > 0), at(-1, elements))
+
+
+def _between_nodes(problem: InitialValueProblem, elapsed: Array, law: Density, size: int) -> Array:
+    """The error from what the model does between the nodes of the first `size` elements.
+
+    Two meshes can both step over a thin well or barrier, and then agree. So b / a and log a are
+    read at many more points, and compared with what the nodes show. The gaps change each element's
+    rise of the potential Φ, and its integrals of the speed density exp(Φ) / a and of the scale
+    density exp(−Φ). These changes count by the mass that has got as far as the element.
+    """
+    mesh, dtype = Mesh(law.mesh.ends[: size + 1], law.mesh.stretch[:size]), law.mean.dtype
+    t, count = problem.clock.inside(0 * elapsed, elapsed, 1.0), max(PROBES // size, 64)
+    s = (np.arange(count) + 0.5) / count
+    between = (np.polynomial.legendre.legvander(2 * s - 1, DEGREE) @ TO_SERIES).T.astype(dtype)
+
+    def terms(b: Array, a: Array, s: np.ndarray) -> Array:
+        return jnp.stack([b / a * mesh.slopes(s), jnp.log(a)])
+
+    # Polynomials follow b and a better towards an edge, and the terms better in a wide tail.
+    b, a = coefficients(problem.model, t, one_sided(mesh))
+    shown = jnp.stack([terms(b @ between, a @ between, s), terms(b, a, NODES) @ between], axis=1)
+    pushes, logs = terms(*coefficients(problem.model, t, mesh.places(s)), s)[:, None] - shown
+    potential = (jnp.cumsum(pushes, axis=2) - pushes / 2) / count
+    densities = jnp.expm1(jnp.stack([potential - logs, -potential]).clip(max=50)).mean(axis=3)
+    changes = jnp.fmin(*(jnp.abs(pushes.mean(axis=2)) + jnp.abs(densities).sum(axis=0)))
+
+    ended = law.atoms.masses + (law.exits.absorbed if law.exits else 0)
+    masses = jnp.abs(law.weights[:size].sum(axis=1)).at[ENDS].add(ended)
+    below, above = jnp.cumsum(masses), jax.lax.cumsum(masses, reverse=True)
+    got_there = jnp.where(mesh.ends[1:] <= problem.x0[0], below, above)
+    # Where the noise vanishes, as on an edge, the densities are not defined.
+    return jnp.nansum(jnp.where(outermost(law.singular > 0, size), 0, got_there * changes))
 
 
 def with_doubts(law: Density, density: Errors, rates: Rates) -> Density:

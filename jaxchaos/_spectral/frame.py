@@ -56,10 +56,8 @@ class Frame(NamedTuple):
 
     def coefficients(self, t: Time, u: Array) -> tuple[Array, Array]:
         """b / scale and a = σ² / 2 of u, in the shape of `u`. The frame's speed is left out."""
-        states, scale = self.placed(t, u).reshape(-1, 1), self.scale(t)
-        drift = jax.vmap(self.model.drift, (None, 0))(t, states).reshape(u.shape)
-        sigma = jax.vmap(self.model.diffusion, (None, 0))(t, states) / scale
-        return drift / scale, jnp.sum(sigma * sigma, axis=(1, 2)).reshape(u.shape) / 2
+        (b, a), scale = coefficients(self.model, t, self.placed(t, u)), self.scale(t)
+        return b / scale, a / scale**2
 
     def scale(self, t: Time) -> Array | float:
         return self._map(t)[2] if self.moves else 1.0
@@ -72,6 +70,12 @@ class Frame(NamedTuple):
         both, i = finite.all(), jnp.argmax(finite)
         scale = jnp.where(both, now[1] - now[0], 1) / jnp.where(both, first[1] - first[0], 1)
         return first[i], now[i], jnp.maximum(scale, NARROWEST)
+
+
+def coefficients(model: TracedModel, t: Time, x: Array) -> tuple[Array, Array]:
+    """b and a = σ² / 2, in the shape of `x`."""
+    b, sigma = (jax.vmap(f, (None, 0))(t, x.reshape(-1, 1)) for f in (model.drift, model.diffusion))
+    return b.reshape(x.shape), jnp.sum(sigma * sigma, axis=(1, 2)).reshape(x.shape) / 2
 
 
 @jax.jit

@@ -19,9 +19,8 @@ from .frame import INWARD, Flags, Frame
 from .levels import Samples, levels, start_levels
 from .scan import Cells, Points, Ruler, Window, interpolated, middles, summed
 
-# The cells of a scan on each side: few for a quick solve on a few elements, and many for any other
-# and for the finer mesh that checks one, which must find the narrow features that it has missed.
-QUICK_CELLS, CELLS = 31, 255
+# The cells of a scan on each side. Up to `FEW` elements a fine scan would cost more than the solve.
+QUICK_CELLS, CELLS, FEW = 31, 255, 6
 COARSEST, MOST_PASSES = 1.5, 10  # A scan is repeated until no cell needs more than the first.
 # These four share the elements between the bulk of the law and its tails and layers. More for the
 # tails usually helps the moments and costs the density. They suit `benchmarks/known_laws.py`.
@@ -58,16 +57,14 @@ def cutoff(elements: int, dtype: np.dtype) -> float:
     return float(min(3 + 9 * np.log(elements), -1.3 * np.log(np.finfo(dtype).eps)))
 
 
-def reach_of(
-    problem: InitialValueProblem, frame: Frame, window: Window, elements: int, quick: bool
-) -> Reach:
+def reach_of(problem: InitialValueProblem, frame: Frame, window: Window, elements: int) -> Reach:
     """It has no derivatives."""
     if elements <= 2 and len(frame.model.structure.sides) == 2:
         # These end at the walls and at the start, which leaves a scan nothing to decide.
         x = jax.lax.stop_gradient(frame.limits)
         return Reach(x, jnp.arange(2, dtype=x.dtype), jnp.ones(2, bool), jnp.zeros((), x.dtype))
     highest = np.asarray(cutoff(elements, problem.x0.dtype), problem.x0.dtype)
-    cells = QUICK_CELLS if quick else CELLS
+    cells = QUICK_CELLS if elements <= FEW else CELLS
     return _reach(cells, *jax.lax.stop_gradient((problem, frame, window)), highest)
 
 

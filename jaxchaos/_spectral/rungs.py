@@ -39,7 +39,6 @@ class Sizes(NamedTuple):
 
     elements: int
     room: int  # For steps.
-    quick: bool  # Whether the model is scanned at few points.
 
 
 class Trial(NamedTuple):
@@ -103,7 +102,7 @@ def _rung(
     if structure.reads_time:
         steps = steps_to(last / jnp.maximum(horizon, last), problem, trial.steps, sizes.room)
         window = steps.window(jax.lax.stop_gradient(problem.clock), first, last)
-    reach = reach_of(problem, frame, window, sizes.elements, sizes.quick)
+    reach = reach_of(problem, frame, window, sizes.elements)
     layout = layout_of(frame, window.ts, reach, x0, sizes.elements, trial.twist)
     if steps is None:
         now = _at_once(problem, frame, at_time(frame, layout, t0), layout.at_limits, elapsed)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +11,14 @@ import numpy as np
 from .._expansion.elements import DEGREE, Mesh
 from .._law.across_jumps import nan_across_jumps
 from .._law.density import Density
-from .._law.method import AbstractMethod, Attempt
+from .._law.method import POINTS, AbstractMethod, Attempt, Comparison, Goal, Offer, has_stalled
 from .._law.outcome import Outcome, checked_outcome, has_failed
 from .._model.problem import InitialValueProblem, Status
 from .._support.checks import concrete_value, is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import isolate_failure
 from .._support.numerics import power_above
-from .estimate import estimate, with_doubts
+from .estimate import MARGIN, estimate, with_doubts
 from .long_run import FINER, long_run
 from .mesh import has_hidden_switches
 from .radau import STAGES
@@ -27,10 +28,13 @@ from .rungs import Seen, Sizes, Trial, by_rungs, stays, with_start
 MAX_ELEMENTS, MAX_STEPS = 128, 20_000
 MAX_ENTRIES = 200_000_000  # Of the law at all times.
 STEPS_PER_ELEMENT, STEPS_PER_BREAK = 3, 4
-FEW = 6  # Up to so many elements, a fine scan for the mesh would cost more than the solve.
 LEAST_ROOM = 64  # For steps. Those that are not taken cost little, and a compilation much.
 # An element between two anchors may be the same in a finer mesh, so a check stretches all by this.
 TWIST = 0.4
+# A mesh that fails outright is followed by one with an element for so much of the need. If that
+# would be more than the second figure, short steps cost less.
+NEED, MOST_NEEDED = 3.0, 48
+NEARLY = 100.0  # An error within this factor of the target needs only half as many elements again.
 
 
 class Spectral(AbstractMethod):
@@ -85,11 +89,49 @@ class Spectral(AbstractMethod):
         breaks = 0 if known is None else int(np.sum(known < 1))
         return max(STEPS_PER_ELEMENT * self.elements, STEPS_PER_BREAK * breaks)
 
-    def _finer(self, problem: InitialValueProblem) -> "Spectral":
+    def _checker(self, problem: InitialValueProblem) -> "Spectral":
         """The method that shows this one's error. It may be beyond the limits."""
         finer, steps = Spectral(), self._steps(problem)
         finer.elements, finer.steps = finer_elements(self.elements), 3 * steps // 2 + 1
         return finer
+
+    def _finer(
+        self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
+    ) -> Offer | None:
+        """It often has the elements of the mesh that checked this one, whose code is compiled."""
+        last, target, elements, steps = (
+            attempts[-1],
+            goal.target,
+            self.elements,
+            self._steps(problem),
+        )
+        error, (by_steps, by_elements) = max(last.worst, last.roughness), last.worst_parts
+        hopeless = not error < 0.1 and last.need > NEED * MOST_NEEDED
+        must_go_on = problem.endless and by_elements > 0.1 and not last.failed  # No other can.
+        if (hopeless or has_stalled(attempts, 2, 2.0)) and not must_go_on:
+            return None
+        # Where the moments are good, either may be why a density or a statistic is not.
+        both = last._replace(statistic_error=0.0).worst <= target
+        if both or by_steps <= target / 2 or by_elements >= by_steps / 2:
+            nearly = error < NEARLY * target and elements < 16
+            elements = 3 * elements // 2 if nearly else finer_elements(elements)
+            while not error < 0.1 and elements * NEED < last.need:
+                elements = finer_elements(elements)
+        if steps and (both or by_steps > target / 2):
+            steps = math.ceil(steps * np.clip(1.2 * (by_steps / target) ** (1 / 5), 1.5, 4))
+        if elements > MAX_ELEMENTS or steps > MAX_STEPS:
+            return None
+        return Offer(Spectral(elements, steps=steps or None))
+
+    def _joined(self, problem: InitialValueProblem, other: "Spectral") -> "Spectral":
+        steps = max(self._steps(problem.scanned()), other.steps or 0)
+        return Spectral(max(self.elements, other.elements), steps=steps or None)
+
+    def _comparisons(self, problem: InitialValueProblem) -> list[Comparison]:
+        return [Comparison(self._checker(problem.scanned()), POINTS, MARGIN)]
+
+    def _checks_its_tails(self, problem: InitialValueProblem) -> bool:
+        return True
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         if len(problem.x0) > 1:
@@ -98,7 +140,7 @@ class Spectral(AbstractMethod):
                 "Leave out the method, or use Auto()."
             )
         problem = problem.scanned()
-        steps, finer, plain = self._steps(problem), self._finer(problem), is_concrete(problem)
+        steps, finer, plain = self._steps(problem), self._checker(problem), is_concrete(problem)
         if len(problem.ts) > (most := MAX_ENTRIES // _entries(problem, self.elements, steps)):
             raise ValueError(
                 f"The law at {len(problem.ts):,} times is too large for memory: the limit is "
@@ -110,8 +152,7 @@ class Spectral(AbstractMethod):
 
         def solved(problem: InitialValueProblem, elements: int, steps: int, twist: float) -> tuple:
             trial = Trial(np.asarray(steps, np.int32), np.asarray(twist, problem.x0.dtype))
-            quick = elements <= FEW and not twist  # Only the mesh that checks is twisted.
-            return _solved(Sizes(elements, room, quick), problem, trial)
+            return _solved(Sizes(elements, room), problem, trial)
 
         outcome, seen = solved(problem, self.elements, steps, 0)
         if not plain and has_hidden_switches(problem.model.structure):

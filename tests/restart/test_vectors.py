@@ -54,12 +54,9 @@ def test_the_marginals_and_samples_settle_at_boltzmanns_law(settled):
     assert np.corrcoef(draws[0].T)[0, 1] == pytest.approx(correlation, abs=4 / 20_000**0.5)
 
 
-def test_auto_keeps_coefficients_and_paths_by_a_second_solve(settled, monkeypatch):
-    monkeypatch.setattr("jaxchaos._solve.auto_chaos.MAX_EXPANSIONS", 1)
-    with pytest.warns(jc.AccuracyWarning, match="need one expansion"):
-        indices, coefficients = settled.method.indices, settled.coefficients
-        paths = settled.paths(np.zeros((4, indices.modes)))
-    assert coefficients.shape == (3, len(indices), 2) and paths.shape == (3, 4, 2)
+def test_short_steps_have_no_paths_and_name_the_methods_that_do(settled):
+    with pytest.raises(ValueError, match=r"Chaos, or with Auto\(restart=False\)"):
+        settled.paths(np.zeros((4, 8)))
 
 
 @pytest.mark.slow

@@ -1,5 +1,9 @@
 """Each law is right, or its estimate says that it is not."""
 
+import itertools
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special
@@ -40,6 +44,33 @@ def test_the_error_falls_fast_and_the_estimate_stays_close_to_it():
         found.append(model.error(sol)[-1])
         assert found[-1] < sol.error[-1] < 10 * found[-1]
     assert found[1] < found[0] / 100
+
+
+def bumps(x, depth, rise, place, width):
+    """The potential of OU with a thin well at a place, and a steep rise there."""
+    z = (x - place) / width
+    return -x * x / 2 + depth * jnp.exp(-z * z / 2) + rise * jax.lax.erf(z)
+
+
+BUMPY = jc.SDE(lambda t, x, a: jax.grad(bumps)(x, *a), lambda t, x, a: 2**0.5)
+
+
+@pytest.mark.filterwarnings("ignore::jaxchaos.AccuracyWarning")
+@pytest.mark.parametrize("depth, rise", [(8, 0), (-5, 0), (0, 0.1)])
+def test_the_estimate_sees_what_lies_between_the_nodes_of_both_meshes(depth, rise):
+    x = np.linspace(-9, 9, 400_001)
+    for place, width in itertools.product([0.45, 0.9, 1.7], [0.02, 0.003, 0.0005]):
+        args = np.array([depth, rise, place, width])
+        sol = jc.solve(BUMPY, 0.0, 2000.0, args, method=jc.Spectral(4), throw=False)
+        mean = np.average(x, weights=np.exp(bumps(x, *args)))
+        assert not sol.error[0] < abs(sol.mean[0] - mean) / sol.std[0]
+
+
+@pytest.mark.slow
+def test_auto_takes_no_short_steps_over_a_well_that_defeats_the_mesh():
+    with pytest.warns(jc.AccuracyWarning):
+        sol = jc.solve(BUMPY, 0.0, 20.0, np.array([8, 0, 2, 0.0005]), method=jc.Auto())
+    assert not sol.ok.any()
 
 
 @pytest.mark.slow
