@@ -13,13 +13,13 @@ from .._expansion.basis import AbstractBasis, Cosine, Legendre, check_basis
 from .._expansion.derived_sets import comparison_set
 from .._expansion.index_set import IndexSet
 from .._jaxprs.interpreter import run
-from .._law.across_jumps import nan_across_jumps
 from .._law.method import STEPS, AbstractMethod, Attempt, Comparison, Goal, Offer, has_stalled
+from .._law.outcome import nan_across_jumps
 from .._model.problem import InitialValueProblem, Status
 from .._model.traced_model import Structure
 from .._support.checks import is_concrete, positive_number, whole_number
 from . import truncation
-from .projections.choice import KINDS
+from .projections import KINDS
 
 if TYPE_CHECKING:
     import diffrax
@@ -109,11 +109,11 @@ class Chaos(AbstractMethod):
         return footprint(self.indices, problem, self.tail)
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
-        from . import coefficients, estimate, long_run, moment_ode, tail
+        from . import coefficients, estimate, moments, tail
 
         structure = problem.model.structure
         if problem.endless and structure.gaussian and not structure.sides:
-            outcome, error = long_run.gaussian_outcome(self.indices, problem)
+            outcome, error = moments.gaussian_outcome(self.indices, problem)
             return Attempt(outcome, None if max_error is None else error, self)
         problem.refuse_long_run("One expansion")
         if problem.start is not None:
@@ -137,7 +137,7 @@ class Chaos(AbstractMethod):
         plan, problem = self._plan(structure), problem.scanned()
         outcome = coefficients.expand(plan, problem)
         if self.tail == "moments":
-            outcome = moment_ode.completed(plan, problem, outcome)
+            outcome = moments.completed(plan, problem, outcome)
         elif self.tail and "diffusion" in structure.timed and not is_concrete(problem.model):
             outcome = tail.with_timed_diffusion(plan.propagator, problem, outcome)
         if not is_concrete(problem):

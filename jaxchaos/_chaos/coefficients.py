@@ -18,10 +18,9 @@ from .._model.traced_model import Structure
 from .._support.compilation import compiled
 from .._support.derivatives import isolate_failure
 from .._support.pytrees import Partitioned
-from .error_ratios import error_ratio, pointwise_error_ratio
 from .integration import integrate
-from .ode import Field, Settings, Trajectory
-from .projections.choice import choose_projection
+from .ode import Field, Settings, Trajectory, error_ratio, pointwise_error_ratio
+from .projections import choose_projection
 from .propagator import Propagator
 from .tail import law_at, tangent_in_time, unresolved_moves
 from .user_options import Options

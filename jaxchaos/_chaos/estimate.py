@@ -18,7 +18,7 @@ from .._support.compilation import compiled
 from .._support.numerics import einsum, safe_divide, safe_sqrt
 from .._support.types import Time
 from .coefficients import Plan
-from .moment_ode import moments
+from .moments import moments
 
 Errors = Float[Array, " time"]
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._expansion import multi_indices as mi
 from .._expansion.hermite import psi
 from .._law.expansion import Expansion
-from .._law.stacked import finite
+from .._law.law import finite
 from .._model.problem import InitialValueProblem, Status
 from .._model.sde import SDE
 from .._model.traced_model import TracedModel

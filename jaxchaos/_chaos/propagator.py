@@ -1,18 +1,88 @@
-"""The paper's propagator: the ODE that the chaos coefficients of X obey."""
+"""The paper's propagator: the ODE that the chaos coefficients of X obey.
 
+Its sum over parents, Σ_j √α_j e_j σ_{α⁻(j)}, is compiled into gather arrays.
+"""
+
+import functools
 from collections.abc import Sequence
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
 
+from .._expansion import multi_indices as mi
 from .._expansion.basis import AbstractBasis, tail_variance
+from .._expansion.hermite import rows
 from .._expansion.index_set import IndexSet
 from .._model.clock import Clock
 from .._model.traced_model import Name, Structure, TracedModel
-from .._support.numerics import on_device, safe_sqrt
-from .._support.types import State, Time
-from .parents import DenseParents, Parents, parents
-from .projections.base import AbstractProjection, Coefficients, Function
+from .._support.numerics import einsum, on_device, safe_sqrt
+from .._support.types import AnyArray, State, Time
+from .projections import AbstractProjection, Coefficients, Function
+
+
+class Parents(eqx.Module):
+    """For each α, a slot for each j with α_j > 0. Spare slots have weight 0."""
+
+    weight: tuple[Float[AnyArray, " alpha"], ...]  # √α_j
+    mode: tuple[Int[AnyArray, " alpha"], ...]
+    source: tuple[Int[AnyArray, " alpha"], ...]  # row of α⁻(j) * noises + noise
+
+    def __call__(self, e: Float[Array, " modes"], sigma: Float[Array, "alpha d m"]) -> Coefficients:
+        """Σ_j √α_j e_j σ_{α⁻(j)} for every α."""
+        columns = sigma.swapaxes(1, 2).reshape(-1, sigma.shape[1])
+        e = _materialise(e)
+        # Written out, the sum is one fused loop; as a reduction it is ten times slower on a CPU.
+        terms = (
+            (weight * rows(e, mode))[:, None] * rows(columns, source)
+            for weight, mode, source in zip(self.weight, self.mode, self.source, strict=True)
+        )
+        return jnp.asarray(functools.reduce(jnp.add, terms))
+
+
+class DenseParents(eqx.Module):
+    """The same sum with half the gathers, for sets in which most parents have most children.
+
+    Scaled by √α!, the terms need no weights, and all are entries of one outer product.
+    """
+
+    scale: Float[AnyArray, " alpha"]  # √α!
+    unscale: Float[AnyArray, " parents"]
+    source: tuple[Int[AnyArray, " alpha"], ...]  # Spare slots point at a row of zeros.
+
+    def __call__(self, e: Float[Array, " modes"], sigma: Float[Array, "alpha d m"]) -> Coefficients:
+        scaled = (sigma[: len(self.unscale)] * self.unscale[:, None, None]).swapaxes(1, 2)
+        # With a second, empty column it stays a matrix product, which is not fused into the gather.
+        left = jnp.pad(e[:, None], ((0, 1), (0, 1)))
+        outer = einsum("jc,camd->jamd", left, jnp.stack([scaled, scaled]))
+        outer = outer.reshape(-1, sigma.shape[1])
+        total = functools.reduce(jnp.add, (rows(outer, source) for source in self.source))
+        return jnp.multiply(total, self.scale[:, None])
+
+
+@functools.lru_cache(maxsize=32)
+def parents(indices: IndexSet, dtype: np.dtype, scalar: bool) -> Parents | DenseParents:
+    """An index set's gather arrays. A vector state gathers whole rows, which is quick as it is."""
+    column, power, parent = indices._parents()
+    mode, noise = np.divmod(column, indices.noises)
+    source, count = parent * indices.noises + noise, int(parent.max()) + 1
+    width = count * indices.noises
+    if scalar and indices.order <= 12 and 1000 < indices.modes * width <= power.size:
+        scale = np.sqrt(mi.repeats(indices._factors).prod(axis=1, dtype=float))
+        source = np.where(power > 0, mode, indices.modes) * width + source
+        return on_device(DenseParents(scale, 1 / scale[:count], tuple(source.T)), dtype)
+    return on_device(Parents(*(tuple(a.T) for a in (np.sqrt(power), mode, source))), dtype)
+
+
+def _materialise(e: Float[Array, " modes"]) -> Float[Array, " padded"]:
+    """Stop XLA from fusing the basis into the gather, where it would run once for every entry.
+
+    A matrix product is a barrier that survives optimisation and `vmap`, and costs no branch.
+    """
+    block = min(len(e), 32)
+    blocks = jnp.pad(e, (0, -len(e) % block)).reshape(-1, block)
+    return einsum("bj,jk->bk", blocks, np.eye(block, dtype=e.dtype)).reshape(-1)
 
 
 class Propagator(eqx.Module):

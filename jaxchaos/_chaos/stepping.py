@@ -23,8 +23,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from .._model.breaks import STOP_ULPS, Breaks
 from .._model.problem import Status
 from .._support.types import Time
-from .error_ratios import step_size_rule
-from .ode import Settings, Trajectory, join_complex, split_complex
+from .ode import Settings, Trajectory, join_complex, split_complex, step_size_rule
 from .tsit5 import LeanTsit5, Rows, Stages, interpolate
 
 Outputs = Float[Array, "time rows d *members"]

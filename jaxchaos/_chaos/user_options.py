@@ -15,8 +15,16 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._model.problem import Status
 from .._support.derivatives import tangent_only
 from .._support.types import Time
-from .error_ratios import ErrorRatio, step_size_rule
-from .ode import Field, FieldArgs, Settings, Trajectory, join_complex, split_complex
+from .ode import (
+    ErrorRatio,
+    Field,
+    FieldArgs,
+    Settings,
+    Trajectory,
+    join_complex,
+    split_complex,
+    step_size_rule,
+)
 
 MAX_IMPLICIT_UNKNOWNS = 5000
 

@@ -1,12 +1,15 @@
-"""The models that `jaxchaos fit` is asked for, and how the file measures their states."""
+"""What `jaxchaos fit` is asked for: the models, and the columns that measure their states."""
 
+import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
 from .. import models
+from .._files.read_series import Series as FileSeries
+from .._files.read_series import read_series
 from .._fit.estimate import SeriesProblem
 from .._likelihood.observed import Observation
 from .._likelihood.series import Series
@@ -198,3 +201,34 @@ def check_starts(candidates: list[Candidate], given: dict[str, float]) -> None:
                 f"{', '.join(candidate.stated.states)} and the time is t): add "
                 f"{' '.join(f'--set {name}=VALUE' for name in missing)}."
             )
+
+
+def read_columns(
+    file: Path, columns: list[str], shown: tuple[str, ...], layout: dict[str, Any]
+) -> FileSeries:
+    """One --column may list several. Without any, several are sought under the names `shown`."""
+    if len(columns) > 1:
+        return read_series(file, column=columns, **layout)
+    if not columns and len(shown) > 1:
+        try:
+            return read_series(file, column=shown, **layout)
+        except ValueError as error:
+            raise ValueError(
+                f"{error} Without --column, columns named {', '.join(shown)} are sought. Give a "
+                "--column for each, or say with --observe what is measured."
+            ) from None
+    try:
+        return read_series(file, column=columns[0] if columns else None, **layout)
+    except ValueError as error:
+        if not columns or "," not in columns[0] or "There is no column" not in str(error):
+            raise
+    return read_series(file, column=[name.strip() for name in columns[0].split(",")], **layout)
+
+
+def row_range(text: str | None) -> tuple[int | None, int | None] | None:
+    if text is None:
+        return None
+    if not (match := re.fullmatch(r"\s*(\d{0,18})\s*:\s*(\d{0,18})\s*", text)):
+        raise ValueError(f"--rows takes FIRST:LAST, such as 212:509 or 100:, but got {text!r}.")
+    first, last = (int(end) if end else None for end in match.groups())
+    return first, last

@@ -96,8 +96,7 @@ def fit(
 ) -> None:
     """Fit a model to a series by maximum likelihood."""
     from .._likelihood.series import joined_series
-    from .candidates import Measured, candidates_of, check_starts
-    from .fit_input import read_columns, row_range
+    from .candidates import Measured, candidates_of, check_starts, read_columns, row_range
     from .fit_report import fields_of, fit_all, report
 
     measured, given = Measured.of(observe, noise, x0), assignments(starts)

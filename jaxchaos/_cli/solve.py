@@ -71,12 +71,10 @@ def solve(
     """Solve an equation: its mean and spread over time, and their estimated error."""
     from .._solve.auto import Auto
     from .._solve.solve import solve as solve_sde
-    from .equation import equation
+    from .equation import equation, with_walls
     from .method import MethodFlags
-    from .solve_report import columns_of, in_flags, report
     from .sweep import read_axes, report_grid, solve_grid, swept_starts
-    from .tables import TABLE_ROWS, write_csv
-    from .walls import with_walls
+    from .tables import TABLE_ROWS, columns_of, in_flags, report, write_csv
 
     stated = equation((drift, diffusion), lines, equations, model, params, stratonovich)
     stated = stated._replace(sde=with_walls(stated.sde, absorb, reflect))

@@ -1,9 +1,12 @@
-"""The results of `jaxchaos solve` as columns, on the screen and in CSV."""
+"""What `jaxchaos solve` prints: its results as columns, on the screen, in JSON and in CSV."""
 
 import csv
 import math
+import re
+import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, TypeVar
 
 import numpy as np
 from rich import box
@@ -11,7 +14,10 @@ from rich.table import Table
 
 from .._model.sde import SDE
 from .._model.walls import Absorbing
-from .common import console, write
+from .._solve.solution import Solution
+from .._support.checks import AccuracyWarning
+from .common import console, print_json, write
+from .equation import Equation
 
 TABLE_ROWS = 11
 STATISTICS = "mean", "variance", "std", "error", "ok"
@@ -19,6 +25,7 @@ EXITS, ENDS = ("absorbed", "exit_density"), ("lower", "upper")
 
 # Each has a row for each time, and may have a second axis for the states or the walls.
 Columns = dict[str, np.ndarray]
+T = TypeVar("T")
 
 
 def statistics(sde: SDE) -> tuple[str, ...]:
@@ -71,3 +78,47 @@ def write_rows(file: IO[str], columns: Columns, states: tuple[str, ...]) -> None
         writer.writerows(
             zip(*(a[first : first + 10_000].tolist() for a in flat.values()), strict=True)
         )
+
+
+def columns_of(sol: Solution, stated: Equation) -> Columns:
+    names = statistics(stated.sde)
+    found = {name: np.asarray(getattr(sol, name)) for name in names if name != "std"}
+    return {name: found.get(name, np.sqrt(found["variance"])) for name in names}
+
+
+def report(
+    stated: Equation, sol: Solution, columns: Columns, args: dict[str, float], json: bool
+) -> None:
+    ts, states = np.asarray(sol.ts), stated.states
+    if json:
+        fields = {"method": repr(sol.method), "stats": sol.stats, "params": args}
+        vector = {"states": states, "covariance": sol.covariance} if len(states) > 1 else {}
+        print_json({"ts": ts, **columns, **fields, **vector})
+        return
+    console.print(stated.title)
+    if len(states) > 1 and args:
+        console.print(", ".join(f"{name} = {value:.6g}" for name, value in args.items()))
+    print_table(ts, columns, stated.sde)
+    verdict = "ok" if columns["ok"].all() else "NOT ok"
+    console.print(
+        f"Estimated error at most {columns['error'].max():.1e}: {verdict}. Method: {sol.method!r}"
+    )
+
+
+def in_flags(run: Callable[[], T]) -> T:
+    """Run a solve, with its advice put in the command's terms."""
+    show = warnings.showwarning
+
+    def showwarning(
+        message: Warning | str, category: type[Warning], *where: Any, **more: Any
+    ) -> None:
+        if category is AccuracyWarning:
+            finding = re.split(r"(?<=\.) (?=Raise|Use)", str(message))[0]
+            message = finding.replace("max_error =", "--max-error") + (
+                " Try a larger --max-error, an earlier --t1, or a finer truncation if you gave one."
+            )
+        show(message, category, *where, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = showwarning
+        return run()

@@ -4,9 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._solve.solution import Solution
-from .exits import exit_density
 from .joint import joint
-from .law import density, fan
+from .law import density, exit_density, fan
 
 MAX_ROWS = 6
 

@@ -18,10 +18,9 @@ from .numbers import Floats
 from .periods import PERIODS
 from .stacked import advice_on_repeats, check_period, check_single, long_enough
 from .table import Table
-from .text import NOT_UNICODE, read_lines
+from .text import NOT_UNICODE, read_bytes, read_lines, unpack
 from .time_columns import unused_times
 from .times import Calendar, Times, check_rival, read_times
-from .unpack import read_bytes, unpack
 from .values import Codes, check_length, read_values
 from .workbook import read_workbook
 

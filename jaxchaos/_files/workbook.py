@@ -16,8 +16,8 @@ from .column_names import choose_sheet, find_sheet, fold
 from .find_table import table_in_lines, table_in_rows
 from .numbers import Stored
 from .table import Table
+from .text import MAX_BYTES
 from .time_columns import has_time
-from .unpack import MAX_BYTES
 
 LONG = 20  # A sheet with this many rows of numbers holds data, whatever the others do.
 _DAY_ONE = datetime.date(1900, 1, 1), datetime.date(1904, 1, 2)  # On Windows, and on old Macs.

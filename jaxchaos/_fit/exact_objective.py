@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._likelihood import bridge, refinement
+from .._likelihood.breaks import reaches_jumps
 from .._likelihood.log_likelihood import densities
-from .._likelihood.missed import reaches_jumps
 from .._likelihood.refinement import Indices, Refinement, Values, chunk_size, in_chunks
 from .._likelihood.series import Column, Steps
 from .._likelihood.transition import domain_faults, euler

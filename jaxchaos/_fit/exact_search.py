@@ -1,24 +1,27 @@
 """Maximum likelihood for an exactly observed scalar: Euler's optimum, then the accurate one."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtri
 
 from .._likelihood import refinement, resolution
-from .._likelihood.refinement import Refinement
-from .._search.curvature import MAX_PARAMETERS, wide_steps
-from .._search.minimise import Optimum, minimise, without_hessian
+from .._likelihood.refinement import Indices, Refinement, Values
+from .._likelihood.transition import diffusion
+from .._search.curvature import MAX_PARAMETERS, WEAK, wide_steps
+from .._search.minimise import Optimum, first_rounds, minimise, without_hessian
 from .._search.objective import Objective, Plane
 from .._search.optimisers import Optimiser
 from .._search.parameters import Vector
-from .bands import bands
-from .estimate import Bands, Estimate, SeriesProblem, Show, States
+from .estimate import NOT_FINITE, Bands, Estimate, SeriesProblem, Show, States
 from .exact_objective import LONG, ExactLikelihood, Group
-from .exact_start import by_euler
-from .filter_objective import FilterLikelihood
+from .filter_search import FilterLikelihood
 from .fit import progress
 
 # The estimated error of the log-likelihood that earns a warning, that is not worth refining, and
@@ -28,6 +31,10 @@ REFINEMENTS = 3
 MAX_DIFFERENCED = 8
 WORK = 1_500_000  # Of the accurate search's steps together.
 SAMPLE, MAX_BANDS = 2048, 600  # Steps.
+CHECKED = 256  # Steps.
+FEW = 12  # Parameters. A model with more may be a network.
+OVERFIT = 1.0  # A gain in a network's log-likelihood that chance explains.
+ITERATIONS = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,3 +152,110 @@ def _change(
         if len(which := np.intersect1d(which, short)):
             change[which] = np.abs(needed.values[which] - own.densities(vector, which, substeps))
     return change
+
+
+def by_euler(
+    own: ExactLikelihood, optimiser: Optimiser, steps: int, show: Show
+) -> tuple[Objective, Optimum]:
+    """A flexible model overfits Euler's likelihood, which reads σ at the observations alone.
+
+    So where that has no clear optimum, the accurate one picks a point from the search's path.
+    """
+    euler = own.objective([Group(0, own.every)], progress(show, "Euler log-likelihood", -1))
+    path = [euler(own.parameters.start)]
+    if path[0].loss == math.inf:
+        raise ValueError(NOT_FINITE)
+
+    def recorded(vector: Vector) -> tuple[float, Vector]:
+        if (point := euler(vector)).loss < path[-1].loss:
+            path.append(point)
+        return point.loss, point.gradient
+
+    objective = dataclasses.replace(euler, value_and_gradient=recorded, show=lambda _: None)
+    search = functools.partial(
+        minimise, objective, path[0], optimiser, tree=own.parameters.template
+    )
+    count = len(euler.start)
+    found = (
+        first_rounds(objective, path[0])
+        if optimiser is None and FEW < count <= MAX_PARAMETERS
+        else None
+    )
+    if found is None or not _flexible(found):
+        found = search(steps)
+    _check_noise(own, found.point.vector)
+    if found.converged and not _flexible(found):
+        return euler, found
+    # One point for each halving of what was left to gain.
+    left = np.array([point.loss for point in path]) - found.point.loss
+    some = np.unique(np.floor(-np.log2(np.clip(left, 0.5, 1e3))), return_index=True)[1]
+    points = [*(path[i] for i in some), found.point]
+    losses, doubts = np.array([_checked_loss(own, point.vector) for point in points]).T
+    if count > FEW and _flexible(found):
+        # What wiggles within a step's noise is both overfitted and dear to resolve.
+        losses += 5 * doubts
+        first = points[np.argmax(losses <= losses.min() + OVERFIT)]
+        return dataclasses.replace(euler, flexible=True), found._replace(point=first, hessian=None)
+    good = losses[-1] <= losses.min() + OVERFIT
+    return euler, found if good else found._replace(point=points[np.argmin(losses)])
+
+
+def _flexible(found: Optimum) -> bool:
+    """Whether the data leave many of the parameters loose."""
+    if found.hessian is None:
+        return True
+    unit = np.maximum(np.abs(np.diag(found.hessian)), 1e-200) ** -0.5
+    scaled = np.nan_to_num(unit[:, None] * found.hessian * unit[None]).clip(-1e100, 1e100)
+    loose = found.unidentified if found.converged else np.linalg.eigvalsh(scaled) < 10 * WEAK
+    return bool(loose.mean() > 0.2)
+
+
+def _checked_loss(own: ExactLikelihood, vector: Vector) -> Float[np.ndarray, " 2"]:
+    """With substeps for the steps that are least like Euler's, and the size of what they change."""
+    rough, values = (own.densities(vector, own.every, n) for n in (0, 1))
+    with np.errstate(invalid="ignore"):
+        odd = np.argsort(-np.nan_to_num(np.abs(values - rough), nan=math.inf))[:CHECKED]
+        change = own.densities(vector, odd, 3) - values[odd]
+        both = -values.sum() - change.sum(), np.linalg.norm(change)
+    return np.nan_to_num(both, nan=math.inf, posinf=math.inf)
+
+
+def _check_noise(own: ExactLikelihood, vector: Vector) -> None:
+    """Refuse data that the drift explains to the last digit, where no maximum exists."""
+    steps, rough = own.steps, own.densities(vector, own.every, 0)
+    with np.errstate(divide="ignore"):
+        exact = rough + np.log(np.maximum(np.abs(steps.x), np.abs(steps.y))) > -math.log(1e-13)
+    if exact.mean() > 0.25:
+        raise ValueError(
+            "The drift alone explains the series to its last digit, so the likelihood grows "
+            "without limit as the noise vanishes. Check the data, or fit it with fit_moments."
+        )
+
+
+def bands(
+    likelihood: ExactLikelihood, vector: Vector, plan: Refinement, which: Indices, level: float
+) -> tuple[Values, Values]:
+    """The two quantiles that hold `level` between them, for some steps."""
+    which, target = np.tile(which, 2), np.repeat([-1, 1], len(which)) * ndtri(0.5 + level / 2)
+    steps: Any = likelihood.steps.take(which)
+    with np.errstate(all="ignore"):
+        sigma = jax.vmap(functools.partial(diffusion, likelihood.model(vector)))(steps.t, steps.x)
+        # The secant method on the normal score, which is nearly straight. A trial that leaves the
+        # domain or misses by more is dropped, and the next one is shorter.
+        slope = 1 / (np.abs(sigma) * np.sqrt(steps.dt))
+        best, miss, trial = steps.x, np.full(len(which), np.inf), steps.x
+        for _ in range(ITERATIONS):
+            rest = np.flatnonzero(np.abs(miss) > 1e-3)
+            if len(rest) == 0:
+                break
+            new = miss.copy()
+            below = likelihood.probabilities(vector, plan, which[rest], trial[rest])
+            new[rest] = ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - target[rest]
+            better, secant = np.abs(new) < np.abs(miss), (new - miss) / (trial - best)
+            slope = np.where(
+                better, np.where((secant > 0) & (secant < np.inf), secant, slope), 3 * slope
+            )
+            best, miss = np.where(better, trial, best), np.where(better, new, miss)
+            trial = best - miss / slope
+    low, high = np.split(np.where(np.abs(miss) < 0.05, best, np.nan), 2)
+    return low, high

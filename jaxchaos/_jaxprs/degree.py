@@ -1,16 +1,17 @@
-"""The degree of a traced function in one of its inputs.
+"""The degree of a traced function in one of its inputs, and the components that raise it.
 
 The degree comes from the operations, never from values, so a parameter that is zero today
 keeps its gradient. What is not proven polynomial has degree `math.inf`.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from .interpreter import Value, walk
+from .interpreter import Value, shape_of, walk
 
 # Linear in all their operands together. Integer operands (indices, predicates) that depend on
 # the state have passed through an operation that is in neither list.
@@ -21,6 +22,8 @@ LINEAR = frozenset(
     complex""".split()
 )
 BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
+
+Components = frozenset[int]
 
 
 class Varying:
@@ -73,3 +76,34 @@ def degree(closed: ClosedJaxpr, position: int = -1) -> float:
     inputs: list[Value] = [None] * len(closed.jaxpr.invars)
     inputs[position] = Varying(1)
     return degree_of(walk(closed, inputs, rule)[0])
+
+
+def components_read(closed: ClosedJaxpr) -> Components:
+    """Of its last input. Any use of the whole but indexing and unpacking reads them all."""
+    return _follow(closed)[0]
+
+
+def nonlinear_pairs(closed: ClosedJaxpr) -> set[Components]:
+    """The components, one or two at a time, in which a second derivative may not be 0."""
+    return _follow(closed)[1]
+
+
+def _follow(closed: ClosedJaxpr) -> tuple[Components, set[Components]]:
+    whole, pairs = tuple(range(shape_of(closed.in_avals[-1]).size)), set()
+
+    def read(values: list[Value]) -> Components:
+        return frozenset().union(*(a for a in values if isinstance(a, tuple | frozenset)))
+
+    def rule(eqn: JaxprEqn, operands: list[Value]) -> list[Components]:
+        name, params = eqn.primitive.name, eqn.params
+        if name == "slice" and operands[0] is whole:
+            return [frozenset(whole[params["start_indices"][0] : params["limit_indices"][0]])]
+        if name in ("split", "unstack") and operands[0] is whole and len(eqn.outvars) == len(whole):
+            return [frozenset([i]) for i in whole]
+        each = [read([operand]) for operand in operands]
+        if degree_after(eqn, [Varying(1) if own else None for own in each]) > 1:
+            factors = each if name in BILINEAR else [read(operands)] * 2
+            pairs.update(map(frozenset, itertools.product(*factors)))
+        return [read(operands)] * len(eqn.outvars)
+
+    return read(walk(closed, [*[None] * (len(closed.in_avals) - 1), whole], rule)), pairs

@@ -3,6 +3,8 @@
 Each value carries flags that say what has happened to it on the way. They show when continuous
 operations may combine to a jump: a quotient of smooth functions has only poles, but one of kinked
 functions can jump, as z / |z| does, and so can any other function of a pole, as atan(1 / z) does.
+
+The watch also notes what each operation on t tells of a pulse that it may make.
 """
 
 import functools
@@ -18,15 +20,15 @@ from jaxtyping import Array
 from . import operations as known
 from .degree import Varying, degree_of, exponent, value_of
 from .interpreter import Value, apply, scan_parts, shape_of, walk
-from .signals import table_length, turning_points, zeroed_signals
 
 # A value depends on the watched variable, or on one that is not given and so has no value itself.
 # It has passed through a kink or an edge, or through a pole. It holds the bits of a float.
 WATCHED, UNKNOWN, KINKED, POLE, BITS = 1, 2, 4, 8, 16
-
 MAX_PAIRED = 16  # Up to so many ranked entries, each pair has a margin. That is smooth throughout.
 # Numbers that a loop may add to the watch. Each is held at thousands of times, which costs memory.
 MAX_IN_LOOP = 50_000
+# Operations that turn, or are at their steepest, where their operand is 0.
+_CENTRED = frozenset("abs square integer_pow pow exp exp2 cosh tanh logistic erf erfc atan".split())
 
 
 class Watcher:
@@ -248,3 +250,39 @@ def _ranking(eqn: JaxprEqn, a: Array) -> tuple[Array, Array]:
     a = jnp.moveaxis(-a if name.endswith("min") else a, 0, -1)
     ranked, order = jax.lax.top_k(a, 2 if name.endswith(("min", "max")) else a.shape[-1])
     return order[..., :-1], jnp.diff(ranked)
+
+
+def turning_points(eqn: JaxprEqn, operands: list[Array], watched: list[bool]) -> list[Array]:
+    """What is 0 where this operation may make a pulse. `watched` operands depend on t."""
+    name = eqn.primitive.name
+    if not _is_real(eqn):
+        return []
+    if name in _CENTRED:
+        return operands[:1] if watched[0] else []
+    if name in ("sin", "cos"):
+        return [(jnp.cos if name == "sin" else jnp.sin)(operands[0])]
+    if name in ("max", "min"):
+        return [operands[0] - operands[1]]
+    if name == "clamp":
+        return [operands[1] - operands[0], operands[1] - operands[2]]
+    return operands if name == "mul" and all(watched) else []
+
+
+def zeroed_signals(
+    eqn: JaxprEqn, operands: list[Array], watched: list[bool], t: Array
+) -> list[Array]:
+    """A signal that this operation multiplies by 0, as it still acts on a derivative; else t."""
+    if eqn.primitive.name != "mul" or all(watched) or not _is_real(eqn):
+        return []
+    signal, amplitude = operands if watched[0] else operands[::-1]
+    return [jnp.where(amplitude == 0, signal, t)]
+
+
+def table_length(eqn: JaxprEqn, operands: list[Array], watched: list[bool]) -> int:
+    """Of the table in which this operation looks t up, or 0."""
+    looks_up = eqn.primitive.name in ("gather", "dynamic_slice") and any(watched[1:])
+    return max(jnp.shape(operands[0]), default=0) if looks_up else 0
+
+
+def _is_real(eqn: JaxprEqn) -> bool:
+    return jnp.issubdtype(getattr(eqn.invars[0].aval, "dtype", bool), jnp.floating)

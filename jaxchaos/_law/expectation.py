@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._jaxprs.components import components_read
+from .._jaxprs.degree import components_read
 from .._jaxprs.domain import run_with_finite_slopes
 from .._jaxprs.interpreter import shape_of
 from .._jaxprs.operations import is_defined_everywhere
@@ -20,9 +20,8 @@ from .._support.compilation import compiled
 from .._support.derivatives import nan_where
 from .._support.numerics import einsum
 from .boundaries import boundary_terms, jump_terms
-from .law import Cubature, Doubts, Law
+from .law import Cubature, Doubts, Law, each_time, finite
 from .marginals import POINTS
-from .stacked import each_time, finite
 
 MAX_HELD = 2**24  # numbers in the values of f
 # Where f is undefined on more of the law than the first share, its mean is NaN. Less is the far

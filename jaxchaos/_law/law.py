@@ -6,17 +6,25 @@ methods are those of one law, unless they say otherwise.
 """
 
 import abc
-from typing import Literal, NamedTuple, Self
+import functools
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from .._model.domain import Domain
+from .._support.chunks import map_each
+from .._support.compilation import compiled
+from .._support.derivatives import nan_where, replace_where
 
 Marginal = Literal["pdf", "cdf", "quantile"]
 Query = Float[Array, " queries"]
 Keys = Shaped[PRNGKeyArray, " n"]
+T = TypeVar("T")
 
 
 class Doubts(NamedTuple):
@@ -133,3 +141,34 @@ class Law(eqx.Module):
     def covariance(self) -> Float[Array, "d d"]:
         own, tangent = self.own_covariance(), self.covariance_tangent
         return own if tangent is None else own + tangent
+
+
+L = TypeVar("L", bound=Law)
+
+
+@functools.partial(compiled, static=(0, 1))
+def each_time(function: Callable[..., T], width: int, law: Law, *query: Array) -> T:
+    """The function over the leading axes, `width` laws at a time. It is NaN where one failed."""
+    axes = law.mean.shape[:-1]
+
+    def one(law: Law) -> T:
+        law, failed = finite(law)
+        return nan_where(function(law, *query), failed)
+
+    results = map_each(one, flattened(law), width)
+    return jax.tree.map(lambda a: a.reshape(*axes, *a.shape[1:]), results)
+
+
+def flattened(law: L) -> L:
+    """With one leading axis for all times and batches."""
+    axes = law.mean.shape[:-1]
+    if len(axes) == 1:
+        return law
+    return jax.tree.map(lambda a: a.reshape(math.prod(axes), *a.shape[len(axes) :]), law)
+
+
+def finite(law: L) -> tuple[L, Bool[Array, ""]]:
+    """Whether the solve failed, and then a stand-in on which statistics stay finite."""
+    failed = jnp.isnan(law.mean).any()
+    law = jax.tree.map(lambda a: replace_where(a, failed, jnp.zeros_like(a)) if a.size else a, law)
+    return law.stand_in(failed), failed

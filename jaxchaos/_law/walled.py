@@ -11,11 +11,10 @@ from jaxtyping import Array, Bool, Float
 from .._expansion.elements import WEIGHTS, Mesh, Points, legendre_at
 from .._model.domain import Domain
 from .._support.numerics import einsum, safe_divide, safe_sqrt
-from .cloud import Cloud, Draws, mixed
+from .cloud import Cloud, Draws, mixed, smooth_law
 from .conditionals import conditionals
 from .density import Density, Spans
 from .law import Answer, Doubts, Exits, Keys, Law, Marginal, Query
-from .smoothing import smooth_law
 
 ELEMENTS = 32  # More cost time, and gain nothing once the smoothing limits the density.
 DEGREE = 5  # Of the polynomial that corrects the smoothing.

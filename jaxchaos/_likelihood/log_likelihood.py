@@ -17,11 +17,17 @@ from .._support.numerics import cast, full_precision
 from .._support.progress import activity
 from .._support.types import Args, Coefficient
 from . import refinement, resolution
-from .breaks import breaks_of, broken_steps
+from .breaks import breaks_of, broken_steps, crossed_jumps, moving_jumps, reaches_jumps
 from .digits import FOR_A_VALUE, check_digits
-from .missed import crossed_jumps, moving_jumps, reaches_jumps
-from .observed import FirstState, Noise, Observation, is_filtered, is_linear
-from .possible import check_densities, check_start
+from .observed import (
+    FirstState,
+    Noise,
+    Observation,
+    check_densities,
+    check_start,
+    is_filtered,
+    is_linear,
+)
 from .refinement import Refinement, chunk_size, in_chunks, log_density
 from .rounding import moved, needs_float64
 from .series import Label, Series, Steps, checked_series, one_series

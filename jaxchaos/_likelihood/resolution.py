@@ -17,10 +17,9 @@ from jaxtyping import Array, Float
 from .._model.traced_model import Structure, TracedModel
 from .._support.compilation import compiled
 from .._support.types import AnyArray
-from .filter import Level, cell_filter
+from .breaks import crossed_jumps
+from .filter import MAX_AXES, ONE_CELL, Level, cell_filter, levels_of, nonlinear_components
 from .kalman import kalman_filter, varies
-from .levels import MAX_AXES, ONE_CELL, levels_of, nonlinear_components
-from .missed import crossed_jumps
 from .observed import Filtered, is_linear
 from .regrouping import Grid
 from .series import Intervals, Series

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from .._expansion import quadrature
 from .._law.cloud import Cloud
 from .._support.numerics import cholesky, einsum, power_below, safe_divide
-from .cells import Points, Scattered, boxes
+from .compression import Points, Scattered, boxes
 
 POINTS = 2**16  # For each level. Fewer are quicker, and make a probability noisier.
 

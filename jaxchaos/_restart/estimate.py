@@ -21,10 +21,10 @@ from .._support.compilation import compiled
 from .._support.numerics import safe_divide, safe_sqrt
 from .march import COARSE, FINE
 from .nodes import Nodes
-from .sensitivity import missed_in_time
+from .sensitivity import missed_in_time, units_of
 from .sobol import REPLICATES
+from .walls.exits import Split, split
 from .walls.kicks import RULE_ERRORS
-from .walls.parts import Split, split
 
 MARGIN = 1.6
 # The extrapolation with twice the steps has at most this share of the error, in a polynomial
@@ -53,12 +53,6 @@ def moments(problem: InitialValueProblem, nodes: Nodes) -> Moments:
     variance = jnp.sum(weights * x * x, axis=-1)
     bounded = x * x * safe_divide(x, safe_sqrt(x * x + 16 * variance[..., None]))
     return jnp.concatenate([mean, variance, absorbed, 2 * jnp.sum(weights * bounded, -1)], -1)
-
-
-def units_of(variance: Float[Array, "time d"], absorbing: int) -> Moments:
-    """What the `Moments` are measured in, skewnesses included."""
-    ones = jnp.ones((len(variance), absorbing), variance.dtype)
-    return jnp.concatenate([jnp.sqrt(variance), variance, ones, variance], axis=1)
 
 
 def _size(problem: InitialValueProblem, outcome: Outcome, gaps: Moments) -> Errors:

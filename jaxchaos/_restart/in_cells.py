@@ -1,22 +1,73 @@
-"""The noise of a step for weighted nodes: after each kick, its points are compressed again."""
+"""Weighted nodes at t0, and the noise of their steps: each kick's points are compressed again."""
 
 import functools
 import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from .._model.problem import InitialValueProblem
+from .._model.start import Normal
 from .._support.derivatives import nan_derivative
 from .._support.types import State, Time
 from .compression import Scattered, compress
-from .crossing import follows_jumps, has_jump
-from .increments import on_points
-from .kick import Field, in_turn, kicked, noises
+from .kick import Field, in_turn, kicked, noises, on_points
 from .nodes import Nodes, Offsets
-from .step import Times
+from .step import Times, follows_jumps, has_jump
 from .walls.kicks import Step, kicked_nodes
+
+# So many points on an axis are spaced evenly, out to so many deviations.
+EVEN_FROM, REACH = 24, 6.5
+LIGHTEST = 1e-13
+
+Rule = tuple[Float[np.ndarray, "d nodes"], Float[np.ndarray, " nodes"]]
+
+
+def first_nodes(problem: InitialValueProblem, cells: int, active: Array) -> Nodes:
+    """With fewer `active` cells the rule is coarser, so that a check sees its error too."""
+    x0, start = jnp.asarray(problem.x0), problem.start
+    size, count = len(x0), 2 * len(x0) * cells
+    if start is None:
+        x, weights = jnp.zeros((size, 1), x0.dtype), jnp.ones(1, x0.dtype)
+    elif isinstance(start, Normal):
+        along = int(count ** (1 / size) + 1e-9)
+        rules = (_gaussian_rule(size, n, count) for n in (along, max(3 * along // 4, 1)))
+        z, weights = (
+            jnp.where(active == cells, *(a.astype(x0.dtype) for a in both))
+            for both in zip(*rules, strict=True)
+        )
+        x = start.offsets(z)
+    else:
+        x, weights = start._points(count)
+        x = jnp.where(weights[None] > 0, x, x[:, jnp.argmax(weights), None])
+        if len(weights) > count:
+            x, weights = compress(x, weights, cells, active, None)
+    spare = 0, count - len(weights)
+    return Nodes(x0, 0 * x0, jnp.pad(x, ((0, 0), spare), "edge"), jnp.pad(weights, spare))
+
+
+@functools.lru_cache(maxsize=16)
+def _gaussian_rule(size: int, along: int, count: int) -> Rule:
+    """So many points `along` each axis, the heaviest first, and then none of weight up to `count`.
+
+    The axes are turned, or each component would take only a few values.
+    """
+    if along == 1:
+        z, weights = size**0.5 * np.hstack([np.eye(size), -np.eye(size)]), np.ones(2 * size)
+    else:
+        points = np.linspace(-REACH, REACH, along)
+        masses = np.exp(-points * points / 2)
+        if along < EVEN_FROM:
+            points, masses = np.polynomial.hermite_e.hermegauss(along)
+        numbers = np.indices([along] * size).reshape(size, -1)
+        z, weights = points[numbers], (masses / masses.sum())[numbers].prod(axis=0)
+    order = np.argsort(-weights)[: np.sum(weights > LIGHTEST)]
+    z, weights = z[:, order], weights[order] / weights[order].sum()
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+    z, spare = turn @ z / np.sqrt(np.mean(z * z @ weights)), (0, count - len(weights))
+    return np.pad(z, ((0, 0), spare)), np.pad(weights, spare)
 
 
 def noise_in_cells(

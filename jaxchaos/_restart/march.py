@@ -1,4 +1,8 @@
-"""Carrying nodes over the horizon on two levels, of which the fine one has twice the steps."""
+"""Carrying nodes over the horizon on two levels, and from these to steps of length 0.
+
+The fine level has twice the steps of the coarse one. Segments are even, but also end at the model's
+breaks in time.
+"""
 
 import functools
 from collections.abc import Callable
@@ -6,20 +10,83 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
+from .._law.cloud import Cloud
+from .._model.breaks import STOP_ULPS, Breaks
 from .._model.problem import InitialValueProblem
 from .._support.derivatives import checkpointed_loop, nan_derivative
-from .._support.numerics import safe_divide
+from .._support.numerics import safe_divide, safe_sqrt
 from .._support.types import Time
-from .grid import Count, Grid
 from .nodes import Nodes
 from .step import Times, step
 from .truncation import truncated
 
+COARSE, FINE = 0, 1
+WIDEST = 2.5  # Of the coarse variance over the fine one. Beyond 4 it would extrapolate below 0.
+
+Fraction = Float[Array, ""]
+Count = Int[Array, ""] | int
 T = TypeVar("T")
 
-COARSE, FINE = 0, 1
+
+class Grid(NamedTuple):
+    """Segments that are even between some knots, of which the first is 0 and the last 1."""
+
+    segments: Count
+    knots: Float[Array, " knots"]
+    numbers: Int[Array, " knots"]  # Of the segment that begins at each knot.
+    straddles: Bool[Array, ""] | bool  # Whether a segment holds a jump.
+    # Whether one holds a kink. Its error would swing as the kink passed through its points.
+    pinned: Bool[Array, ""] | bool
+
+    def start(self, number: Array) -> Fraction:
+        """Where a segment begins, as a fraction of the horizon."""
+        i = jnp.sum((self.numbers[1:-1] <= number) & (self.knots[1:-1] < 1))
+        return self.knots[i] + (number - self.numbers[i]).astype(self.knots.dtype) * self._width(i)
+
+    def branch(self, u: Fraction) -> Array:
+        """The segment in whose place a step goes to an output at `u`.
+
+        That step is a half to one and a half segments long, but passes no knot.
+        """
+        i = jnp.sum(self.knots[1:-1] < u - STOP_ULPS * jnp.finfo(u.dtype).eps)
+        # The slight shift keeps round output times away from a tie.
+        whole = jnp.floor(safe_divide(u - self.knots[i], self._width(i)) - 0.499).astype(jnp.int32)
+        return jnp.clip(self.numbers[i] + whole, self.numbers[i], self.numbers[i + 1] - 1)
+
+    def _width(self, i: Array) -> Fraction:
+        count = self.numbers[i + 1] - self.numbers[i]
+        return (self.knots[i + 1] - self.knots[i]) / count.astype(self.knots.dtype)
+
+
+def grid_of(
+    breaks: Breaks | None, segments: Count, check: Bool[Array, ""] | bool, dtype: np.dtype
+) -> Grid:
+    """So many segments, with a knot at each jump if they are enough, and at each kink if plenty.
+
+    A `check` has a knot at every stop, and two segments more for each.
+    """
+    if breaks is None:
+        ends = jnp.arange(2, dtype=jnp.int32)
+        return Grid(segments, ends.astype(dtype), jnp.int32(segments) * ends, False, False)
+    stops = jnp.minimum(breaks.stops, 1)
+    inner = jnp.ones(0, dtype) if breaks.jumps is None else breaks.jumps.ends[1:-1]
+    jumps = jnp.pad(inner, (0, len(stops) - len(inner)), constant_values=1)
+    stop_count, jump_count = (jnp.sum(a < 1, dtype=jnp.int32) for a in (stops, jumps))
+    every = check | (2 * stop_count <= segments)
+    straddles = ~every & (jump_count >= segments)
+    knots = jnp.where(every, stops, jnp.where(straddles, 1, jumps))
+    knots = jnp.pad(knots, 1, constant_values=(0, 1))
+    count = segments if check is False else segments + check * 2 * (stop_count + 1)
+    # Pieces get segments by their length. Around a pulse, half of all are shared out equally.
+    pieces = jnp.sum(knots < 1, dtype=jnp.int32)
+    each = jnp.where(every & (stop_count > jump_count), count // (2 * pieces), 0)
+    each = jnp.maximum(each, 1 + check).astype(jnp.int32)
+    shares = jnp.round(knots * (count - each * pieces).astype(dtype)).astype(jnp.int32)
+    numbers = each * jnp.minimum(jnp.arange(len(knots), dtype=jnp.int32), pieces) + shares
+    return Grid(count, knots, numbers, straddles, ~every & (stop_count > jump_count))
 
 
 class Marched(NamedTuple):
@@ -90,4 +157,20 @@ def march(
 def _with(stacks: T, row: Array | int, values: T) -> T:
     return jax.tree.map(
         lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, row, 0), stacks, values
+    )
+
+
+def extrapolated(nodes: Nodes) -> Cloud:
+    """Richardson's rule for an error of second order, on the nodes of both levels."""
+    x, weights = nodes.offsets, nodes.masses
+    variance = jnp.sum(weights[:, None] * x * x, axis=2)
+    too_wide = variance[COARSE] > WIDEST * variance[FINE]
+    shrunk = safe_divide(WIDEST * variance[FINE], jnp.where(too_wide, variance[COARSE], 0))
+    coarse = x[COARSE] * jnp.where(too_wide, safe_sqrt(shrunk), 1)[:, None]
+    gap = (nodes.mean[FINE] - nodes.mean[COARSE]) + (nodes.carry[FINE] - nodes.carry[COARSE])
+    return Cloud(
+        mean=nodes.mean[FINE] + (nodes.carry[FINE] + gap / 3),
+        weights=jnp.concatenate([4 * weights[FINE], -weights[COARSE]]) / 3,
+        offsets=jnp.concatenate([x[FINE], coarse], axis=1),
+        count=weights.shape[1],
     )

@@ -13,15 +13,12 @@ from .._support.numerics import added, einsum, materialised, safe_sqrt
 from .._support.types import Time
 from . import sobol
 from .estimate import Scatter
-from .grid import grid_of
-from .increments import from_gaussians
-from .kick import Field, in_turn, kicked, noises
-from .march import FINE, march
+from .kick import Field, from_gaussians, in_turn, kicked, noises
+from .march import FINE, grid_of, march
 from .nodes import MAX_APART, Nodes
 from .step import Times
-from .walls.exits import Exits, with_exits, without_paths
+from .walls.exits import Exits, Split, split, with_exits, without_paths
 from .walls.kicks import Step, kicked_paths
-from .walls.parts import Split, split
 
 
 class Block(NamedTuple):

@@ -18,20 +18,15 @@ from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import isolate_failure
 from .._support.numerics import full_precision, power_above, power_below
-from .crossing import follows_jumps
 from .estimate import Moments, box_share, moments, restart_errors
-from .extrapolation import extrapolated
-from .first_nodes import first_nodes
-from .grid import Count, grid_of
-from .in_cells import noise_in_cells
+from .in_cells import first_nodes, noise_in_cells
 from .kick import noises
-from .march import march
+from .march import Count, extrapolated, grid_of, march
 from .nodes import MAX_APART
-from .sensitivity import with_checked_derivatives
+from .sensitivity import with_checked_derivatives, with_steady_derivatives
 from .short_steps import WALL_KICKS, Growth, ShortSteps, first_segments
-from .steadiness import with_steady_derivatives
-from .walls.exits import with_exits
-from .walls.parts import copies, extrapolated_parts
+from .step import follows_jumps
+from .walls.exits import copies, extrapolated_parts, with_exits
 
 MAX_SEGMENTS = 100_000
 MAX_ORDER = 12

@@ -25,11 +25,19 @@ from .estimate import Scatter, sampling_errors
 from .march import COARSE, FINE
 from .nodes import Nodes
 from .paths import block_of_paths, draws
-from .sensitivity import with_checked_derivatives
+from .sensitivity import with_checked_derivatives, with_steady_derivatives
 from .short_steps import COMPILATION, WALL_KICKS, Growth, ShortSteps, first_segments
-from .steadiness import with_steady_derivatives
-from .walls.exits import Exits, added_up, masses_of
-from .walls.parts import Split, as_cloud, copies, normalised, rates_of, walled
+from .walls.exits import (
+    Exits,
+    Split,
+    added_up,
+    as_cloud,
+    copies,
+    masses_of,
+    normalised,
+    rates_of,
+    walled,
+)
 
 LEAST_PATHS, MAX_PATHS = 256, 2**24
 MAX_STEPS = 200_000

@@ -1,9 +1,13 @@
-"""Whether the segments of a restart serve a derivative, which the value's estimate cannot tell.
+"""Whether a solve by short steps serves a derivative, which the value's estimate cannot tell.
 
 A parameter can act on a finer scale of time than the solution shows: it may shift a table, or
 scale a fast forcing that is 0 for now. A derivative is about the integral over time of the change
 in b or σ², damped at the model's rate of relaxation. That integral is taken by the segments' own
 rule and by a finer one, and where the two differ the derivative is NaN.
+
+A derivative also follows each point. Where neighbouring paths part fast, as at a neuron's threshold
+or in chaos, a few points carry all of it, and it is far noisier than the value. Replicas of the
+solve then disagree on it, and it is NaN.
 """
 
 import functools
@@ -13,25 +17,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._law.across_jumps import nan_across_jumps
 from .._law.cloud import Cloud
-from .._law.outcome import Outcome, with_slopes
+from .._law.outcome import Outcome, nan_across_jumps, with_slopes
 from .._model.problem import InitialValueProblem
 from .._model.stiffness import jacobian, jacobians
 from .._support.compilation import compiled
-from .._support.derivatives import FEW_INPUTS, Probe, nan_derivative
+from .._support.derivatives import FEW_INPUTS, Probe, along_probe, nan_derivative, nan_derivative_in
 from .._support.numerics import einsum, safe_divide
 from .._support.types import State
-from .crossing import follows_jumps
-from .grid import grid_of
+from .march import grid_of
+from .step import follows_jumps
 
 MAX_DECAY = 2.0  # A segment follows a relaxation over so many of its time constants.
 TOLERANCE = 0.02  # Or twice `max_error`, if that is more.
 # A derivative that moves the law by less than this share of its spread is judged as if it did.
 NEGLIGIBLE = 0.05
 FINE_STEPS = 341  # Over the horizon, each of three Gauss points.
+# A derivative's standard error may be this share of the largest one at its time, or else so many
+# times the value's.
+NOISY, USUAL = 0.07, 10.0
+
+# The `Moments` of each replica, without skewnesses.
+Replicas = Callable[..., Float[Array, "replicas time values"]]
 
 
 @functools.partial(compiled, static=(2, 3))
@@ -201,3 +210,41 @@ def _rules(
     fine = np.tile(weights, (3, count)) / (2 * count)
     both = np.block([[own, 0 * fine], [0 * own, fine]]).reshape(2, 3, -1)
     return np.concatenate([np.linspace(0, 1, own.shape[1]), points]), both
+
+
+def with_steady_derivatives(
+    outcome: Outcome, problem: InitialValueProblem, replicas: Replicas, *fixed: PyTree
+) -> Outcome:
+    """The same values. `replicas` takes the problem and the `fixed` arrays."""
+    return with_slopes(outcome, functools.partial(_nan_where_noisy, replicas), problem, fixed)
+
+
+def units_of(variance: Float[Array, "time d"], absorbing: int) -> Float[Array, "time values"]:
+    """What the means, variances, absorbed masses and skewnesses are measured in."""
+    ones = jnp.ones((len(variance), absorbing), variance.dtype)
+    return jnp.concatenate([jnp.sqrt(variance), variance, ones, variance], axis=1)
+
+
+def _nan_where_noisy(
+    replicas: Replicas,
+    probe: Probe,
+    problem: InitialValueProblem,
+    parts: tuple[Cloud, Array],
+    fixed: tuple,
+) -> tuple[Cloud, Array]:
+    """Zeros like `parts`, with NaN as their derivative at the times where it is noisy."""
+    values, slopes = along_probe(
+        lambda a: replicas(a, *fixed), (jax.lax.stop_gradient(problem),), probe[:1]
+    )
+    variance = parts[1]
+    random = variance > jnp.finfo(variance.dtype).eps ** 2 * parts[0].mean ** 2
+    units = units_of(jnp.where(random, variance, 0), problem.model.structure.absorbing)
+    units = safe_divide(1, units[:, : values.shape[2]])
+
+    def largest(a: Float[Array, "time values"]) -> Float[Array, " time"]:
+        return jnp.abs(a * units).max(axis=1)
+
+    usual, noise = (largest(a.std(axis=0, ddof=1)) / len(a) ** 0.5 for a in (values, slopes))
+    size = jnp.maximum(largest(slopes.mean(axis=0)), NEGLIGIBLE)
+    noisy = noise > size * jnp.maximum(NOISY, USUAL * usual)
+    return nan_derivative_in(problem, probe[0], parts, noisy)

@@ -1,4 +1,4 @@
-"""SciPy's quasi-Newton methods, in coordinates in which the loss is well scaled."""
+"""Steps that need no Hessian: SciPy's quasi-Newton methods, well scaled, and Fisher's scoring."""
 
 import math
 from collections.abc import Callable
@@ -14,6 +14,12 @@ from .parameters import Vector
 FAILED = 1e3
 # L-BFGS-B starts anew once a scale is off by this factor, but not within so many evaluations.
 OUTDATED, LEAST_RUN = 10, 50
+STEPS = 40
+NEAR = 0.3  # What is left to gain when Newton's method takes over.
+# A step multiplies or divides a parameter by at most this. None can then switch another off, as
+# κ = 0 does θ in κ(θ − x), before the others have had their turn.
+FACTOR = 3.0
+RIDGE = 1e-3
 
 Coordinates = Float[np.ndarray, " moving"]
 
@@ -148,3 +154,27 @@ def _onto_bounds(objective: Objective, vector: Vector, move: Vector) -> Vector:
     for bound in objective.low, objective.high:
         vector = np.where(np.abs(vector - bound) < 1e-11 * move, bound, vector)
     return vector
+
+
+def scoring(
+    objective: Objective, point: Point, scores: Callable[[Vector], Float[np.ndarray, "terms free"]]
+) -> Point:
+    """`scores` gives the gradient of each term. Their scatter stands in for the Hessian."""
+    length, own = 1.0, scores(point.vector)
+    for _ in range(STEPS):
+        unit = 1 / np.maximum(own.std(axis=0) * len(own) ** 0.5, 1e-100)
+        scaled = (own - own.mean(axis=0)) * unit
+        step = -unit * np.linalg.solve(
+            scaled.T @ scaled + RIDGE * np.eye(len(unit)), unit * point.gradient
+        )
+        limits = np.sort([point.vector / FACTOR, point.vector * FACTOR], axis=0)
+        ahead = point.vector + length * step
+        trial = objective(np.where(point.vector == 0, ahead, np.clip(ahead, *limits)))
+        expected, gain = (point.vector - trial.vector) @ point.gradient, point.loss - trial.loss
+        if gain > 0:
+            point, own = trial, scores(trial.vector)
+        if 0 < gain < NEAR and gain < 0.75 * expected or length < 1e-3:
+            break
+        # Far from the optimum the scatter is too large, and the steps too short.
+        length *= 3 if gain > 0.75 * expected > 0 else 1 if gain > 0.25 * expected > 0 else 1 / 3
+    return point

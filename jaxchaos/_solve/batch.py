@@ -18,11 +18,10 @@ from .._model.problem import InitialValueProblem
 from .._model.sde import SDE
 from .._model.start import Start
 from .._support.checks import concrete_value, is_concrete, warn, whole_number
-from .._support.chunks import chunk_rows, even_width
+from .._support.chunks import chunk_rows, cores, even_width, in_threads
 from .._support.compilation import compiled, outermost
 from .._support.derivatives import checkpoint
 from .._support.progress import bar
-from .._support.threads import cores, in_threads
 from .._support.types import Args
 from .auto import Auto
 from .comparisons import relative

@@ -16,10 +16,9 @@ from .._chaos import paths
 from .._chaos.chaos import Chaos
 from .._jaxprs.operations import is_defined_everywhere
 from .._law import expectation, moments
-from .._law.law import Answer, Exits, Keys, Law, Marginal
+from .._law.law import Answer, Exits, Keys, Law, Marginal, each_time, flattened
 from .._law.method import AbstractMethod, Attempt, Comparison
 from .._law.outcome import Outcome
-from .._law.stacked import each_time, flattened
 from .._model.arrays import real_array
 from .._model.problem import InitialValueProblem, Status
 from .._model.start import Points

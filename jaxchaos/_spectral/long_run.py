@@ -10,13 +10,18 @@ with the probability A / (A + B), after the mean time
 
 For an end that takes none, its factor and the divisor are 1. All terms are positive and are held as
 logarithms, so a mean time of 1e22 keeps its digits. No matrix is needed, and so the mesh is fine.
+
+A scan of the whole domain first finds what each end does, and where the wells lie. It reads m and s
+for a unit of its own coordinate v, which is negative below the start.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._expansion.elements import (
     DEGREE,
@@ -30,19 +35,28 @@ from .._expansion.elements import (
     outermost,
 )
 from .._law.density import POWERS, Density, Spans
-from .._model.problem import InitialValueProblem
+from .._model.problem import InitialValueProblem, Status
+from .._model.start import MAX_DRAWS
 from .._support.numerics import safe_divide
 from .._support.types import Time
 from .frame import INWARD, Flags, Frame, Pair, frame_of
 from .generator import one_sided
+from .levels import Ruler
 from .mesh import at_time, layout_of
+from .reach import ORDER, Reach, cutoff
 from .snapshot import Snapshot, density_of, first_weights
-from .wells import running_from, scanned
 
 FINER = 16  # Times the elements of a finite time.
 SAME_POWER = 1e-2  # More than float32 is off by in a power, and less than models differ by.
 # From the values at the nodes to the integrals up to each.
 RUNNING = np.polynomial.legendre.legvander(2 * NODES - 1, DEGREE + 1) @ TO_INTEGRAL
+CELLS, PASSES = 512, 4  # Each pass closes in on the wells by a factor of about 30.
+DECAYS = 1e-3  # An integral is finite if it falls by this share for each factor e in the distance.
+ROUNDINGS = 256  # The scan ends so far from an edge, which leaves room for elements there.
+STEEPEST = 30.0  # A cell draws no more points than a change of the logarithm by this much does.
+
+Points = Float[Array, " points"]
+Cells = Float[Array, " cells"]
 
 
 def long_run(
@@ -146,3 +160,131 @@ def _running(logs: Nodal, mesh: Mesh, singular: Flags, mirrored: bool) -> Nodal:
     within = jnp.where(held, top + jnp.log(jnp.where(held, within, 1)), nothing)
     before = logsumexp(jnp.where(np.tri(count, k=-1, dtype=bool), within[None, :, -1], nothing), 1)
     return jnp.logaddexp(before[:, None], within)
+
+
+class Fate(NamedTuple):
+    """What becomes of the paths."""
+
+    takes: Flags  # Whether an end takes them for good.
+    finite: Bool[Array, ""]  # Whether ∫ m is finite at the other ends.
+    status: Int[Array, ""]
+
+
+class _Densities(NamedTuple):
+    """m = exp(Φ) · `others`[0] and s = exp(−Φ) · `others`[1], in logarithms."""
+
+    x: Points
+    rises: Cells  # Of Φ.
+    others: Float[Array, "2 points"]
+    peak: Cells  # By how much Φ may be higher within a cell than at its ends.
+
+
+def running_from(origin: Array, rises: Cells) -> Points:
+    """Running sums that are 0 at a chosen point, so that they keep their digits around it."""
+    later = np.arange(len(rises)) >= origin
+    before = jax.lax.cumsum(jnp.where(later, 0, rises), reverse=True)
+    return jnp.pad(jnp.cumsum(jnp.where(later, rises, 0)), (1, 0)) - jnp.pad(before, (0, 1))
+
+
+def scanned(problem: InitialValueProblem, frame: Frame, elements: int) -> tuple[Reach, Fate]:
+    """They have no derivatives."""
+    problem, frame = jax.lax.stop_gradient((problem, frame))
+    x0, t, dtype = jnp.asarray(problem.x0)[0], jnp.asarray(problem.t0), problem.x0.dtype
+    unit = np.finfo(dtype).eps ** 0.5 * jnp.where(x0 == 0, 1, jnp.abs(x0))
+    origin = jnp.clip(x0, *(frame.limits + unit * INWARD.astype(dtype) * frame.edges))
+    ruler = Ruler.around(origin, frame.limits, unit)
+    below, above = ruler.farthest(frame.edges, ROUNDINGS)[:, 0]
+    even = np.linspace(0, 1, CELLS + 1, dtype=dtype)
+    v = (above + below) * even - below
+    fate = _fate(frame, t, _densities(frame, t, ruler, v), v[1] - v[0])
+    spread = 0 if problem.start is None else 2 * jnp.abs(problem.start._points(MAX_DRAWS)[0]).max()
+
+    def scan(v: Points, _: None) -> tuple[Points, Reach]:
+        found = _densities(frame, t, ruler, v)
+        started = jnp.abs(found.x - x0) <= spread
+        reach = _reach(frame, fate, v, found, started, 2 * cutoff(elements, dtype))
+        blend = reach.need / reach.need[-1] + (v - v[0]) / (v[-1] - v[0]) / 4
+        return jnp.interp(even * blend[-1], blend, v), reach
+
+    return jax.tree.map(lambda a: a[-1], jax.lax.scan(scan, v, length=PASSES)[1]), fate
+
+
+def _densities(frame: Frame, t: Array, ruler: Ruler, v: Points) -> _Densities:
+    """Φ is summed by Simpson's rule."""
+    both, limits = jnp.concatenate([v, (v[:-1] + v[1:]) / 2]), np.finfo(v.dtype)
+    x, volume = (jnp.where(both < 0, *a) for a in ruler.positions(jnp.stack([-both, both]).clip(0)))
+    b, a = frame.coefficients(t, x)
+    a, volume = (c.clip(limits.tiny, limits.max) for c in (a, volume))
+    slopes, inner = jnp.split(jnp.nan_to_num(b * (volume / a)).clip(-1e30, 1e30), [len(v)])
+    rises = (slopes[:-1] + 4 * inner + slopes[1:]) / 6 * jnp.diff(v)
+    peak = jnp.where((slopes[:-1] > 0) & (slopes[1:] < 0), -jnp.diff(slopes) * jnp.diff(v), 0)
+    others = jnp.stack([jnp.log(volume) - jnp.log(a), jnp.log(volume)])[:, : len(v)]
+    return _Densities(x[: len(v)], rises, others, peak)
+
+
+def _fate(frame: Frame, t: Array, found: _Densities, step: Array) -> Fate:
+    """Feller's tests, by whether m and s fall over the last cell at each end."""
+    changes = jnp.stack([found.rises, -found.rises]) + jnp.diff(found.others)
+    plain, bounded = frame.walls & ~frame.edges, jnp.isfinite(frame.limits)
+    held, attracts = plain[None] | (jnp.stack([-changes[:, 0], changes[:, -1]], 1) < -DECAYS * step)
+    beside = both_ends(found.x)
+    on = jnp.where(bounded, frame.limits, beside)
+    on, beside = (jnp.abs(frame.coefficients(t, x)[0]) for x in (on, beside))
+    # A drift that does not vanish on an edge keeps ∫ m finite, however slowly m falls.
+    pushes_back = bounded & (held | frame.edges) & (on > beside / 2)
+    takes = attracts & (frame.absorbs | ~plain & ~pushes_back)
+    finite = (held | takes | pushes_back).all()
+    status = jnp.where(takes.any() | finite, Status.OK, Status.SPREADS)
+    return Fate(takes, finite, jnp.where((takes & ~bounded).any(), Status.ESCAPES, status))
+
+
+def _reach(
+    frame: Frame, fate: Fate, v: Points, found: _Densities, started: Array, highest: float
+) -> Reach:
+    x, rises, others, peak = found
+    mode = jnp.argmax(running_from(jnp.argmin(jnp.abs(v)), rises) + others[0])
+    speed, ending = running_from(mode, rises) + others[0], fate.takes.any()
+
+    # Paths that will end count from the start, and in every well that they meet on their way.
+    below, above = (jnp.where(side, speed, -jnp.inf) for side in (v < 0, v >= 0))
+    passed = jnp.where(v < 0, jax.lax.cummax(below, reverse=True), jax.lax.cummax(above))
+    level, distance = jnp.where(ending, passed, speed.max()) - speed, x - x[jnp.argmax(speed)]
+    far = safe_divide(distance, jnp.where(level < 2, jnp.abs(distance), 0).max())
+    level -= 2 * jnp.log(jnp.maximum(jnp.abs(far), 1))
+    level = jnp.where(jnp.where(v < 0, *fate.takes) | ending & started, 0, level)
+    stake = jnp.minimum(level[:-1], level[1:]) - peak
+    cells = jnp.arange(len(stake))
+    first, last = (
+        f(jnp.where(stake < highest, cells, e)) for f, e in ((jnp.min, CELLS), (jnp.max, 0))
+    )
+    inside = (cells >= first) & (cells <= last)
+
+    # Half of the need is for the densities, and the rest for Φ, on all scales between the wells.
+    change = jnp.abs(rises[None] * np.array([[1], [-1]], v.dtype) + jnp.diff(others))
+    change = jnp.minimum(jnp.maximum(change[0], change[1] * ending) + peak, STEEPEST)
+    edges = jnp.abs(jnp.diff(jnp.log(jnp.abs(x[None] - frame.limits[:, None]))))
+    edges = jnp.where(frame.edges[:, None], edges, 0).sum(axis=0)
+    parts = (
+        change * jnp.exp(-stake.clip(0) / ORDER) + edges,
+        jnp.diff(jnp.arcsinh(far)),
+        jnp.diff(x),
+    )
+    parts = jnp.where(inside[None], jnp.stack(parts), 0)
+    shares = np.array([[4], [3], [1]], v.dtype) * safe_divide(parts, parts.sum(1, keepdims=True))
+
+    bounded, whole = jnp.isfinite(frame.limits), both_ends(inside)
+    ends = jnp.where(whole & bounded, frame.limits, jnp.stack([x[first], x[last + 1]]))
+    # Paths that end spend time where m lies, and the others have their variance there.
+    counted = speed + jnp.where(ending, 0, 2 * jnp.log(jnp.abs(distance)))
+    lost = jnp.where(bounded | ending & ~fate.finite, 0, _beyond(v, counted)).sum()
+    need = CELLS * jnp.pad(jnp.cumsum(shares.sum(axis=0)), (1, 0))
+    return Reach(jnp.clip(x, *ends).at[ENDS].set(ends), need, whole & bounded, lost)
+
+
+def _beyond(v: Points, logs: Points) -> Pair:
+    """Twice the share of each side's ∫ exp(logs) dv that a power would add beyond the scan."""
+    slopes, cells = both_ends(jnp.diff(logs) / jnp.diff(v)), jnp.minimum(logs[:-1], logs[1:])
+    sides = jnp.stack([v[:-1] < 0, v[1:] > 0]) * jnp.diff(v)[None]
+    totals = logsumexp(cells[None], axis=1, b=sides)
+    shares = jnp.exp(both_ends(logs) - totals)
+    return jnp.where(shares > 0, 2 * shares / jnp.maximum(slopes * INWARD.astype(v.dtype), 0), 0)

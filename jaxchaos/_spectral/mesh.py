@@ -20,8 +20,8 @@ from .._model.traced_model import Structure
 from .._support.numerics import bisect, safe_divide
 from .._support.types import Time
 from .frame import Flags, Frame
+from .levels import interpolated
 from .reach import Reach
-from .scan import interpolated
 
 MOST_STRETCH = 6.0  # Beyond it, a polynomial in the logarithm no longer holds x itself.
 NEAREST = 0.1  # In elements. A start that is closer to another anchor would waste one.

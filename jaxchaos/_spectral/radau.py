@@ -23,8 +23,8 @@ from .._support.derivatives import checkpoint
 from .._support.types import Time
 from .frame import INWARD, Flags, Frame
 from .generator import Generator, generator
+from .levels import Window, middles
 from .mesh import Layout, at_time
-from .scan import Window, middles
 from .snapshot import Snapshot, by_element, density_of, first_weights
 
 STAGES = 4

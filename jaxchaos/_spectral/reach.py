@@ -16,8 +16,18 @@ from jaxtyping import Array, Float
 from .._model.problem import InitialValueProblem
 from .._support.numerics import safe_divide
 from .frame import INWARD, Flags, Frame
-from .levels import Samples, levels, start_levels
-from .scan import Cells, Points, Ruler, Window, interpolated, middles, summed
+from .levels import (
+    Cells,
+    Points,
+    Ruler,
+    Samples,
+    Window,
+    interpolated,
+    levels,
+    middles,
+    start_levels,
+    summed,
+)
 
 # The cells of a scan on each side. Up to `FEW` elements a fine scan would cost more than the solve.
 QUICK_CELLS, CELLS, FEW = 31, 255, 6

@@ -21,10 +21,10 @@ from .._support.derivatives import nan_derivative, tangent_only
 from .exponential import evolved, for_whole_batch
 from .frame import Frame, frame_of
 from .generator import generator
+from .levels import Window
 from .mesh import at_time, layout_of
 from .radau import stepped, steps_to
 from .reach import reach_of
-from .scan import Window
 from .snapshot import Snapshot, by_element, density_of, first_weights
 
 # One mesh serves the outputs within this factor of time. A larger one needs fewer meshes, each of

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._expansion.elements import DEGREE, Mesh
-from .._law.across_jumps import nan_across_jumps
 from .._law.density import Density
 from .._law.method import POINTS, AbstractMethod, Attempt, Comparison, Goal, Offer, has_stalled
-from .._law.outcome import Outcome, checked_outcome, has_failed
+from .._law.outcome import Outcome, checked_outcome, has_failed, nan_across_jumps
 from .._model.problem import InitialValueProblem, Status
 from .._support.checks import concrete_value, is_concrete, whole_number
 from .._support.compilation import compiled

@@ -1,12 +1,16 @@
-"""Work on many items in chunks of one size, which bounds the memory and compiles once."""
+"""Work on many items: in chunks of one size, which compile once, and on all cores of a CPU."""
 
+import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
+from .compilation import compiled
 from .derivatives import checkpoint
 
 T = TypeVar("T")
@@ -53,3 +57,31 @@ def map_each(function: Callable[[T], R], items: T, most: int = 1) -> R:
     if most == 1 and count:
         return jax.lax.map(checkpoint(function), items)
     return map_chunks(jax.vmap(function), items, most)
+
+
+def cores() -> int:
+    """Those that this process may use, or 1 if it computes on another device."""
+    if jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[T], R], items: T, count: int) -> R:
+    """A function of concrete items on a leading axis, on so many equal parts at once."""
+    if count == 1:
+        return function(items)
+    x64, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
+
+    def part(number: int) -> R:
+        with jax.enable_x64(x64), jax.default_device(device):  # Each thread has its own settings.
+            return function(jax.tree.map(lambda a: np.split(np.asarray(a), count)[number], items))
+
+    first = part(0)  # It compiles for all, and returns as soon as it runs.
+    with ThreadPoolExecutor(count - 1) as pool:
+        others = pool.map(lambda number: jax.block_until_ready(part(number)), range(1, count))
+        return _joined(first, *others)
+
+
+@compiled
+def _joined(*parts: R) -> R:
+    return jax.tree.map(lambda *a: jnp.concatenate(a), *parts)

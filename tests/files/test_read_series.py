@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 from jaxchaos import read_series
-from jaxchaos._files.text import MAX_LINES
-from jaxchaos._files.unpack import MAX_BYTES
+from jaxchaos._files.text import MAX_BYTES, MAX_LINES
 
 DAYS, VALUES = [0, 1, 11], [1.5, -2.25, 1234.5]
 PLAIN = "Date,Rate\n2020-01-02,1.5\n2020-01-03,-2.25\n2020-01-13,1234.5\n"

@@ -14,7 +14,7 @@ import pytest
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 from workbooks import ods, saved, xls, xlsx, zipped
 
-from jaxchaos._files.unpack import MAX_BYTES
+from jaxchaos._files.text import MAX_BYTES
 
 CSV = b"Date,Rate\n2031-01-02,1.234\n2031-01-03,987\n2031-01-13,-2.5\n"
 ROWS = [["Date", "Rate"], [date(2031, 1, 2), 1.234], [date(2031, 1, 3), 987]]

@@ -120,7 +120,7 @@ def test_auto_refines_one_expansion():
 
 
 def test_auto_stops_at_its_budget_with_its_best(monkeypatch):
-    monkeypatch.setattr("jaxchaos._spectral.spectral.MAX_ELEMENTS", 6)
+    monkeypatch.setattr("jaxchaos._spectral.spectral.MAX_ELEMENTS", 8)
     model = MODELS["logistic"]
     with pytest.warns(jc.AccuracyWarning, match="budget"):
         sol = jc.solve(model.sde, 0.5, 1.0, method=jc.Auto(), max_error=1e-11)

@@ -14,8 +14,7 @@ from ..._support.derivatives import nan_derivative, tangent_only
 from ..._support.numerics import added, einsum, kahan_add, materialised, safe_divide, safe_sqrt
 from ..._support.types import State, Time
 from ..compression import Scattered
-from ..increments import from_gaussians, on_points
-from ..kick import Field, Kick, Points, kick_of
+from ..kick import Field, Kick, Points, from_gaussians, kick_of, on_points
 from ..nodes import Nodes, Offsets, stacked
 from ..step import Times
 from . import bridge

@@ -1,4 +1,7 @@
-"""The mean and the covariance from an ODE of their own, which is exact for an affine model."""
+"""The mean and the covariance without an expansion. They are exact for an affine model.
+
+They obey an ODE of their own. With additive noise too the law is Gaussian, up to t = ∞.
+"""
 
 import dataclasses
 import functools
@@ -9,17 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._expansion.index_set import IndexSet
+from .._law.error import with_rounding
 from .._law.expansion import Expansion
 from .._law.outcome import Outcome, checked_outcome, has_failed
+from .._model.gaussian import exponential, rates_of
 from .._model.problem import InitialValueProblem, Status
+from .._model.start import Normal
 from .._model.traced_model import TracedModel
 from .._support.compilation import compiled
 from .._support.derivatives import isolate_failure
 from .._support.numerics import cholesky, einsum, safe_divide, safe_sqrt
 from .._support.types import Time
 from .coefficients import Plan, integrate_plan
-from .error_ratios import moment_error_ratio
-from .ode import FieldArgs, Trajectory
+from .ode import FieldArgs, Trajectory, moment_error_ratio
+
+# The long run is so many of the fastest relaxation times, over the rounding. Any longer, and
+# rounding alone might damp an oscillation that nothing else does.
+LONG = 1e-3
 
 Moments = Float[Array, "rows d"]  # The mean, and the d rows of the covariance below it.
 
@@ -88,3 +98,39 @@ def _slope(model: TracedModel, t: Time, x: Array, covariance: Array) -> Moments:
     twice = jnp.where(own, jax.vmap(jax.vmap(d_sigma, 1), 2)(once), 0).sum((0, 3))
     change = drifted + drifted.T + twice + einsum("dm,em->de", sigma, sigma)
     return jnp.concatenate([drift[None], change])
+
+
+@functools.partial(compiled, static=(0,))
+def gaussian_outcome(indices: IndexSet, problem: InitialValueProblem) -> tuple[Outcome, Array]:
+    """The outcome and its error, which is that of rounding."""
+    x0, start, elapsed = jnp.asarray(problem.x0), problem.start, jnp.asarray(problem.elapsed)
+    rates, eps = rates_of(problem.model, jnp.asarray(problem.t0)), np.finfo(x0.dtype).eps
+    covariance = jnp.zeros_like(rates.change)
+    if start is not None:
+        normal = isinstance(start, Normal)
+        x, masses = (
+            (start.offsets(np.eye(len(x0), dtype=x0.dtype)), 1) if normal else start._points(0)
+        )
+        covariance = einsum("dp,ep->de", x * jnp.reshape(masses, (1, -1)), x)
+    fastest = (
+        jax.lax.stop_gradient(jnp.abs(rates.change).sum(axis=1).max()) + np.finfo(eps).tiny ** 0.5
+    )
+    spans = jnp.where(elapsed * fastest < LONG / eps, elapsed, LONG / eps / fastest)
+    moves = jax.vmap(lambda span: exponential(rates, span, np.finfo(eps).nmant + 4))(spans)
+
+    def law(mean: Array, covariance: Array) -> Expansion:
+        root = cholesky(covariance, 16 * eps * jnp.diagonal(covariance))
+        coefficients = jnp.zeros((1, len(indices), len(x0)), x0.dtype).at[0, 0].set(mean)
+        return Expansion(
+            mean, jnp.ones(1, x0.dtype), 0 * mean[None], coefficients, None, indices, root
+        )
+
+    laws = jax.vmap(lambda move: law(*move.moved(x0, covariance)))(moves)
+    remembered = jnp.abs(moves.change[-1] + np.eye(len(x0), dtype=x0.dtype)).max()
+    status = jnp.where(remembered < eps**0.5, Status.OK, Status.UNSTABLE)
+    outcome = checked_outcome(
+        problem, laws, status, jnp.int32(0), jnp.full_like(eps * fastest, jnp.nan)
+    )
+    return outcome, with_rounding(
+        jnp.full_like(elapsed, 1e3 * eps), problem, jax.lax.stop_gradient(outcome)
+    )

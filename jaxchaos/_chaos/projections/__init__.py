@@ -1,1 +1,0 @@
-"""From the coefficients of X to those of f(X)."""
