@@ -11,9 +11,9 @@ grows only with the logarithm of the horizon, and it is all in products of matri
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int
 
+from .._support.chunks import for_whole_batch
 from .._support.derivatives import Perturbation, with_jvp
 from .._support.numerics import safe_divide
 from .generator import Matrix
@@ -35,10 +35,10 @@ def evolved(
     """
     fixed, horizon = jax.lax.stop_gradient((matrix, elapsed.max()))
     needed = jnp.ceil(jnp.log2(horizon * jnp.abs(fixed[:, :-1]).sum(axis=1).max() / FIRST_STEP))
-    count = for_whole_batch(
-        jnp.where(needed <= MOST_SQUARINGS, needed, 0).clip(0).astype(jnp.int32)
-    )
-    steps = jnp.asarray(2.0 ** np.arange(MOST_SQUARINGS + 1), horizon.dtype)[count]
+    spared = _spared(len(elapsed), len(start))
+    count = jnp.where(needed <= MOST_SQUARINGS, needed - spared, 0).clip(0).astype(jnp.int32)
+    count = for_whole_batch(count)
+    steps = jnp.asarray(2.0 ** np.arange(MOST_SQUARINGS + 1), horizon.dtype)[count + spared]
     step = horizon / steps
     ticks = jnp.floor(safe_divide(jax.lax.stop_gradient(elapsed), horizon) * steps)
 
@@ -71,9 +71,20 @@ def _round(state: tuple[Matrix, Rows, Array]) -> tuple[Matrix, Rows, Array]:
     return change - diagonal * (change @ (1 - diagonal[-1]))[:, None], rows, halves
 
 
+def _spared(times: int, size: int) -> int:
+    """The last few squarings cost more than the steps of a few rows that they would spare."""
+    return max(size // (4 * times), 1).bit_length() - 1
+
+
+def _stepped(change: Matrix, rows: Rows, ticks: Array) -> Rows:
+    def step(rows: Rows, number: Array) -> tuple[Rows, None]:
+        return rows + (number < ticks)[:, None] * (rows @ change), None
+
+    return jax.lax.scan(step, rows, jnp.arange(2 ** _spared(*rows.shape), dtype=ticks.dtype))[0]
+
+
 def _plain(first: Matrix, rows: Rows, ticks: Array, count: Int[Array, ""]) -> Rows:
-    change, rows, ticks = jax.lax.fori_loop(0, count, lambda _, a: _round(a), (first, rows, ticks))
-    return rows + ticks[:, None] * (rows @ change)
+    return _stepped(*jax.lax.fori_loop(0, count, lambda _, a: _round(a), (first, rows, ticks)))
 
 
 def _reversible(first: Matrix, rows: Rows, ticks: Array, count: Int[Array, ""]) -> Rows:
@@ -82,8 +93,7 @@ def _reversible(first: Matrix, rows: Rows, ticks: Array, count: Int[Array, ""]) 
     def maybe(k: Array, state: tuple) -> tuple:
         return jax.lax.cond(k < count, _round, lambda a: a, state)
 
-    change, rows, ticks = jax.lax.fori_loop(0, MOST_SQUARINGS, maybe, (first, rows, ticks))
-    return rows + ticks[:, None] * (rows @ change)
+    return _stepped(*jax.lax.fori_loop(0, MOST_SQUARINGS, maybe, (first, rows, ticks)))
 
 
 def _slopes(perturbed: Perturbation) -> tuple[Rows, Rows]:
@@ -93,12 +103,3 @@ def _slopes(perturbed: Perturbation) -> tuple[Rows, Rows]:
 
 
 _doubled = with_jvp(_plain, _slopes)
-
-
-@custom_vmap
-def for_whole_batch(count: Int[Array, ""]) -> Int[Array, ""]:
-    """Under `vmap` all members take the largest count, so that the loop stays one plain loop."""
-    return count
-
-
-for_whole_batch.def_vmap(lambda size, mapped, counts: (for_whole_batch(counts.max()), False))

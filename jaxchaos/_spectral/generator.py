@@ -37,17 +37,10 @@ class Generator(NamedTuple):
 
     def matrix(self) -> Matrix:
         """Each block lies `DEGREE` rows and columns after the one before."""
-        count, size = len(self.blocks), len(self.blocks) * DEGREE + 1
-        # Rows that are padded to more than the matrix's width come out shifted when they are recut.
-        rows = jnp.pad(self.blocks, ((0, 0), (0, 0), (0, size - DEGREE - 1)))
-
-        def shifted(rows: Array) -> Array:
-            flat = jnp.pad(rows.reshape(count, -1), ((0, 0), (0, DEGREE))).ravel()
-            return flat[: rows.size].reshape(rows.shape)
-
-        first = jnp.pad(shifted(rows[:, :-1]).reshape(-1, size), ((0, 1), (0, 0)))
-        last = jnp.pad(shifted(rows[:, -1:]), ((0, 0), (DEGREE - 1, 0), (0, 0)))
-        return first + jnp.pad(last.reshape(-1, size), ((1, 0), (0, 0)))
+        count, dtype = len(self.blocks), self.blocks.dtype
+        numbers = DEGREE * np.arange(count)[:, None] + np.arange(DEGREE + 1)
+        placing = jax.nn.one_hot(numbers, count * DEGREE + 1, dtype=dtype)
+        return jnp.einsum("eni,enj->ij", placing, self.blocks @ placing)
 
 
 def generator(

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.problem import InitialValueProblem
+from .._support.chunks import for_whole_batch
 from .._support.numerics import safe_divide
 from .frame import INWARD, Flags, Frame
 from .levels import (
@@ -102,19 +103,23 @@ def _reach(
         need = jnp.where((inside > 0) & (need < jnp.inf), need, 0)
         need *= jnp.exp(-middles(stake.clip(0, highest)) / ORDER)
 
-        # The next pass ends a little further out, and puts its points where this one was coarse.
-        end = jnp.where(stake < highest + 5, v[:, -1:], v).min(axis=1, keepdims=True)
-        end, coarse = jnp.maximum(end, v[:, 1:2]), summed(need)
-        blend = 2 * safe_divide(coarse, coarse[:, -1:]) + safe_divide(v, end).clip(max=1)
-        finer = jax.vmap(interpolated)(blend[:, -1:] * even[None], blend, jnp.minimum(v, end))
-        settled = (need <= jnp.maximum(COARSEST, 3 * coarse[:, -1:] / cells)).all()
-        kept = jnp.minimum(v, jnp.sum(inside * dv, axis=1, keepdims=True))
         # The first pass is short, which usually serves. If a path may get further, all is scanned.
-        beyond = jnp.where(frame.absorbs, RAREST, highest + 8)
+        beyond, coarse = jnp.where(frame.absorbs, RAREST, highest + 8), summed(need)
         short = (state.number == 0) & ~whole & (passage[:, -1] < beyond)
-        finer = jnp.where(even[None] == 1, end, finer)
-        finer = jnp.where(short[:, None], farthest * even[None] ** 1.5, finer)
+        settled = (need <= jnp.maximum(COARSEST, 3 * coarse[:, -1:] / cells)).all()
         settled &= ~short.any() & ~state.short
+
+        def following() -> Points:
+            """The next pass ends a little further out, and crowds where this one was coarse."""
+            end = jnp.where(stake < highest + 5, v[:, -1:], v).min(axis=1, keepdims=True)
+            end = jnp.maximum(end, v[:, 1:2])
+            blend = 2 * safe_divide(coarse, coarse[:, -1:]) + safe_divide(v, end).clip(max=1)
+            finer = jax.vmap(interpolated)(blend[:, -1:] * even[None], blend, jnp.minimum(v, end))
+            finer = jnp.where(even[None] == 1, end, finer)
+            return jnp.where(short[:, None], farthest * even[None] ** 1.5, finer)
+
+        finer = jax.lax.cond(for_whole_batch(~settled), following, lambda: v)
+        kept = jnp.minimum(v, jnp.sum(inside * dv, axis=1, keepdims=True))
         found = short.any(), kept, summed(need * inside), stake[:, -1], whole
         return _Pass(state.number + 1, settled, finer, *found)
 

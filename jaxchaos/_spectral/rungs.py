@@ -17,8 +17,9 @@ from jaxtyping import Array, Bool, Float
 from .._expansion.elements import Mesh, both_ends, outermost
 from .._law.density import Density, Spans
 from .._model.problem import InitialValueProblem
+from .._support.chunks import for_whole_batch
 from .._support.derivatives import nan_derivative, tangent_only
-from .exponential import evolved, for_whole_batch
+from .exponential import evolved
 from .frame import Frame, frame_of
 from .generator import generator
 from .levels import Window
@@ -72,7 +73,7 @@ def by_rungs(problem: InitialValueProblem, sizes: Sizes, trial: Trial) -> tuple[
             chosen = jax.vmap(functools.partial(jnp.where))
             return jax.tree.map(functools.partial(chosen, wanted), solve(wanted), found)
 
-        needed = for_whole_batch(wanted.any().astype(jnp.int32)) > 0
+        needed = for_whole_batch(wanted.any())
         return (left & ~wanted, jax.lax.cond(needed, solved, lambda: found)), None
 
     # A start in one point needs no mesh at t0, and takes the shapes of the first rung's law.

@@ -76,7 +76,7 @@ class Spectral(AbstractMethod):
         law = len(problem.ts) * _entries(problem, self.elements, steps)
         # A model that reads t is scanned once for each step that there is room for.
         scan = 20 * CELLS * (steps and max(steps, LEAST_ROOM))
-        return 40 * (DEGREE * self.elements) ** 2 + 8 * law + scan
+        return 20 * (DEGREE * self.elements) ** 2 + 8 * law + scan
 
     def _steps(self, problem: InitialValueProblem) -> int:
         """0 for a model that does not change in time."""

@@ -8,7 +8,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Int, Shaped
 
 from .compilation import compiled
 from .derivatives import checkpoint
@@ -57,6 +58,15 @@ def map_each(function: Callable[[T], R], items: T, most: int = 1) -> R:
     if most == 1 and count:
         return jax.lax.map(checkpoint(function), items)
     return map_chunks(jax.vmap(function), items, most)
+
+
+@custom_vmap
+def for_whole_batch(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """Under `vmap` all members take the largest value, so that a loop or a branch stays one."""
+    return value
+
+
+for_whole_batch.def_vmap(lambda size, mapped, values: (for_whole_batch(values.max()), False))
 
 
 def cores() -> int:
