@@ -78,7 +78,7 @@ def against_expansion(
     error = relative_error(outcome, jnp.abs(law.mean - other.law.mean) * (1 + finer), gap)
     if problem.model.structure.highest_degree == math.inf:
         points, masses = (jnp.asarray(a, ts.dtype) for a in _rule(law, 512))
-        offsets = jax.vmap(lambda a: a.at(points)[0])(law)
+        offsets = jax.vmap(lambda a: a.at(points))(law)
         error += mass_outside_domain(problem, law.mean, offsets, law.weights * masses[None])
     return with_rounding(error, problem, outcome)
 
@@ -116,7 +116,7 @@ def _unresolved(
         return crossed + squares + (0 if propagator.tail else einsum("dm,m->d", sigma**2, v))
 
     rule = _rule(law, 32)
-    values = jax.vmap(terms)(law.mean[None] + law.at(jnp.asarray(rule.points))[0])
+    values = jax.vmap(terms)(law.mean[None] + law.at(jnp.asarray(rule.points)))
     return einsum("q,qd->d", jnp.asarray(rule.weights, u.dtype), jnp.nan_to_num(values, posinf=0))
 
 

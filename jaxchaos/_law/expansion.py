@@ -26,10 +26,11 @@ FOLDS = 5e-3  # The distortion from which narrow Gaussians are more exact, and w
 
 
 class Expansion(Law):
-    """X at one time: a mixture of expansions, one for each weighted node.
+    """X at one time, as an expansion with one node.
 
-    A single expansion has one node. Positions are kept as offsets from the mean, so that small
-    noise on a large state is not rounded away.
+    A smoothed cloud is a mixture of expansions, one for each weighted node, and is asked only for
+    its marginals and its cubature. Positions are kept as offsets from the mean, so that small noise
+    on a large state is not rounded away.
     """
 
     weights: Float[Array, "*stack nodes"]
@@ -69,18 +70,17 @@ class Expansion(Law):
         return einsum("j,jad,jae->de", self.weights, rows, rows)
 
     def central_moments(self, n: int) -> list[Float[Array, " d"]]:
-        return list(moments.of_expansions(self.all_indices, self.weights, self.centred, n))
+        return list(moments.of_expansion(self.all_indices, self.centred[0], n))
 
     def variance_by_order(self) -> Float[Array, "orders d"]:
-        """From order 0, which is the spread between the nodes, with the tail."""
-        squares = jnp.sum(self.weights[:, None, None] * self.centred**2, axis=0)
-        indices = self.all_indices
+        """From order 0 on, with the tail."""
+        squares, indices = self.centred[0] ** 2, self.all_indices
         return jax.ops.segment_sum(squares, mi.orders(indices._factors), indices.order + 1)
 
-    def at(self, xi: Float[Array, "columns points"]) -> Float[Array, "nodes points d"]:
+    def at(self, xi: Float[Array, "columns points"]) -> Float[Array, "points d"]:
         """X − mean for given Gaussians."""
         values = psi(self.all_indices, jnp.asarray(xi, self.mean.dtype))
-        return einsum("jad,aq->jqd", self.centred, values)
+        return einsum("ad,aq->qd", self.centred[0], values)
 
     def marginal(self, kind: Marginal, query: Query) -> Answer:
         return self.each_component(lambda own: getattr(own, kind)(query))
@@ -92,14 +92,11 @@ class Expansion(Law):
         return Cubature(x, masses[:, 0], doubts)
 
     def sample(self, keys: Keys) -> tuple[Float[Array, "n d"], Doubts]:
-        indices, nodes, none = self.all_indices, len(self.weights), jnp.zeros_like(self.mean)
+        indices, none = self.all_indices, jnp.zeros_like(self.mean)
 
         def draw(key: PRNGKeyArray) -> Float[Array, " d"]:
-            first, second = jax.random.split(key)
-            xi = jax.random.normal(first, (indices.modes * indices.noises,), self.mean.dtype)
-            node = 0 if nodes == 1 else jax.random.choice(second, nodes, p=self.weights)
-            values = psi(indices, xi[:, None])[:, 0]
-            return self.mean + einsum("ad,a->d", self.centred[node], values)
+            xi = jax.random.normal(key, (indices.modes * indices.noises, 1), self.mean.dtype)
+            return self.mean + self.at(xi)[0]
 
         draws = jax.lax.map(draw, keys, batch_size=max(1, 2**20 // len(indices)))
         if self.domain is None:

@@ -41,33 +41,24 @@ def moment(law: Law, n: int) -> Float[Array, " d"]:
     )
 
 
-def of_expansions(
-    indices: IndexSet,
-    weights: Float[Array, " nodes"],
-    centred: Float[Array, "nodes rows d"],
-    n: int,
-) -> Float[Array, "{n}-2 d"]:
+def of_expansion(indices: IndexSet, c: Float[Array, "rows d"], n: int) -> Float[Array, "{n}-2 d"]:
     """E (X − mean)ⁱ for i from 3 to n, from the coefficients of X − mean."""
     counts, size = quadrature.exact_counts(n * indices._degrees)
     if size * len(indices) <= MAX_GAUSS_ENTRIES and max(counts) < 150:
-        rule = quadrature.gauss(counts)
-        points, masses = (jnp.asarray(a, centred.dtype) for a in rule)
-        x = einsum("jad,aq->jqd", centred, psi(indices, points))
-        return jnp.stack([einsum("j,q,jqd->d", weights, masses, x**i) for i in range(3, n + 1)])
+        points, masses = (jnp.asarray(a, c.dtype) for a in quadrature.gauss(counts))
+        x = einsum("ad,aq->qd", c, psi(indices, points))
+        return jnp.stack([einsum("q,qd->d", masses, x**i) for i in range(3, n + 1)])
     tables = _products(indices, n) if n <= 4 else None
     if tables is None:
-        return jax.lax.map(functools.partial(_by_conditionals, indices, weights, n), centred[0].T).T
-    c = centred[0]
+        return jax.lax.map(functools.partial(_by_conditionals, indices, n), c.T).T
     third = jnp.sum(tables[0](jnp.multiply, c, c) * c, axis=0)
     return jnp.stack([third, *(jnp.sum(t(jnp.multiply, c, c) ** 2, axis=0) for t in tables[1:])])
 
 
-def _by_conditionals(
-    indices: IndexSet, weights: Float[Array, " nodes"], n: int, coefficients: Float[Array, " rows"]
-) -> Float[Array, " {n}-2"]:
-    mixture = raw_conditionals(indices, weights, coefficients[None])
+def _by_conditionals(indices: IndexSet, n: int, c: Float[Array, " rows"]) -> Float[Array, " {n}-2"]:
+    mixture = raw_conditionals(indices, jnp.ones(1, c.dtype), c[None])
     rule = quadrature.gauss([min(n * indices.order // 2 + 1, 60)])
-    z, masses = (jnp.asarray(a, coefficients.dtype) for a in (rule.points[0], rule.weights))
+    z, masses = (jnp.asarray(a, c.dtype) for a in (rule.points[0], rule.weights))
     x = mixture.at(z)
     return jnp.stack([einsum("q,l,ql->", masses, mixture.weights, x**i) for i in range(3, n + 1)])
 

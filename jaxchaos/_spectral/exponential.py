@@ -4,8 +4,8 @@ A short step h is a Taylor polynomial, and is squared until it spans the horizon
 F = exp(h L) − 1, as F ← 2 F + F², so that a rate of 1e-20 is not rounded away next to the 1. The
 rows of F sum to 0, and are reset to that each time, since their rounding would double too.
 
-A time is a sum of steps h · 2^k by its binary digits, so all times share the squarings. The cost
-grows only with the logarithm of the horizon, and it is all in products of matrices.
+A time is a sum of steps h · 2^k by its binary digits, so all times share the squarings. The highest
+few digits are walked step by step instead. The cost grows only with the logarithm of the horizon.
 """
 
 import jax
