@@ -135,7 +135,7 @@ class Restarted(ShortSteps):
         if steps <= room:
             return np.array([1.0, max(more_cells, 2)])
         more_steps = max(1.1 * (steps / room) ** (1 / 3), 1.3, self._to_divide(problem, own[-1]))
-        return np.array([more_steps, max(more_cells, 1 + stalled)])
+        return np.array([more_steps, max(more_cells, 1 + stalled)], float)
 
     def _is_futile(self, problem: InitialValueProblem, own: list[Attempt]) -> bool:
         return super()._is_futile(problem, own) and self._to_divide(problem, own[-1]) == 1
