@@ -171,6 +171,7 @@ CASES = {
     "stiff": ou(1e4, 1, 10, 0.0, 1, 10),
     "stiff, weak noise": ou(1000, 1, 0.01, 0.0, 1, inf),
     "weak noise, travelling": ou(1, 0, 1e-3, 1.0, 1),
+    "repelled": ou(-0.3, 0, 1, 1.0, 1, 10),
     "drifting": Case(
         formulas("3", "0.5"), 0.0, (0.5, 4), lambda t: frozen(stats.norm(3 * t, sqrt(t) / 2))
     ),
@@ -182,6 +183,7 @@ CASES = {
     "root, next to Feller's condition": root(0.5, 0.06, 0.22, 0.04, 1),
     "root, beyond Feller's condition": root(1, 0.04, 0.5, 0.04, 0.1, 1, inf),
     "root, far beyond it": root(0.5, 0.04, 1, 0.04, 1, inf),
+    "root, growing": root(-0.5, -2, 1, 1.0, 1, 10),
     "root, from its edge": Case(
         formulas("1 - x", "sqrt(x)"),
         0.0,

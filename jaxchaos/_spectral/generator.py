@@ -7,7 +7,8 @@ gains the flux ± a f′ / ω, where ω is the node's weight in the quadrature: 
 with Gauss-Lobatto sums. Two elements mix their rows for a shared node in the ratio of their ω / a,
 which keeps f′ and the product of a and the density continuous, also where σ jumps. At an end of the
 mesh the flux term reflects, and where a = 0 it vanishes by itself. An absorbing end is a row of
-zeros, and its weight is the absorbed mass.
+zeros, and its weight is the absorbed mass. An end that only cuts off a tail feels no outward drift:
+against a strong one the flux term is too weak, and the matrix would have growing modes.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._expansion.elements import DEGREE, DERIVATIVE, WEIGHTS, Mesh, Nodal
+from .._expansion.elements import DEGREE, DERIVATIVE, WEIGHTS, Mesh, Nodal, outermost
 from .._model.domain import may_have_edges
 from .._support.numerics import safe_divide
 from .._support.types import Time
@@ -44,11 +45,11 @@ class Generator(NamedTuple):
 
 
 def generator(
-    frame: Frame, t: Time, mesh: Mesh, absorbs: Flags, speeds: Nodal | int = 0
+    frame: Frame, t: Time, mesh: Mesh, at_limits: Flags, speeds: Nodal | int = 0
 ) -> Generator:
     """At time t. Nodes whose x moves with some `speeds` see so much less drift."""
     (b, a), slopes = frame.coefficients(t, one_sided(mesh)), mesh.slopes()
-    dtype, count = b.dtype, len(b)
+    dtype, count, absorbs = b.dtype, len(b), frame.absorbs & at_limits
 
     before, after = slopes[:-1, -1] * a[1:, 0], slopes[1:, 0] * a[:-1, -1]
     both = jnp.stack([after, before])
@@ -60,6 +61,8 @@ def generator(
     # In the element's own coordinate, d/dx = D / x′ and d²/dx² = (D² − κ D) / x′².
     diffusion = a / slopes / slopes
     drift = (b - speeds / frame.scale(t)) / slopes - mesh.stretch[:, None] * diffusion
+    outward = jnp.stack([drift[0, 0] < 0, drift[-1, -1] > 0]) & ~at_limits
+    drift = jnp.where(outermost(outward, drift.size).reshape(drift.shape), 0, drift)
     once, twice = (m.astype(dtype)[None] for m in (DERIVATIVE, DERIVATIVE @ DERIVATIVE + FLUX))
     blocks = drift[..., None] * once + diffusion[..., None] * twice
     if frame.model.structure.absorbing and may_have_edges(frame.model.structure):

@@ -27,9 +27,9 @@ from .frame import INWARD, Flags, Frame, Pair
 # A running sum or a search is written as a sum over all pairs of points, up to so many pairs. That
 # is one kernel, where the usual way is several.
 MOST_PAIRS = 10_000
-# The values of λ T. For a Brownian motion the best one is the level itself, and the least serves
-# a law that is far wider than its noise makes it.
-RATES = np.array([1e-3, 2, 12, 36])
+# The values of λ T. For a Brownian motion the best one is the level itself. The least serves a law
+# that is far wider than its noise makes it, and the largest one that grows exponentially.
+RATES = np.array([1e-3, 2, 12, 36, 200])
 # Beyond its outermost points a start is taken to fade over this share of its standard deviation. A
 # sharp end would draw elements that are ever thinner.
 SKIRT = 0.05

@@ -147,7 +147,7 @@ def _step(
             return frame.placed(t, mesh.places()), mesh
 
         _, speeds, mesh = jax.jvp(nodes, (t,), (jnp.ones_like(t),), has_aux=True)
-        return generator(frame, t, mesh, absorbs, speeds), mesh
+        return generator(frame, t, mesh, layout.at_limits, speeds), mesh
 
     first, weights, overtaken = clock.inside(begin, h, 0.0), state.weights, []
     if clock.jumps is not None and (frame.moves or len(layout.switches)):
@@ -223,7 +223,7 @@ def _across_jump(
 
     def moved() -> tuple[Weights, Float[Array, "2 nodes"]]:
         own, absorbed = by_element(
-            state.weights, generator(frame, state.t, old, absorbs).shares, absorbs
+            state.weights, generator(frame, state.t, old, layout.at_limits).shares, absorbs
         )
         none = Spans.atoms(absorbed[:0], absorbed[:0])
         law = density_of(

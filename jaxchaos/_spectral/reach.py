@@ -185,8 +185,13 @@ def _need(
     time = 1 / (1 / jnp.clip(window.last * middles(level) / 6, window.first, window.last) + slope)
     width = jnp.sqrt(2 * middles(a) * time)
     length = jnp.sqrt(width**2 + spread**2 * jnp.exp(-2 * slope * window.last))
+    # A drift that never turns back stretches the law. Its width on arrival is the drift times the
+    # spread of the time of arrival, whose variance is ∫ σ² / b³ dx for weak noise.
+    speed = jnp.maximum(drift, 0) + width / time
+    travel, delay = summed(jnp.stack([dx, dx * (width / speed) ** 2 / time]) / speed[None])
+    length = jnp.fmax(length, (drift[:, -1:] > 0) * drift * jnp.sqrt(delay[:, 1:]))
     # A law that has run downhill before the first output need not be resolved on its way.
-    gone = summed(dx / (jnp.maximum(drift, 0) + width / time))[:, 1:] < window.first / 2
+    gone = travel[:, 1:] < window.first / 2
     gone = jnp.where(drift > 0, gone, slope * window.first > 5)
     length += jnp.where(gone, 0.5, 1e-3) * jnp.maximum(jnp.abs(drift) * time - 5 * width, 0)
 

@@ -125,7 +125,7 @@ def _at_once(
 ) -> Snapshot:
     """For a model that does not change in time. A further node counts the time that is lived."""
     t, absorbs = jnp.asarray(problem.t0), frame.absorbs & at_limits
-    own = generator(frame, t, mesh, absorbs)
+    own = generator(frame, t, mesh, at_limits)
     matrix, weights = own.matrix(), jnp.pad(first_weights(problem, mesh), (0, 1))
     alive = (~outermost(absorbs, len(matrix))).astype(matrix.dtype)
     rows = evolved(

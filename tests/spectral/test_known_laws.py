@@ -17,6 +17,7 @@ QUICK = "early and late", "root, beyond Feller's condition", "a jump of the nois
 SLOW = (
     "stiff",
     "lognormal, variance 2",
+    "root, growing",
     "branching",
     "two edges",
     "Student's tails, power 10",
@@ -44,6 +45,13 @@ def test_the_error_falls_fast_and_the_estimate_stays_close_to_it():
         found.append(model.error(sol)[-1])
         assert found[-1] < sol.error[-1] < 10 * found[-1]
     assert found[1] < found[0] / 100
+
+
+def test_a_population_that_grows_by_thousands_keeps_its_chance_of_dying_out():
+    """Feller's branching process, whose Laplace transform gives both."""
+    sol = jc.solve(jc.SDE.from_formulas("x", "sqrt(x)"), 1.0, 10.0, method=jc.Spectral(16))
+    assert abs(sol.variance[0] / (np.exp(10) * np.expm1(10)) - 1) < sol.error[0] < 1e-4
+    assert sol.cdf(0.0)[0] == pytest.approx(np.exp(2 / np.expm1(-10)), abs=1e-6)
 
 
 def bumps(x, depth, rise, place, width):
