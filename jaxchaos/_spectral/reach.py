@@ -185,14 +185,14 @@ def _need(
     time = 1 / (1 / jnp.clip(window.last * middles(level) / 6, window.first, window.last) + slope)
     width = jnp.sqrt(2 * middles(a) * time)
     length = jnp.sqrt(width**2 + spread**2 * jnp.exp(-2 * slope * window.last))
-    # A drift that never turns back stretches the law. Its width on arrival is the drift times the
-    # spread of the time of arrival, whose variance is ∫ σ² / b³ dx for weak noise.
+    # On its way downhill the law is as wide as the drift times the spread of its time of arrival,
+    # whose variance is ∫ σ² / b³ dx. That formula is for weak noise, so a few widths are taken off.
     speed = jnp.maximum(drift, 0) + width / time
-    travel, delay = summed(jnp.stack([dx, dx * (width / speed) ** 2 / time]) / speed[None])
-    length = jnp.fmax(length, (drift[:, -1:] > 0) * drift * jnp.sqrt(delay[:, 1:]))
+    jitter = jnp.where(drift > 0, (width / speed) ** 2 / time, 0)
+    travel, delay = summed(jnp.stack([dx, dx * jitter]) / speed[None])[..., 1:]
+    length = jnp.fmax(length, drift * jnp.sqrt(delay) - 2 * width)
     # A law that has run downhill before the first output need not be resolved on its way.
-    gone = travel[:, 1:] < window.first / 2
-    gone = jnp.where(drift > 0, gone, slope * window.first > 5)
+    gone = jnp.where(drift > 0, travel < window.first / 2, slope * window.first > 5)
     length += jnp.where(gone, 0.5, 1e-3) * jnp.maximum(jnp.abs(drift) * time - 5 * width, 0)
 
     # At a wall the law has a layer. At an edge it is a power, which is followed to some depth.

@@ -54,6 +54,13 @@ def test_a_population_that_grows_by_thousands_keeps_its_chance_of_dying_out():
     assert sol.cdf(0.0)[0] == pytest.approx(np.exp(2 / np.expm1(-10)), abs=1e-6)
 
 
+def test_a_law_that_weak_noise_tips_off_a_hill():
+    """Noise matters only on top, where the law is Gaussian. The ODE then carries it."""
+    sol = jc.solve(jc.SDE.from_formulas("x - x^3", "0.001"), 0.0, 8.0, method=jc.Spectral(16))
+    y = 1e-3 * np.sqrt(np.expm1(16) / 2) * special.ndtri(levels := np.linspace(0.1, 0.9, 9))
+    np.testing.assert_allclose(sol.cdf(y / np.sqrt(1 + y * y))[0], levels, atol=1e-4)
+
+
 def bumps(x, depth, rise, place, width):
     """The potential of OU with a thin well at a place, and a steep rise there."""
     z = (x - place) / width
