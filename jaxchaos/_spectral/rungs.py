@@ -31,6 +31,9 @@ from .snapshot import Snapshot, by_element, density_of, first_weights
 # One mesh serves the outputs within this factor of time. A larger one needs fewer meshes, each of
 # which resolves its earliest output less well. The last rung takes all that are left.
 RUNG, MOST_RUNGS = 8.0, 12
+# An end that cuts off a tail should hold far less mass than this. A law that is not resolved piles
+# up there, and so alike on two meshes that they may agree.
+PILED_UP = 1e-3
 
 Errors = Float[Array, " time"]
 
@@ -117,6 +120,8 @@ def _rung(
         nans = nan_derivative(now.weights, layout.unplaced, int(order))
         now = now._replace(weights=now.weights + nans)
     laws = jax.vmap(functools.partial(density_of, frame, layout.at_limits))(now)
+    on_ends = jnp.abs(jnp.stack([now.weights[:, 0, 0], now.weights[:, -1, -1]], axis=1))
+    lost = jnp.where(((on_ends > PILED_UP) & ~layout.at_limits[None]).any(axis=1), jnp.inf, lost)
     return laws, Seen(*(jnp.full_like(fixed, a) for a in (lost, rough, jnp.ptp(reach.need))))
 
 

@@ -56,7 +56,7 @@ def test_a_population_that_grows_by_thousands_keeps_its_chance_of_dying_out():
 
 def test_a_law_that_weak_noise_tips_off_a_hill():
     """Noise matters only on top, where the law is Gaussian. The ODE then carries it."""
-    sol = jc.solve(jc.SDE.from_formulas("x - x^3", "0.001"), 0.0, 8.0, method=jc.Spectral(16))
+    sol = jc.solve(jc.SDE.from_formulas("x - x^3", "0.001"), 0.0, 8.0, method=jc.Spectral(32))
     y = 1e-3 * np.sqrt(np.expm1(16) / 2) * special.ndtri(levels := np.linspace(0.1, 0.9, 9))
     np.testing.assert_allclose(sol.cdf(y / np.sqrt(1 + y * y))[0], levels, atol=1e-4)
 
@@ -104,6 +104,14 @@ def test_a_law_that_no_mesh_holds_is_not_ok_and_auto_takes_short_steps():
         assert not jc.solve(case.sde, case.x0, case.ts, method=jc.Spectral()).ok.any()
     sol = jc.solve(case.sde, case.x0, case.ts, method=jc.Auto(), max_error=1e-4)
     assert isinstance(sol.method, jc.Restarted) and errors(case, sol)[0, 0] < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::jaxchaos.AccuracyWarning")
+def test_two_meshes_that_a_narrow_law_runs_into_do_not_pass_by_agreeing():
+    sde = jc.SDE.from_formulas("k*x", "s")
+    for k, s in itertools.product([0.5, -1.0], np.geomspace(1e-4, 0.1, 10)):
+        sol = jc.solve(sde, 1.0, 1.0, {"k": k, "s": s}, method=jc.Spectral(), throw=False)
+        assert not abs(sol.variance[0] / (s * s * np.expm1(2 * k) / (2 * k)) - 1) > sol.error[0]
 
 
 def test_a_law_without_a_variance_is_not_ok():
