@@ -28,9 +28,9 @@ from .._support.numerics import einsum, on_device
 from .._support.types import AnyArray
 
 KINDS = "affine", "polynomial", "general"
-MAX_PRODUCT_ENTRIES = 20_000_000
-MAX_MATRIX_ENTRIES = 70_000_000
-POINTS_PER_COEFFICIENT = 8
+# These bound the memory of the tables: of exact products, and of the basis at a rule's points.
+MAX_PRODUCT_ENTRIES, MAX_MATRIX_ENTRIES = 20_000_000, 70_000_000
+POINTS_PER_COEFFICIENT = 8  # For least squares. More alias less, and cost in proportion.
 # One entry of a product costs about as much as this many of a matrix.
 PRODUCT_COST = 8
 # Exact products are preferred to least squares up to this many times its cost.

@@ -11,7 +11,7 @@ from .._law.method import Attempt
 from .._model.problem import InitialValueProblem
 from .._model.traced_model import Structure
 
-MAX_MODES = 1024
+MAX_MODES = 1024  # A search adds none beyond these, as each one makes the ODE's steps shorter.
 # Coefficients, by the highest degree of the model; for a state of 8 components or fewer.
 MAX_AFFINE, MAX_NONLINEAR = 100_000, 1_500
 

@@ -15,8 +15,8 @@ from typing import IO, NamedTuple
 
 from .column_names import choose_sheet, find_sheet
 
-MAX_BYTES = 50_000_000
-MAX_MEMBERS = 10_000
+# The largest file, stored or unpacked, and the most files in an archive. They bound the memory.
+MAX_BYTES, MAX_MEMBERS = 50_000_000, 10_000
 _ZIP, _OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 _SHORTEN = "Keep only the columns and rows that you need."
 _STREAMS = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ": lzma.open}

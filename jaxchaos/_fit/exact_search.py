@@ -31,10 +31,10 @@ REFINEMENTS = 3
 MAX_DIFFERENCED = 8
 WORK = 1_500_000  # Of the accurate search's steps together.
 SAMPLE, MAX_BANDS = 2048, 600  # Steps.
-CHECKED = 256  # Steps.
+CHECKED = 256  # The steps on which a start is checked with substeps. More are surer, and slower.
 FEW = 12  # Parameters. A model with more may be a network.
 OVERFIT = 1.0  # A gain in a network's log-likelihood that chance explains.
-ITERATIONS = 12
+ITERATIONS = 12  # Of the secant method for the ends of a band. Each evaluates the cdf once.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,10 +23,8 @@ from .comparisons import checked_statistic
 from .refinement import Stage, Statistic, search, with_roughness, with_statistic
 
 SAFETY = 0.8  # The estimate must be this far within `max_error`, as it is only an estimate.
-BUDGET, COMPARISONS = (
-    200.0,
-    6.0,
-)  # The cost of a try, and the solves that a statistic's error takes.
+BUDGET = 200.0  # The most that one try may cost, as in `Goal`.
+COMPARISONS = 6.0  # About the solves that a statistic's error takes.
 FEW_DIGITS = 3e-6  # Down to this error a few elements are tried first, since they often serve.
 BEYOND_STEPS = 1e-5  # About the least error that short steps reach.
 # Most laws have a need of 10 to 30, and one that travels far over 60. A higher bound would deny
@@ -107,9 +105,8 @@ class Auto(AbstractMethod):
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         if max_error is None:
             raise ValueError("Auto refines until max_error holds. Give a number, not None.")
-        if not is_concrete(
-            problem, problem.horizon + 0
-        ):  # Under `jit`, constants give tracers too.
+        # Under `jit`, constants give tracers too.
+        if not is_concrete(problem, problem.horizon + 0):
             raise ValueError(
                 "Auto needs concrete inputs, and cannot run under jit, vmap or grad. Solve once "
                 "with a plain call, then pass method=sol.method."
@@ -127,7 +124,7 @@ class Auto(AbstractMethod):
         if best.worst > max_error:
             unjudged = 0.0 if self.statistic is None else math.inf
             return best._replace(statistic_error=unjudged, why_stopped=_why_stopped(best, attempts))
-        return self._for_statistic(problem, max_error, best.method) if self.statistic else best
+        return self._for_statistic(problem, max_error, best) if self.statistic else best
 
     def _stages(
         self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
@@ -176,22 +173,23 @@ class Auto(AbstractMethod):
         return Stage(list(offers), goes_on)
 
     def _for_statistic(
-        self, problem: InitialValueProblem, max_error: float, first: AbstractMethod
+        self, problem: InitialValueProblem, max_error: float, good: Attempt
     ) -> Attempt:
-        """From a method with good moments. An expansion soon gives way to short steps."""
+        """From an attempt with good moments. An expansion soon gives way to short steps."""
         statistic, goal = self.statistic, Goal(SAFETY * max_error, BUDGET / COMPARISONS)
         assert statistic is not None
+        first, solved = good.method, good._replace(roughness=0.0)  # Only the statistic counts now.
+
+        def tried(method: AbstractMethod) -> Attempt:
+            attempt = solved if method is first else method._solve(problem, max_error)
+            return with_statistic(problem, statistic, attempt)
+
         steps, stages = self._short_steps(problem, goal), [Stage([Offer(first)])]
         if isinstance(first, ShortSteps):
             stages = [steps._replace(offers=[Offer(first)])]
         elif isinstance(first, Chaos) and steps.offers and not problem.endless:
             stages = [Stage([Offer(first)], lambda own: len(own) < 2), steps]
-        best, _ = search(
-            problem,
-            goal,
-            lambda _: stages,
-            lambda method: with_statistic(problem, statistic, method._solve(problem, max_error)),
-        )
+        best, _ = search(problem, goal, lambda _: stages, tried)
         if best.statistic_error > max_error:
             single = problem.x0.dtype == np.float32
             warn(

@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._expansion.elements import DEGREE, DERIVATIVE, WEIGHTS, Mesh, Nodal, outermost
+from .._expansion.elements import DEGREE, DERIVATIVE, WEIGHTS, Mesh, Nodal, both_ends, outermost
 from .._model.domain import may_have_edges
 from .._support.numerics import safe_divide
 from .._support.types import Time
-from .frame import Flags, Frame
+from .frame import INWARD, Flags, Frame
 
 FLUX = np.diag(np.r_[1, np.zeros(DEGREE - 1), -1] / WEIGHTS) @ DERIVATIVE
 NUDGE = 8  # roundings, by which each element reads the model on its own side of a jump
@@ -61,7 +61,7 @@ def generator(
     # In the element's own coordinate, d/dx = D / x′ and d²/dx² = (D² − κ D) / x′².
     diffusion = a / slopes / slopes
     drift = (b - speeds / frame.scale(t)) / slopes - mesh.stretch[:, None] * diffusion
-    outward = jnp.stack([drift[0, 0] < 0, drift[-1, -1] > 0]) & ~at_limits
+    outward = (both_ends(drift.ravel()) * INWARD.astype(dtype) < 0) & ~at_limits
     drift = jnp.where(outermost(outward, drift.size).reshape(drift.shape), 0, drift)
     once, twice = (m.astype(dtype)[None] for m in (DERIVATIVE, DERIVATIVE @ DERIVATIVE + FLUX))
     blocks = drift[..., None] * once + diffusion[..., None] * twice

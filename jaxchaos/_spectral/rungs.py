@@ -120,7 +120,7 @@ def _rung(
         nans = nan_derivative(now.weights, layout.unplaced, int(order))
         now = now._replace(weights=now.weights + nans)
     laws = jax.vmap(functools.partial(density_of, frame, layout.at_limits))(now)
-    on_ends = jnp.abs(jnp.stack([now.weights[:, 0, 0], now.weights[:, -1, -1]], axis=1))
+    on_ends = jax.vmap(lambda weights: jnp.abs(both_ends(weights.ravel())))(now.weights)
     lost = jnp.where(((on_ends > PILED_UP) & ~layout.at_limits[None]).any(axis=1), jnp.inf, lost)
     return laws, Seen(*(jnp.full_like(fixed, a) for a in (lost, rough, jnp.ptp(reach.need))))
 

@@ -98,12 +98,8 @@ class Spectral(AbstractMethod):
         self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
     ) -> Offer | None:
         """It often has the elements of the mesh that checked this one, whose code is compiled."""
-        last, target, elements, steps = (
-            attempts[-1],
-            goal.target,
-            self.elements,
-            self._steps(problem),
-        )
+        last, target = attempts[-1], goal.target
+        elements, steps = self.elements, self._steps(problem)
         error, (by_steps, by_elements) = max(last.worst, last.roughness), last.worst_parts
         hopeless = not error < 0.1 and last.need > NEED * MOST_NEEDED
         must_go_on = problem.endless and by_elements > 0.1 and not last.failed  # No other can.
