@@ -37,8 +37,9 @@ class Chaos(AbstractMethod):
     """One expansion over the whole horizon. It gives paths as well as the law.
 
     Args:
-        indices: Which multi-indices are kept.
-        basis: The basis of time. The default is `Cosine()`.
+        indices: Which multi-indices are kept. The default is a set of moderate size, which is good
+            to about 1e-2 over one relaxation time.
+        basis: The basis of time. The default is `Cosine()`, or `Legendre()` without `indices`.
         tail: Whether to correct for the dropped modes. `False` is the paper's method.
             `"moments"` adds a Gaussian that makes up the covariance of the model linearised at
             its mean: exact for an affine model, however stiff.
@@ -59,8 +60,8 @@ class Chaos(AbstractMethod):
 
     def __init__(
         self,
-        indices: IndexSet,
-        basis: AbstractBasis = Cosine(),  # noqa: B008 (it has no state)
+        indices: IndexSet | None = None,
+        basis: AbstractBasis | None = None,
         *,
         tail: bool | Literal["moments"] = True,
         projection: str | None = None,
@@ -70,14 +71,16 @@ class Chaos(AbstractMethod):
         adjoint: "diffrax.AbstractAdjoint | None" = None,
         max_steps: int = MAX_STEPS,
     ):
-        if not isinstance(indices, IndexSet):
+        if not isinstance(indices, IndexSet | None):
             raise ValueError(f"indices must be such as IndexSet.full(3, 8), but got {indices!r}.")
         if projection not in (None, *KINDS):
             raise ValueError(f"projection must be None or one of {KINDS}, but got {projection!r}.")
-        check_basis(basis, indices.modes)
+        if basis is None:
+            basis = Legendre() if indices is None else Cosine()
+        check_basis(basis, 1 if indices is None else indices.modes)
         if isinstance(tail, str) and tail != "moments":
             raise ValueError(f"tail must be True, False or 'moments', but got {tail!r}.")
-        self.indices, self.basis, self.projection = indices, basis, projection
+        self._indices, self.basis, self.projection = indices, basis, projection
         self.tail = tail if isinstance(tail, str) else bool(tail)
         self.tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
         self.max_steps = whole_number("max_steps", max_steps, 1)
@@ -92,9 +95,27 @@ class Chaos(AbstractMethod):
             "stepsize_controller", stepsize_controller, "AbstractStepSizeController"
         )
 
+    @property
+    def indices(self) -> IndexSet:
+        """The multi-indices that are kept."""
+        if self._indices is None:
+            raise AttributeError("Chaos() picks its indices in a solve. Read sol.method.indices.")
+        return self._indices
+
     def _arguments(self) -> dict[str, object]:
         changed = [name for name, value in _OPTIONS if _differs(getattr(self, name), value)]
-        return {name: getattr(self, name) for name in ("indices", "basis", *changed)}
+        given = ["indices"] * (self._indices is not None)
+        given += ["basis"] * bool(given or self.basis != Legendre())
+        return {name: getattr(self, name) for name in (*given, *changed)}
+
+    def _sized(self, structure: Structure) -> "Chaos":
+        """The same, with the moderate index set if it has none."""
+        if self._indices is not None:
+            return self
+        sized = copy.copy(self)
+        sized._indices = truncation.moderate(structure)
+        check_basis(self.basis, sized.indices.modes)
+        return sized
 
     def _advice(self, problem: InitialValueProblem) -> str:
         other = "Restarted" if len(problem.x0) <= 4 else "Sampled"
@@ -106,12 +127,14 @@ class Chaos(AbstractMethod):
     def _footprint(self, problem: InitialValueProblem) -> int:
         from .coefficients import footprint
 
-        return footprint(self.indices, problem, self.tail)
+        return footprint(self._sized(problem.model.structure).indices, problem, self.tail)
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         from . import coefficients, estimate, moments, tail
 
         structure = problem.model.structure
+        if self._indices is None:
+            return self._sized(structure)._solve(problem, max_error)
         if problem.endless and structure.gaussian and not structure.sides:
             outcome, error = moments.gaussian_outcome(self.indices, problem)
             return Attempt(outcome, None if max_error is None else error, self)
@@ -165,14 +188,8 @@ class Chaos(AbstractMethod):
         indices = truncation.larger(problem, goal.target, last)
         if indices is None or indices == self.indices or has_stalled(attempts, 2, 1.2):
             return None
-        finer.indices, finer.tolerance = indices, tolerance_for(indices, goal.target)
+        finer._indices, finer.tolerance = indices, tolerance_for(indices, goal.target)
         return Offer(finer)
-
-    def _joined(self, problem: InitialValueProblem, other: "Chaos") -> "Chaos":
-        """One that serves a stiff model comes first."""
-        return max(
-            self, other, key=lambda a: (a.tail == "moments", a.solver is not None, len(a.indices))
-        )
 
     def _comparisons(self, problem: InitialValueProblem) -> list[Comparison]:
         coarse = self._coarser()
@@ -224,11 +241,6 @@ _OPTIONS = [
     for name, parameter in inspect.signature(Chaos).parameters.items()
     if parameter.kind is parameter.KEYWORD_ONLY
 ]
-
-
-@functools.lru_cache(maxsize=64)
-def default_method(structure: Structure) -> Chaos:
-    return Chaos(truncation.moderate(structure), Legendre())
 
 
 def tolerance_for(indices: IndexSet, target: float) -> float | None:

@@ -8,7 +8,6 @@ from .._expansion.index_set import IndexSet
 from .._law.method import AbstractMethod
 from .._restart.restarted import Restarted
 from .._restart.sampled import Sampled
-from .._solve.auto import Auto
 from .._spectral.spectral import Spectral
 
 BASES = {
@@ -33,14 +32,14 @@ class MethodFlags(NamedTuple):
     steps: int | None
     elements: int | None
 
-    def method(self, noises: int) -> AbstractMethod:
-        """`Auto`, unless a flag is given."""
+    def method(self, noises: int) -> AbstractMethod | None:
+        """None, for the default, unless a flag is given."""
         expansion = not self.tail or (self.order, self.modes, self.basis) != (None, None, None)
         restart = (self.segments, self.cells) != (None, None)
         mesh = self.elements is not None
         sample = self.paths is not None or (self.steps is not None and not mesh)
         if expansion + restart + sample + mesh == 0:
-            return Auto._for_one_answer()
+            return None
         if expansion + restart + sample + mesh == 1:
             if self.elements is not None:
                 return Spectral(self.elements, steps=self.steps)

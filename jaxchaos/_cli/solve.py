@@ -69,7 +69,6 @@ def solve(
     plot: Annotated[Path | None, Option(help="Draw the law to a picture file.")] = None,
 ) -> None:
     """Solve an equation: its mean and spread over time, and their estimated error."""
-    from .._solve.auto import Auto
     from .._solve.solve import solve as solve_sde
     from .equation import equation, with_walls
     from .method import MethodFlags
@@ -101,10 +100,10 @@ def solve(
         raise ValueError("--plot draws one solution. Leave it out, and write the sweep with --csv.")
     flags = MethodFlags(order, modes, basis, tail, segments, cells, paths, steps, elements)
     chosen = flags.method(stated.noises)
-    default = 1e-3 if isinstance(chosen, Auto) and len(stated.states) < 3 else 1e-2
+    default = 1e-3 if chosen is None and len(stated.states) < 3 else 1e-2
     options: dict[str, Any] = {
         "t0": begin,
-        "method": Auto() if axes and isinstance(chosen, Auto) else chosen,
+        "method": chosen,
         "max_error": default if max_error is None else max_error,
     }
     args = stated.params | values

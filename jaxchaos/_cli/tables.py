@@ -109,16 +109,24 @@ def in_flags(run: Callable[[], T]) -> T:
     """Run a solve, with its advice put in the command's terms."""
     show = warnings.showwarning
 
+    def reworded(message: object) -> str:
+        finding = re.split(r"(?<=\.) (?=Raise|Use)", str(message))[0]
+        return finding.replace("max_error =", "--max-error") + (
+            " Try a larger --max-error, an earlier --t1, or a finer truncation if you gave one."
+        )
+
     def showwarning(
         message: Warning | str, category: type[Warning], *where: Any, **more: Any
     ) -> None:
-        if category is AccuracyWarning:
-            finding = re.split(r"(?<=\.) (?=Raise|Use)", str(message))[0]
-            message = finding.replace("max_error =", "--max-error") + (
-                " Try a larger --max-error, an earlier --t1, or a finer truncation if you gave one."
-            )
-        show(message, category, *where, **more)
+        show(
+            reworded(message) if category is AccuracyWarning else message, category, *where, **more
+        )
 
     with warnings.catch_warnings():
         warnings.showwarning = showwarning
-        return run()
+        try:
+            return run()
+        except RuntimeError as error:
+            if "max_error =" not in str(error):
+                raise
+            raise RuntimeError(reworded(error)) from None

@@ -71,7 +71,7 @@ def joint(
 
 def _points(one: Solution) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
     """Points and weights that stand for the law at the one time."""
-    law = jax.tree.map(lambda a: np.asarray(a[0], float), one._law)
+    law = jax.tree.map(lambda a: np.asarray(a[0], float), one._chosen._law)
     if isinstance(law, Cloud):
         return np.asarray(law.mean + law.offsets.T), np.asarray(law.weights)
     count = min(DRAWS, 2**25 // law.mean.size)

@@ -63,7 +63,7 @@ def fan(
         ax.plot(ts, pick(sol.paths(xi)), color="0.25", lw=0.6)[0].set_label("paths")
     ax.plot(ts, pick(sol.mean), color="C3", lw=1.8, label="mean")
     for side in sol._problem.model.structure.sides:
-        levels = np.asarray(sol._law.exits.levels)[:, side.end]
+        levels = np.asarray(sol._chosen._law.exits.levels)[:, side.end]
         # A wall that the law stays far from would only shrink the picture.
         if side.component == component and np.abs(levels[:, None, None] - edges).min() < np.ptp(
             edges

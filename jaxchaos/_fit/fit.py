@@ -1,5 +1,6 @@
 """`fit`: minimising any loss."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable
@@ -15,10 +16,16 @@ from .._search.minimise import Optimum, minimise
 from .._search.objective import Objective, as_loss
 from .._search.optimisers import Optimiser
 from .._search.parameters import Bounds, Parameters, Vector
+from .._solve.recall import Methods, recording, replaying
 from .._support.checks import AccuracyWarning, warn, whole_number
+from .._support.compilation import compiled
 from .._support.progress import activity
 from .._support.types import AnyArray, Params
 from .result import NOT_CONVERGED, Fit, to_fit
+
+SEARCHES = 4  # Each compiles the derivative of a finer method.
+NOT_FINITE = "At the starting parameters, {} is not finite. Start elsewhere."
+INACCURATE = "At the estimate, the loss is not accurate."
 
 
 def fit(
@@ -32,8 +39,9 @@ def fit(
 ) -> Fit:
     """Minimise a loss, such as one written with `solve`, in float64.
 
-    The loss is compiled, so a `solve` in it cannot use `Auto`. It is called plainly once at the
-    estimate, where a `solve` that is not accurate warns. A bare loss has no standard errors.
+    A `solve` in it that names no method, or `Auto`, is refined at the start and again at the
+    estimate, and if it needs more there the search goes on. Any `solve` that is not accurate at the
+    estimate warns. A bare loss has no standard errors.
 
     Args:
         loss: A function of the parameters that returns one number. For a least-squares optimiser
@@ -75,8 +83,7 @@ def fit(
         return value if squares else value[0]
 
     with jax.enable_x64(True):
-        found, count = search(values, parameters, parameters.start, optimiser, max_steps)
-        notes = accuracy_warnings(lambda: loss(parameters.template(found.point.vector)))
+        found, count, notes = checked_search(values, parameters, optimiser, max_steps)
     errors = count > len(parameters.start)
     return with_warnings(to_fit(parameters, found, notes, errors), notes, found, optimiser)
 
@@ -84,6 +91,38 @@ def fit(
 def check_options(optimiser: Optimiser, max_steps: int) -> None:
     optimisers.check(optimiser)
     whole_number("max_steps", max_steps, 1)
+
+
+def checked_search(
+    values: Callable[[PyTree], Array], parameters: Parameters, optimiser: Optimiser, steps: int
+) -> tuple[Optimum, int, list[str]]:
+    """A `search` with the methods that plain solves find, until they serve at its estimate.
+
+    It also gives the warnings of accuracy there.
+    """
+
+    def plainly(vector: Vector, so_far: Methods) -> tuple[Methods, list[str]]:
+        with recording(methods := Methods(), so_far):
+            return methods, accuracy_warnings(lambda: values(parameters.template(vector)))
+
+    def recalling(methods: Methods, tree: PyTree) -> Array:
+        with replaying(methods):
+            return values(tree)
+
+    try:
+        vector, tried = parameters.start, [plainly(parameters.start, [])[0]]
+    except RuntimeError as error:
+        raise ValueError(f"{NOT_FINITE.format('the loss')} {error}") from None
+    while True:
+        loss = functools.partial(recalling, tried[-1])
+        found, count = search(loss, parameters, vector, optimiser, steps)
+        vector = found.point.vector
+        needed, notes = plainly(vector, tried[-1])
+        if needed in tried:
+            return found, count, notes
+        if len(tried) == SEARCHES:
+            return found, count, [*notes, f"{INACCURATE} Each search needed another method."]
+        tried.append(needed)
 
 
 def search(
@@ -102,14 +141,14 @@ def search(
         value = traced(vector)
         return as_loss(value), value
 
-    compiled = jax.jit(jax.value_and_grad(total, has_aux=True))
+    both = compiled(jax.value_and_grad(total, has_aux=True))
 
     def value_and_gradient(vector: Vector) -> tuple[Array, Array]:
-        (value, _), gradient = compiled(vector)
+        (value, _), gradient = both(vector)
         return value, gradient
 
     try:
-        (_, first), _ = compiled(start)
+        (_, first), _ = both(start)
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             "JAX cannot trace the loss. Use jnp in place of numpy, math and float(), and "
@@ -122,16 +161,7 @@ def search(
         point = objective(start)
         if point.loss == math.inf:
             cause = "its gradient" if np.isfinite(first).all() else "the loss"
-            try:
-                accuracy_warnings(
-                    lambda: traced(start)
-                )  # A plain call names the cause, where it knows one.
-                detail = ""
-            except RuntimeError as error:
-                detail = f" {error}"
-            raise ValueError(
-                f"At the starting parameters, {cause} is not finite. Start elsewhere.{detail}"
-            )
+            raise ValueError(NOT_FINITE.format(cause))
         if len(start) <= MAX_PARAMETERS:  # Only a search with a Hessian reads the jitter.
             objective = objective.with_jitter(point)
         return minimise(objective, point, optimiser, steps, parameters.template), count
@@ -155,7 +185,7 @@ def accuracy_warnings(call: Callable[[], object]) -> list[str]:
         warnings.simplefilter("always")
         call()
     messages = (str(w.message) for w in caught if issubclass(w.category, AccuracyWarning))
-    return [f"At the estimate, the loss is not accurate. {m}" for m in dict.fromkeys(messages)]
+    return [f"{INACCURATE} {m}" for m in dict.fromkeys(messages)]
 
 
 def with_warnings(result: Fit, doubts: list[str], found: Optimum, optimiser: Optimiser) -> Fit:

@@ -1,7 +1,6 @@
 """`fit_moments`: least squares on observed means and variances."""
 
-import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +14,13 @@ from .._model.sde import SDE
 from .._model.start import Start
 from .._search.optimisers import Optimiser
 from .._search.parameters import Bounds, Parameters
-from .._solve.auto import Auto
 from .._solve.solution import Solution
 from .._solve.solve import solve
-from .._spectral.spectral import Spectral
+from .._support.checks import is_concrete
 from .._support.types import Params
-from .fit import accuracy_warnings, check_options, search, with_warnings
+from .fit import check_options, checked_search, with_warnings
 from .result import Fit, to_fit
 from .spreads import find_spreads
-
-REFINEMENTS = 3
 
 Observed = Float[np.ndarray, "time *state"]
 
@@ -92,34 +88,18 @@ def fit_moments(
         raise ValueError(
             "There is nothing to fit to. Give mean=, variance= or both, at times after t0."
         )
-    solved = functools.partial(solve, sde, x0, ts, t0=t0)
-    refining = max_error is not None and (method is None or isinstance(method, Auto))
-    auto, used = (method, None) if isinstance(method, Auto) else (Auto(), method)
     scales = _scales(means, variances, centre)
 
-    def residuals(method: AbstractMethod | None, args: Params) -> Float[Array, " observed"]:
-        return _residuals(solved(args, method=method, max_error=None), means, variances, scales)
+    def residuals(args: Params) -> Float[Array, " observed"]:
+        # Only a plain call can act on an estimate, and derivatives are quicker without one.
+        checked = max_error if is_concrete(args) else None
+        sol = solve(sde, x0, ts, args, t0=t0, method=method, max_error=checked)
+        return _residuals(sol, means, variances, scales)
 
     with jax.enable_x64(True):
-        vector, turn = parameters.start, 0
-        model = make_problem(sde, x0, ts, parameters.template(vector), t0).model
-        if refining and auto.restart and model.structure.size == 1:
-            used = Spectral() if model.structure.highest_degree > 1 else used
-        count = np.sum(~np.isnan([means, variances]))
-        while True:
-            loss = functools.partial(residuals, used)
-            found = search(loss, parameters, vector, optimiser, max_steps)[0]
-            vector, turn = found.point.vector, turn + 1
-            at_estimate = functools.partial(
-                solved, parameters.template(vector), max_error=max_error
-            )
-            notes = accuracy_warnings(functools.partial(at_estimate, method=used))
-            if not (notes and refining) or turn > REFINEMENTS:
-                break
-            finer = _quietly(functools.partial(at_estimate, method=auto, throw=False))
-            if finer is None or repr(finer) == repr(used):
-                break
-            used = finer
+        model = make_problem(sde, x0, ts, parameters.template(parameters.start), t0).model
+        found, count, notes = checked_search(residuals, parameters, optimiser, max_steps)
+        vector = found.point.vector
         states = np.concatenate([centre, means, scales], axis=None)
         spreads = find_spreads(model, parameters, vector, np.append(ts, t0), states)
     result = to_fit(parameters, found, notes, bool(count > len(vector)), spreads)
@@ -134,13 +114,6 @@ def _in_float64(x0: ArrayLike | Start) -> tuple[np.ndarray | Start, np.ndarray]:
     start = jax.tree.map(lambda a: np.asarray(a, float), x0)
     with jax.enable_x64(True):
         return start, np.reshape(np.asarray(start._flat(float)[0]), start._shape)
-
-
-def _quietly(call: Callable[[], Solution]) -> AbstractMethod | None:
-    """The method that a solve settles on, unless it fails."""
-    solutions: list[Solution] = []
-    accuracy_warnings(lambda: solutions.append(call()))
-    return solutions[0].method if np.isfinite(solutions[0].mean).all() else None
 
 
 def _observed(name: str, values: ArrayLike | None, shape: tuple[int, ...]) -> Observed:

@@ -32,7 +32,8 @@ class Attempt(NamedTuple):
     error: Float[Array, " time"] | None
     method: "AbstractMethod"
     parts: tuple[Float[AnyArray, " n"], Float[AnyArray, " n"]] | None = None  # Of the error.
-    need: float = 0.0  # In how many of its shortest lengths a mesh has to resolve the law.
+    # In how many of its shortest lengths a mesh has to resolve the law.
+    need: Float[Array, ""] | float = 0.0
     # A search adds the errors of the densities and of its statistic, as shares of their peaks.
     roughness: float = 0.0
     statistic_error: float = 0.0
@@ -80,6 +81,8 @@ class Goal(NamedTuple):
 
     target: float
     budget: float
+    # Whether the method that is found will run many times, so that its size costs more than tries.
+    lean: bool = False
 
 
 class Offer(NamedTuple):
@@ -108,6 +111,16 @@ class AbstractMethod(abc.ABC):
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
 
+    @property
+    def _withholds(self) -> bool:
+        """Whether a result is NaN where its estimate is above `max_error`."""
+        return False
+
+    @property
+    def _takes_own_way(self) -> bool:
+        """Whether its loops differ much between members. A CPU then solves these one by one."""
+        return False
+
     @abc.abstractmethod
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         """Solve, and estimate the error unless `max_error` is None."""
@@ -121,10 +134,6 @@ class AbstractMethod(abc.ABC):
     ) -> Offer | None:
         """The next method of its kind, if any is worth a try after its own attempt among these."""
         return None
-
-    def _joined(self, problem: InitialValueProblem, other: Any) -> "AbstractMethod":
-        """A method that serves whatever this one or another of its kind does."""
-        return self
 
     def _comparisons(self, problem: InitialValueProblem) -> list[Comparison]:
         raise NotImplementedError(f"{self!r} names no solves to compare a statistic with.")

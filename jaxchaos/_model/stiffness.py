@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.compilation import compiled
+from .._support.numerics import safe_divide
 from .._support.types import AnyArray, State, Time
 from .problem import InitialValueProblem
 from .traced_model import TracedModel
@@ -13,11 +14,26 @@ from .traced_model import TracedModel
 STIFF = 300  # The `stiffness` from which it is what limits one expansion.
 TIMES = 9
 MAX_SIZE = 256  # Of a Jacobian whose eigenvalues are computed.
+SQUARINGS = 10  # They give the spectral radius to about a percent.
 
 
-def rate(problem: InitialValueProblem) -> float:
-    """How fast the model turns, grows or relaxes at its start, at most over the horizon."""
-    return float(np.abs(_eigenvalues(problem, problem.x0)).max())
+def rate(problem: InitialValueProblem) -> Float[Array, ""]:
+    """How fast the model turns, grows or relaxes at its start, at most over the horizon.
+
+    That is the spectral radius of the Jacobian J. A GPU has no eigenvalues, so it is taken from
+    Gelfand's formula, as the n-th root of the size of Jⁿ.
+    """
+    slopes = jnp.nan_to_num(jacobians(problem, problem.x0), posinf=0, neginf=0)
+    if len(problem.x0) > MAX_SIZE:
+        return jnp.abs(jnp.diagonal(slopes, axis1=1, axis2=2)).max()
+
+    def squared(power: Array, _: None) -> tuple[Array, Array]:
+        size = jnp.abs(power).max(axis=(1, 2), keepdims=True)
+        power = safe_divide(power, size)
+        return power @ power, size[:, 0, 0]
+
+    sizes = jax.lax.scan(squared, slopes, length=SQUARINGS)[1]
+    return jnp.prod(sizes**0.5 ** np.arange(SQUARINGS, dtype=sizes.dtype)[:, None], axis=0).max()
 
 
 def stiffness(problem: InitialValueProblem, x: Float[AnyArray, " d"]) -> float:

@@ -105,6 +105,7 @@ def march(
     noise: Callable[[Array, Nodes, Times, Time], Nodes],
     *,
     levels: tuple[int, ...] = (COARSE, FINE),
+    most: int | None = None,
 ) -> Marched:
     """So many coarse `steps` in each segment. An output branches off in a segment's place.
 
@@ -115,6 +116,7 @@ def march(
         start: The nodes at t0.
         noise: The `Noise` of a step, which first takes the step's number on its level.
         levels: Which of the two are taken.
+        most: The limit of the segments, which reverse mode needs if their number is traced.
     """
     model, dtype = problem.model, problem.x0.dtype
     clock = problem.clock.following(model, smooth=False, unsure=grid.straddles)
@@ -150,7 +152,8 @@ def march(
     outputs = jax.tree.map(lambda a: jnp.zeros((len(ends), *a.shape), dtype), both)
     state = jnp.int32(0), jnp.int32(0), zero, both, outputs
     size = sum(a.size for a in jax.tree.leaves(both))
-    *_, reached, _, outputs = checkpointed_loop(advance, state, grid.segments - 1 + len(ends), size)
+    count, most = grid.segments - 1 + len(ends), most and most + len(ends)
+    *_, reached, _, outputs = checkpointed_loop(advance, state, count, size, most)
     return Marched(outputs, ends, reached + problem.t0)
 
 

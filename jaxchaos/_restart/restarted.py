@@ -18,7 +18,7 @@ from .._support.checks import is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.derivatives import isolate_failure
 from .._support.numerics import full_precision, power_above, power_below
-from .estimate import Moments, box_share, moments, restart_errors
+from .estimate import Errors, Moments, box_share, moments, restart_errors
 from .in_cells import first_nodes, noise_in_cells
 from .kick import noises
 from .march import Count, extrapolated, grid_of, march
@@ -100,7 +100,8 @@ class Restarted(ShortSteps):
     def _first_counts(cls, problem: InitialValueProblem) -> tuple[int, int]:
         """Next to the edge of a domain, prices need more of both than the moments show."""
         edge = problem.model.structure.degree("diffusion") == math.inf
-        return max(first_segments(problem), 16 * edge), USUAL_CELLS[min(len(problem.x0) + edge, 3)]
+        cells = USUAL_CELLS[min(len(problem.x0) + edge, 3)]
+        return max(int(first_segments(problem)), 16 * edge), cells
 
     def _usual_cost(self, problem: InitialValueProblem, target: float) -> float:
         return USUAL_COSTS.get(len(problem.x0), math.inf) + self._cost(problem)
@@ -175,26 +176,40 @@ class Restarted(ShortSteps):
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         problem.refuse_long_run("Restarted")
-        size, steps, cells = len(problem.x0), self._steps, self._cells(problem)
+        steps, cells = self._steps, self._cells(problem)
         plain = _plain_for(problem, cells)
-        run, problem = plain if is_concrete(problem) else _reversible, problem.scanned()
-        outcome, own = run(problem, cells, self.segments, steps, cells, False)
+        solved, problem = plain if is_concrete(problem) else _reversible, problem.scanned()
+        outcome, own = solved(problem, cells, self.segments, steps, cells, False)
         if not is_concrete(problem):
             outcome = with_checked_derivatives(outcome, problem, self.segments, steps, max_error)
         if max_error is None:
             return Attempt(outcome, None, self)
-        if (size > 1 or follows_jumps(problem.model)) and not is_concrete(problem):
-            outcome = _steady(outcome, problem, cells, self.segments, steps)
-        problem = problem.for_check()
-        # The boxes double on every axis: the one that limits the error may be any of them.
-        fewer = max(cells >> size, 1)
-        _, coarser = plain(problem, cells, self.segments, steps // 2, fewer, False)
-        regridded = None
-        if problem.model.structure.reads_time:  # It must not share the grid, nor miss a pulse.
-            segments = max(2 * self.segments + 1, TIMED_SEGMENTS)
-            _, regridded = plain(problem, cells, segments, steps // 2, cells, True)
-        error, parts = restart_errors(problem, outcome, own, coarser, regridded, box_share(fewer))
+        if not is_concrete(problem):
+            outcome = steady(outcome, problem, cells, self.segments, steps)
+        error, parts = errors(problem, outcome, own, cells, self.segments, steps)
         return Attempt(outcome, error, self, parts=parts)
+
+
+def errors(
+    problem: InitialValueProblem,
+    outcome: Outcome,
+    own: Moments,
+    cells: int,
+    segments: Count,
+    steps: int,
+) -> tuple[Errors, tuple[Errors, Errors]]:
+    """The error of a solve, and its parts from the steps and from the cells."""
+    problem, plain = problem.for_check(), _plain_for(problem, cells)
+    # The boxes double on every axis: the one that limits the error may be any of them.
+    fewer = max(cells >> len(problem.x0), 1)
+    _, coarser = plain(problem, cells, segments, steps // 2, fewer, False)
+    regridded = None
+    if problem.model.structure.reads_time:  # It must not share the grid, nor miss a pulse.
+        segments = (max if isinstance(segments, int) else jnp.maximum)(
+            2 * segments + 1, TIMED_SEGMENTS
+        )
+        _, regridded = plain(problem, cells, segments, steps // 2, cells, True)
+    return restart_errors(problem, outcome, own, coarser, regridded, box_share(fewer))
 
 
 def entries(problem: InitialValueProblem, cells: int) -> int:
@@ -217,20 +232,21 @@ def check_size(problem: InitialValueProblem, cells: int) -> None:
         )
 
 
-def _run(
+def run(
     problem: InitialValueProblem,
     cells: int,
     segments: Count,
     steps: Count,
     active: Count,
     check: Bool[Array, ""] | bool,
+    most: int | None = None,
 ) -> tuple[Outcome, Moments]:
     """The outcome from `active` of the cells, and the moments of both levels."""
     start = first_nodes(problem, cells, jnp.asarray(active))
     start = with_exits(problem, start, jnp.ones(1, problem.x0.dtype))
     grid = grid_of(problem.breaks, segments, check, problem.x0.dtype)
     noise = functools.partial(noise_in_cells, problem, cells, jnp.asarray(active))
-    found = march(problem, grid, steps, start, noise)
+    found = march(problem, grid, steps, start, noise, most=most)
     if problem.model.structure.sides:
         each = functools.partial(extrapolated_parts, problem)
         cloud = jax.vmap(each)(found.elapsed, found.nodes)
@@ -242,8 +258,8 @@ def _run(
     return outcome, moments(problem, found.nodes)
 
 
-_plain = compiled(_run, (1,))
-_plain_large = jax.jit(full_precision(_run), static_argnums=1)
+_plain = compiled(run, (1,))
+_plain_large = jax.jit(full_precision(run), static_argnums=1)
 
 
 def _plain_for(problem: InitialValueProblem, cells: int) -> Callable[..., tuple[Outcome, Moments]]:
@@ -257,13 +273,13 @@ def _plain_for(problem: InitialValueProblem, cells: int) -> Callable[..., tuple[
 @functools.partial(compiled, static=(1, 2, 3, 4, 5))
 def _reversible(problem: InitialValueProblem, *options: PyTree) -> tuple[Outcome, Moments]:
     def failed(found: tuple[Outcome, Moments]) -> Array:
-        _check_derivative_size(problem, *options[:3])  # This runs only where one is traced.
+        check_derivative_size(problem, *options[:3])  # This runs only where one is traced.
         return has_failed(found[0])
 
-    return isolate_failure(lambda problem: _run(problem, *options), failed)(problem)
+    return isolate_failure(lambda problem: run(problem, *options), failed)(problem)
 
 
-def _check_derivative_size(
+def check_derivative_size(
     problem: InitialValueProblem, cells: int, segments: int, steps: int
 ) -> None:
     """It holds all that one segment computes, and the cell of each point in every step."""
@@ -279,15 +295,16 @@ def _check_derivative_size(
         )
 
 
-@functools.partial(compiled, static=(2, 3, 4))
-def _steady(
-    outcome: Outcome, problem: InitialValueProblem, cells: int, segments: int, steps: int
+@functools.partial(compiled, static=(2, 4))
+def steady(
+    outcome: Outcome, problem: InitialValueProblem, cells: int, segments: Count, steps: int
 ) -> Outcome:
-    """The two levels have cells of their own, and serve as replicas."""
+    """With NaN for noisy derivatives. The two levels have cells of their own, and are replicas."""
+    if len(problem.x0) == 1 and not follows_jumps(problem.model):
+        return outcome
 
-    def levels(problem: InitialValueProblem) -> Array:
-        return _run(problem, cells, segments, steps, cells, False)[1][
-            ..., : -len(problem.x0)
-        ].swapaxes(0, 1)
+    def levels(problem: InitialValueProblem, segments: Count) -> Array:
+        both = run(problem, cells, segments, steps, cells, False)[1]
+        return both[..., : -len(problem.x0)].swapaxes(0, 1)
 
-    return with_steady_derivatives(outcome, problem, levels)
+    return with_steady_derivatives(outcome, problem, levels, segments)

@@ -109,7 +109,7 @@ class Sampled(ShortSteps):
 
     @classmethod
     def _first_counts(cls, problem: InitialValueProblem) -> tuple[int, int]:
-        return 3 * first_segments(problem), FIRST_PATHS
+        return 3 * int(first_segments(problem)), FIRST_PATHS
 
     def _usual_cost(self, problem: InitialValueProblem, target: float) -> float:
         return COMPILATION + self._cost(problem) * max((USUAL_NOISE / target) ** 2 / self.paths, 1)

@@ -4,19 +4,21 @@ import abc
 import math
 from typing import Self
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
 from .._law.method import AbstractMethod, Attempt, Goal, Offer, has_stalled
 from .._model.problem import InitialValueProblem
 from .._model.stiffness import rate
+from .._support.compilation import compiled
 
 # Costs, as in `Goal`: of a compilation, of a try that is bound to fall short, and of one that is
 # so dear that a smaller one goes first.
 COMPILATION, IN_VAIN, RISKY = 6.0, 15.0, 70.0
 WALL_KICKS = 5  # What walls add to a step, in plain noises.
 MAX_FOLLOWED_STOPS = 256
+LEAN = 8  # A lean search begins with so many times fewer points. They serve a nearly Gaussian law.
 
 Growth = Float[np.ndarray, " 2"]  # Factors for the steps and for the points.
 
@@ -58,7 +60,8 @@ class ShortSteps(AbstractMethod):
 
     @classmethod
     def _first(cls, problem: InitialValueProblem, goal: Goal) -> Offer | None:
-        method = cls._within_limits(problem, *cls._first_counts(problem))
+        steps, points = cls._first_counts(problem)
+        method = cls._within_limits(problem, steps, points // LEAN if goal.lean else points)
         if method is None or method._cost(problem) > goal.budget:
             return None
         return Offer(method, method._usual_cost(problem, goal.target))
@@ -89,20 +92,19 @@ class ShortSteps(AbstractMethod):
                 return Offer(method, cost + COMPILATION) if gains else None
         return None
 
-    def _joined(self, problem: InitialValueProblem, other: Self) -> Self:
-        steps, points = map(max, self._counts(problem), other._counts(problem))
-        return self._within_limits(problem, steps, points) or self
 
-
-def first_segments(problem: InitialValueProblem) -> int:
+@compiled
+def first_segments(problem: InitialValueProblem) -> Int[Array, ""]:
     """A few for each turn or relaxation time, and enough to end at each break in time."""
-    least = max(math.ceil(1.5 * min(rate(problem) * float(problem.elapsed[-1]), 1e4)), 6)
+    turns = jnp.nan_to_num(rate(problem) * problem.horizon).clip(0, 1e4)
+    least = jnp.maximum(jnp.ceil(1.5 * turns), 6).astype(jnp.int32)
     if problem.breaks is None:
         return least
-    stops, jumps, _ = jax.tree.map(np.asarray, problem.breaks)
-    pieces = 1 if jumps is None or jumps.incomplete else int(np.sum(jumps.ends < 1))
-    count = int(np.sum(stops < 1))
-    return max(least, pieces, 2 * count if count <= MAX_FOLLOWED_STOPS else 1)
+    stops, jumps, _ = problem.breaks
+    pieces = 1 if jumps is None else jnp.where(jumps.incomplete, 1, jnp.sum(jumps.ends < 1))
+    count = jnp.sum(stops < 1)
+    followed = jnp.maximum(pieces, jnp.where(count <= MAX_FOLLOWED_STOPS, 2 * count, 1))
+    return jnp.maximum(least, followed.astype(jnp.int32))
 
 
 def is_beyond_refining(attempt: Attempt, target: float) -> bool:

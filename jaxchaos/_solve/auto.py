@@ -2,9 +2,11 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from jax.core import eval_context
+from jaxtyping import PyTree
 
 from .._chaos import chaos, truncation
 from .._chaos.chaos import MANY_STEPS, Chaos
@@ -16,35 +18,23 @@ from .._model.stiffness import STIFF, rate, stiffness
 from .._restart.restarted import MAX_STATES, Restarted
 from .._restart.sampled import Sampled
 from .._restart.short_steps import ShortSteps, explodes, is_beyond_refining
-from .._spectral.spectral import Spectral, finer_elements
+from .._spectral.spectral import Spectral
 from .._support.checks import is_concrete, warn
-from .._support.compilation import compiled
+from .._support.compilation import compiled, outermost
 from .comparisons import checked_statistic
-from .refinement import Stage, Statistic, search, with_roughness, with_statistic
+from .recall import is_recording, recalled, record
+from .refinement import Stage, Statistic, has_narrow_feature, search, with_roughness, with_statistic
 
 SAFETY = 0.8  # The estimate must be this far within `max_error`, as it is only an estimate.
 BUDGET = 200.0  # The most that one try may cost, as in `Goal`.
 COMPARISONS = 6.0  # About the solves that a statistic's error takes.
 FEW_DIGITS = 3e-6  # Down to this error a few elements are tried first, since they often serve.
 BEYOND_STEPS = 1e-5  # About the least error that short steps reach.
-# Most laws have a need of 10 to 30, and one that travels far over 60. A higher bound would deny
-# short steps to some laws that they serve, and a lower one would trust them with more thin wells.
-MODEST = 40.0
 SHORT = 2.0  # The turns or relaxation times over which one expansion has a chance.
 # Explicit steps compile so much faster that they win up to this stiffness, or beyond this size.
 IMPLICIT, MAX_IMPLICIT_UNKNOWNS = 20_000, 600
-MOST_STATES = 3  # Beyond them paths cost less than cells.
 
 start_outside = compiled(InitialValueProblem.start_outside)
-
-
-def default_for(problem: InitialValueProblem) -> AbstractMethod:
-    """The method of a solve that names none. It reads only shapes, and so can be traced."""
-    if len(problem.x0) == 1 and (problem.needs_steps or problem.endless):
-        return Spectral()
-    if not problem.needs_steps or problem.endless:
-        return chaos.default_method(problem.model.structure)
-    return Restarted(32) if len(problem.x0) <= MOST_STATES else Sampled(2**18, 48)
 
 
 class Auto(AbstractMethod):
@@ -56,7 +46,8 @@ class Auto(AbstractMethod):
     implicit steps where they pay. If nothing reaches `max_error`, the best result is returned, with
     an `AccuracyWarning`.
 
-    It needs concrete inputs. Under a transformation, pass the `sol.method` of a plain call.
+    It needs concrete inputs. Under a transformation leave out the method, or pass the `sol.method`
+    of a plain call.
 
     Args:
         restart: `False` keeps to `Chaos`, whose result has coefficients and paths.
@@ -79,14 +70,7 @@ class Auto(AbstractMethod):
         if statistic is not None:
             checked_statistic(statistic)
         self.statistic = statistic
-        self.restart, self.sample, self._least_elements = bool(restart), bool(sample), 0
-
-    @classmethod
-    def _for_one_answer(cls) -> "Auto":
-        """Where compiling is the cost: the first mesh is one that usually serves."""
-        auto = cls()
-        auto._least_elements = finer_elements(Spectral().elements)
-        return auto
+        self.restart, self.sample = bool(restart), bool(sample)
 
     def _arguments(self) -> dict[str, object]:
         defaults = {"restart": True, "sample": True, "statistic": None}
@@ -103,15 +87,37 @@ class Auto(AbstractMethod):
         )
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
+        if (earlier := recalled()) and not is_recording():
+            return earlier._solve(problem, None)
+        if max_error is None or (plain := self._readable(problem, problem)) is None:
+            record(None)
+            return self._traced(problem, max_error)._solve(problem, max_error)
+        with eval_context():
+            attempt = earlier and self.statistic is None and earlier._solve(plain, max_error)
+            if not attempt or attempt.worst > self._aim(attempt.method, plain, max_error):
+                attempt = self._search(plain, max_error, lean=is_recording())
+        record(attempt.method)
+        if is_concrete(problem) and outermost():
+            return attempt
+        return attempt.method._solve(problem, max_error)._replace(why_stopped=attempt.why_stopped)
+
+    def _readable(self, inputs: PyTree, problem: InitialValueProblem) -> PyTree:
+        """Their values if it can search on them, or else None. Under `jit` constants are traced."""
+        return inputs if is_concrete(inputs, problem.horizon + 0) else None
+
+    def _traced(
+        self, problem: InitialValueProblem, max_error: float | None, lean: bool = False
+    ) -> AbstractMethod:
+        """What takes the place of a search where the inputs cannot be read."""
         if max_error is None:
             raise ValueError("Auto refines until max_error holds. Give a number, not None.")
-        # Under `jit`, constants give tracers too.
-        if not is_concrete(problem, problem.horizon + 0):
-            raise ValueError(
-                "Auto needs concrete inputs, and cannot run under jit, vmap or grad. Solve once "
-                "with a plain call, then pass method=sol.method."
-            )
-        problem, goal = problem.scanned(), Goal(SAFETY * max_error, BUDGET)
+        raise ValueError(
+            "Auto needs concrete inputs, and cannot run under jit, vmap or grad. Leave out the "
+            "method, or solve once with a plain call and then pass method=sol.method."
+        )
+
+    def _search(self, problem: InitialValueProblem, max_error: float, lean: bool) -> Attempt:
+        problem, goal = problem.scanned(), Goal(SAFETY * max_error, BUDGET, lean)
         outside = 0.0 if problem.start is None else float(start_outside(problem))
         if outside > goal.target / 2:  # No method lowers that part.
             goal = goal._replace(target=goal.target + 2 * outside)
@@ -130,36 +136,58 @@ class Auto(AbstractMethod):
         self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
     ) -> Iterator[Stage]:
         """Each follows if the `attempts` of those before it fell short."""
-        structure, mesh = problem.model.structure, self._on_a_mesh(problem)
-        if mesh:
-            few = 2 if len(structure.sides) == 2 else 4  # Two walls leave no tails.
-            elements = max(self._least_elements, few if goal.target > FEW_DIGITS else 8)
-            yield Stage([Offer(Spectral(elements))])
-            if not _short_steps_may_serve(problem, attempts):
+        structure = problem.model.structure
+        first = functools.partial(self._first_expansion, problem, goal)
+        if self.restart and len(problem.x0) == 1:
+            yield self._meshes(problem, goal)
+            if not _short_steps_may_serve(problem, goal, attempts):
                 return
             yield self._short_steps(problem, goal)
             if not problem.needs_steps:
-                yield from _expansions(problem, goal, attempts, larger=False)
+                yield from _expansions(problem, goal, attempts, first, larger=False)
         elif problem.endless:
-            yield Stage([Offer(chaos.default_method(structure))], lambda _: False)
+            yield Stage([Offer(Chaos())], lambda _: False)
         elif not self.restart:
-            yield from _expansions(problem, goal, attempts)
+            yield from _expansions(problem, goal, attempts, first)
         elif problem.needs_steps:
             yield self._short_steps(problem, goal)
-            if not attempts:  # It refuses, or is beyond the budget.
-                method = default_for(problem) if self.sample else Restarted(32)
-                yield Stage([Offer(method)], lambda _: False)
+            if not attempts:
+                yield Stage([Offer(self._last_resort(problem))], lambda _: False)
         else:
             steps = self._short_steps(problem, goal)
             if structure.gaussian or _stiffness(problem, []) >= STIFF or not steps.offers:
-                yield from _expansions(problem, goal, attempts)
-            elif _suits_one_expansion(problem):
+                yield from _expansions(problem, goal, attempts, first)
+            elif self._begins_with_chaos(problem):
                 # Only a few, while the target is near enough for them to cost less than steps.
                 near = goal.target * (3 if structure.size == 2 else 30)
-                offers = _first_expansion(problem, goal)
-                yield Stage(offers, lambda own: len(own) < 3 and own[-1].worst <= near)
+                yield Stage(first(), lambda own: len(own) < 3 and own[-1].worst <= near)
             if not attempts or not attempts[-1].is_rounding:
                 yield steps
+
+    def _meshes(self, problem: InitialValueProblem, goal: Goal) -> Stage:
+        few = 2 if len(problem.model.structure.sides) == 2 else 4  # Two walls leave no tails.
+        return Stage([Offer(Spectral(few if goal.target > FEW_DIGITS else 8))])
+
+    def _aim(self, method: AbstractMethod, problem: InitialValueProblem, target: float) -> float:
+        """The error at which it leaves off refining this kind of method."""
+        return target
+
+    def _first_expansion(self, problem: InitialValueProblem, goal: Goal) -> list[Offer]:
+        indices = truncation.moderate(problem.model.structure)
+        indices = truncation.affordable(problem, indices.order, indices.modes) or indices
+        tolerance = chaos.tolerance_for(indices, goal.target)
+        return [Offer(Chaos(indices, Legendre(), tolerance=tolerance))]
+
+    def _begins_with_chaos(self, problem: InitialValueProblem) -> bool:
+        """Whether one expansion has a chance: where it is cheap, or on a short horizon."""
+        structure = problem.model.structure
+        if structure.highest_degree <= 1 or (structure.size > MAX_STATES and structure.noises <= 2):
+            return True
+        return structure.noises == 1 and bool(rate(problem) * problem.horizon <= SHORT)
+
+    def _last_resort(self, problem: InitialValueProblem) -> AbstractMethod:
+        """Where all short steps are beyond their limits or the budget. It may refuse."""
+        return Sampled(2**18, 48) if self.sample and len(problem.x0) > 2 else Restarted(32)
 
     def _short_steps(self, problem: InitialValueProblem, goal: Goal) -> Stage:
         kinds = (Restarted, Sampled)[: self.restart * (1 + (self.sample and len(problem.x0) > 1))]
@@ -199,71 +227,33 @@ class Auto(AbstractMethod):
             )
         return best
 
-    def _on_a_mesh(self, problem: InitialValueProblem) -> bool:
-        return self.restart and len(problem.x0) == 1
 
-    def _least(self, problem: InitialValueProblem) -> AbstractMethod:
-        """The least method that serves a batch's problem, which any that is found replaces."""
-        if self._on_a_mesh(problem):
-            return Spectral(1)
-        if not problem.needs_steps or problem.endless or not self.restart:
-            return chaos.default_method(problem.model.structure)
-        return Restarted(1, cells=2) if len(problem.x0) <= MAX_STATES else Sampled(1, 1)
-
-    def _choice(
-        self, problem: InitialValueProblem, max_error: float | None, so_far: AbstractMethod
-    ) -> AbstractMethod:
-        """One that serves a member of a batch, unless that fails, and all that `so_far` does."""
-        attempt = self._solve(problem, max_error)
-        if attempt.failed:
-            return so_far
-        if type(attempt.method) is type(so_far):
-            return attempt.method._joined(problem, so_far)
-        order = (
-            [Spectral, Restarted, Chaos] if len(problem.x0) == 1 else [Chaos, Restarted, Sampled]
-        )
-        return max(attempt.method, so_far, key=lambda method: order.index(type(method)))
-
-
-def _short_steps_may_serve(problem: InitialValueProblem, attempts: list[Attempt]) -> bool:
-    """Whether they are worth a try after these meshes have fallen short.
-
-    Where the need is modest, what defeats a mesh is a narrow feature of the model, such as a thin
-    well. Short steps would jump over it, and agree with each other on a wrong law.
-    """
+def _short_steps_may_serve(
+    problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
+) -> bool:
+    """Whether they are worth a try after these meshes have fallen short."""
     if problem.endless or min(attempt.worst for attempt in attempts) < BEYOND_STEPS:
         return False
-    polynomial = problem.model.structure.highest_degree < math.inf
-    modest = all(0 < attempt.need < MODEST for attempt in attempts)
-    return polynomial or not modest or attempts[-1].is_rounding
-
-
-def _suits_one_expansion(problem: InitialValueProblem) -> bool:
-    """Whether it has a chance: on a short horizon, or where it is cheap beside the others."""
-    structure = problem.model.structure
-    if structure.highest_degree <= 1 or (structure.size > MAX_STATES and structure.noises <= 2):
-        return True
-    return structure.noises == 1 and rate(problem) * float(problem.elapsed[-1]) <= SHORT
-
-
-def _first_expansion(problem: InitialValueProblem, goal: Goal) -> list[Offer]:
-    indices = truncation.moderate(problem.model.structure)
-    indices = truncation.affordable(problem, indices.order, indices.modes) or indices
-    return [Offer(Chaos(indices, Legendre(), tolerance=chaos.tolerance_for(indices, goal.target)))]
+    narrow = all(has_narrow_feature(problem, attempt, goal.target) for attempt in attempts)
+    return not narrow or attempts[-1].is_rounding
 
 
 def _expansions(
-    problem: InitialValueProblem, goal: Goal, attempts: list[Attempt], larger: bool = True
+    problem: InitialValueProblem,
+    goal: Goal,
+    attempts: list[Attempt],
+    first: Callable[[], list[Offer]],
+    larger: bool = True,
 ) -> Iterator[Stage]:
     """Ever larger ones. Modes are no cure for a stiff model, which soon forgets its noise."""
-    affine, first = problem.model.structure.highest_degree <= 1, _first_expansion(problem, goal)
+    affine = problem.model.structure.highest_degree <= 1
 
     def goes_on(own: list[Attempt]) -> bool:
         return own[-1].worst <= 10 * goal.target or _stiffness(problem, own) < STIFF
 
     # Affine expansions keep small noise on a large state, which restarts round away.
     if not attempts or (affine and _stiffness(problem, attempts) < STIFF):
-        yield Stage(first, goes_on)
+        yield Stage(first(), goes_on)
     ratio = _stiffness(problem, attempts)
     if ratio < (STIFF / 10 if affine else STIFF) or attempts[-1].is_rounding:
         return
@@ -273,7 +263,7 @@ def _expansions(
             break
     # A wide law may still come from a slow noise, which a larger expansion resolves.
     if larger and not affine and ratio < MANY_STEPS:
-        yield Stage(first)
+        yield Stage(first())
 
 
 def _completed_expansions(
@@ -311,5 +301,5 @@ def _why_stopped(best: Attempt, attempts: list[Attempt]) -> str:
     if isinstance(best.method, ShortSteps) and is_beyond_refining(best, 0):
         return "So much of the law lies where the model is not defined, whatever the method."
     if has_stalled(attempts, 2, 1.2):
-        return "This is the best that Auto found: refining no longer lowers the error."
-    return "This is the best that Auto found within its budget of work."
+        return "This is the best that was found: refining no longer lowers the error."
+    return "This is the best that was found within the budget of work."

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._law.method import AbstractMethod
 from .._model.problem import InitialValueProblem
@@ -26,6 +26,7 @@ from .._support.types import Args
 from .auto import Auto
 from .comparisons import relative
 from .doubts import unjudged
+from .groups import Results, Rows, joined, refined
 from .members import Batch, Members, make_batch
 from .solution import Solution, to_solution
 from .solve import checked_options
@@ -34,11 +35,8 @@ from .solve import checked_options
 CHUNK_ENTRIES = {"cpu": 2**23, "other": 2**26}
 MAX_RESULT_BYTES = 4_000_000_000
 LEAST_PER_THREAD = 64
-AUTO_ROUNDS = 4
 
 Keep = Callable[[Solution], PyTree]
-# What is kept of each member, and its largest error.
-Results = tuple[PyTree, Float[Array, " members"]]
 
 
 def solve_batch(
@@ -59,7 +57,8 @@ def solve_batch(
     """What a loop over `solve` gives, much faster. It is differentiable.
 
     A member that fails gets NaN and `ok=False`, and spoils no other. `sde`, `ts`, `t0`, `method`
-    and `max_error` are as in `solve`. `Auto` finds one method for all, by the hardest members.
+    and `max_error` are as in `solve`. The default method and `Auto` refine only the members that
+    fall short, and by default one that stays above `max_error` counts as failed.
 
     Args:
         sde: The equation.
@@ -96,43 +95,60 @@ def solve_batch(
     x0, ts, args, t0 = jax.tree.map(_whole, (x0, ts, args, t0))
     batch = make_batch(sde, x0, ts, args, t0, in_axes)
     problem = batch.shared
-    chosen, max_error = checked_options(problem, method, max_error)
+    chosen, max_error = checked_options(method, max_error)
     if mesh is not None and mesh.abstract_mesh != jax.sharding.get_abstract_mesh():
         # Outside `jax.set_mesh`, the types of the results must not speak of a mesh.
         mesh = Mesh(mesh.devices, mesh.axis_names)
 
-    def run(method: AbstractMethod) -> Results:
+    if keep is None:  # After any method a solution has these moments, and a law that is larger.
+        _check_bytes(4 * batch.size * len(problem.ts) * problem.x0.nbytes)
+    statistic = getattr(chosen, "statistic", None)
+
+    def kept(sol: Solution) -> PyTree:
+        return sol if keep is None else keep(sol._withheld() if chosen._withholds else sol)
+
+    def judged(sol: Solution) -> tuple[PyTree, Array]:
+        assert statistic is not None
+        with unjudged():
+            value, errors, _ = sol._errors_of(statistic)
+        error = relative(errors, value)
+        return kept(dataclasses.replace(sol, ok=sol.ok & (error <= (max_error or 0)))), error
+
+    def run(batch: Batch, method: AbstractMethod, rows: Rows | None = None) -> Results:
         budget = CHUNK_ENTRIES.get(jax.default_backend(), CHUNK_ENTRIES["other"])
         most = (
             max(1, budget // method._footprint(problem))
             if chunk_size is None
             else whole_number("chunk_size", chunk_size, 1)
         )
-        job, statistic = _Job(method, max_error, mesh), getattr(chosen, "statistic", None)
+        job = _Job(method, max_error, mesh)
+        # A group's results are spread over the whole batch, so that is what must fit.
+        with _without_set_devices(mesh):
+            _check_memory(job, batch, keep and kept)
+        batch = batch if rows is None else Batch(batch.member(rows), batch.shared)
         if statistic is None:
-            return _in_chunks(job, batch, keep, most, progress)
-
-        def judged(sol: Solution) -> tuple[PyTree, Array]:
-            with unjudged():
-                value, errors, _ = sol._errors_of(statistic)
-            error = relative(errors, value)
-            sol = dataclasses.replace(sol, ok=sol.ok & (error <= (max_error or 0)))
-            return sol if keep is None else keep(sol), error
-
+            return _in_chunks(job, batch, keep and kept, most, progress)
         (result, own), errors = _in_chunks(job, batch, judged, most, progress)
         return result, jnp.maximum(own, errors)
 
-    if isinstance(chosen, Auto):
-        _check_memory(_Job(chosen._least(problem), max_error, None), batch, keep, 1)
-        result, errors = _refined(run, batch, chosen, max_error)
+    if not isinstance(chosen, Auto):
+        result, errors = run(batch, chosen)
+    elif max_error is None or (plain := chosen._readable(batch, problem)) is None:
+        result, errors = run(batch, chosen._traced(problem, max_error, lean=True))
     else:
-        result, errors = run(chosen)
+        with eval_context():
+            found = refined(functools.partial(run, plain), plain, chosen, max_error)
+        if not is_concrete(batch):  # Under `grad` the groups run again, with their derivatives.
+            again = [a._replace(results=run(batch, a.method, a.rows)) for a in found.groups]
+            found = found._replace(groups=again)
+        result, errors = joined(found, solutions=keep is None)
+    result = result._withheld() if keep is None and chosen._withholds else result
     seen = concrete_value(errors)
     if max_error is not None and seen is not None and (seen > max_error).any():
         warn(
             f"The estimated error of {np.sum(seen > max_error):,} of {len(seen):,} members is "
             f"above max_error = {max_error:g}, and reaches {np.nanmax(seen):.2g} in member "
-            f"{np.nanargmax(seen)}. {chosen._advice(problem)}"
+            f"{np.nanargmax(seen)}.{' They are NaN.' * chosen._withholds} {chosen._advice(problem)}"
         )
     return result
 
@@ -151,8 +167,6 @@ def _in_chunks(job: _Job, batch: Batch, keep: Keep | None, most: int, progress: 
     width = even_width(-(-size // (devices * threads)), most // threads) * devices * threads
     rows = chunk_rows(size, width)
     count = len(rows)
-    with _without_set_devices(job.mesh):
-        _check_memory(job, batch, keep, width // threads)
     # `keep` is compiled apart: it is often new at each call, or reads what has changed.
     kept = keep and _over_members(job.mesh, keep)
     kept = kept and (jax.jit(kept) if count > 1 or job.mesh else kept)
@@ -176,33 +190,41 @@ def _in_chunks(job: _Job, batch: Batch, keep: Keep | None, most: int, progress: 
             return jax.tree.map(
                 lambda a, b: jnp.concatenate([a, b.reshape(-1, *b.shape[2:])])[:size], first, parts
             )
-        joined = jax.tree.map(lambda a: np.empty((count * width, *a.shape[1:]), a.dtype), first)
+        whole = jax.tree.map(lambda a: np.empty((count * width, *a.shape[1:]), a.dtype), first)
         for i in range(count):
             part = first if i == 0 else chunk(batch.member(rows[i]))
-            for target, values in zip(jax.tree.leaves(joined), jax.tree.leaves(part), strict=True):
+            for target, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
                 target[i * width : (i + 1) * width] = values
             advance(min(width, size - i * width) if i else 0)
-        return jax.tree.map(lambda a: jnp.asarray(a[:size]), joined)
+        return jax.tree.map(lambda a: jnp.asarray(a[:size]), whole)
+
+
+@functools.partial(jax.jit, static_argnums=0)  # The check of memory and the chunks share one trace.
+def _solve_member(job: _Job, own: Members, shared: InitialValueProblem) -> tuple[Solution, Array]:
+    problem = Batch(own, shared).problem(own)
+    solution = to_solution(problem, job.method._solve(problem, job.max_error), job.max_error)
+    return solution, solution.error.max()
 
 
 @functools.partial(compiled, static=(0, 1))
 def _solve_chunk(job: _Job, gather: bool, batch: Batch) -> tuple[Solution, Array]:
-    def member(own: Members, shared: InitialValueProblem) -> tuple[Solution, Array]:
-        problem = Batch(own, shared).problem(own)
-        solution = to_solution(problem, job.method._solve(problem, job.max_error), job.max_error)
-        return solution, solution.error.max()
-
-    solutions, errors = _over_members(job.mesh, member, False)(batch.own, batch.shared)
+    member = functools.partial(_solve_member, job)
+    in_turn = job.method._takes_own_way and jax.default_backend() == "cpu"
+    solutions, errors = _over_members(job.mesh, member, False, in_turn)(batch.own, batch.shared)
     return _gathered(job.mesh, solutions) if gather else solutions, _gathered(job.mesh, errors)
 
 
 def _over_members(
-    mesh: Mesh | None, function: Callable[..., PyTree], gather: bool = True
+    mesh: Mesh | None, function: Callable[..., PyTree], gather: bool = True, in_turn: bool = False
 ) -> Callable[..., PyTree]:
     """`function` of each member of its first argument, with the devices sharing the members."""
 
+    def members(own: PyTree, *shared: PyTree) -> PyTree:
+        if in_turn:
+            return jax.lax.map(lambda one: function(one, *shared), own)
+        return jax.vmap(function, (0, *[None] * len(shared)))(own, *shared)
+
     def mapped(own: PyTree, *shared: PyTree) -> PyTree:
-        members = jax.vmap(function, (0, *[None] * len(shared)))
         if mesh is None:
             return members(own, *shared)
         split, copied = PartitionSpec(mesh.axis_names), [PartitionSpec()] * len(shared)
@@ -246,39 +268,21 @@ def _whole(leaf: PyTree) -> PyTree:
     return jax.sharding.reshard(leaf, PartitionSpec()) if split else leaf
 
 
-def _refined(
-    run: Callable[[AbstractMethod], Results], batch: Batch, auto: Auto, max_error: float | None
-) -> Results:
-    """Refine on one member, run all, and go on with the worst while that helps."""
-    tried, method = [batch.size // 2], auto._least(batch.shared)
-    method = auto._choice(batch.problem(batch.member(tried[0])), max_error, method)
-    results = run(method)
-    assert max_error is not None  # `Auto` has refused that.
-    while len(tried) < AUTO_ROUNDS:
-        errors = np.array(results[1])
-        # Those that failed come last: they may be beyond any method.
-        errors[np.isnan(errors)], errors[tried] = max_error * (1 + 1e-6), 0
-        if errors.max() <= max_error:
-            break
-        tried.append(int(errors.argmax()))
-        found = auto._choice(batch.problem(batch.member(tried[-1])), max_error, method)
-        if found != method:
-            method, results = found, run(found)
-    return results
-
-
-def _check_memory(job: _Job, batch: Batch, keep: Keep | None, width: int) -> None:
-    """Refuse a result that is too large, from the shapes of one chunk alone."""
+def _check_memory(job: _Job, batch: Batch, keep: Keep | None) -> None:
+    """Refuse a result that is too large, from the shapes of one member alone."""
     if keep is None and batch.size * job.method._footprint(batch.shared) <= CHUNK_ENTRIES["cpu"]:
         return
 
-    def chunk(batch: Batch) -> PyTree:
-        solutions, _ = _solve_chunk(job, keep is None, batch)
-        return solutions if keep is None else jax.vmap(keep)(solutions)
+    def member(own: Members, shared: InitialValueProblem) -> PyTree:
+        solution = _solve_member(job, own, shared)[0]
+        return solution if keep is None else keep(solution)
 
-    own = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype), batch.own)
-    shapes = jax.tree.leaves(jax.eval_shape(chunk, Batch(own, batch.shared)))
-    size = batch.size * sum(a.size * a.dtype.itemsize for a in shapes) // width
+    own = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), batch.own)
+    shapes = jax.tree.leaves(jax.eval_shape(member, own, batch.shared))
+    _check_bytes(batch.size * sum(a.size * a.dtype.itemsize for a in shapes))
+
+
+def _check_bytes(size: int) -> None:
     if size > MAX_RESULT_BYTES:
         raise ValueError(
             f"The result would take {size / 1e9:,.1f} GB, too large for memory: the limit is "

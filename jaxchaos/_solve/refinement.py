@@ -6,11 +6,12 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .._law.density import Density
-from .._law.method import AbstractMethod, Attempt, Goal, Offer
+from .._law.method import POINTS, STEPS, AbstractMethod, Attempt, Goal, Offer
 from .._model.problem import InitialValueProblem, Status
 from .._model.start import Points
 from .._support.checks import AccuracyWarning
@@ -21,6 +22,9 @@ from .mixture import groups_of
 from .solution import Solution, to_solution
 
 MAX_TRIES = 12  # In one stage.
+# Most laws have a need of 10 to 30, and one that travels far over 60. A higher bound would deny
+# short steps to some laws that they serve, and a lower one would trust them with more thin wells.
+MODEST = 40.0
 
 Statistic = Callable[[Solution], PyTree]
 
@@ -30,6 +34,7 @@ class Stage(NamedTuple):
 
     offers: list[Offer]
     goes_on: Callable[[list[Attempt]], bool] = lambda attempts: True
+    aim: float = math.inf  # An error below the goal's, which is worth further tries of this stage.
 
 
 def search(
@@ -45,8 +50,8 @@ def search(
     """
     attempts: list[Attempt] = []
     with activity() as show:
-        for first, goes_on in stages(attempts):
-            offers, own = first, []
+        for first, goes_on, aim in stages(attempts):
+            offers, own, aimed = first, [], goal._replace(target=min(aim, goal.target))
             while offers and len(own) < MAX_TRIES:
                 method = min(offers, key=lambda offer: offer.cost).method
                 least = min((attempt.worst for attempt in attempts), default=math.inf)
@@ -54,17 +59,32 @@ def search(
                 show(f"Trying {method!r}{so_far}")
                 own.append(last := tried(method))
                 attempts.append(last)
-                if int(last.outcome.status) >= Status.BAD_INPUT or last.meets(goal.target):
+                met = last.meets(goal.target) and last.worst <= aim
+                if met or int(last.outcome.status) >= Status.BAD_INPUT:
                     return last, attempts
                 if last.is_rounding or not goes_on(own):
                     break
                 latest = {type(attempt.method): attempt.method for attempt in own}
-                finer = (method._finer(problem, goal, own) for method in latest.values())
+                finer = (method._finer(problem, aimed, own) for method in latest.values())
                 offers = [*filter(None, finer), *(a for a in first if type(a.method) not in latest)]
             # Where only the densities stay rough, no later stage has smoother ones.
             if good := [attempt for attempt in own if attempt.worst <= goal.target]:
                 return good[-1], attempts
     return min(reversed(attempts), key=lambda a: (a.failed, a.worst)), attempts
+
+
+def has_narrow_feature(
+    problem: InitialValueProblem, attempt: Attempt, target: float
+) -> Bool[Array, ""] | bool:
+    """Whether a mesh fell short although its need was modest. The attempt may be traced.
+
+    What defeats it then is a narrow feature of the model, such as a thin well. Short steps would
+    jump over that, and agree with each other on a wrong law.
+    """
+    if problem.model.structure.highest_degree < math.inf or attempt.parts is None:
+        return False
+    steps_alone = (attempt.parts[POINTS].max() <= target) & (attempt.parts[STEPS].max() > target)
+    return (attempt.need > 0) & (attempt.need < MODEST) & ~jnp.asarray(steps_alone)
 
 
 def with_roughness(problem: InitialValueProblem, attempt: Attempt) -> Attempt:

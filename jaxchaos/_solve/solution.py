@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -27,18 +27,51 @@ from .._restart.blurring import blurred
 from .._support.checks import AccuracyWarning, concrete_value, is_concrete, whole_number
 from .._support.compilation import compiled
 from .._support.types import AnyArray
+from .choice import Choice, without
 from .comparisons import checked_statistic, comparisons, error_parts
 from .doubts import judged, judged_rates, unjudged
 from .mixture import Mixture, groups_of, solve_parts
 from .reading import confined_law, with_smooth_start, without_first_slope
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 MAX_MOMENT = 32
 MAX_SAMPLED = 500_000_000
 # Beyond so many parts × times, clouds are mixed only at the times when some part's standard
 # deviation is below this share of the whole's. Wider parts are resolved by one cloud.
 FEW_LAWS, NARROW = 256, 0.3
+
+
+def _of_the_law(
+    statistic: Callable[Concatenate["Solution", P], T],
+) -> Callable[Concatenate["Solution", P], T]:
+    """A statistic of one method's law, which is also taken through a `Choice` of several."""
+
+    @functools.wraps(statistic)
+    def chosen(sol: "Solution", /, *args: P.args, **options: P.kwargs) -> T:
+        if not isinstance(sol._law, Choice):
+            return statistic(sol, *args, **options)
+        return sol._law.of(lambda part: chosen(part, *args, **options), sol.ok)
+
+    return chosen
+
+
+def _of_the_expansion(
+    statistic: Callable[Concatenate["Solution", P], T],
+) -> Callable[Concatenate["Solution", P], T]:
+    """Likewise one that only an expansion has. It is NaN where traced code chose a later method."""
+
+    @functools.wraps(statistic)
+    def chosen(sol: "Solution", /, *args: P.args, **options: P.kwargs) -> T:
+        if not isinstance(law := sol._law, Choice):
+            return statistic(sol, *args, **options)
+        if is_concrete(law.chosen) and len(law.used) > 1:
+            sol._expansion(statistic.__name__)
+        result = chosen(law.parts[law.used[0]], *args, **options)
+        return without(result, (law.chosen != law.used[0])[..., None] | (law.withholds & ~sol.ok))
+
+    return chosen
 
 
 class Solution(eqx.Module):
@@ -74,7 +107,7 @@ class Solution(eqx.Module):
     ok: Bool[Array, "*batch time"]
     stats: dict[str, Array]
     method: AbstractMethod
-    _law: Any  # As in `Outcome`.
+    _law: Any  # As in `Outcome`, or a `Choice`.
     _problem: InitialValueProblem
 
     @property
@@ -83,21 +116,25 @@ class Solution(eqx.Module):
         return moments.std(self.variance)
 
     @property
+    @_of_the_law
     def covariance(self) -> Float[Array, "..."]:
         """Of shape `(time, d, d)`. For a scalar state it is the variance."""
         return self._shaped(each_time(Law.covariance, 32, self._law), self._state * 2)
 
     @property
+    @_of_the_law
     def absorbed(self) -> Float[Array, "*batch time 2"]:
         """The probability of absorption by each time: at the lower wall, and at the upper."""
         return self._exits.absorbed
 
     @property
+    @_of_the_law
     def exit_density(self) -> Float[Array, "*batch time 2"]:
         """The rate at which `absorbed` grows: the density of the time of absorption."""
         return judged_rates(self._problem, self._exits)
 
     @property
+    @_of_the_law
     def mean_exit_time(self) -> Float[Array, "*batch time"]:
         """The mean time from `t0` to absorption, counted only up to each output time.
 
@@ -105,6 +142,7 @@ class Solution(eqx.Module):
         """
         return self._exits.lived + (0 if self._law.exits else self._problem.elapsed)
 
+    @_of_the_law
     def moment(self, n: int) -> Float[Array, "..."]:
         """The raw moment E Xⁿ of each component."""
         if whole_number("n", n, 0) > MAX_MOMENT:
@@ -112,6 +150,7 @@ class Solution(eqx.Module):
         law = self._law if n <= 2 else without_first_slope(self._problem, self._law)
         return self._shaped(each_time(_moment(int(n)), 8, law), self._state)
 
+    @_of_the_law
     def expect(self, f: Callable[[Array], PyTree], *, alive: bool = False) -> PyTree:
         """E f(X), where `f` takes one state and returns an array, or a PyTree of them.
 
@@ -138,16 +177,19 @@ class Solution(eqx.Module):
             return whole()
         return self._by_parts(lambda a: a.average(lambda sol: sol.expect(f, alive=alive)), whole)
 
+    @_of_the_law
     def pdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """The density of each component at `x`. It is 0 where there is no noise, as at `t0`."""
         whole = functools.partial(self._marginal, "pdf", self._query("x", x))
         return self._by_parts(lambda mixture: mixture.average(lambda sol: sol.pdf(x)), whole)
 
+    @_of_the_law
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """P(X ≤ x) for each component."""
         whole = functools.partial(self._marginal, "cdf", self._query("x", x))
         return self._by_parts(lambda mixture: mixture.average(lambda sol: sol.cdf(x)), whole)
 
+    @_of_the_law
     def quantile(self, q: ArrayLike) -> Float[Array, "..."]:
         """The x with P(X ≤ x) = `q`, for each component."""
         levels = concrete_value(q := self._query("q", q))
@@ -156,6 +198,7 @@ class Solution(eqx.Module):
         whole = functools.partial(self._marginal, "quantile", q)
         return self._by_parts(lambda mixture: mixture.quantile(q), whole)
 
+    @_of_the_law
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "..."]:
         """`n` independent draws from the law at each time. For paths, see `paths`."""
         if whole_number("n", n, 1) * self.mean.size > MAX_SAMPLED:
@@ -187,26 +230,31 @@ class Solution(eqx.Module):
         return self._errors_of(statistic)[1]
 
     @property
+    @_of_the_expansion
     def coefficients(self) -> Float[Array, "..."]:
         """x_α, of shape `(time, α, ...)`, in the order of the index set's rows."""
         count, varies = len(self._expansion("coefficients").indices), self._problem.times_vary
         values = self._of_members(paths.coefficients) if varies else self._law.coefficients
         return self._shaped(values, (count, *self._state))
 
+    @_of_the_expansion
     def paths(self, xi: ArrayLike) -> Float[Array, "..."]:
         """X for standard Gaussians `xi`, whose last axis has the index set's columns."""
         return self._for_gaussians(paths.paths, xi, self._state)
 
+    @_of_the_expansion
     def brownian(self, xi: ArrayLike) -> Float[Array, "..."]:
         """The W that drives `paths(xi)`, with a last axis for the noises if σ has one."""
         return self._for_gaussians(paths.brownian, xi, self._noise)
 
+    @_of_the_expansion
     def autocovariance(self) -> Float[Array, "..."]:
         """Cov(X_s, X_t) for all pairs of output times: `(time, time)` or `(time, time, d, d)`."""
         return self._shaped(
             self._of_members(paths.autocovariance), (self.ts.shape[-1], *self._state * 2)
         )
 
+    @_of_the_expansion
     def malliavin(self, s: ArrayLike) -> Float[Array, "..."]:
         """The coefficients of D_s X_t, shaped `(time, α)` and then like σ. It is 0 for s > t."""
         s = self._query("s", s)
@@ -218,11 +266,13 @@ class Solution(eqx.Module):
         return self._shaped(result, (*s.shape, -1, *self._state, *self._noise))
 
     @property
+    @_of_the_expansion
     def variance_by_order(self) -> Float[Array, "..."]:
         """The variance in each order from 1 up, of shape `(time, order, ...)`."""
         return self._shaped(self._of_members(paths.variance_by_order), (-1, *self._state))
 
     @property
+    @_of_the_expansion
     def variance_by_mode(self) -> Float[Array, "..."]:
         """The variance in each mode, of shape `(time, mode, ...)`. An α shares by α_j / |α|."""
         return self._shaped(self._of_members(paths.variance_by_mode), (-1, *self._state))
@@ -267,23 +317,54 @@ class Solution(eqx.Module):
 
     def _errors_of(self, statistic: Callable[["Solution"], PyTree]) -> tuple[PyTree, PyTree, tuple]:
         """The statistic, its error, and the parts of that from the steps and from the points."""
-        value, used = checked_statistic(statistic)(self), comparisons(self.method, self._problem)
+        value = checked_statistic(statistic)(self)
         fixed = self if is_concrete(self) else jax.lax.stop_gradient(self)
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning), unjudged():
+            used, others = zip(*((a, statistic(sol)) for a, sol in fixed._compared()), strict=True)
+        parts = error_parts(value, list(others), list(used))
+        return value, jax.tree.map(jnp.add, *parts), parts
 
-        def of(other: Comparison) -> PyTree:
-            law, variance, *_ = fixed._over_members(lambda problem, _: other.outcome(problem))
+    def _compared(self) -> Iterator[tuple[Comparison, "Solution"]]:
+        """The same solution with the laws of other solves. A `Choice` changes a part at a time."""
+        if isinstance(choice := self._law, Choice):
+            for n in choice.used:
+                for other, part in choice.parts[n]._compared():
+                    parts = *choice.parts[:n], part, *choice.parts[n + 1 :]
+                    law = dataclasses.replace(choice, parts=parts)
+                    mean, variance = law.of(lambda sol: (sol.mean, sol.variance), self.ok)
+                    yield other, dataclasses.replace(self, mean=mean, variance=variance, _law=law)
+            return
+        for other in comparisons(self.method, self._problem):
+            law, variance, *_ = self._over_members(lambda own, _, other=other: other.outcome(own))
             mean, variance = (self._shaped(a, self._state) for a in (law.mean, variance))
             changed = {"mean": mean, "variance": variance, "method": other.method, "_law": law}
-            return statistic(dataclasses.replace(fixed, **changed))
+            yield other, dataclasses.replace(self, **changed)
 
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning), unjudged():
-            parts = error_parts(value, list(map(of, used)), used)
-        return value, jax.tree.map(jnp.add, *parts), parts
+    def _withheld(self) -> "Solution":
+        """With NaN for every result at the times that are not ok."""
+        if (ok := concrete_value(self.ok)) is not None and ok.all():
+            return self
+        law = self._law
+        if not isinstance(law, Choice):
+            law = Choice((self,), jnp.zeros(self.ts.shape[:-1], jnp.int32))
+        mean, variance = without((self.mean, self.variance), ~self.ok)
+        law = dataclasses.replace(law, withholds=True)
+        return dataclasses.replace(self, mean=mean, variance=variance, _law=law)
+
+    @property
+    def _chosen(self) -> "Solution":
+        """The part of a `Choice` that one concrete solve took."""
+        law = self._law
+        return law.parts[law.used[0]]._chosen if isinstance(law, Choice) else self
 
     def _at(self, rows: np.ndarray | tuple) -> "Solution":
         """The law at some of the times, without paths."""
-        timed = self.ts, self.mean, self.variance, self.error, self.ok, self._law
-        ts, mean, variance, error, ok, law = jax.tree.map(lambda a: a[rows], timed)
+        timed = self.ts, self.mean, self.variance, self.error, self.ok
+        if isinstance(law := self._law, Choice):
+            law = dataclasses.replace(law, parts=tuple(part._at(rows) for part in law.parts))
+        else:
+            law = jax.tree.map(lambda a: a[rows], law)
+        ts, mean, variance, error, ok = (a[rows] for a in timed)
         return Solution(ts, mean, variance, error, ok, self.stats, self.method, law, self._problem)
 
     def _by_parts(self, mixed: Callable[[Mixture], T], whole: Callable[[], T]) -> T:
@@ -351,8 +432,8 @@ class Solution(eqx.Module):
             )
         else:
             cause = (
-                f"but {self.method!r} gives only the law at each time. Solve with Chaos, or with "
-                "Auto(restart=False)."
+                f"but {self.method!r} gives only the law at each time. Pass "
+                "method=jc.Chaos(), or method=jc.Auto(restart=False) to refine one."
             )
         raise ValueError(f"{name} needs one expansion, {cause}")
 

@@ -2,16 +2,14 @@
 
 from jaxtyping import ArrayLike
 
-from .._law.method import AbstractMethod, Attempt
-from .._model.problem import InitialValueProblem, Status, make_problem
+from .._law.method import AbstractMethod
+from .._model.problem import Status, make_problem
 from .._model.sde import SDE
 from .._model.start import Start
-from .._spectral.spectral import Spectral
-from .._support.checks import concrete_value, is_concrete, positive_number, warn
+from .._support.checks import concrete_value, positive_number, warn
 from .._support.types import Args
 from . import diagnosis
-from .auto import Auto, default_for
-from .refinement import with_roughness
+from .default import Default
 from .solution import Solution, to_solution
 
 
@@ -28,8 +26,8 @@ def solve(
 ) -> Solution:
     """The law of an SDE's solution, without sampling.
 
-    A method gives the same numbers under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. Under
-    `jit` or `vmap` it cannot raise or warn: a failure gives NaN, in gradients too, and `ok=False`.
+    It works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. Under `jit` or `vmap` it cannot
+    raise or warn: a failure gives NaN, in gradients too, and `ok=False`.
 
     Args:
         sde: The equation.
@@ -38,18 +36,18 @@ def solve(
             may be `inf`, for the long-run law.
         args: Any PyTree, passed to the drift and the diffusion.
         t0: The starting time.
-        method: `Chaos`, `Spectral`, `Restarted`, `Sampled` or `Auto`. The default is one expansion
-            of moderate size. With walls, a `Start` or `inf` it is `Spectral()` for a scalar state,
-            which a plain call refines if it must, and for a vector a restart or a sample.
-        max_error: The largest `Solution.error` that is ok. With None no estimate is made.
-        throw: Whether a failed integration raises. Otherwise it gives NaN and `ok=False`.
+        method: `Chaos`, `Spectral`, `Restarted`, `Sampled` or `Auto`. The default picks a method
+            and refines it, and never returns a number whose estimated error is above `max_error`.
+        max_error: The largest `Solution.error` that is ok. With None no estimate is made, and so
+            nothing is refined.
+        throw: Whether a failure raises. Otherwise it gives NaN and `ok=False`.
 
     Raises:
         ValueError: For bad input, a truncation too large for memory, or a long run that has no law.
-        RuntimeError: If the integration fails.
+        RuntimeError: If the integration fails, or the default method cannot reach `max_error`.
 
     Warns:
-        AccuracyWarning: If the estimated error is above `max_error`.
+        AccuracyWarning: If the estimated error of a method that you name is above `max_error`.
 
     Example:
         >>> sde = SDE(lambda t, x, a: x * (1 - x), lambda t, x, a: a["sigma"] * x)
@@ -58,14 +56,12 @@ def solve(
         0.719 ± 0.161
     """
     problem = make_problem(sde, x0, ts, args, t0)
-    chosen, max_error = checked_options(problem, method, max_error)
+    chosen, max_error = checked_options(method, max_error)
     if cause := diagnosis.bad_walls(problem):
         raise ValueError(cause)
     attempt = chosen._solve(problem, max_error)
-    if method is None and max_error is not None and _needs_more(problem, attempt, max_error):
-        chosen = Auto._for_one_answer()
-        attempt = chosen._solve(problem, max_error)
     solution = to_solution(problem, attempt, max_error)
+    solution = solution._withheld() if chosen._withholds else solution
     status = concrete_value(attempt.outcome.status)
     if status is None:
         return solution
@@ -78,26 +74,22 @@ def solve(
     error = None if attempt.error is None else concrete_value(attempt.error)
     if status != Status.OK or error is None or max_error is None:
         return solution
-    if not (error <= max_error).all():
+    if (error <= max_error).all():
+        return solution
+    if not chosen._withholds:
         warn(diagnosis.inaccuracy(problem, attempt, chosen, max_error))
+    elif throw:
+        raise RuntimeError(diagnosis.inaccuracy(problem, attempt, chosen, max_error))
     return solution
 
 
-def _needs_more(problem: InitialValueProblem, attempt: Attempt, max_error: float) -> bool:
-    """Whether a plain call sees that the default mesh does not hold the law."""
-    if not isinstance(attempt.method, Spectral) or not is_concrete(problem, attempt.error):
-        return False
-    return not with_roughness(problem, attempt).meets(max_error)
-
-
 def checked_options(
-    problem: InitialValueProblem, method: AbstractMethod | None, max_error: float | None
+    method: AbstractMethod | None, max_error: float | None
 ) -> tuple[AbstractMethod, float | None]:
     """The method, with None as the default one, and `max_error`."""
     if method is not None and not isinstance(method, AbstractMethod):
         raise ValueError(
-            "method must be such as Auto(), Restarted(32) or Chaos(IndexSet.full(3, 8)), but "
-            f"got {method!r}."
+            f"method must be such as Auto(), Restarted(32) or Chaos(), but got {method!r}."
         )
     limit = None if max_error is None else positive_number("max_error", max_error)
-    return default_for(problem) if method is None else method, limit
+    return Default() if method is None else method, limit

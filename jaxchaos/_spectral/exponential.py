@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._support.chunks import for_whole_batch
-from .._support.derivatives import Perturbation, with_jvp
+from .._support.derivatives import Perturbation, bounded_loop, with_jvp
 from .._support.numerics import safe_divide
 from .generator import Matrix
 
@@ -88,12 +88,7 @@ def _plain(first: Matrix, rows: Rows, ticks: Array, count: Int[Array, ""]) -> Ro
 
 
 def _reversible(first: Matrix, rows: Rows, ticks: Array, count: Int[Array, ""]) -> Rows:
-    """Reverse mode needs a loop of fixed length, in which the rounds beyond `count` are skipped."""
-
-    def maybe(k: Array, state: tuple) -> tuple:
-        return jax.lax.cond(k < count, _round, lambda a: a, state)
-
-    return _stepped(*jax.lax.fori_loop(0, MOST_SQUARINGS, maybe, (first, rows, ticks)))
+    return _stepped(*bounded_loop(_round, (first, rows, ticks), count, MOST_SQUARINGS))
 
 
 def _slopes(perturbed: Perturbation) -> tuple[Rows, Rows]:

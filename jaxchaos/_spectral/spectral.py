@@ -118,10 +118,6 @@ class Spectral(AbstractMethod):
             return None
         return Offer(Spectral(elements, steps=steps or None))
 
-    def _joined(self, problem: InitialValueProblem, other: "Spectral") -> "Spectral":
-        steps = max(self._steps(problem.scanned()), other.steps or 0)
-        return Spectral(max(self.elements, other.elements), steps=steps or None)
-
     def _comparisons(self, problem: InitialValueProblem) -> list[Comparison]:
         return [Comparison(self._checker(problem.scanned()), POINTS, MARGIN)]
 
@@ -159,7 +155,7 @@ class Spectral(AbstractMethod):
         others = [solved(problem, *each)[0] for each in tries]
         error, parts, doubts = estimate(problem, outcome, others, seen)
         outcome = outcome._replace(law=with_doubts(outcome.law, *doubts))
-        need = float(np.max(seen.need)) if is_concrete(seen) else 0.0
+        need = float(np.max(seen.need)) if is_concrete(seen) else seen.need.max()
         return Attempt(outcome, error, used, parts=parts, need=need)
 
 

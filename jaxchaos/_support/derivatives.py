@@ -27,19 +27,49 @@ DECIDED = "decided"  # Names a choice that a loop keeps: made again, rounding mi
 checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
 
-def checkpointed_loop(body: Callable[[T], T], state: T, count: Array | int, size: int) -> T:
-    """`body` so many times. Reverse mode keeps `size` numbers a round, or in a long loop fewer."""
+def checkpointed_loop(
+    body: Callable[[T], T], state: T, count: Array | int, size: int, most: int | None = None
+) -> T:
+    """`body` so many times. Reverse mode keeps `size` numbers a round, or in a long loop fewer.
+
+    It can reverse a traced `count` only if it knows the `most` that this may be.
+    """
 
     def rounds(count: Array | int, function: Callable[[T], T], state: T) -> T:
-        policy = jax.checkpoint_policies.save_only_these_names(DECIDED)
-        kept = checkpoint(function, prevent_cse=False, policy=policy)
-        return jax.lax.fori_loop(0, count, lambda _, state: kept(state), state)
+        return jax.lax.fori_loop(0, count, lambda _, state: _kept(function)(state), state)
 
+    if most is not None:
+        return bounded_loop(_kept(body), state, jnp.asarray(count), most)
     if not isinstance(count, int) or count * size <= MAX_KEPT:
         return rounds(count, body, state)
     inner = math.isqrt(count)
     state = rounds(count // inner, functools.partial(rounds, inner, body), state)
     return rounds(count % inner, body, state)
+
+
+def bounded_loop(body: Callable[[T], T], state: T, count: Array, most: int) -> T:
+    """`body` a traced number of times, in a form that reverse mode can take.
+
+    That needs loops of a fixed length, in which the rounds beyond `count` are skipped. With one
+    loop inside another it holds 2 √most states, and a block that is skipped costs next to nothing.
+    """
+    width = math.isqrt(most - 1) + 1
+
+    def block(first: Array, state: T) -> T:
+        def maybe(state: T, n: Array) -> tuple[T, None]:
+            return jax.lax.cond(first + n < count, body, lambda a: a, state), None
+
+        return jax.lax.scan(maybe, state, np.arange(width, dtype=np.int32))[0]
+
+    def maybe(state: T, first: Array) -> tuple[T, None]:
+        return jax.lax.cond(first < count, _kept(block), lambda _, a: a, first, state), None
+
+    return jax.lax.scan(maybe, state, np.arange(0, most, width, dtype=np.int32))[0]
+
+
+def _kept(function: Callable[..., T]) -> Callable[..., T]:
+    policy = jax.checkpoint_policies.save_only_these_names(DECIDED)
+    return checkpoint(function, prevent_cse=False, policy=policy)
 
 
 class Perturbation:

@@ -163,4 +163,4 @@ def test_a_callback_is_solved_or_told_the_cure():
     sol = jc.solve(sde, 1.0, 0.5, method=jc.Restarted(2, cells=3), max_error=None)
     assert sol.mean[0] == pytest.approx(np.exp(-0.5), rel=1e-5)
     with pytest.raises(ValueError, match="pure_callback.*custom_jvp.*Restarted"):
-        jc.solve(sde, 1.0, 0.5)
+        jc.solve(sde, 1.0, 0.5, method=jc.Chaos())

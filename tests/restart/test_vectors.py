@@ -55,7 +55,7 @@ def test_the_marginals_and_samples_settle_at_boltzmanns_law(settled):
 
 
 def test_short_steps_have_no_paths_and_name_the_methods_that_do(settled):
-    with pytest.raises(ValueError, match=r"Chaos, or with Auto\(restart=False\)"):
+    with pytest.raises(ValueError, match=r"jc.Chaos\(\).*Auto\(restart=False\)"):
         settled.paths(np.zeros((4, 8)))
 
 

@@ -69,7 +69,7 @@ def test_an_affine_models_estimate_is_its_error():
 
 def test_one_expansion_warns_on_a_long_horizon():
     with pytest.warns(jc.AccuracyWarning, match="at t = 10.*Restarted") as caught:
-        sol = jc.solve(MODELS["double_well"].sde, 0.3, 10.0)
+        sol = jc.solve(MODELS["double_well"].sde, 0.3, 10.0, method=jc.Chaos())
     assert not sol.ok.any() and caught[0].filename == __file__
 
 

@@ -36,7 +36,7 @@ def test_a_time_without_digits_is_told(float32):
         jc.solve(sde, 0.0, 1.7e9 + 60, t0=1.7e9, method=TINY)
 
 
-@pytest.mark.parametrize("method", [None, jc.Restarted(4)], ids=repr)
+@pytest.mark.parametrize("method", [jc.Chaos(), jc.Restarted(4)], ids=repr)
 def test_the_error_shows_a_mean_that_float32_cannot_hold(float32, method):
     for level, start, noise in (1e4, 10001, 0.01), (1e8, 2e8, 0.01):
         with pytest.warns(jc.AccuracyWarning, match="float64"):
@@ -146,7 +146,7 @@ def test_auto_solves_a_stiff_model_with_a_narrow_law():
 
 def test_stiffness_is_named_and_not_the_truncation():
     with pytest.warns(jc.AccuracyWarning, match="stiff.*4,995.*Auto") as caught:
-        jc.solve(LANGEVIN, [1, 0], 5, 1e3)
+        jc.solve(LANGEVIN, [1, 0], 5, 1e3, method=jc.Chaos())
     assert "order" not in str(caught[0].message)
     with pytest.raises(RuntimeError, match="stiff.*100,000 segments"):
         jc.solve(OU, 1.0, 1.0, (1e5, 0.0, 1.0), method=jc.Restarted(16), max_error=None)

@@ -1,0 +1,130 @@
+"""`Restarted` with as many segments as the error asks for, in a form that JAX can trace.
+
+The number of segments is data, so one compiled loop tries ever more of them, as an ODE solver
+shortens its step. Each member of a batch gets its own number. A derivative is that of the solve
+with the number that was found.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._law.method import POINTS, STEPS, AbstractMethod, Attempt, Comparison
+from .._law.outcome import Outcome, has_failed
+from .._model.problem import InitialValueProblem, Status
+from .._support.chunks import for_whole_batch
+from .._support.compilation import compiled
+from .._support.derivatives import Perturbation, differentiable, isolate_failure, with_jvp
+from .estimate import Errors
+from .restarted import Restarted, check_derivative_size, entries, errors, run, steady
+from .sensitivity import with_checked_derivatives
+from .short_steps import first_segments
+
+MOST_SEGMENTS = 1024  # More would serve stiffer models, and take more memory in reverse mode.
+# A model that reads t has at least so many. Whether its derivatives are resolved is judged by them.
+TIMED_SEGMENTS = 48
+SEGMENT_STEPS = 2  # On the coarse level, as by default.
+
+
+class Paced(AbstractMethod):
+    """It adds segments until `max_error` holds, or until the cells are what limits the error."""
+
+    def __init__(self, cells: int, max_error: float):
+        self.cells, self.max_error = cells, max_error
+
+    def _arguments(self) -> dict[str, object]:
+        return {"cells": self.cells, "max_error": self.max_error}
+
+    @property
+    def _takes_own_way(self) -> bool:
+        return True
+
+    def _footprint(self, problem: InitialValueProblem) -> int:
+        return entries(problem, self.cells) * (2 * len(problem.ts) + 20)
+
+    def _comparisons(self, problem: InitialValueProblem) -> list[Comparison]:
+        finer = Paced(self.cells, self.max_error / 16)
+        fewer = Paced(max(self.cells // 2, 2), self.max_error)
+        return [Comparison(finer, STEPS, 1.4), Comparison(fewer, POINTS, 1.0)]
+
+    def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
+        problem.refuse_long_run("Restarted")
+        outcome, error, parts = _solved(self, problem.scanned())
+        return Attempt(outcome, None if max_error is None else error, self, parts=parts)
+
+
+def paced(method: AbstractMethod, problem: InitialValueProblem, max_error: float) -> AbstractMethod:
+    """A method that was found for one member of a batch, in the form that serves the others."""
+    if isinstance(method, Restarted) and method.segments <= MOST_SEGMENTS // 2:
+        return Paced(method._cells(problem), max_error)
+    return method
+
+
+class _Try(NamedTuple):
+    outcome: Outcome  # Its `steps` are the segments.
+    error: Errors
+    parts: tuple[Errors, Errors]
+
+
+@functools.partial(compiled, static=(0,))
+def _solved(method: Paced, problem: InitialValueProblem) -> _Try:
+    def rule(perturbed: Perturbation) -> tuple[_Try, PyTree]:
+        found = _search(method, jax.lax.stop_gradient(*perturbed.inputs({})))
+
+        def again(values: dict[int, Array]) -> _Try:
+            outcome = _with_slopes(method, *perturbed.inputs(values), found.outcome.steps)
+            return found._replace(outcome=outcome)
+
+        return jax.jvp(again, (perturbed.values,), (perturbed.tangents,))
+
+    return with_jvp(functools.partial(_search, method), rule)(problem)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _search(method: Paced, problem: InitialValueProblem) -> _Try:
+    cells, target = method.cells, method.max_error
+
+    @jax.jit
+    def tried(segments: Int[Array, ""]) -> _Try:
+        outcome, own = run(problem, cells, segments, SEGMENT_STEPS, cells, False)
+        return _Try(outcome, *errors(problem, outcome, own, cells, segments, SEGMENT_STEPS))
+
+    def advance(state: tuple) -> tuple:
+        last = tried(segments := state[1])
+        growth, goes_on = _growth(last, target)
+        more = jnp.minimum(jnp.ceil(segments * growth), MOST_SEGMENTS).astype(jnp.int32)
+        return goes_on & (more > segments), more, last
+
+    least = TIMED_SEGMENTS if problem.model.structure.reads_time else 1
+    first = first_segments(problem).clip(least, MOST_SEGMENTS)
+    empty = jax.tree.map(jnp.zeros_like, tried.eval_shape(first))
+    return jax.lax.while_loop(lambda state: state[0], advance, (jnp.bool_(True), first, empty))[2]
+
+
+def _growth(last: _Try, target: float) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """The factor for the segments, if their error falls like the cube, and whether that helps."""
+    error, steps, cells = (jnp.nan_to_num(a, nan=1e9).max() for a in (last.error, *last.parts))
+    room = jnp.where(cells < target, jnp.maximum(0.8 * target - cells, 0.1 * target), cells / 2)
+    helps = (error > target) & (steps > room) & (last.outcome.status < Status.BAD_INPUT)
+    return jnp.where(steps < 1, jnp.clip(1.1 * jnp.cbrt(steps / room), 1.7, 4), 4), helps
+
+
+def _with_slopes(method: Paced, problem: InitialValueProblem, segments: Int[Array, ""]) -> Outcome:
+    cells = method.cells
+
+    def forward(problem: InitialValueProblem, segments: Array) -> Outcome:
+        return run(problem, cells, segments, SEGMENT_STEPS, cells, False)[0]
+
+    def reversible(_: object, problem: InitialValueProblem, segments: Array) -> Outcome:
+        check_derivative_size(problem, cells, MOST_SEGMENTS, SEGMENT_STEPS)
+        segments = for_whole_batch(segments)  # Its loop must stay one under `vmap`.
+        return run(problem, cells, segments, SEGMENT_STEPS, cells, False, MOST_SEGMENTS)[0]
+
+    solved = differentiable(forward, lambda _, *inputs: forward(*inputs), reversible)
+    outcome = isolate_failure(solved, has_failed)(problem, segments)
+    judged = TIMED_SEGMENTS if problem.model.structure.reads_time else MOST_SEGMENTS
+    outcome = with_checked_derivatives(outcome, problem, judged, SEGMENT_STEPS, method.max_error)
+    return steady(outcome, problem, cells, segments, SEGMENT_STEPS)

@@ -1,0 +1,88 @@
+"""The laws from several methods, of which each solve of a batch takes one.
+
+Traced code does not know which method will serve, and the members of a batch may need different
+ones. Their laws differ in kind and in size, so each is kept whole, and a statistic is taken of
+those that were chosen.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._support.checks import concrete_value
+from .._support.chunks import for_whole_batch
+from .._support.derivatives import nan_where
+
+Numbers = Int[Array, "*batch"]
+
+
+class Choice(eqx.Module):
+    """It stands in a `Solution` where a law does."""
+
+    parts: tuple[Any, ...]  # The `Solution` by each method. Its law is NaN where it was not chosen.
+    chosen: Numbers
+    # Whether a result is NaN at the times that are not ok.
+    withholds: bool = eqx.field(static=True, default=False)
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        return selected(self.chosen, [part.mean for part in self.parts])
+
+    @property
+    def size(self) -> Numbers:
+        return selected(self.chosen, [part.stats["num_coefficients"] for part in self.parts])
+
+    @property
+    def used(self) -> list[int]:
+        """The numbers of the parts that may have been chosen."""
+        known = concrete_value(self.chosen)
+        return [n for n in range(len(self.parts)) if known is None or (known == n).any()]
+
+    def of(self, statistic: Callable[[Any], PyTree], ok: Bool[Array, "*batch time"]) -> PyTree:
+        """A statistic whose results lead with the axes of `ok`."""
+        first, *others = self.used
+        result = statistic(self.parts[first])
+        for n in others:
+
+            def taken(result: PyTree, n: int = n) -> PyTree:
+                return selected(self.chosen == n, [result, statistic(self.parts[n])])
+
+            result = when((self.chosen == n).any(), taken, result)
+        return without(result, ~ok) if self.withholds else result
+
+
+def when(needed: Bool[Array, ""], function: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:
+    """The function of the state if that is `needed`, or under `vmap` if any member needs it."""
+    if (known := concrete_value(needed)) is not None:
+        return function(state) if known else state
+    return jax.lax.cond(for_whole_batch(needed), function, lambda state: state, state)
+
+
+def selected(numbers: Numbers | Bool[Array, "*batch"], trees: Sequence[PyTree]) -> PyTree:
+    """For each member, its entries in the tree with its number."""
+
+    def leaf(*arrays: Array) -> Array:
+        which = _leading(numbers, arrays[0])
+        choose = lambda total, n: jnp.where(which == n, arrays[n], total)  # noqa: E731
+        return functools.reduce(choose, range(1, len(arrays)), jnp.asarray(arrays[0]))
+
+    return jax.tree.map(leaf, *trees)
+
+
+def without(tree: PyTree, dropped: Bool[Array, "*rows"]) -> PyTree:
+    """NaN in these rows, and in each of their derivatives that is asked for."""
+    return jax.tree.map(lambda a: nan_where(a, _leading(dropped, a)), tree)
+
+
+def blanked(law: PyTree, dropped: Bool[Array, "*batch"]) -> PyTree:
+    """Like the law of a solve that failed, so that no statistic warns of it."""
+    return jax.tree.map(lambda a: jnp.where(_leading(dropped, a), jnp.nan, a), law)
+
+
+def _leading(rows: Array, like: Array) -> Array:
+    return jnp.expand_dims(rows, range(rows.ndim, like.ndim))

@@ -1,0 +1,104 @@
+"""The method of a call that names none.
+
+Where the inputs can be read, in a plain call or under `grad` alone, it searches as `Auto` does.
+Under `jit` or `vmap` it climbs a ladder of methods that it picks from the model's structure.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import PyTree
+
+from .._chaos.chaos import MAX_COVARIANCE_WORK, Chaos
+from .._law.method import AbstractMethod, Attempt, Goal, Offer
+from .._model.problem import InitialValueProblem
+from .._restart.paced import Paced
+from .._restart.restarted import MAX_STATES, Restarted
+from .._restart.sampled import Sampled
+from .._spectral.spectral import Spectral
+from .._support.checks import concrete_tree
+from .auto import Auto
+from .ladder import ladder_of
+from .recall import is_recording
+from .refinement import Stage
+
+USUAL_ERROR = 1e-2  # What a method that paces itself aims at, if no estimate is asked for.
+# A mesh is refined until its estimate is this small, in float64 and in float32. Its digits are
+# cheap, and the true error is then below 1e-5, or near what rounding allows.
+AIMS = {8: 2e-5, 4: 1e-3}
+AIMED_TRIES = 3  # For that. A rough model would otherwise compile ever finer meshes for little.
+# The first mesh holds nearly all laws to that aim, so that no second one is compiled. A lean search
+# begins with the second figure, which holds most.
+ELEMENTS, LEAN_ELEMENTS = 24, 8
+# The cells of the ladder's rungs, by the number of states. A rung doubles the time to compile, so
+# one solve has one. A batch begins with few cells, which serve a law that is nearly Gaussian.
+CELLS, LEAN_CELLS = {1: (256,), 2: (1024,)}, {1: (256,), 2: (64, 256, 1024)}
+PATHS = (64, 2**18), (256, 2**20)  # The steps and the paths of the rungs for more states.
+
+
+class Default(Auto):
+    """An affine model tries one expansion first. A result above `max_error` is withheld."""
+
+    @property
+    def _withholds(self) -> bool:
+        """A fit may pass through parameters that are beyond any method, and only warns of them."""
+        return not is_recording()
+
+    def _advice(self, problem: InitialValueProblem) -> str:
+        return f"{super()._advice(problem)} With method=jaxchaos.Auto() the best try is returned."
+
+    def _readable(self, inputs: PyTree, problem: InitialValueProblem) -> PyTree:
+        return concrete_tree(inputs)
+
+    def _traced(
+        self, problem: InitialValueProblem, max_error: float | None, lean: bool = False
+    ) -> AbstractMethod:
+        """It reads only shapes and the model's structure. With no estimate it is the first rung."""
+        structure, size = problem.model.structure, len(problem.x0)
+        rungs: list[AbstractMethod] = [Chaos()] * self._begins_with_chaos(problem)
+        if size > 1 and problem.endless:
+            return Chaos()
+        if rungs and structure.gaussian:  # This makes it exact, however long the horizon is.
+            rungs += [Chaos(tail="moments")] * (
+                (size * structure.noises) ** 2 <= MAX_COVARIANCE_WORK
+            )
+            return rungs[0] if max_error is None else ladder_of(rungs)
+        if size == 1:
+            rungs.append(Spectral(ELEMENTS))
+        if size > 2:
+            rungs += filter(None, (Sampled._within_limits(problem, *each) for each in PATHS))
+        # An expansion holds the narrow laws that a mesh cannot.
+        elif len(rungs) < 2 and not problem.endless:
+            counts = (LEAN_CELLS if lean else CELLS)[size]
+            fitting = filter(None, (Restarted._within_limits(problem, 1, n) for n in counts))
+            rungs += (Paced(a._cells(problem), max_error or USUAL_ERROR) for a in fitting)
+        rungs = rungs or [self._last_resort(problem)]
+        return rungs[0] if max_error is None else ladder_of(rungs)
+
+    def _stages(
+        self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
+    ) -> Iterator[Stage]:
+        if len(problem.x0) == 1 and self._begins_with_chaos(problem):
+            yield Stage(self._first_expansion(problem, goal), lambda _: False)
+        yield from super()._stages(problem, goal, attempts)
+
+    def _meshes(self, problem: InitialValueProblem, goal: Goal) -> Stage:
+        def goes_on(own: list[Attempt]) -> bool:
+            return len(own) < AIMED_TRIES or not own[-1].meets(goal.target)
+
+        first = Spectral(LEAN_ELEMENTS if goal.lean else ELEMENTS)
+        return Stage([Offer(first)], goes_on, self._aim(first, problem, goal.target))
+
+    def _aim(self, method: AbstractMethod, problem: InitialValueProblem, target: float) -> float:
+        aim = AIMS[np.dtype(problem.x0.dtype).itemsize]
+        return min(aim, target) if isinstance(method, Spectral) else target
+
+    def _first_expansion(self, problem: InitialValueProblem, goal: Goal) -> list[Offer]:
+        return [Offer(Chaos()._sized(problem.model.structure))]
+
+    def _begins_with_chaos(self, problem: InitialValueProblem) -> bool:
+        """Whether the model is affine, or has many states and few noises."""
+        structure = problem.model.structure
+        large = structure.size > MAX_STATES and structure.noises <= 2
+        suits = structure.highest_degree <= 1 or large
+        return suits and not problem.needs_steps and not problem.endless

@@ -1,0 +1,84 @@
+"""Refinement under `jit` and `vmap`: a few fixed methods, each run only if those before fall short.
+
+A search reads each attempt to size the next, which traced code cannot do. Here all are compiled,
+so a ladder is kept short.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._law.method import AbstractMethod, Attempt
+from .._law.outcome import Outcome
+from .._model.problem import InitialValueProblem, Status
+from .._support.compilation import compiled
+from .choice import Choice, blanked, selected, when
+from .refinement import has_narrow_feature
+from .solution import Solution, to_solution
+
+
+class Ladder(AbstractMethod):
+    """The first of these methods that meets `max_error`, or else the one that comes nearest."""
+
+    def __init__(self, rungs: tuple[AbstractMethod, ...]):
+        self.rungs = rungs
+
+    def _arguments(self) -> dict[str, object]:
+        return {"rungs": self.rungs}
+
+    @property
+    def _takes_own_way(self) -> bool:
+        return True
+
+    def _footprint(self, problem: InitialValueProblem) -> int:
+        return sum(rung._footprint(problem) for rung in self.rungs)
+
+    def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
+        if max_error is None:  # Nothing tells which rung serves, and the last is the surest.
+            return self.rungs[-1]._solve(problem, None)
+        return Attempt(*_climbed(self, max_error, problem.scanned()), self)
+
+
+def ladder_of(rungs: list[AbstractMethod]) -> AbstractMethod:
+    return Ladder(tuple(rungs)) if len(rungs) > 1 else rungs[0]
+
+
+@functools.partial(compiled, static=(0, 1))
+def _climbed(
+    ladder: Ladder, max_error: float, problem: InitialValueProblem
+) -> tuple[Outcome, Float[Array, " time"]]:
+    parts, chosen, goes_on = [], jnp.int32(0), jnp.bool_(True)
+    least = jnp.full_like(problem.horizon, jnp.inf)
+    for number, rung in enumerate(ladder.rungs):
+        tried = jax.jit(functools.partial(_tried, rung, max_error))
+        if number == 0:
+            part, final = tried(problem)
+        else:
+            # Under `vmap` the members that are served already run too. As bad input they end soon.
+            own = dataclasses.replace(problem, x0=jnp.where(goes_on, problem.x0, jnp.nan))
+            empty = jax.tree.map(jnp.zeros_like, tried.eval_shape(own))
+            part, final = when(goes_on, lambda _, tried=tried, own=own: tried(own), empty)
+        worst = jnp.where(jnp.isnan(part.error).any(), jnp.inf, part.error.max())
+        better = goes_on & (worst < least)
+        chosen, least = jnp.where(better, number, chosen), jnp.where(better, worst, least)
+        goes_on &= (least > max_error) & ~final
+        parts.append(dataclasses.replace(part, _problem=problem))
+
+    variance, error, stats = selected(chosen, [(a.variance, a.error, a.stats) for a in parts])
+    parts = [dataclasses.replace(a, _law=blanked(a._law, chosen != n)) for n, a in enumerate(parts)]
+    law, unknown = Choice(tuple(parts), chosen), jnp.full_like(least, jnp.nan)
+    variance = variance.reshape(len(error), -1)
+    return Outcome(law, variance, stats["status"], stats["num_steps"], unknown), error
+
+
+def _tried(
+    method: AbstractMethod, max_error: float, problem: InitialValueProblem
+) -> tuple[Solution, Array]:
+    """Its solution, and whether no other method could do better."""
+    attempt = method._solve(problem, max_error)
+    refused = attempt.outcome.status >= Status.BAD_INPUT
+    final = refused | has_narrow_feature(problem, attempt, max_error)
+    return to_solution(problem, attempt, max_error), final
