@@ -7,41 +7,42 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from .._likelihood import bridge, refinement
-from .._likelihood.breaks import reaches_jumps
-from .._likelihood.log_likelihood import densities
-from .._likelihood.refinement import Indices, Refinement, Values, chunk_size, in_chunks
+from .._likelihood import exact
+from .._likelihood.breaks import reaches_jumps, with_stops
+from .._likelihood.exact import Plan, Way
 from .._likelihood.series import Column, Steps
-from .._likelihood.transition import domain_faults, euler
+from .._likelihood.transition import Terms
 from .._model.traced_model import TracedModel
 from .._search.objective import Objective
 from .._search.parameters import Template, Vector
 from .._support.chunks import chunks_of
-from .._support.numerics import full_precision
+from .._support.compilation import compiled
 from .._support.types import AnyArray
 from .estimate import SeriesProblem
 
-# The work of one evaluation, in whole steps, that each level of refinement may add.
-BUDGET = 60_000
 LONG = 20_000  # Steps, from which on running takes longer than compiling.
+
+Values = Float[np.ndarray, " step"]
+Indices = Int[np.ndarray, " some"]
 
 
 class Group(NamedTuple):
-    """Steps with as many substeps, of which 0 is Euler's rule, and how often each counts."""
+    """Steps that are taken in one way, and how often each counts."""
 
-    substeps: int
+    way: Way
     which: Indices
     weight: float = 1.0
 
 
 class ExactLikelihood:
-    """A problem as its steps. Chunks of one size share a program for each count of substeps."""
+    """A problem as its steps. Chunks of one size share a program for each way."""
 
     def __init__(self, problem: SeriesProblem):
         self.parameters, self.first = problem.parameters, problem.model(problem.parameters.start)
-        self.steps, self.ends, self.label = problem.series.steps()
+        steps, self.ends, self.label = problem.series.steps()
+        self.steps, self.ways = with_stops(self.first, steps), exact.ways_for(self.first.structure)
         self.every = np.arange(len(self.ends))
         self.jumps = bool(reaches_jumps(self.first, *self.steps.extents()))
 
@@ -53,22 +54,21 @@ class ExactLikelihood:
     ) -> Objective:
         """The negative log-likelihood.
 
-        With `spans`, steps that are cut get their gradient from differences that wide. Beside the
-        edge of a domain their value is accurate but finely kinked, which spoils its exact slope.
-        A jump in x does that to whole steps too.
+        At a jump in x the likelihood is finely kinked, which spoils its exact slope. The gradient
+        is then from differences that are as wide as the `spans`, if there are any.
         """
         parameters, model = self.parameters, self.first
-        least = 1 if self.jumps else 2
-        cut = [group for group in groups if group.substeps >= least and spans is not None]
+        kinked = self.jumps and any(group.way.cost for group in groups)
+        cut = [group for group in groups if kinked and group.way.cost and spans is not None]
         pieces = [
-            (self.steps.take(i), weight * real, n)
-            for n, which, weight in groups
-            if n < least or spans is None
-            for i, real in chunks_of(which, _size(n))
+            (self.steps.take(i), weight * real, way)
+            for way, which, weight in groups
+            if not (cut and way.cost)
+            for i, real in chunks_of(self._by_start(which), way.width)
         ]
 
         def of_cut(vector: Vector) -> float:
-            return -sum(w * float(self.densities(vector, i, n).sum()) for n, i, w in cut)
+            return -sum(w * float(self.terms(vector, way, i).logs.sum()) for way, i, w in cut)
 
         def value_and_gradient(vector: Vector) -> tuple[float, Vector]:
             parts = [_chunk(vector, model, parameters.template, *piece) for piece in pieces]
@@ -83,79 +83,64 @@ class ExactLikelihood:
             return loss, gradient
 
         def traced(vector: AnyArray) -> Array:
-            model = self.model(vector)
-            parts = (w * densities(model, self.steps.take(i), n).sum() for n, i, w in groups)
-            return -sum(parts, jnp.zeros(()))
+            model, total = self.model(vector), jnp.zeros(())
+            for way, which, weight in groups:
+                steps = self.steps.take(self._by_start(which))
+                total -= weight * exact.where_wanted(way, False, model, steps, None).logs.sum()
+            return total
 
         limits = parameters.start, parameters.low, parameters.high
-        kinked = any(group.substeps >= least for group in groups)
         return Objective(value_and_gradient, traced, *limits, show, len(self.steps.x), 0, kinked)
 
-    def plan(self, vector: Vector, show: Callable[[str], None], negligible: float) -> Refinement:
-        compute, every = functools.partial(self.densities, vector), self.every
-        budget = max(BUDGET, 2 * len(every))
-        return refinement.refine(
-            compute, compute(every, 1), compute(every, 0), budget, negligible, show
-        )
+    def plan(self, vector: Vector, negligible: float) -> Plan:
+        """If the short steps' errors together are `negligible`, no dearer way is compiled."""
+        short = self.terms(vector, self.ways[0], self.every)
+        if exact.total_error(np.asarray(short.errors)) <= negligible:
+            return Plan(np.zeros(len(self.every), int), short)
+        aim = negligible / len(self.every)
+        plan = exact.improved(self.ways, self.model(vector), self.steps, short, aim)
+        return jax.tree.map(np.asarray, plan)
 
-    def densities(self, vector: Vector, which: Indices, substeps: int) -> Values:
-        if substeps > 1:
-            return in_chunks(
-                refinement.log_density, self.model(vector), self.steps, which, substeps
-            )
-        return self._whole(vector, self.steps, which, substeps)[0]
+    def groups(self, plan: Plan) -> list[Group]:
+        numbers = np.unique(plan.numbers)
+        return [Group(self.ways[n], np.flatnonzero(plan.numbers == n)) for n in numbers]
 
-    def probabilities(self, vector: Vector, plan: Refinement, which: Indices, ys: Column) -> Values:
+    def terms(self, vector: Vector, way: Way, which: Indices, ys: Column | None = None) -> Terms:
+        """Of some steps, which may be given other ends."""
+        steps = self.steps.take(which)
+        steps = steps if ys is None else steps._replace(y=ys)
+        if way is exact.OPEN_TUBE or (way.cost and len(self.every) > LONG):
+            return exact.where_wanted(way, False, self.model(vector), steps, None)
+        # The gradient's program is slower, but it is compiled already.
+        terms, inputs = np.zeros((3, len(which))), (self.first, self.parameters.template)
+        for rows, real in chunks_of(np.argsort(steps.x, kind="stable"), way.width):
+            terms[:, rows] = _chunk(vector, *inputs, steps.take(rows), 1.0 * real, way)[0][1]
+        return Terms(*terms)
+
+    def probabilities(self, vector: Vector, plan: Plan, which: Indices, ys: Column) -> Values:
         """For some steps, the probability of ending below `ys`."""
-        steps, result = self.steps.take(which)._replace(y=ys), np.zeros(len(which))
-        for substeps in np.unique(plan.substeps[which]).tolist():
-            some = np.flatnonzero(plan.substeps[which] == substeps)
-            if substeps == 1:
-                result[some] = self._whole(vector, steps, some, 1)[1]
-            else:
-                result[some] = in_chunks(
-                    bridge.probability, self.model(vector), steps, some, substeps
-                )
+        result = np.zeros(len(which))
+        for number in np.unique(plan.numbers[which]):
+            some, way = np.flatnonzero(plan.numbers[which] == number), self.ways[number]
+            way = exact.OPEN_TUBE if way is exact.TUBE else way
+            result[some] = self.terms(vector, way, which[some], ys[some]).below
         return result
 
-    def _whole(
-        self, vector: Vector, steps: Steps, which: Indices, substeps: int
-    ) -> Float[np.ndarray, "2 some"]:
-        """Log-densities and cdfs. The gradient's program is slower, but it is compiled already."""
-        if substeps and len(self.every) > LONG:
-            return in_chunks(_both, self.model(vector), steps, which, substeps).T
-        parts = []
-        for i, real in chunks_of(which, _size(substeps)):
-            inputs = self.first, self.parameters.template, steps.take(i), 1.0 * real, substeps
-            parts.append(np.asarray(_chunk(vector, *inputs)[0][1])[:, real])
-        return np.concatenate(parts, axis=1)
+    def _by_start(self, which: Indices) -> Indices:
+        """Steps that begin near each other share a chunk, and so a mesh."""
+        return which[np.argsort(self.steps.x[which], kind="stable")]
 
 
-def _size(substeps: int) -> int:
-    return chunk_size(substeps) if substeps else 2048
-
-
-@functools.partial(jax.jit, static_argnums=5)
+@functools.partial(compiled, static=(5,))
 @functools.partial(jax.value_and_grad, has_aux=True)
-@full_precision
 def _chunk(
     vector: Array,
     model: TracedModel,
     template: Template,
     steps: Steps,
     weights: Float[Array, " step"],
-    substeps: int,
-) -> tuple[Array, Float[Array, "2 step"]]:
-    """A chunk's negative log-likelihood, beside each step's log-density and, if whole, its cdf."""
-    model = model.with_args(jax.tree.leaves(template(vector)))
-    both = jax.vmap(lambda step: _both(model, step, substeps), out_axes=1)(steps)
-    return -jnp.sum(weights * both[0]), both
-
-
-def _both(model: TracedModel, step: Steps, substeps: int) -> Float[Array, " 2"]:
-    both = (
-        bridge.log_density_and_cdf(model, step, substeps, True)
-        if substeps
-        else (euler(model, step), 0.0)
-    )
-    return jnp.where(domain_faults(model, step).any(), jnp.nan, jnp.stack(both))
+    way: Way,
+) -> tuple[Array, Terms]:
+    """A chunk's negative log-likelihood, beside each step's terms."""
+    terms = exact.terms_by(way, False, model.with_args(jax.tree.leaves(template(vector))), steps)
+    return -jnp.sum(weights * terms.logs), terms

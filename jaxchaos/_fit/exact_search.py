@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from .._likelihood import refinement, resolution
-from .._likelihood.refinement import Indices, Refinement, Values
+from .._likelihood import exact, resolution
+from .._likelihood.exact import EULER, Plan
 from .._likelihood.transition import diffusion
 from .._search.curvature import MAX_PARAMETERS, WEAK, wide_steps
 from .._search.minimise import Optimum, first_rounds, minimise, without_hessian
@@ -20,7 +20,7 @@ from .._search.objective import Objective, Plane
 from .._search.optimisers import Optimiser
 from .._search.parameters import Vector
 from .estimate import NOT_FINITE, Bands, Estimate, SeriesProblem, Show, States
-from .exact_objective import LONG, ExactLikelihood, Group
+from .exact_objective import LONG, ExactLikelihood, Group, Indices, Values
 from .filter_search import FilterLikelihood
 from .fit import progress
 
@@ -31,7 +31,6 @@ REFINEMENTS = 3
 MAX_DIFFERENCED = 8
 WORK = 1_500_000  # Of the accurate search's steps together.
 SAMPLE, MAX_BANDS = 2048, 600  # Steps.
-CHECKED = 256  # The steps on which a start is checked with substeps. More are surer, and slower.
 FEW = 12  # Parameters. A model with more may be a network.
 OVERFIT = 1.0  # A gain in a network's log-likelihood that chance explains.
 ITERATIONS = 12  # Of the secant method for the ends of a band. Each evaluates the cdf once.
@@ -39,7 +38,7 @@ ITERATIONS = 12  # Of the secant method for the ends of a band. Each evaluates t
 
 @dataclasses.dataclass(frozen=True)
 class ExactEstimate(Estimate):
-    plan: Refinement
+    plan: Plan
     groups: list[Group]
     spans: Vector | None
     plane: Plane | None
@@ -73,19 +72,20 @@ class ExactEstimate(Estimate):
 def maximise(problem: SeriesProblem, optimiser: Optimiser, steps: int, show: Show) -> Estimate:
     """The accurate likelihood is refined until its steps are short enough at its own optimum."""
     own, report = ExactLikelihood(problem), progress(show, "log-likelihood", -1)
-    refinement.check_domain(own.first, own.steps, own.label)
+    exact.check_domain(own.first, own.steps, own.label)
     objective, found = by_euler(own, optimiser, steps, show)
-    # A network's estimate is too loose to gain from substeps that change little.
+    # A network's estimate is too loose to gain from dearer ways that change little.
     flexible, spared, turn = objective.flexible, LOOSE if objective.flexible else NEGLIGIBLE, 0
-    plan = own.plan(found.point.vector, show, spared)
-    whole = plan._replace(substeps=np.ones_like(plan.substeps))
-    if flexible and np.linalg.norm(_change(own, found.point.vector, whole, plan)) < LOOSE:
-        plan = whole
+    show("Checking the length of each step")
+    plan = own.plan(found.point.vector, spared)
+    short = plan._replace(numbers=np.zeros_like(plan.numbers))
+    if flexible and np.linalg.norm(_change(own, found.point.vector, short, plan)) < LOOSE:
+        plan = short
     while True:
         spans, plane, turn = None, None, turn + 1
         if found.hessian is not None and len(found.hessian) <= MAX_DIFFERENCED:
             spans = wide_steps(objective, found.point, found.hessian)
-        every = [Group(*group) for group in plan.groups()]
+        every = own.groups(plan)
         groups = _thinned(own, every, plan, found.point.vector)
         objective = dataclasses.replace(own.objective(groups, report, spans), flexible=flexible)
         found = _search(own, objective, groups, found, optimiser, steps)
@@ -93,17 +93,20 @@ def maximise(problem: SeriesProblem, optimiser: Optimiser, steps: int, show: Sho
             vector, loss, gradient = own.objective(every, report, spans)(found.point.vector)
             plane = Plane(vector, loss - found.point.loss, gradient - found.point.gradient)
             found = _search(own, objective.plus(plane), groups, found, optimiser, steps)
-        needed = own.plan(found.point.vector, show, spared)
+        needed = own.plan(found.point.vector, spared)
         change = _change(own, found.point.vector, plan, needed)
         if np.linalg.norm(change) <= spared * turn or turn == REFINEMENTS:
             break
-        plan = needed._replace(substeps=np.maximum(plan.substeps, needed.substeps))
-    total = float(needed.values.sum()) if flexible else -found.point.loss
-    plan = needed if flexible else plan._replace(errors=needed.errors + change)
+        plan = needed
+    total, errors = float(needed.terms.logs.sum()), np.asarray(needed.terms.errors)
     show("Computing the residuals")
-    below, error = np.full((len(problem.series.ts), 1), np.nan), refinement.total_error(plan)
-    below[own.ends, 0] = own.probabilities(found.point.vector, plan, own.every, own.steps.y)
-    doubts = [] if error <= DOUBTFUL else [refinement.advice(plan, own.label)]
+    below, error = np.full((len(problem.series.ts), 1), np.nan), exact.total_error(errors)
+    below[own.ends, 0] = own.probabilities(found.point.vector, needed, own.every, own.steps.y)
+    error += 0 if flexible else float(np.linalg.norm(change))
+    doubt = (
+        f"The log-likelihood may be off by {error:.2g}. {exact.advice(errors + change, own.label)}"
+    )
+    doubts, plan = [] if error <= DOUBTFUL else [doubt], needed
     return ExactEstimate(problem, found, total, error, doubts, below, plan, groups, spans, plane)
 
 
@@ -122,36 +125,36 @@ def _search(
             "singular there for steps this long. Bound the parameters, or try another model."
         )
     # From Euler's optimum few steps are needed, and a search that runs away must end soon.
-    work = sum(len(which) * refinement.cost(n) for n, which, _ in groups if n)
+    work = sum(len(which) * way.cost for way, which, _ in groups)
     allowed = min(steps, max(WORK // work, 25))
     if without_hessian(objective):
         allowed = max(steps // (20 if len(start.vector) > MAX_PARAMETERS else 60), 1)
     return minimise(objective, start, optimiser, allowed, own.parameters.template, earlier)
 
 
-def _thinned(
-    own: ExactLikelihood, groups: list[Group], plan: Refinement, vector: Vector
-) -> list[Group]:
+def _thinned(own: ExactLikelihood, groups: list[Group], plan: Plan, vector: Vector) -> list[Group]:
     """A long series by Euler's rule, corrected at its oddest steps and at a sample of the rest."""
-    whole = np.flatnonzero(plan.substeps == 1)
-    if len(whole) <= LONG:
+    short, way = np.flatnonzero(plan.numbers == 0), own.ways[0]
+    if len(short) <= LONG:
         return groups
-    order = whole[np.argsort(-np.abs(plan.values[whole] - own.densities(vector, whole, 0)))]
+    order = short[
+        np.argsort(-np.abs(plan.terms.logs[short] - own.terms(vector, EULER, short).logs))
+    ]
     odd, rest = order[:SAMPLE], np.sort(order[SAMPLE:])
-    sample = rest[np.linspace(0, len(rest) - 1, SAMPLE).astype(int)]
-    corrections = [Group(n, sample, (2 * n - 1) * len(rest) / SAMPLE) for n in (0, 1)]
-    return [Group(1, odd), Group(0, rest), *corrections, *(a for a in groups if a.substeps > 1)]
+    sample, weight = rest[np.linspace(0, len(rest) - 1, SAMPLE).astype(int)], len(rest) / SAMPLE
+    corrections = [Group(EULER, sample, -weight), Group(way, sample, weight)]
+    return [Group(way, odd), Group(EULER, rest), *corrections, *groups[1:]]
 
 
 def _change(
-    own: ExactLikelihood, vector: Vector, plan: Refinement, needed: Refinement
+    own: ExactLikelihood, vector: Vector, plan: Plan, needed: Plan
 ) -> Float[np.ndarray, " step"]:
-    """What the finer choice would change at the steps that were fitted with a coarser one."""
-    short, change = np.flatnonzero(needed.substeps > plan.substeps), np.zeros(len(own.every))
-    for substeps, which in plan.groups():
-        if len(which := np.intersect1d(which, short)):
-            change[which] = np.abs(needed.values[which] - own.densities(vector, which, substeps))
-    return change
+    """What the ways that are needed now would change in the steps as they were fitted."""
+    other, change = np.flatnonzero(needed.numbers != plan.numbers), np.zeros(len(own.every))
+    for way, which, _ in own.groups(plan):
+        if len(np.intersect1d(which, other)):
+            change[which] = np.abs(needed.terms.logs[which] - own.terms(vector, way, which).logs)
+    return np.nan_to_num(change, nan=math.inf, posinf=math.inf)
 
 
 def by_euler(
@@ -161,7 +164,7 @@ def by_euler(
 
     So where that has no clear optimum, the accurate one picks a point from the search's path.
     """
-    euler = own.objective([Group(0, own.every)], progress(show, "Euler log-likelihood", -1))
+    euler = own.objective([Group(EULER, own.every)], progress(show, "Euler log-likelihood", -1))
     path = [euler(own.parameters.start)]
     if path[0].loss == math.inf:
         raise ValueError(NOT_FINITE)
@@ -211,21 +214,18 @@ def _flexible(found: Optimum) -> bool:
 
 
 def _checked_loss(own: ExactLikelihood, vector: Vector) -> Float[np.ndarray, " 2"]:
-    """With substeps for the steps that are least like Euler's, and the size of what they change."""
-    rough, values = (own.densities(vector, own.every, n) for n in (0, 1))
-    with np.errstate(invalid="ignore"):
-        odd = np.argsort(-np.nan_to_num(np.abs(values - rough), nan=math.inf))[:CHECKED]
-        change = own.densities(vector, odd, 3) - values[odd]
-        both = -values.sum() - change.sum(), np.linalg.norm(change)
+    """By short steps, and the size of their errors."""
+    logs, _, errors = own.terms(vector, own.ways[0], own.every)
+    both = -logs.sum(), np.linalg.norm(errors[np.isfinite(errors)])
     return np.nan_to_num(both, nan=math.inf, posinf=math.inf)
 
 
 def _check_noise(own: ExactLikelihood, vector: Vector) -> None:
     """Refuse data that the drift explains to the last digit, where no maximum exists."""
-    steps, rough = own.steps, own.densities(vector, own.every, 0)
+    steps, rough = own.steps, own.terms(vector, EULER, own.every).logs
     with np.errstate(divide="ignore"):
-        exact = rough + np.log(np.maximum(np.abs(steps.x), np.abs(steps.y))) > -math.log(1e-13)
-    if exact.mean() > 0.25:
+        noiseless = rough + np.log(np.maximum(np.abs(steps.x), np.abs(steps.y))) > -math.log(1e-13)
+    if noiseless.mean() > 0.25:
         raise ValueError(
             "The drift alone explains the series to its last digit, so the likelihood grows "
             "without limit as the noise vanishes. Check the data, or fit it with fit_moments."
@@ -233,7 +233,7 @@ def _check_noise(own: ExactLikelihood, vector: Vector) -> None:
 
 
 def bands(
-    likelihood: ExactLikelihood, vector: Vector, plan: Refinement, which: Indices, level: float
+    likelihood: ExactLikelihood, vector: Vector, plan: Plan, which: Indices, level: float
 ) -> tuple[Values, Values]:
     """The two quantiles that hold `level` between them, for some steps."""
     which, target = np.tile(which, 2), np.repeat([-1, 1], len(which)) * ndtri(0.5 + level / 2)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._likelihood import resolution
-from .._likelihood.breaks import breaks_of, reaches_jumps
+from .._likelihood.breaks import reaches_jumps, with_stops
 from .._likelihood.filter import ONE_CELL, levels_of
 from .._likelihood.observed import Filtered, check_densities, check_start, is_linear
 from .._likelihood.resolution import Logs, Resolved, Setting, filtered, run_filter
@@ -57,8 +57,8 @@ class FilterLikelihood:
     def __init__(self, problem: SeriesProblem):
         self.problem, self.template = problem, problem.parameters.template
         self.first = problem.model(problem.parameters.start)
-        breaks = breaks_of(self.first, problem.series.ts, problem.series.first)
-        self.intervals, ends = problem.series.intervals(breaks)
+        intervals, ends = problem.series.intervals()
+        self.intervals = with_stops(self.first, intervals)
         self.ends: Int[np.ndarray, " time"] = np.asarray(ends)
         self.forward = len(problem.parameters.start) <= FORWARD
         self.differentiated: set[int] = set()

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._likelihood.breaks import broken_steps, has_new_pulse
+from .._likelihood.breaks import has_new_pulse
 from .._likelihood.observed import FirstState, Noise, Observation
 from .._likelihood.series import SeriesLike, joined_series
 from .._model.sde import SDE
@@ -26,7 +26,6 @@ from .spreads import find_spreads
 
 # The estimated error of the log-likelihood beyond which its optimum says nothing of the true one.
 MEANINGLESS = 10.0
-TALL = 2.0  # The height of a jump in t from which substeps would put a step over 0.05 off.
 NEW_PULSE = (
     "At the estimate the model has a short pulse in t where it had none at the start, and the "
     "likelihood may have missed it. Fit again, starting from this estimate."
@@ -103,8 +102,6 @@ def fit_problem(problem: SeriesProblem, optimiser: Optimiser = None, max_steps: 
     given = problem.observation
     with jax.enable_x64(True), activity() as show:
         first = problem.model(problem.parameters.start)
-        if given.exact(series) and len(broken_steps(first, series, TALL)):
-            problem = problem._replace(observation=given.through_filter())
         search = exact_search if problem.observation.exact(series) else filter_search
         estimate = search.maximise(problem, optimiser, max_steps, show)
         found, doubts = estimate.found, estimate.doubts

@@ -1,6 +1,7 @@
 """A model's jumps and pulses between two observations, and NaN for derivatives that miss one."""
 
 import functools
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,101 +14,98 @@ from .._model.clock import Clock
 from .._model.state_jumps import Search, nan_at_breaks, reaches_jump, searches
 from .._model.traced_model import TracedModel
 from .._restart.step import follows_jumps
-from .._support.checks import concrete_tree, concrete_value
+from .._support.checks import concrete_tree
+from .._support.chunks import chunk_rows, when
 from .._support.compilation import compiled
 from .._support.derivatives import Probe, nan_derivative, zero_valued
-from .._support.numerics import safe_norm
+from .._support.numerics import cast, power_above, safe_divide, safe_norm
 from .._support.types import AnyArray
 from .kalman import varies
-from .series import Series
-from .transition import diffusion, drift
+from .series import Intervals, Series, Steps
 
-WINDOW = 16  # Intervals that are scanned together.
-PULSE = 1 / 12  # Of a step. What is shorter may fall between the times that a whole step reads.
+# So many steps are scanned together. A first scan of 16 such windows spares those that are smooth.
+WINDOW = 16
+MOST_STOPS = 64  # In one step of traced code, where their number cannot be read.
+PULSE = 1 / 12  # Of a step. What is shorter may fall between the times that a short step reads.
 REACH = 4.0  # In standard deviations of a step's noise and of the state.
 
-Places = Float[np.ndarray, " breaks"]
 Times = Float[AnyArray, " times"]
 States = Float[AnyArray, "step d"]
+Stepwise = TypeVar("Stepwise", Steps, Intervals)
 
 
-def breaks_of(model: TracedModel, ts: AnyArray, starts: Bool[np.ndarray, " times"]) -> Places:
-    """Rising places among the times: i + u is the share u of the way from time i to the next.
-
-    `starts` marks the first time of each series. There are none where the inputs cannot be read.
-    """
-    plain = concrete_tree((model, ts)) if varies(model.structure) else None
-    if plain is None:
-        return np.zeros(0)
-    model, ts, found = *plain, [np.zeros(0)]
-    for own in np.split(np.arange(len(ts)), np.flatnonzero(starts)[1:]):
-        for first in own[:-1:WINDOW]:
-            window = np.asarray(ts[first : min(first + WINDOW, own[-1]) + 1], float)
-            found.append(first + np.interp(_within(model, window), window, range(len(window))))
-    return np.concatenate(found)
-
-
-def _within(model: TracedModel, ts: Times) -> Float[np.ndarray, " breaks"]:
-    """The times of those that are not at one of `ts`."""
-    dtype, length = model.structure.dtype, ts[-1] - ts[0]
+def with_stops(model: TracedModel, steps: Stepwise) -> Stepwise:
+    """With the model's jumps, kinks and narrow pulses in time."""
+    if not varies(model.structure) or not len(steps.t):
+        return steps
+    t, dt = (cast(a, model.structure.dtype) for a in (steps.t, steps.dt))
+    if (plain := concrete_tree((model, t, dt))) is None:
+        return steps._replace(stops=_stops(MOST_STOPS, *jax.lax.stop_gradient((model, t, dt)))[0])
+    (model, t, dt), order = (
+        plain,
+        np.argsort(plain[1], kind="stable"),
+    )  # Series may overlap in time.
     with eval_context():
-        found = find_breaks(model, np.asarray(ts[0], dtype), np.array([length], dtype))
-    stops, jumps, _ = jax.tree.map(np.asarray, found)
-    stops = stops[stops < 1]
-    times = ts[0] + length * stops.astype(float)
-    if jumps is not None:  # A stop is rounded, and may lie on the wrong side of its jump.
-        piece = np.minimum(np.searchsorted(jumps.ends, stops), len(jumps.first) - 1)
-        times = np.where(jumps.ends[piece] == stops, jumps.first[piece], times)
-    rounding = np.finfo(dtype).eps * (STOP_ULPS * length + 4 * np.abs(times))
-    return np.unique(times[np.abs(times[:, None] - ts[None]).min(axis=1) > rounding])
+        stops, most = _stops(MOST_STOPS, model, t[order], dt[order])
+        room = power_above(max(int(most), 1))
+        stops = stops if room <= MOST_STOPS else _stops(room, model, t[order], dt[order])[0]
+    stops = np.asarray(stops)[np.argsort(order), :room]
+    return steps._replace(stops=None if (stops == 1).all() else stops)
 
 
-def broken_steps(model: TracedModel, series: Series, least: float) -> Int[np.ndarray, "step 2"]:
-    """The two observations of each step of an exact scalar that needs the filter.
+@functools.partial(compiled, static=(0,))
+def _stops(room: int, model: TracedModel, t: Times, dt: Times) -> tuple[Array, Int[Array, ""]]:
+    """The `Stops` of each step, and the most that any step has."""
 
-    Its even substeps may miss a pulse, and follow a jump only to first order. So a jump counts if
-    its height is above `least`. Kalman's filter is exact at any break.
-    """
-    plain = concrete_tree((model, series.ts)) if varies(model.structure) else None
-    if plain is None:
-        return np.zeros((0, 2), int)
-    (model, ts), xs = plain, concrete_value(series.xs)
-    seen = np.arange(len(ts)) if xs is None else np.flatnonzero(~np.isnan(xs.ravel()))
-    first = np.diff(np.cumsum(series.first)[seen], prepend=0) > 0
-    places = breaks_of(model, ts[seen], first)  # A step passes over missing values.
-    if len(places) and not model.structure.gaussian:
-        gaps = np.diff(places, prepend=-np.inf, append=np.inf)
-        tall = xs is None or _heights(model, ts[seen], xs[seen], places) > least
-        places = places[tall | (np.minimum(gaps[:-1], gaps[1:]) < PULSE)]
-    steps = np.unique(places.astype(int))
-    if xs is None and len(steps):  # Any value may be missing, so the series is not parted.
-        steps = np.flatnonzero(~first[1:])
-    return np.stack([seen[steps], seen[steps + 1]], axis=1)
+    def scanned(rows: Array) -> tuple[Array, Array, Array]:
+        """The rising times of the breaks, how exact they are, and whether a pulse has none."""
+        start = t[rows].min()
+        length = (t[rows] + dt[rows]).max() - start
+        stops, jumps, unplaced = find_breaks(model, start, length[None])
+        times = start + length * stops
+        if jumps is not None:  # A stop is rounded, and may lie on the wrong side of its jump.
+            piece = jnp.searchsorted(jumps.ends, stops).clip(max=len(jumps.first) - 1)
+            times = jnp.where(jumps.ends[piece] == stops, jumps.first[piece], times)
+        rounding = STOP_ULPS * length + 4 * (jnp.abs(start) + length)
+        return (
+            jnp.where(stops < 1, times, jnp.inf),
+            jnp.finfo(t.dtype).eps * rounding,
+            unplaced.any(),
+        )
 
+    def window(rows: Array) -> tuple[Array, Array]:
+        times, close, lost = scanned(rows)
+        first, last = (
+            jnp.searchsorted(times, a) for a in (t[rows] + close, (t + dt)[rows] - close)
+        )
+        places = first[:, None] + np.arange(room)[None]
+        shares = safe_divide(times[places] - t[rows, None], dt[rows, None])
+        shares, counts = jnp.where(places < last[:, None], shares, 1), last - first
+        return jnp.where((lost | (counts > room))[:, None], jnp.nan, shares), counts.max()
 
-def _heights(model: TracedModel, ts: Times, xs: np.ndarray, places: Places) -> Places:
-    """The jump of b dt in units of the step's noise, or that of log₂ σ² if it is larger."""
-    steps, dtype = places.astype(int), model.structure.dtype
-    reach = np.minimum(PULSE / 8, np.stack([places - steps, steps + 1 - places]) / 2)
-    times = np.interp(places + reach * [[-1], [1]], range(len(ts)), ts).astype(dtype)
-    with eval_context():
-        b, square = np.asarray(_sides(model, times, xs.ravel()[steps].astype(dtype)), float)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        moved = np.abs(b[1] - b[0]) * np.sqrt(np.diff(ts)[steps] / square.mean(axis=0))
-        return np.maximum(moved, np.abs(np.log2(square[1] / square[0])))
+    def block(rows: Array) -> tuple[Array, Array]:
+        none = jnp.ones((*rows.shape, room), t.dtype), jnp.zeros(len(rows), jnp.int32)
+        times, _, lost = scanned(rows.ravel())
+        return when((times[0] < jnp.inf) | lost, lambda _: jax.lax.map(window, rows), none)
 
-
-@compiled
-def _sides(model: TracedModel, times: Array, xs: Array) -> Float[Array, "2 2 breaks"]:
-    """b and σ², before and after each break."""
-    each = (jax.vmap(functools.partial(f, model)) for f in (drift, diffusion))
-    b, sigma = (jax.vmap(f, (0, None))(times, xs) for f in each)
-    return jnp.stack([b, sigma * sigma])
+    if len(t) <= WINDOW**2:
+        stops, counts = jax.lax.map(window, chunk_rows(len(t), WINDOW))
+    else:
+        stops, counts = jax.lax.map(
+            block, chunk_rows(len(t), WINDOW**2).reshape(-1, WINDOW, WINDOW)
+        )
+    return stops.reshape(-1, room)[: len(t)], counts.max()
 
 
 def has_new_pulse(before: TracedModel, after: TracedModel, series: Series) -> bool:
     """Whether other parameters put a pulse where the first ones cut no interval."""
-    old, new = (breaks_of(model, series.ts, series.first) for model in (before, after))
+
+    def places(model: TracedModel) -> np.ndarray:
+        stops = with_stops(model, series.intervals()[0]).stops
+        stops = np.ones((1, 1)) if stops is None else np.asarray(stops)
+        return (np.arange(len(stops))[:, None] + stops)[stops < 1]
+
+    old, new = places(before), places(after)
     pulses, old = new[1:][np.diff(new) < PULSE], np.concatenate([[-np.inf], old, [np.inf]])
     i = np.searchsorted(old, pulses)
     return bool((np.minimum(pulses - old[i - 1], old[i] - pulses) > PULSE / 2).any())

@@ -19,13 +19,14 @@ from .._model.traced_model import Structure, TracedModel
 from .._restart.kick import Field, in_turn, kicked, noises, on_points
 from .._restart.nodes import Nodes
 from .._restart.step import inward, step
-from .._support.derivatives import checkpoint
+from .._support.chunks import for_whole_batch
+from .._support.derivatives import checkpoint, checkpointed_loop
 from .._support.numerics import einsum, materialised
 from .._support.types import Time
 from .cells import Cells, as_nodes, from_points, masses_of, shares
 from .observed import Filtered, first_gaussian
 from .regrouping import Grid, regrouped
-from .series import Intervals
+from .series import Intervals, knots_of
 from .update import Joint, joint_law, updated
 
 # Two steps have their noise at the Gauss points of their joint length. That makes the covariance
@@ -53,20 +54,39 @@ class Level(NamedTuple):
 
 
 def cell_filter(
-    model: TracedModel, intervals: Intervals, level: Level, steps: Array | int, probabilities: Array
+    model: TracedModel,
+    intervals: Intervals,
+    level: Level,
+    steps: Array | int,
+    probabilities: Array,
+    most: int | None,
 ) -> Filtered:
-    """With an even number of steps in each interval. Reverse mode needs it to be an int."""
+    """With an even number of steps between each two observations or breaks.
+
+    Reverse mode needs the `most` that this number may be.
+    """
     given = "mean" in model.structure.jaxprs
     tiny = float(jnp.finfo(model.structure.dtype).eps) ** 0.7
 
     def advance(nodes: Nodes, interval: Intervals) -> tuple[Nodes, Filtered]:
-        t, dt, ys, first = map(jnp.asarray, interval)
+        t, dt, ys, first, stops = jax.tree.map(jnp.asarray, interval)
         nodes = jax.lax.cond(first, lambda: _first_nodes(model, level.grid, t, ys), lambda: nodes)
-        # In a first interval these only split the start into cells.
-        move = functools.partial(_step, model, level, t, dt, steps)
-        nodes = jax.lax.cond(
-            first | (dt > 0), lambda: jax.lax.fori_loop(0, steps, move, nodes), lambda: nodes
-        )
+        knots = knots_of(stops, dt.dtype)
+
+        def move(state: tuple[Array, Nodes]) -> tuple[Array, Nodes]:
+            piece, k = jnp.divmod(state[0], jnp.int32(steps))
+            start, length = t + dt * knots[piece], dt * (knots[piece + 1] - knots[piece])
+            return state[0] + 1, _step(model, level, start, length, steps, k, state[1])
+
+        def moved() -> Nodes:
+            state = jnp.int32(0), nodes
+            if stops is None and (most is None or isinstance(steps, int)):
+                return jax.lax.fori_loop(0, steps, lambda _, state: move(state), state)[1]
+            count = for_whole_batch(steps * jnp.sum(knots != 1))
+            return checkpointed_loop(move, state, count, 0, most and most * (len(knots) - 1))[1]
+
+        # In a first interval the steps only split the start into cells.
+        nodes = jax.lax.cond(first | (dt > 0), moved, lambda: nodes)
         law = functools.partial(_joint_law, model, t + dt)
 
         def update(own: Nodes, column: tuple[Array, Array]) -> tuple[Nodes, tuple[Array, Array]]:

@@ -15,11 +15,13 @@ from jax.core import eval_context
 from jaxtyping import Array, Float
 
 from .._model.traced_model import Structure, TracedModel
+from .._support.chunks import for_whole_batch, when
 from .._support.compilation import compiled
+from .._support.derivatives import checkpoint, nan_where
 from .._support.types import AnyArray
 from .breaks import crossed_jumps
 from .filter import MAX_AXES, ONE_CELL, Level, cell_filter, levels_of, nonlinear_components
-from .kalman import kalman_filter, varies
+from .kalman import kalman_filter
 from .observed import Filtered, is_linear
 from .regrouping import Grid
 from .series import Intervals, Series
@@ -28,18 +30,20 @@ MAX_STEPS = 256
 # The estimated error of the total that is aimed at, and the one that earns a warning.
 TOLERANCE, DOUBTFUL = 0.1, 0.2
 BLEND = 0.7  # From this share of a tolerance on, the next choice has a part.
-EXACT = 1e-4  # The tolerance of Kalman's filter, where the coefficients vary in time.
 # Of the gap to the coarser choice, what is taken as the finer one's error.
 STEP_SHARE, CELL_SHARE = 1 / 3, 0.6
 ROUGH_SHARE = 2.0  # If the drift jumps in x, finer cells gain little and unevenly.
 # The most steps in all, and pairs of cells times entries of a covariance. Each takes a minute.
+TRACED_STEPS = 64  # The most under `jit`. More would slow every gradient.
+# There a term is NaN if its error is above the first figure, plus this share of itself.
+LIMIT, LIMIT_SHARE = 0.1, 0.02
 STEP_BUDGET, CELL_BUDGET = 1_000_000, 4_000_000_000
 
 Logs = Float[AnyArray, " step"]
 
 
 class Setting(NamedTuple):
-    """Kalman's filter has no use for a level."""
+    """Kalman's filter has no use for either."""
 
     level: int
     steps: int
@@ -56,7 +60,7 @@ class Resolved(NamedTuple):
 def default_setting(structure: Structure, substeps: int | None = None) -> Setting:
     """The one that is used unchecked. More substeps take more cells too."""
     if is_linear(structure):
-        return Setting(0, substeps or 4)
+        return Setting(0, 0)
     stretches = [level.stretches for level in levels_of(structure)]
     steps = substeps + substeps % 2 if substeps else stretches[1]
     return Setting(max(sum(own <= steps for own in stretches) - 1, 1), steps)
@@ -68,14 +72,16 @@ def run_filter(
     level: int,
     steps: Array | int,
     probabilities: Any = (),
+    most: int | None = None,
 ) -> Filtered:
-    """A first observation only narrows the start. Reverse mode needs `steps` to be an int."""
+    """A first observation only narrows the start. To reverse traced `steps`, give their `most`."""
     probabilities = jnp.asarray(probabilities, model.structure.dtype)
     if is_linear(model.structure):
-        found = kalman_filter(model, intervals, steps, probabilities)
+        found = kalman_filter(model, intervals, probabilities)
     else:
         own = Level(Grid(), 1) if level == ONE_CELL else levels_of(model.structure)[level]
-        found = cell_filter(model, intervals, own, steps, probabilities)
+        most = steps if isinstance(steps, int) else most
+        found = cell_filter(model, intervals, own, steps, probabilities, most)
     return found._replace(logs=jnp.where(intervals.first, 0, found.logs))
 
 
@@ -94,6 +100,43 @@ def filtered(
 def traced_logs(model: TracedModel, intervals: Intervals, setting: Setting) -> Logs:
     found = _fixed_steps(model, intervals, *setting, ())
     return found.logs + crossed_jumps(model, intervals.t, intervals.dt, found.mean, found.std)
+
+
+@compiled
+def checked_logs(model: TracedModel, intervals: Intervals) -> Logs:
+    """What `resolve` does, as far as traced code can: it finds the steps, and has two levels."""
+    structure, fixed = model.structure, jax.lax.stop_gradient((model, intervals))
+    if is_linear(structure):
+        return traced_logs(model, intervals, Setting(0, 0))
+    levels = levels_of(structure)
+
+    def doubled(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        logs = run_filter(*fixed, 0, 2 * state[0]).logs
+        return 2 * state[0], logs, STEP_SHARE * (state[1] - logs)
+
+    def goes_on(state: tuple[Array, Array, Array]) -> Array:
+        return for_whole_batch(~(_size(jnp, state[2]) < TOLERANCE / 2) & (state[0] < TRACED_STEPS))
+
+    unknown = jnp.full_like(intervals.t, jnp.nan)
+    first = jnp.int32(levels[0].stretches // 2), unknown, unknown
+    steps, coarse, by_steps = jax.lax.while_loop(goes_on, doubled, first)
+
+    def finer(level: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = jnp.maximum(steps, levels[level].stretches)
+        found = run_filter(model, intervals, level, own, (), TRACED_STEPS)
+        logs = found.logs + crossed_jumps(model, intervals.t, intervals.dt, found.mean, found.std)
+        return logs, _cell_share(structure) * jax.lax.stop_gradient(state[0] - logs)
+
+    logs, by_cells = state = finer(1, (coarse, coarse))
+    if len(levels) > 2:
+        rough = ~(_size(jnp, by_cells) < DOUBTFUL)
+        logs, by_cells = when(rough, checkpoint(functools.partial(finer, 2)), state)
+    errors = jnp.hypot(by_steps, by_cells)
+    return nan_where(logs, ~(errors <= LIMIT + LIMIT_SHARE * jnp.abs(logs)))
+
+
+def _cell_share(structure: Structure) -> float:
+    return ROUGH_SHARE if structure.possible_jumps("drift") else CELL_SHARE
 
 
 def resolve(
@@ -116,12 +159,11 @@ def resolve(
 
     climb = functools.partial(_climb, known, functools.cache(traced) if traced else known)
     if is_linear(structure):
-        pieces = 2 ** np.arange(3, 9) if varies(structure) else [4, 4]
-        return climb([Setting(0, int(n)) for n in pieces], STEP_SHARE, EXACT, None)
+        return climb([Setting(0, 0)] * 2, 0, tolerance, None)
     levels = levels_of(structure)
     work = [count * a.stretches * (a.grid.cells * structure.size) ** 2 for a in levels]
     finest = max(1, int(np.searchsorted(work, CELL_BUDGET)) - 1)
-    share = ROUGH_SHARE if structure.possible_jumps("drift") else CELL_SHARE
+    share = _cell_share(structure)
 
     def in_cells(coarse: Setting) -> Resolved:
         steps = [max(coarse.steps, level.stretches) for level in levels[: finest + 1]]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
-from jaxtyping import Bool, Float, Int, Real
+from jaxtyping import Array, Bool, Float, Int, Real
 
 from .._model.arrays import real_array
 from .._support.checks import concrete_value, is_concrete
@@ -16,6 +16,9 @@ from .._support.types import AnyArray
 from .digits import FOR_A_FIT, check_digits
 
 Column = Float[AnyArray, "*step"]
+# The model's breaks within each step, as rising shares of its length that are filled up with 1.
+# They are NaN where a pulse could not be placed, and None if there are none.
+Stops = Float[AnyArray, "*step breaks"] | None
 # Names the observation at the start of a step, or at its end.
 Label = Callable[[int, bool], str]
 # The times or the values of one series, or a list of those of several.
@@ -29,9 +32,18 @@ class Steps(NamedTuple):
     dt: Column
     x: Column
     y: Column
+    stops: Stops = None
 
-    def take(self, which: np.ndarray) -> "Steps":
-        return Steps(*(column[which] for column in self))
+    def take(self, which: AnyArray) -> "Steps":
+        return jax.tree.map(lambda column: column[which], self)
+
+    def between(self, first: Column, last: Column) -> "Steps":
+        """The part of one step between two shares of its length."""
+        part = self._replace(t=self.t + first * self.dt, dt=(last - first) * self.dt)
+        if self.stops is None:
+            return part
+        shares = jnp.roll((self.stops - first) / (last - first), -jnp.sum(self.stops <= first))
+        return part._replace(stops=jnp.where((shares <= 0) | (shares > 1), 1, shares))
 
     def extents(
         self,
@@ -47,9 +59,10 @@ class Intervals(NamedTuple):
     dt: Column
     y: Float[AnyArray, "*step k"]  # What is seen at the end, or NaN.
     first: Bool[AnyArray, "*step"]  # It has no length, and begins a series.
+    stops: Stops = None
 
     def cast(self, dtype: np.dtype) -> "Intervals":
-        return Intervals(cast(self.t, dtype), cast(self.dt, dtype), cast(self.y, dtype), self.first)
+        return self._replace(t=cast(self.t, dtype), dt=cast(self.dt, dtype), y=cast(self.y, dtype))
 
 
 class Series(NamedTuple):
@@ -59,14 +72,11 @@ class Series(NamedTuple):
     xs: Real[AnyArray, "time *k"]
     first: Bool[np.ndarray, " time"]
     rows: Int[np.ndarray, " time"] | None = None  # In the file that it was read from.
-    indices: Int[np.ndarray, " time"] | None = None  # In the one series that it is a part of.
 
     def name(self, i: int) -> str:
         """Of the observation with this number."""
         if self.rows is not None:
             return f"the value in data row {self.rows[i]}"
-        if self.indices is not None:
-            return f"xs[{self.indices[i]}]"
         starts = np.flatnonzero(self.first)
         own = np.searchsorted(starts, i, side="right") - 1
         return f"xs{f'[{own}]' * (len(starts) > 1)}[{i - starts[own]}]"
@@ -95,29 +105,11 @@ class Series(NamedTuple):
             steps = Steps(ts[starts], ts[ends] - ts[starts], xs[starts], xs[ends])
         return steps, ends, lambda step, end: self.name(int((ends if end else starts)[step]))
 
-    def parted(self, steps: Int[np.ndarray, "step 2"]) -> tuple["Series", "Series"]:
-        """One series without the steps between these observations, and those steps alone."""
-        every, own = np.arange(len(self.ts)), np.unique(steps)
-        ends = np.isin(every, steps[:, 1])
-        rest = self._replace(first=self.first | ends, indices=every)
-        return rest, Series(self.ts[own], self.columns[own], ~ends[own], indices=own)
-
-    def intervals(self, breaks: np.ndarray) -> tuple[Intervals, Int[AnyArray, " time"]]:
+    def intervals(self) -> tuple[Intervals, Int[AnyArray, " time"]]:
         """Those of a filter, and the one that each observation ends.
 
-        One also ends at each of the `breaks`, where i + u is the share u from time i to the next.
+        Where the times are traced their number is not known, and idle ones follow.
         """
-        if not len(breaks):
-            return self._intervals()
-        places = np.union1d(np.arange(len(self.ts)), breaks)
-        i, own = places.astype(int), places % 1 == 0
-        ts = self.ts[i] + (places - i) * (self.ts[np.ceil(places).astype(int)] - self.ts[i])
-        xs = self.columns[i] + np.where(own, 0, np.nan)[:, None]
-        intervals, ends = Series(ts, xs, self.first[i] & own)._intervals()
-        return intervals, ends[own]
-
-    def _intervals(self) -> tuple[Intervals, Int[AnyArray, " time"]]:
-        """Where the times are traced their number is not known, and idle ones follow."""
         known, count = concrete_value(self.ts), len(self.ts)
         ts, earlier = self.ts if known is None else known, np.arange(count) - ~self.first
         xp: Any = jnp if known is None else np
@@ -133,6 +125,11 @@ class Series(NamedTuple):
         y = xp.where(left[:, None] == 0, xp.asarray(self.columns)[own], np.nan)
         t = xp.asarray(self.ts)[own] - (left + 1) * dt
         return Intervals(t, dt, y, xp.asarray(self.first)[own]), ends
+
+
+def knots_of(stops: Stops, dtype: np.dtype) -> Float[Array, " knots"]:
+    """The shares of one step at which its pieces end, from 0 to 1."""
+    return jnp.pad(jnp.zeros(0, dtype) if stops is None else stops, 1, constant_values=(0, 1))
 
 
 def _gaps(ts: AnyArray, starts: AnyArray) -> AnyArray:

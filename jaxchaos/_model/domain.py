@@ -119,6 +119,8 @@ def _holds(
     drift = jax.vmap(functools.partial(_across, model.drift, t, x, i))(places)
     sigma = jax.vmap(functools.partial(_across, model.diffusion, t, x, i))(places)
     inward, noise = jnp.sign(probe) * drift, safe_norm(sigma, 1)
-    closed = (noise[0] <= VANISHED * noise[1]) & (inward[0] >= -VANISHED * jnp.abs(inward[1]))
+    # On the edge itself the drift may be undefined, as x log x is.
+    on_edge = jnp.where(jnp.isnan(inward[0]), inward[1], inward[0])
+    closed = (noise[0] <= VANISHED * noise[1]) & (on_edge >= -VANISHED * jnp.abs(inward[1]))
     repels = (2 * inward[1] * jnp.abs(probe) > 0.999 * noise[1] ** 2) & (noise[1] > 0)
     return closed | (repels & (inward[1] > 3 * inward[2])), ~repels & (noise[2] < 3.8 * noise[1])

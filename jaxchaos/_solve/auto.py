@@ -164,6 +164,10 @@ class Auto(AbstractMethod):
             if not attempts or not attempts[-1].is_rounding:
                 yield steps
 
+    def _openers(self, problem: InitialValueProblem, max_error: float) -> list[AbstractMethod]:
+        """The methods that a batch tries before any member is searched."""
+        return []
+
     def _meshes(self, problem: InitialValueProblem, goal: Goal) -> Stage:
         few = 2 if len(problem.model.structure.sides) == 2 else 4  # Two walls leave no tails.
         return Stage([Offer(Spectral(few if goal.target > FEW_DIGITS else 8))])

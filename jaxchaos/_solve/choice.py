@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._support.checks import concrete_value
-from .._support.chunks import for_whole_batch
+from .._support.chunks import when
 from .._support.derivatives import nan_where
 
 Numbers = Int[Array, "*batch"]
@@ -56,13 +56,6 @@ class Choice(eqx.Module):
         return without(result, ~ok) if self.withholds else result
 
 
-def when(needed: Bool[Array, ""], function: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:
-    """The function of the state if that is `needed`, or under `vmap` if any member needs it."""
-    if (known := concrete_value(needed)) is not None:
-        return function(state) if known else state
-    return jax.lax.cond(for_whole_batch(needed), function, lambda state: state, state)
-
-
 def selected(numbers: Numbers | Bool[Array, "*batch"], trees: Sequence[PyTree]) -> PyTree:
     """For each member, its entries in the tree with its number."""
 
@@ -81,7 +74,9 @@ def without(tree: PyTree, dropped: Bool[Array, "*rows"]) -> PyTree:
 
 def blanked(law: PyTree, dropped: Bool[Array, "*batch"]) -> PyTree:
     """Like the law of a solve that failed, so that no statistic warns of it."""
-    return jax.tree.map(lambda a: jnp.where(_leading(dropped, a), jnp.nan, a), law)
+    floats, others = eqx.partition(law, eqx.is_inexact_array)
+    floats = jax.tree.map(lambda a: jnp.where(_leading(dropped, a), jnp.nan, a), floats)
+    return eqx.combine(floats, others)
 
 
 def _leading(rows: Array, like: Array) -> Array:

@@ -82,6 +82,14 @@ class Default(Auto):
             yield Stage(self._first_expansion(problem, goal), lambda _: False)
         yield from super()._stages(problem, goal, attempts)
 
+    def _openers(self, problem: InitialValueProblem, max_error: float) -> list[AbstractMethod]:
+        """So no member takes short steps where a mesh or an expansion serves it."""
+        if self._begins_with_chaos(problem):
+            return [Chaos(), self._traced(problem, max_error)]
+        if len(problem.x0) == 1:
+            return [Spectral(LEAN_ELEMENTS), self._traced(problem, max_error)]
+        return []
+
     def _meshes(self, problem: InitialValueProblem, goal: Goal) -> Stage:
         def goes_on(own: list[Attempt]) -> bool:
             return len(own) < AIMED_TRIES or not own[-1].meets(goal.target)

@@ -46,6 +46,23 @@ def refined(
     every, groups, idle = np.arange(batch.size), list[Group](), 0
     errors, aims = np.full(batch.size, np.inf), np.full(batch.size, max_error)
     chosen, searched = np.zeros(batch.size, int), np.zeros(batch.size, bool)
+
+    def tried(method: AbstractMethod, rows: Rows) -> None:
+        for group in groups:
+            rows = np.setdiff1d(rows, group.rows) if group.method == method else rows
+        if not len(rows):
+            return
+        rows = rows if auto.restart else every
+        groups.append(Group(method, rows, run(method, rows)))
+        new = np.nan_to_num(groups[-1].results[1], nan=np.inf, posinf=np.finfo(np.float32).max)
+        better = new < errors[rows]
+        if not auto.restart:
+            better[:] = np.sum(new > max_error) <= np.sum(errors > max_error)
+        errors[rows[better]], chosen[rows[better]] = new[better], len(groups) - 1
+        aims[rows[better]] = auto._aim(method, batch.shared, max_error)
+
+    for method in auto._openers(batch.shared, max_error):
+        tried(method, np.flatnonzero(errors > aims))
     for _ in range(ROUNDS):
         if idle == PATIENCE or not len(short := np.flatnonzero((errors > aims) & ~searched)):
             break
@@ -57,21 +74,10 @@ def refined(
             method = paced(attempt.method, problem, max_error)
             offers.append((attempt.worst > max_error, method._footprint(problem), pilot, method))
         for in_vain, _, pilot, method in sorted(offers):
-            rows = np.flatnonzero(errors > aims)
-            for group in groups:
-                rows = np.setdiff1d(rows, group.rows) if group.method == method else rows
-            if in_vain and groups:  # Its best try is likely dear, and of no use to the others.
-                rows = np.intersect1d(rows, [pilot] * (auto.restart and not auto._withholds))
-            if not len(rows):
-                continue
-            rows = rows if auto.restart else every
-            groups.append(Group(method, rows, run(method, rows)))
-            new = np.nan_to_num(groups[-1].results[1], nan=np.inf, posinf=np.finfo(np.float32).max)
-            better = new < errors[rows]
-            if not auto.restart:
-                better[:] = np.sum(new > max_error) <= np.sum(errors > max_error)
-            errors[rows[better]], chosen[rows[better]] = new[better], len(groups) - 1
-            aims[rows[better]] = auto._aim(method, batch.shared, max_error)
+            if not in_vain or not groups:
+                tried(method, np.flatnonzero(errors > aims))
+            elif auto.restart and not auto._withholds:  # Its best try is of no use to the others.
+                tried(method, np.array([pilot]))
         idle = 0 if np.sum(errors > aims) < before else idle + 1
     used, chosen = np.unique(chosen, return_inverse=True)
     return Groups([groups[n] for n in used], chosen)

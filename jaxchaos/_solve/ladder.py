@@ -14,8 +14,9 @@ from jaxtyping import Array, Float
 from .._law.method import AbstractMethod, Attempt
 from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem, Status
+from .._support.chunks import when
 from .._support.compilation import compiled
-from .choice import Choice, blanked, selected, when
+from .choice import Choice, blanked, selected
 from .refinement import has_narrow_feature
 from .solution import Solution, to_solution
 

@@ -27,29 +27,34 @@ Rows = Float[Array, "time size"]
 
 
 def evolved(
-    matrix: Matrix, start: Float[Array, " size"], elapsed: Float[Array, " time"], times_vary: bool
+    matrix: Matrix,
+    start: Float[Array, "*starts size"],
+    elapsed: Float[Array, " time"],
+    times_vary: bool,
 ) -> Rows:
-    """The weights at these times. The last column of the matrix is not held to its rows' sums.
+    """The weights at these times, from one start or from one for each.
+
+    The last column of the matrix is not held to its rows' sums.
 
     That column may count the time that is spent on each node. Its row is 0.
     """
     fixed, horizon = jax.lax.stop_gradient((matrix, elapsed.max()))
     needed = jnp.ceil(jnp.log2(horizon * jnp.abs(fixed[:, :-1]).sum(axis=1).max() / FIRST_STEP))
-    spared = _spared(len(elapsed), len(start))
+    spared = _spared(len(elapsed), len(matrix))
     count = jnp.where(needed <= MOST_SQUARINGS, needed - spared, 0).clip(0).astype(jnp.int32)
     count = for_whole_batch(count)
     steps = jnp.asarray(2.0 ** np.arange(MOST_SQUARINGS + 1), horizon.dtype)[count + spared]
     step = horizon / steps
-    ticks = jnp.floor(safe_divide(jax.lax.stop_gradient(elapsed), horizon) * steps)
+    ticks = jnp.round(safe_divide(jax.lax.stop_gradient(elapsed), horizon) * steps)
 
     small = step * matrix
     square = small @ small
     first = small + square / 2 + square @ (small / 6 + square / 24)
-    rows = _doubled(first, jnp.broadcast_to(start, (len(elapsed), len(start))), ticks, count)
+    rows = _doubled(first, jnp.broadcast_to(start, (len(elapsed), len(matrix))), ticks, count)
 
     # What is left of each time is less than a step, and carries the derivatives in that time.
     left = elapsed - jax.lax.stop_gradient(elapsed)
-    left += jax.lax.stop_gradient(jnp.clip(elapsed - ticks * step, 0, step))
+    left += jax.lax.stop_gradient(jnp.clip(elapsed - ticks * step, -step, step))
     rows = jnp.where(needed > MOST_SQUARINGS, jnp.nan, rows)
     if len(elapsed) == 1 and not times_vary:
         return rows
@@ -65,7 +70,9 @@ def _round(state: tuple[Matrix, Rows, Array]) -> tuple[Matrix, Rows, Array]:
     change, rows, ticks = state
     halves = jnp.floor(ticks / 2)
     if len(rows) > 1:  # A single time is the horizon, whose only digit is the last.
-        rows += (ticks - 2 * halves)[:, None] * (rows @ change)
+        digits = (ticks - 2 * halves)[:, None]
+        needed = for_whole_batch((digits > 0).any())  # Equal times have no digits but the last.
+        rows = jax.lax.cond(needed, lambda: rows + digits * (rows @ change), lambda: rows)
     change = 2 * change + change @ change
     diagonal = np.eye(len(change), dtype=change.dtype)
     return change - diagonal * (change @ (1 - diagonal[-1]))[:, None], rows, halves

@@ -11,6 +11,7 @@ zeros, and its weight is the absorbed mass. An end that only cuts off a tail fee
 against a strong one the flux term is too weak, and the matrix would have growing modes.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -48,7 +49,7 @@ def generator(
     frame: Frame, t: Time, mesh: Mesh, at_limits: Flags, speeds: Nodal | int = 0
 ) -> Generator:
     """At time t. Nodes whose x moves with some `speeds` see so much less drift."""
-    (b, a), slopes = frame.coefficients(t, one_sided(mesh)), mesh.slopes()
+    (b, a), slopes = frame.coefficients(t, _readable(frame, t, mesh)), mesh.slopes()
     dtype, count, absorbs = b.dtype, len(b), frame.absorbs & at_limits
 
     before, after = slopes[:-1, -1] * a[1:, 0], slopes[1:, 0] * a[:-1, -1]
@@ -87,6 +88,17 @@ def _with_exact_exits(
             jnp.where(edges[end] & (power < 0.99), exact, blocks[end, inner])
         )
     return blocks
+
+
+def _readable(frame: Frame, t: Time, mesh: Mesh) -> Nodal:
+    """Where the model is read. On an edge the drift may exist only as a limit, as x log x does."""
+    x = one_sided(mesh)
+    if frame.model.structure.degree("drift") < math.inf:
+        return x
+    fixed, time, ends = jax.lax.stop_gradient((frame, t, both_ends(mesh.ends)))
+    undefined = outermost(jnp.isnan(fixed.coefficients(time, ends)[0]), x.size).reshape(x.shape)
+    inward = jnp.sign(ends.mean() - x) * (jnp.abs(x) + mesh.slopes())
+    return x + jax.lax.stop_gradient(undefined * inward) * jnp.finfo(x.dtype).eps
 
 
 def one_sided(mesh: Mesh) -> Nodal:

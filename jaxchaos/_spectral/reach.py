@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._model import start
 from .._model.problem import InitialValueProblem
 from .._support.chunks import for_whole_batch
 from .._support.numerics import safe_divide
 from .frame import INWARD, Flags, Frame
 from .levels import (
+    HIGHEST,
     Cells,
     Points,
     Ruler,
@@ -39,6 +41,7 @@ ORDER = 16.0  # An element's error goes like this power of its width, and like i
 PER_LEVEL = 0.3  # The need of a fall of the density by a factor e,
 PER_LAYER = 0.7  # and of that factor in the distance from a limit.
 DEPTH = 0.7  # An edge is approached by so many such factors for each unit of the cutoff.
+BELOW = 100.0  # For the density at a point, it is approached so many times closer than that is.
 FIRST = 11.0  # How far the first pass goes: 30,000 times the noise. Its last cells are wide.
 RAREST = 60.0  # The level up to which an absorbing wall is kept in the mesh: a chance of 1e-26.
 
@@ -68,38 +71,62 @@ def cutoff(elements: int, dtype: np.dtype) -> float:
     return float(min(3 + 9 * np.log(elements), -1.3 * np.log(np.finfo(dtype).eps)))
 
 
-def reach_of(problem: InitialValueProblem, frame: Frame, window: Window, elements: int) -> Reach:
-    """It has no derivatives."""
+def reach_of(
+    problem: InitialValueProblem, frame: Frame, window: Window, elements: int, apart: bool = False
+) -> Reach:
+    """It has no derivatives. With `apart`, the law from each starting point must be resolved."""
     if elements <= 2 and len(frame.model.structure.sides) == 2:
         # These end at the walls and at the start, which leaves a scan nothing to decide.
         x = jax.lax.stop_gradient(frame.limits)
         return Reach(x, jnp.arange(2, dtype=x.dtype), jnp.ones(2, bool), jnp.zeros((), x.dtype))
     highest = np.asarray(cutoff(elements, problem.x0.dtype), problem.x0.dtype)
     cells = QUICK_CELLS if elements <= FEW else CELLS
-    return _reach(cells, *jax.lax.stop_gradient((problem, frame, window)), highest)
+    return _reach(cells, apart, *jax.lax.stop_gradient((problem, frame, window)), highest)
 
 
-@functools.partial(jax.jit, static_argnums=0)  # Meshes of many sizes then share one trace.
+@functools.partial(jax.jit, static_argnums=(0, 1))  # Meshes of many sizes then share one trace.
 def _reach(
-    cells: int, problem: InitialValueProblem, frame: Frame, window: Window, highest: Array
+    cells: int,
+    apart: bool,
+    problem: InitialValueProblem,
+    frame: Frame,
+    window: Window,
+    highest: Array,
 ) -> Reach:
     x0, dtype = problem.x0[0], problem.x0.dtype
     even = np.linspace(0, 1, cells + 1, dtype=dtype)
     spread = 0.0 if problem.start is None else jnp.sqrt(problem.start._variance()[0])
     ruler = Ruler.around(x0, frame.limits, _unit(frame, window, x0) + spread)
-    farthest = ruler.farthest(frame.edges)
+    farthest, nearest = ruler.farthest(frame.edges), jnp.full(2, jnp.inf, dtype)
+    if apart and isinstance(problem.start, start.Points):  # No point may lie in an edge's element.
+        nearest = jnp.abs(problem.start.values - frame.limits[None]).min(axis=0) / BELOW
 
     def scan(state: _Pass) -> _Pass:
         v = state.next
         (x, volume), dv = ruler.positions(v), jnp.diff(v)
         b, a = window.coefficients(frame, x)
         b *= -INWARD.astype(dtype)[None, :, None]
-        level, passage = levels(window, b, a, volume, v, start_levels(problem.start, x0, x))
+        initial = start_levels(problem.start, x0, x)
+        if apart and initial is not None:  # Only what paths do beyond the points counts.
+            initial = jnp.where(initial > 0, HIGHEST, initial)
+        level, passage = levels(window, b, a, volume, v, initial)
+        level = passage if apart else level
         whole = v[:, -1] >= farthest[:, 0]
-        stake = _stakes(level, jnp.abs(x - x0), frame.absorbs & whole)
+        stake = _stakes(level, jnp.abs(x - x0), frame.absorbs & whole, apart)
         inside = safe_divide(highest - stake[:, :-1], jnp.diff(stake)).clip(0, 1)
         inside = jnp.where(stake[:, 1:] < highest, 1, inside)
-        need = _need(frame, window, x, b, a, middles(volume) * dv, level, spread, highest)
+        need = _need(
+            frame,
+            window,
+            x,
+            b,
+            a,
+            middles(volume) * dv,
+            level,
+            0.0 if apart else spread,
+            highest,
+            nearest,
+        )
         need = jnp.where((inside > 0) & (need < jnp.inf), need, 0)
         need *= jnp.exp(-middles(stake.clip(0, highest)) / ORDER)
 
@@ -154,13 +181,14 @@ def _unit(frame: Frame, window: Window, x0: Array) -> Array:
     return jnp.maximum(jnp.where(alike.all(axis=0), steps, 0).max(), least)
 
 
-def _stakes(level: Points, distance: Points, exits: Flags) -> Points:
+def _stakes(level: Points, distance: Points, exits: Flags, apart: bool) -> Points:
     """The level of what is at stake at each point: of the most that lies there or beyond it.
 
-    Far mass weighs by its share of the variance, and a rare exit by its share of all exits.
+    Far mass weighs by its share of the variance, and a rare exit by its share of all exits. The
+    density between two points has no use for the variance.
     """
     core = jnp.where((level < 2) | (np.arange(level.shape[1])[None] == 1), distance, 0).max()
-    weighted = level - 2 * jnp.log(jnp.maximum(distance / core, 1))
+    weighted = level - 2 * (not apart) * jnp.log(jnp.maximum(distance / core, 1))
     rarity = jnp.where(exits & (level[:, -1] < RAREST), level[:, -1], jnp.inf)
     rarity -= jnp.minimum(rarity.min(), RAREST)
     return jax.lax.cummin(jnp.minimum(weighted, rarity[:, None]), axis=1, reverse=True)
@@ -176,6 +204,7 @@ def _need(
     level: Points,
     spread: Array | float,
     highest: Array,
+    nearest: Float[Array, " 2"],
 ) -> Cells:
     """Four lengths count: the law's width, and those of its tails, of σ and of layers."""
     shares, eps = window.shares, np.finfo(x.dtype).eps
@@ -199,7 +228,7 @@ def _need(
     gaps = jnp.abs(x[None] - frame.limits[:, None, None])
     layer = jnp.fmin(jnp.sqrt(2 * a * window.first), a / jnp.abs(b).max(axis=0))[:, -1]
     depth = (jnp.exp(-DEPTH * highest)) * jnp.where(level[None] < 2, gaps, 0).max(axis=(1, 2))
-    depth = depth + 1e3 * eps * jnp.abs(frame.limits)
+    depth = jnp.minimum(depth, nearest) + 1e3 * eps * jnp.abs(frame.limits)
     layer = jnp.where(frame.edges, depth, layer)[:, None, None]
     layers = jnp.where(jnp.isfinite(gaps[..., 1:]), jnp.abs(jnp.diff(jnp.log(gaps + layer))), 0)
     above = middles(jnp.where(frame.edges[:, None, None], gaps / (gaps + layer), 1).prod(axis=0))

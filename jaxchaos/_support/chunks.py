@@ -11,6 +11,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, Shaped
 
+from .checks import concrete_value
 from .compilation import compiled
 from .derivatives import checkpoint
 
@@ -67,6 +68,13 @@ def for_whole_batch(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
 
 
 for_whole_batch.def_vmap(lambda size, mapped, values: (for_whole_batch(values.max()), False))
+
+
+def when(needed: Bool[Array, ""], function: Callable[[T], T], state: T) -> T:
+    """The function of the state if that is `needed`, or under `vmap` if any member needs it."""
+    if (known := concrete_value(needed)) is not None:
+        return function(state) if known else state
+    return jax.lax.cond(for_whole_batch(needed), function, lambda state: state, state)
 
 
 def cores() -> int:

@@ -129,6 +129,26 @@ def with_jvp(
     return wrapped
 
 
+def with_choice_held(
+    search: Callable[..., tuple[T, PyTree]], again: Callable[..., T]
+) -> Callable[..., tuple[T, PyTree]]:
+    """A `search` that gives a result and its choice of resolution, which is not made of floats.
+
+    Its derivatives are those of `again(*inputs, choice)`, so the search's own loop needs none.
+    """
+
+    def rule(perturbed: Perturbation) -> tuple[PyTree, PyTree]:
+        found = function(*perturbed.inputs({}))
+
+        def repeated(values: dict[int, Array]) -> tuple[T, PyTree]:
+            return again(*perturbed.inputs(values), found[1]), found[1]
+
+        return found, jax.jvp(repeated, (perturbed.values,), (perturbed.tangents,))[1]
+
+    function = with_jvp(search, rule)
+    return function
+
+
 def differentiable(
     plain: Callable[..., PyTree], forward: Callable[..., PyTree], reversible: Callable[..., PyTree]
 ) -> Callable[..., PyTree]:

@@ -38,8 +38,31 @@ def model(dose, linear):
 @pytest.mark.slow
 def test_a_pulse_between_two_observations(dose, linear, noise):
     xs, exact = dosed(noise or 0)
-    logs = jc.log_likelihood(model(DOSES[dose], linear), TS, xs, {"size": 2.0}, noise=noise, x0=0)
-    np.testing.assert_allclose(logs, exact, atol=1e-4 if linear else 1e-2)
+    sde, options = model(DOSES[dose], linear), {"noise": noise, "x0": 0} if noise else {}
+
+    def logs(size):
+        return jc.log_likelihood(sde, TS, xs, {"size": size}, **options)
+
+    for values in logs(2.0), jax.jit(logs)(2.0):
+        np.testing.assert_allclose(values, exact, atol=1e-2 if noise and not linear else 1e-4)
+
+
+def test_one_pulse_in_a_long_series_under_jit():
+    ts, sde = np.arange(601) / 4 - 100, model(DOSES["box"], True)
+    logs = jax.jit(lambda size: jc.log_likelihood(sde, ts, 0 * ts, {"size": size}))(2.0)
+    moves = np.where(ts[1:] == 2.25, 2 * np.exp(CENTRE - 2.25), 0)
+    exact = stats.norm.logpdf(0, moves, np.sqrt(-np.expm1(-0.5) / 8))
+    np.testing.assert_allclose(logs, exact, atol=1e-4)
+
+
+def test_more_jumps_in_a_step_than_traced_code_has_room_for():
+    sde = jc.SDE(lambda t, x, a: a * (t % 0.01 < 0.002), lambda t, x, a: 1.0)
+
+    def logs(a):
+        return jc.log_likelihood(sde, [0, 1], [0, 1], a)[0]
+
+    assert logs(5.0) == pytest.approx(stats.norm.logpdf(0), abs=1e-6)
+    assert np.isnan(jax.jit(logs)(5.0))
 
 
 def test_a_pulse_in_float32(float32):

@@ -1,0 +1,125 @@
+"""The density of going from x to y, for many pairs at once.
+
+One mesh reaches over all these points. Each start is a row of weights on it, and all rows share the
+generator and its squarings. The density at y is read from the row's polynomial there, so it is
+right to a share of its peak, and not in its own digits far out in a tail.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._expansion.elements import Mesh, both_ends
+from .._law.density import Spans
+from .._model.problem import InitialValueProblem
+from .._model.start import Points
+from .._model.traced_model import TracedModel
+from .._support.numerics import power_above
+from .._support.types import Time
+from .exponential import evolved
+from .frame import Flags, Frame, frame_of
+from .generator import generator
+from .levels import Window
+from .mesh import at_time, layout_of
+from .radau import stepped, steps_to
+from .reach import reach_of
+from .snapshot import Snapshot, by_element, density_of
+
+# The density is also read this share of an element to either side of y. Two meshes that give
+# nothing but their own noise may agree at one place by chance, but hardly at three.
+BESIDE = 1 / 16
+# All meshes reach as far as that of a solve with so many elements: to a level of 22. A path that
+# gets so far beyond the points seldom returns to one.
+REACH = 8
+ROUNDINGS = 10  # A mesh gives the density to about so many roundings of its peak.
+
+Column = Float[Array, " pair"]
+
+
+class Resolution(NamedTuple):
+    elements: int
+    steps: int  # In time, for a model that reads t.
+    twist: float  # See `layout_of`.
+
+
+class Ends(NamedTuple):
+    """What one mesh gives for each pair."""
+
+    densities: Float[Array, "pair 3"]  # At y, and on either side.
+    below: Column  # The probability of ending below y.
+    # The error of the density that all meshes share: from rounding, and from where they end.
+    floor: Column
+
+
+def transitions(
+    model: TracedModel,
+    t: Time,
+    dt: Column,
+    x: Column,
+    y: Column,
+    resolutions: tuple[Resolution, ...],
+) -> list[Ends]:
+    """On each of these meshes. A model that reads t takes one pair, which begins at `t`."""
+    fixed = jax.lax.stop_gradient(jnp.concatenate([x, y]))
+    outermost = Points(jnp.stack([fixed.min(), fixed.max()]), None)
+    longest, (mean, start) = dt.max()[None], outermost._flat(dt.dtype)
+    problem = InitialValueProblem(model, mean, t, t + longest, longest, True, None, start)
+    problem = problem.scanned()
+    frame, (t0, first, last) = frame_of(problem), jax.lax.stop_gradient((t, dt.min(), dt.max()))
+    room, window = power_above(max(a.steps for a in resolutions)), Window.steady(first, last, t0)
+    whole = jnp.ones_like(last)
+    if model.structure.reads_time:
+        steps = steps_to(whole, problem, jnp.int32(room), room)
+        window = steps.window(jax.lax.stop_gradient(problem.clock), first, last)
+    reach, found, places = reach_of(problem, frame, window, REACH, True), [], None
+    for elements, count, twist in resolutions:
+        layout = layout_of(frame, window.ts, reach, None, elements, jnp.asarray(twist, dt.dtype))
+        if model.structure.reads_time:
+            steps = steps_to(whole, problem, jnp.int32(count), room)
+            alone = dataclasses.replace(problem, x0=x, start=None)
+            now = stepped(alone, frame, layout, steps, dt, jnp.ones(1, bool))
+            lost = steps.skip | problem.breaks.unplaced.any() if problem.breaks else steps.skip
+            now = now._replace(weights=jnp.where(lost, jnp.nan, now.weights))
+        else:
+            now = _at_once(frame, t, at_time(frame, layout, t), layout.at_limits, dt, x)
+        places = _around(layout.mesh, y) if places is None else places
+        found.append(jax.vmap(_read, (None, None, 0, 0))(frame, layout.at_limits, now, places))
+    return found
+
+
+def _at_once(
+    frame: Frame, t: Time, mesh: Mesh, at_limits: Flags, dt: Column, x: Column
+) -> Snapshot:
+    own, none = generator(frame, t, mesh, at_limits), jnp.zeros(2, bool)
+    starts = jax.vmap(lambda x: mesh.deposit(x[None], jnp.ones(1, x.dtype)))(x)
+    rows = evolved(jnp.pad(own.matrix(), (0, 1)), jnp.pad(starts, ((0, 0), (0, 1))), dt, True)
+
+    def snapshot(row: Array) -> Snapshot:
+        weights, absorbed = by_element(row[:-1], own.shares, none)
+        stopped = Spans.atoms(absorbed, both_ends(mesh.ends))
+        return Snapshot(t, mesh, weights, absorbed, stopped, absorbed, row[-1])
+
+    return jax.vmap(snapshot)(rows)
+
+
+def _around(mesh: Mesh, y: Column) -> Float[Array, "pair 3"]:
+    """Each y, and a place on either side of it that keeps off the mesh's ends."""
+    mesh, fixed = jax.lax.stop_gradient((mesh, y))
+    room = jnp.minimum(fixed - mesh.ends[0], mesh.ends[-1] - fixed)
+    gap = BESIDE * jnp.minimum(jnp.diff(mesh.ends)[mesh.element_of(fixed)], room)
+    return y[:, None] + gap[:, None] * np.array([[0, -1, 1]], y.dtype)
+
+
+def _read(frame: Frame, at_limits: Flags, now: Snapshot, places: Float[Array, " 3"]) -> tuple:
+    law = density_of(frame, at_limits, now)
+    below, densities = law._at(jnp.concatenate([places, both_ends(law.mesh.ends)]))
+    peak = jax.lax.rsqrt(jnp.abs(law.own_variance()[0]))
+    reflected = jnp.sum(jnp.abs(densities[3:]), where=~at_limits)
+    # The element on an edge holds only a power, which two meshes may share.
+    on_edge = law._power_in(law.mesh.element_of(places))[1] > 0
+    floor = ROUNDINGS * jnp.finfo(peak.dtype).eps * peak + reflected
+    return Ends(jnp.where(on_edge, jnp.nan, densities[:3]), below[0].clip(0, 1), floor)
