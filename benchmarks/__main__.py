@@ -15,6 +15,7 @@ from . import (
     affine,
     batches,
     coverage,
+    defaults,
     exits,
     filters,
     paper,
@@ -35,6 +36,7 @@ def fits(report: Report) -> None:
 
 
 PARTS = {
+    "defaults": defaults.run,
     "race": race.run,
     "horizons": scalars.horizons,
     "known": scalars.known_laws,

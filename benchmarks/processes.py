@@ -32,6 +32,25 @@ GRADIENT = """
 sde = jc.SDE.from_formulas("-sin(x)", "s")
 jax.grad(lambda s: jc.solve(sde, 1, 1, {"s": s}).expect(lambda x: jax.nn.relu(x - 1))[0])(0.7)
 """
+# The prices are Schroder's (1989) for a diffusion of 1.3 x^0.6.
+CEV = """
+from scipy.stats import ncx2
+strikes, ts = np.linspace(80, 120, 5), np.array([0.25, 0.5, 1.0])
+scale = (0.16 * 1.3**2 * ts)[:, None]
+a, c = strikes**0.8 / scale, 100**0.8 / scale
+prices = 100 * ncx2.sf(a, 4.5, c) - strikes * ncx2.cdf(c, 2.5, a)
+def loss(params):
+    sol = jc.solve(jc.models.cev.sde, 100.0, ts, {"mu": 0.0, **params})
+    return ((sol.expect(lambda x: jax.nn.relu(x - strikes)) - prices) ** 2).sum()
+fit = jc.fit(loss, {"sigma": 0.5, "gamma": 0.8}, bounds={"sigma": (0, None), "gamma": (0.1, 1)})
+assert abs(fit.params["gamma"] - 0.6) < 1e-4
+"""
+SWEEP = """
+sde = jc.SDE.from_equations("dx = v*dt\\ndv = (-k*x - x^3 - c*v)*dt + s*dW")
+values = np.random.default_rng(0).uniform([1, 0.1, 0.1], [10, 0.5, 0.5], (1000, 3))
+sweep = lambda args: jc.solve_batch(sde, [1, 0], 10, args)
+assert {}(sweep)(dict(zip("kcs", values.T))).ok.all()
+"""
 BARE = "import jax.numpy; jax.numpy.ones(3).block_until_ready()"
 
 
@@ -71,6 +90,9 @@ def jobs(folder: Path) -> Iterator[tuple[str, list[str], dict[str, str]]]:
     yield "the same with another parameter value", [*solve, "s=0.65"], cache
     yield "a first `solve` with all defaults, at 101 times", ["-c", PRELUDE + FIRST], {}
     yield "a first gradient of an `expect`", ["-c", PRELUDE + GRADIENT], {}
+    yield "`fit` of CEV to 15 prices, with no options", ["-c", PRELUDE + CEV], {}
+    yield "1,000 Duffing oscillators to t = 10, likewise", ["-c", PRELUDE + SWEEP.format("")], {}
+    yield "the same under `jit`", ["-c", PRELUDE + SWEEP.format("jax.jit")], {}
     yield "one solve of 435,897 coefficients (p = 5, k = 32)", ["-c", PRELUDE + LARGE], {}
     for size in 100_000, 1_000_000:
         label = f"`solve_batch`, {size:,} solves of 10 coefficients"

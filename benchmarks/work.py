@@ -20,7 +20,7 @@ FOUR = jc.SDE(lambda t, x, a: a[0] * x - a[1] * x**3, lambda t, x, a: a[2] + a[3
 def gradients(report: Report) -> None:
     args = jnp.array([1.0, 1.0, 0.3, 0.1])
     chosen = jc.solve(FOUR, 0.5, 1.0, args, method=jc.Auto(), max_error=1e-4).method
-    methods = {f"`{chosen!r}`, from `Auto`": chosen, "the default `Chaos`": None}
+    methods = {f"`{chosen!r}`, from `Auto`": chosen, "`Chaos()`": jc.Chaos()}
     functions = {
         label: lambda a, m=method: jc.solve(FOUR, 0.5, 1.0, a, method=m, max_error=None).variance[0]
         for label, method in methods.items()

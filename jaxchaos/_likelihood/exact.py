@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._model.traced_model import Structure, TracedModel
 from .._spectral.transitions import Resolution, transitions
@@ -120,14 +120,18 @@ def improved(
     plan = Plan(np.zeros(len(steps.x), np.int32), first)
     for number, way in enumerate(ways[1:], 1):
         wanted = _beyond(model, steps, plan.terms, way.patience * aim, way.patience * AIM_SHARE)
-        plan = _better(plan, number, wanted, where_wanted(way, True, model, steps, wanted))
+        plan = _better(
+            plan, np.int32(number), wanted, where_wanted(way, True, model, steps, wanted)
+        )
     return plan
 
 
 @compiled
-def _better(plan: Plan, number: int, wanted: Bool[Array, " step"], new: Terms) -> Plan:
+def _better(
+    plan: Plan, number: Int[ArrayLike, ""], wanted: Bool[Array, " step"], new: Terms
+) -> Plan:
     better = wanted & (new.errors < plan.terms.errors)
-    return jax.tree.map(functools.partial(jnp.where, better), Plan(number, new), plan)
+    return jax.tree.map(functools.partial(jnp.where, better), Plan(jnp.asarray(number), new), plan)
 
 
 @compiled
@@ -195,7 +199,7 @@ def traced_logs(ways: tuple[Way, ...], model: TracedModel, steps: Steps) -> Floa
 
     def again(model: TracedModel, steps: Steps, choice: tuple[Array, Array]) -> Array:
         wanted = ((choice[0] == number) & ~choice[1] for number in range(len(ways)))
-        return sum(logs_where(way, model, steps, next(wanted)) for way in ways)
+        return jnp.stack([logs_where(way, model, steps, next(wanted)) for way in ways]).sum(axis=0)
 
     logs, (_, lost) = with_choice_held(search, again)(model, steps)
     return nan_where(logs, lost)

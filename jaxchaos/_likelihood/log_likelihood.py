@@ -154,9 +154,9 @@ def _by_steps(model: TracedModel, steps: Steps, label: Label, substeps: int | No
             return jnp.asarray(logs + crossed_jumps(model, *steps.extents()))
         return exact.traced_logs(ways, model, steps)
     with eval_context():
-        exact.check_domain(*plain, label)
+        exact.check_domain(plain[0], plain[1], label)
         plan = exact.planned(ways[:1] if unchecked else ways, *plain)
-        lost = np.asarray(exact.unresolved(*plain, plan)) & (not unchecked)
+        lost = np.asarray(exact.unresolved(plain[0], plain[1], plan)) & (not unchecked)
         numbers, (logs, _, errors) = jax.tree.map(np.asarray, plan)
     if lost.any():
         count = f"{lost.sum():,} of {len(lost):,} steps cannot be resolved, and are NaN."

@@ -101,7 +101,7 @@ def _grids(model: TracedModel, step: Steps, pinned: bool) -> tuple[Grids, Grids]
         return x, (x, jnp.abs(growth))
 
     def improved(pushes: Points, _: None) -> tuple[Points, Points]:
-        parts = np.stack([shares[:-1], shares[1:]], axis=1)
+        parts = jnp.stack([shares[:-1], shares[1:]], axis=1)
         end, (path, growths) = jax.lax.scan(follow, jnp.asarray(step.x), (parts, pushes))
         growths = jax.lax.cumprod(jnp.append(growths[1:], 1), reverse=True)
         miss = lamperti_distance(model, step.t + step.dt * shares[-2], end, step.y) / root

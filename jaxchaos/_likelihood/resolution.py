@@ -98,8 +98,12 @@ def filtered(
 
 
 def traced_logs(model: TracedModel, intervals: Intervals, setting: Setting) -> Logs:
-    found = _fixed_steps(model, intervals, *setting, ())
-    return found.logs + crossed_jumps(model, intervals.t, intervals.dt, found.mean, found.std)
+    return _with_crossings(model, intervals, _fixed_steps(model, intervals, *setting, ()))
+
+
+def _with_crossings(model: TracedModel, intervals: Intervals, found: Filtered) -> Array:
+    missed = crossed_jumps(model, intervals.t, intervals.dt, found.mean, found.std)
+    return jnp.asarray(found.logs + missed)
 
 
 @compiled
@@ -111,7 +115,7 @@ def checked_logs(model: TracedModel, intervals: Intervals) -> Logs:
     levels = levels_of(structure)
 
     def doubled(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        logs = run_filter(*fixed, 0, 2 * state[0]).logs
+        logs = jnp.asarray(run_filter(*fixed, 0, 2 * state[0]).logs)
         return 2 * state[0], logs, STEP_SHARE * (state[1] - logs)
 
     def goes_on(state: tuple[Array, Array, Array]) -> Array:
@@ -124,7 +128,7 @@ def checked_logs(model: TracedModel, intervals: Intervals) -> Logs:
     def finer(level: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         own = jnp.maximum(steps, levels[level].stretches)
         found = run_filter(model, intervals, level, own, (), TRACED_STEPS)
-        logs = found.logs + crossed_jumps(model, intervals.t, intervals.dt, found.mean, found.std)
+        logs = _with_crossings(model, intervals, found)
         return logs, _cell_share(structure) * jax.lax.stop_gradient(state[0] - logs)
 
     logs, by_cells = state = finer(1, (coarse, coarse))

@@ -1,7 +1,7 @@
 """Observed series, checked, and the two forms in which a likelihood reads them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,11 @@ from .._support.numerics import cast
 from .._support.types import AnyArray
 from .digits import FOR_A_FIT, check_digits
 
-Column = Float[AnyArray, "*step"]
+# They are on the host until a compiled function takes them.
+if TYPE_CHECKING:
+    Column: TypeAlias = Any
+else:
+    Column = Float[AnyArray, "*step"]
 # The model's breaks within each step, as rising shares of its length that are filled up with 1.
 # They are NaN where a pulse could not be placed, and None if there are none.
 Stops = Float[AnyArray, "*step breaks"] | None

@@ -75,7 +75,7 @@ def _solved(method: Paced, problem: InitialValueProblem) -> _Try:
         found = _search(method, jax.lax.stop_gradient(*perturbed.inputs({})))
 
         def again(values: dict[int, Array]) -> _Try:
-            outcome = _with_slopes(method, *perturbed.inputs(values), found.outcome.steps)
+            outcome = _with_slopes(method, perturbed.inputs(values)[0], found.outcome.steps)
             return found._replace(outcome=outcome)
 
         return jax.jvp(again, (perturbed.values,), (perturbed.tangents,))

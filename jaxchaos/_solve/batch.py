@@ -21,6 +21,7 @@ from .._support.checks import concrete_value, is_concrete, warn, whole_number
 from .._support.chunks import chunk_rows, cores, even_width, in_threads
 from .._support.compilation import compiled, outermost
 from .._support.derivatives import checkpoint
+from .._support.numerics import power_above
 from .._support.progress import bar
 from .._support.types import Args
 from .auto import Auto
@@ -122,13 +123,9 @@ def solve_batch(
             else whole_number("chunk_size", chunk_size, 1)
         )
         job = _Job(method, max_error, mesh)
-        # A group's results are spread over the whole batch, so that is what must fit.
-        with _without_set_devices(mesh):
-            _check_memory(job, batch, keep and kept)
-        batch = batch if rows is None else Batch(batch.member(rows), batch.shared)
         if statistic is None:
-            return _in_chunks(job, batch, keep and kept, most, progress)
-        (result, own), errors = _in_chunks(job, batch, judged, most, progress)
+            return _of_rows(job, batch, rows, keep and kept, most, progress)
+        (result, own), errors = _of_rows(job, batch, rows, judged, most, progress)
         return result, jnp.maximum(own, errors)
 
     if not isinstance(chosen, Auto):
@@ -141,7 +138,7 @@ def solve_batch(
         if not is_concrete(batch):  # Under `grad` the groups run again, with their derivatives.
             again = [a._replace(results=run(batch, a.method, a.rows)) for a in found.groups]
             found = found._replace(groups=again)
-        result, errors = joined(found, solutions=keep is None)
+        result, errors = joined(found, keep is None, max_error)
     result = result._withheld() if keep is None and chosen._withholds else result
     seen = concrete_value(errors)
     if max_error is not None and seen is not None and (seen > max_error).any():
@@ -159,14 +156,30 @@ class _Job(NamedTuple):
     mesh: Mesh | None
 
 
-def _in_chunks(job: _Job, batch: Batch, keep: Keep | None, most: int, progress: bool) -> Results:
-    """The result, and each member's largest error."""
+def _of_rows(
+    job: _Job, batch: Batch, rows: Rows | None, keep: Keep | None, most: int, progress: bool
+) -> Results:
+    """Of some members. Their number is rounded up a little, so that few sizes compile."""
+    if rows is None or len(rows) == batch.size:
+        return _in_chunks(job, batch, batch.size, keep, most, progress)
+    padded = rows[chunk_rows(len(rows), max(power_above(len(rows)) // 4, 1)).ravel()]
+    some = Batch(batch.member(padded), batch.shared)
+    results = _in_chunks(job, some, batch.size, keep, most, progress)
+    return jax.tree.map(lambda a: a[: len(rows)], results)
+
+
+def _in_chunks(
+    job: _Job, batch: Batch, total: int, keep: Keep | None, most: int, progress: bool
+) -> Results:
+    """The result and each member's largest error. Memory must hold that for `total` members."""
     size, devices = batch.size, job.mesh.size if job.mesh else 1
     plain = is_concrete(batch) and outermost() and not job.mesh
     threads = max(min(cores(), min(most, size) // LEAST_PER_THREAD), 1) if plain else 1
     width = even_width(-(-size // (devices * threads)), most // threads) * devices * threads
     rows = chunk_rows(size, width)
     count = len(rows)
+    with _without_set_devices(job.mesh):
+        _check_memory(job, batch, total, keep, width // threads)
     # `keep` is compiled apart: it is often new at each call, or reads what has changed.
     kept = keep and _over_members(job.mesh, keep)
     kept = kept and (jax.jit(kept) if count > 1 or job.mesh else kept)
@@ -199,16 +212,13 @@ def _in_chunks(job: _Job, batch: Batch, keep: Keep | None, most: int, progress: 
         return jax.tree.map(lambda a: jnp.asarray(a[:size]), whole)
 
 
-@functools.partial(jax.jit, static_argnums=0)  # The check of memory and the chunks share one trace.
-def _solve_member(job: _Job, own: Members, shared: InitialValueProblem) -> tuple[Solution, Array]:
-    problem = Batch(own, shared).problem(own)
-    solution = to_solution(problem, job.method._solve(problem, job.max_error), job.max_error)
-    return solution, solution.error.max()
-
-
 @functools.partial(compiled, static=(0, 1))
 def _solve_chunk(job: _Job, gather: bool, batch: Batch) -> tuple[Solution, Array]:
-    member = functools.partial(_solve_member, job)
+    def member(own: Members, shared: InitialValueProblem) -> tuple[Solution, Array]:
+        problem = Batch(own, shared).problem(own)
+        solution = to_solution(problem, job.method._solve(problem, job.max_error), job.max_error)
+        return solution, solution.error.max()
+
     in_turn = job.method._takes_own_way and jax.default_backend() == "cpu"
     solutions, errors = _over_members(job.mesh, member, False, in_turn)(batch.own, batch.shared)
     return _gathered(job.mesh, solutions) if gather else solutions, _gathered(job.mesh, errors)
@@ -268,18 +278,18 @@ def _whole(leaf: PyTree) -> PyTree:
     return jax.sharding.reshard(leaf, PartitionSpec()) if split else leaf
 
 
-def _check_memory(job: _Job, batch: Batch, keep: Keep | None) -> None:
-    """Refuse a result that is too large, from the shapes of one member alone."""
-    if keep is None and batch.size * job.method._footprint(batch.shared) <= CHUNK_ENTRIES["cpu"]:
+def _check_memory(job: _Job, batch: Batch, total: int, keep: Keep | None, width: int) -> None:
+    """Refuse a result that is too large, from the shapes of one chunk alone."""
+    if keep is None and total * job.method._footprint(batch.shared) <= CHUNK_ENTRIES["cpu"]:
         return
 
-    def member(own: Members, shared: InitialValueProblem) -> PyTree:
-        solution = _solve_member(job, own, shared)[0]
-        return solution if keep is None else keep(solution)
+    def chunk(batch: Batch) -> PyTree:
+        solutions, _ = _solve_chunk(job, keep is None, batch)
+        return solutions if keep is None else jax.vmap(keep)(solutions)
 
-    own = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), batch.own)
-    shapes = jax.tree.leaves(jax.eval_shape(member, own, batch.shared))
-    _check_bytes(batch.size * sum(a.size * a.dtype.itemsize for a in shapes))
+    own = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype), batch.own)
+    shapes = jax.tree.leaves(jax.eval_shape(chunk, Batch(own, batch.shared)))
+    _check_bytes(total * sum(a.size * a.dtype.itemsize for a in shapes) // width)
 
 
 def _check_bytes(size: int) -> None:

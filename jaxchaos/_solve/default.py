@@ -22,7 +22,7 @@ from .ladder import ladder_of
 from .recall import is_recording
 from .refinement import Stage
 
-USUAL_ERROR = 1e-2  # What a method that paces itself aims at, if no estimate is asked for.
+USUAL_ERROR = 1e-2  # What a ladder aims at if no estimate is asked for.
 # A mesh is refined until its estimate is this small, in float64 and in float32. Its digits are
 # cheap, and the true error is then below 1e-5, or near what rounding allows.
 AIMS = {8: 2e-5, 4: 1e-3}
@@ -53,27 +53,23 @@ class Default(Auto):
     def _traced(
         self, problem: InitialValueProblem, max_error: float | None, lean: bool = False
     ) -> AbstractMethod:
-        """It reads only shapes and the model's structure. With no estimate it is the first rung."""
-        structure, size = problem.model.structure, len(problem.x0)
+        """It reads only shapes and the model's structure."""
+        structure, size, target = problem.model.structure, len(problem.x0), max_error or USUAL_ERROR
         rungs: list[AbstractMethod] = [Chaos()] * self._begins_with_chaos(problem)
-        if size > 1 and problem.endless:
+        if (rungs and max_error is None) or (size > 1 and problem.endless):
             return Chaos()
         if rungs and structure.gaussian:  # This makes it exact, however long the horizon is.
-            rungs += [Chaos(tail="moments")] * (
-                (size * structure.noises) ** 2 <= MAX_COVARIANCE_WORK
-            )
-            return rungs[0] if max_error is None else ladder_of(rungs)
+            affordable = (size * structure.noises) ** 2 <= MAX_COVARIANCE_WORK
+            return ladder_of(rungs + [Chaos(tail="moments")] * affordable, target)
         if size == 1:
             rungs.append(Spectral(ELEMENTS))
         if size > 2:
             rungs += filter(None, (Sampled._within_limits(problem, *each) for each in PATHS))
-        # An expansion holds the narrow laws that a mesh cannot.
-        elif len(rungs) < 2 and not problem.endless:
+        elif len(rungs) < 2 and not problem.endless:  # An expansion holds narrow laws too.
             counts = (LEAN_CELLS if lean else CELLS)[size]
             fitting = filter(None, (Restarted._within_limits(problem, 1, n) for n in counts))
-            rungs += (Paced(a._cells(problem), max_error or USUAL_ERROR) for a in fitting)
-        rungs = rungs or [self._last_resort(problem)]
-        return rungs[0] if max_error is None else ladder_of(rungs)
+            rungs += (Paced(method._cells(problem), target) for method in fitting)
+        return ladder_of(rungs or [self._last_resort(problem)], target)
 
     def _stages(
         self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]

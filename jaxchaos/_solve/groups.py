@@ -54,7 +54,7 @@ def refined(
             return
         rows = rows if auto.restart else every
         groups.append(Group(method, rows, run(method, rows)))
-        new = np.nan_to_num(groups[-1].results[1], nan=np.inf, posinf=np.finfo(np.float32).max)
+        new = np.nan_to_num(groups[-1].results[1], nan=np.inf, posinf=1e30)
         better = new < errors[rows]
         if not auto.restart:
             better[:] = np.sum(new > max_error) <= np.sum(errors > max_error)
@@ -95,7 +95,7 @@ def _pilots(short: Rows, errors: Float[np.ndarray, " members"], idle: int) -> Ro
     return np.unique(short[[len(short) // 3, 2 * len(short) // 3]])
 
 
-def joined(found: Groups, solutions: bool) -> Results:
+def joined(found: Groups, solutions: bool, max_error: float) -> Results:
     """Each member's results from its group. Of `solutions` every group's law is kept."""
     every, chosen = np.arange(len(found.chosen)), jnp.asarray(found.chosen, jnp.int32)
     if len(found.groups) == 1 and len(found.groups[0].rows) == len(every):
@@ -107,7 +107,7 @@ def joined(found: Groups, solutions: bool) -> Results:
 
     parts, errors = zip(*map(spread, found.groups), strict=True)
     if solutions:
-        return _as_one(list(parts), chosen), selected(chosen, errors)
+        return _as_one(list(parts), chosen, max_error), selected(chosen, errors)
     if len({tuple(a.shape for a in jax.tree.leaves(part)) for part in parts}) > 1:
         raise ValueError(
             "The members need different methods, and what keep returns has another shape after "
@@ -116,9 +116,8 @@ def joined(found: Groups, solutions: bool) -> Results:
     return selected(chosen, parts), selected(chosen, errors)
 
 
-def _as_one(parts: list[Solution], chosen: Int[Array, " members"]) -> Solution:
-    fields = selected(chosen, [(a.ts, a.mean, a.variance, a.error, a.ok, a.stats) for a in parts])
-    problem = selected(chosen, [part._problem for part in parts])
+def _as_one(parts: list[Solution], chosen: Int[Array, " members"], max_error: float) -> Solution:
+    shared = selected(chosen, [dataclasses.replace(a, method=None, _law=None) for a in parts])
     parts = [dataclasses.replace(a, _law=blanked(a._law, chosen != n)) for n, a in enumerate(parts)]
-    method = ladder_of([part.method for part in parts])
-    return Solution(*fields, method, Choice(tuple(parts), chosen), problem)
+    method = ladder_of([part.method for part in parts], max_error)
+    return dataclasses.replace(shared, method=method, _law=Choice(tuple(parts), chosen))

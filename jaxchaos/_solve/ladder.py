@@ -22,13 +22,16 @@ from .solution import Solution, to_solution
 
 
 class Ladder(AbstractMethod):
-    """The first of these methods that meets `max_error`, or else the one that comes nearest."""
+    """The first of these methods that meets `max_error`, or else the one that comes nearest.
 
-    def __init__(self, rungs: tuple[AbstractMethod, ...]):
-        self.rungs = rungs
+    Its own `max_error` counts where a solve asks for no estimate.
+    """
+
+    def __init__(self, rungs: tuple[AbstractMethod, ...], max_error: float):
+        self.rungs, self.max_error = rungs, max_error
 
     def _arguments(self) -> dict[str, object]:
-        return {"rungs": self.rungs}
+        return {"rungs": self.rungs, "max_error": self.max_error}
 
     @property
     def _takes_own_way(self) -> bool:
@@ -38,13 +41,12 @@ class Ladder(AbstractMethod):
         return sum(rung._footprint(problem) for rung in self.rungs)
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
-        if max_error is None:  # Nothing tells which rung serves, and the last is the surest.
-            return self.rungs[-1]._solve(problem, None)
-        return Attempt(*_climbed(self, max_error, problem.scanned()), self)
+        outcome, error = _climbed(self, max_error or self.max_error, problem.scanned())
+        return Attempt(outcome, None if max_error is None else error, self)
 
 
-def ladder_of(rungs: list[AbstractMethod]) -> AbstractMethod:
-    return Ladder(tuple(rungs)) if len(rungs) > 1 else rungs[0]
+def ladder_of(rungs: list[AbstractMethod], max_error: float) -> AbstractMethod:
+    return Ladder(tuple(rungs), max_error) if len(rungs) > 1 else rungs[0]
 
 
 @functools.partial(compiled, static=(0, 1))

@@ -364,7 +364,7 @@ class Solution(eqx.Module):
             law = dataclasses.replace(law, parts=tuple(part._at(rows) for part in law.parts))
         else:
             law = jax.tree.map(lambda a: a[rows], law)
-        ts, mean, variance, error, ok = (a[rows] for a in timed)
+        ts, mean, variance, error, ok = jax.tree.map(lambda a: a[rows], timed)
         return Solution(ts, mean, variance, error, ok, self.stats, self.method, law, self._problem)
 
     def _by_parts(self, mixed: Callable[[Mixture], T], whole: Callable[[], T]) -> T:

@@ -38,8 +38,7 @@ def solve(
         t0: The starting time.
         method: `Chaos`, `Spectral`, `Restarted`, `Sampled` or `Auto`. The default picks a method
             and refines it, and never returns a number whose estimated error is above `max_error`.
-        max_error: The largest `Solution.error` that is ok. With None no estimate is made, and so
-            nothing is refined.
+        max_error: The largest `Solution.error` that is ok. With None no estimate is given.
         throw: Whether a failure raises. Otherwise it gives NaN and `ok=False`.
 
     Raises:

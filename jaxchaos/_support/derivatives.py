@@ -59,12 +59,12 @@ def bounded_loop(body: Callable[[T], T], state: T, count: Array, most: int) -> T
         def maybe(state: T, n: Array) -> tuple[T, None]:
             return jax.lax.cond(first + n < count, body, lambda a: a, state), None
 
-        return jax.lax.scan(maybe, state, np.arange(width, dtype=np.int32))[0]
+        return jax.lax.scan(maybe, state, jnp.arange(width, dtype=jnp.int32))[0]
 
     def maybe(state: T, first: Array) -> tuple[T, None]:
         return jax.lax.cond(first < count, _kept(block), lambda _, a: a, first, state), None
 
-    return jax.lax.scan(maybe, state, np.arange(0, most, width, dtype=np.int32))[0]
+    return jax.lax.scan(maybe, state, jnp.arange(0, most, width, dtype=jnp.int32))[0]
 
 
 def _kept(function: Callable[..., T]) -> Callable[..., T]:
@@ -315,8 +315,13 @@ def isolate_failure(function: Callable[..., T], failed: Callable[[T], Array]) ->
     Otherwise a result that a loss masks would still put 0 · NaN into the gradient.
     """
 
+    def mapped(*inputs: PyTree) -> T:
+        """Every tangent reads the failure, and `vmap` must map a value if it maps its tangent."""
+        bad = failed(result := function(*inputs))
+        return jax.tree.map(lambda a: jnp.where(bad, a, a) if _is_float(a) else a, result)
+
     def rule(perturbed: Perturbation) -> tuple[PyTree, PyTree]:
-        result, linear = jax.linearize(lambda a: function(*perturbed.inputs(a)), perturbed.values)
+        result, linear = jax.linearize(lambda a: mapped(*perturbed.inputs(a)), perturbed.values)
         bad = failed(result)
         slopes = linear({i: jnp.where(bad, 0, a) for i, a in perturbed.tangents.items()})
         total = sum(_nan_unless_zero(a, bad).sum() for a in perturbed.tangents.values())
@@ -329,7 +334,7 @@ def isolate_failure(function: Callable[..., T], failed: Callable[[T], Array]) ->
 
         return result, jax.tree.map(slope, slopes)
 
-    return with_jvp(function, rule)
+    return with_jvp(mapped, rule)
 
 
 def _is_float(array: Array) -> bool:

@@ -84,6 +84,17 @@ def test_a_batch_has_the_whole_law_and_warns():
     np.testing.assert_allclose(sol.paths(np.zeros(1))[0, 0], np.exp(-0.005), rtol=1e-6)
 
 
+def test_the_gradient_of_meshes_whose_estimates_are_read():
+    def total(factor):
+        args, method = {"mu": np.zeros(2), "sigma": factor * np.array([0.2, 0.3])}, jc.Spectral(6)
+        sols = jc.solve_batch(GBM, 1.0, 1.0, args, method=method)
+        return jnp.where(sols.ok, sols.variance, 0).sum()
+
+    assert jax.grad(total)(1.0) == pytest.approx(
+        0.08 * np.exp(0.04) + 0.18 * np.exp(0.09), rel=1e-4
+    )
+
+
 def test_auto_serves_the_hardest_member():
     rates = np.array([np.nan, 0.1, 0.2, 0.5, 6.0])
     sol = jc.solve_batch(

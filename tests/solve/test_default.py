@@ -50,6 +50,14 @@ def test_each_member_of_a_vmap_has_its_own_method_and_gradient():
     np.testing.assert_allclose(slopes, (up - down) / (0.002 * s), rtol=1e-2)
 
 
+def test_a_narrow_law_is_right_without_an_estimate():
+    sol = jc.solve(GOMPERTZ, 1e-3, 2.0, {"s": 1e-4}, max_error=None)
+    assert (
+        np.isnan(sol.error).all()
+        and error(sol.mean, sol.variance, *gompertz(1e-4, 2.0).stats()) < 1e-2
+    )
+
+
 def test_grad_alone_refines_as_a_plain_call_does():
     slope = jax.grad(lambda s: jc.solve(GOMPERTZ, 1e-3, 2.0, {"s": s}).std[0])(1e-4)
     assert slope == pytest.approx(gompertz(1e-4, 2.0).std() / 1e-4, rel=1e-2)
