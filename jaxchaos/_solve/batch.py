@@ -105,17 +105,19 @@ def solve_batch(
         _check_bytes(4 * batch.size * len(problem.ts) * problem.x0.nbytes)
     statistic = getattr(chosen, "statistic", None)
 
-    def kept(sol: Solution) -> PyTree:
+    def kept(keep: Keep | None, sol: Solution) -> PyTree:
         return sol if keep is None else keep(sol._withheld() if chosen._withholds else sol)
 
-    def judged(sol: Solution) -> tuple[PyTree, Array]:
+    def judged(keep: Keep | None, sol: Solution) -> tuple[PyTree, Array]:
         assert statistic is not None
         with unjudged():
             value, errors, _ = sol._errors_of(statistic)
         error = relative(errors, value)
-        return kept(dataclasses.replace(sol, ok=sol.ok & (error <= (max_error or 0)))), error
+        return kept(keep, dataclasses.replace(sol, ok=sol.ok & (error <= (max_error or 0)))), error
 
-    def run(batch: Batch, method: AbstractMethod, rows: Rows | None = None) -> Results:
+    def run(
+        batch: Batch, keep: Keep | None, method: AbstractMethod, rows: Rows | None = None
+    ) -> Results:
         budget = CHUNK_ENTRIES.get(jax.default_backend(), CHUNK_ENTRIES["other"])
         most = (
             max(1, budget // method._footprint(problem))
@@ -124,19 +126,26 @@ def solve_batch(
         )
         job = _Job(method, max_error, mesh)
         if statistic is None:
-            return _of_rows(job, batch, rows, keep and kept, most, progress)
-        (result, own), errors = _of_rows(job, batch, rows, judged, most, progress)
+            return _of_rows(
+                job, batch, rows, keep and functools.partial(kept, keep), most, progress
+            )
+        (result, own), errors = _of_rows(
+            job, batch, rows, functools.partial(judged, keep), most, progress
+        )
         return result, jnp.maximum(own, errors)
 
     if not isinstance(chosen, Auto):
-        result, errors = run(batch, chosen)
+        result, errors = run(batch, keep, chosen)
     elif max_error is None or (plain := chosen._readable(batch, problem)) is None:
-        result, errors = run(batch, chosen._traced(problem, max_error, lean=True))
+        result, errors = run(batch, keep, chosen._traced(problem, max_error, lean=True))
     else:
+        # Under `grad` the search keeps nothing, and its groups run again with their derivatives.
+        traced = not outermost()
+        searched = functools.partial(run, plain, (lambda _: ()) if traced else keep)
         with eval_context():
-            found = refined(functools.partial(run, plain), plain, chosen, max_error)
-        if not is_concrete(batch):  # Under `grad` the groups run again, with their derivatives.
-            again = [a._replace(results=run(batch, a.method, a.rows)) for a in found.groups]
+            found = refined(searched, plain, chosen, max_error)
+        if traced:
+            again = [a._replace(results=run(batch, keep, a.method, a.rows)) for a in found.groups]
             found = found._replace(groups=again)
         result, errors = joined(found, keep is None, max_error)
     result = result._withheld() if keep is None and chosen._withholds else result

@@ -14,7 +14,7 @@ from .._law.method import POINTS, AbstractMethod, Attempt, Comparison, Goal, Off
 from .._law.outcome import Outcome, checked_outcome, has_failed, nan_across_jumps
 from .._model.problem import InitialValueProblem, Status
 from .._support.checks import concrete_value, is_concrete, whole_number
-from .._support.compilation import compiled
+from .._support.compilation import compiled, plainly
 from .._support.derivatives import isolate_failure
 from .._support.numerics import power_above
 from .estimate import MARGIN, estimate, with_doubts
@@ -152,8 +152,10 @@ class Spectral(AbstractMethod):
             return Attempt(outcome, None, used)
         problem, tries = problem.for_check(), [(finer.elements, steps, TWIST)]
         tries += [(self.elements, finer._steps(problem), 0)] * bool(steps)
-        others = [solved(problem, *each)[0] for each in tries]
-        error, parts, doubts = estimate(problem, outcome, others, seen)
+        # Under `grad` alone the check has the values, and so the programs, of a plain call.
+        with plainly((problem, outcome, seen)) as (problem, fixed, seen):
+            others = [solved(problem, *each)[0] for each in tries]
+            error, parts, doubts = estimate(problem, fixed, others, seen)
         outcome = outcome._replace(law=with_doubts(outcome.law, *doubts))
         need = float(np.max(seen.need)) if is_concrete(seen) else seen.need.max()
         return Attempt(outcome, error, used, parts=parts, need=need)

@@ -1,13 +1,16 @@
 """`jax.jit` for the programs that a plain call waits for."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
+from jax.core import eval_context
 from jax.extend.core import find_top_trace
 from jaxtyping import PyTree
 
+from .checks import concrete_tree, is_concrete
 from .numerics import full_precision
 
 T = TypeVar("T")
@@ -28,6 +31,14 @@ def compiled(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callab
         return (tuned if outermost() and has_classic_emitters() else nested)(*args)
 
     return call
+
+
+@contextlib.contextmanager
+def plainly(tree: T) -> Iterator[T]:
+    """The tree's values, to compute with outside any transformation. If it has none, the tree."""
+    values = None if is_concrete(tree) else concrete_tree(tree)
+    with contextlib.nullcontext() if values is None else eval_context():
+        yield tree if values is None else values
 
 
 def outermost() -> bool:

@@ -159,6 +159,17 @@ def test_a_member_that_fails_spoils_no_gradient_of_a_refined_batch(transform):
     assert transform(jax.grad(loss))(1.0) == pytest.approx((up - down) / 0.02, rel=1e-2)
 
 
+def test_what_a_batch_keeps_may_read_a_traced_number():
+    def total(power):
+        args = {"mu": np.zeros(2), "sigma": np.array([0.1, 0.2])}
+        return jc.solve_batch(
+            jc.models.gbm.sde, 1.0, 1.0, args, keep=lambda sol: sol.variance**power
+        ).sum()
+
+    variances = np.expm1([0.01, 0.04])
+    assert jax.grad(total)(1.0) == pytest.approx(variances @ np.log(variances), rel=1e-3)
+
+
 def test_a_member_that_falls_short_is_nan(float32):
     sde, levels = jc.SDE.from_formulas("m - x", "0.01"), np.array([1.0, 2.0, 1e5])
     with pytest.warns(jc.AccuracyWarning, match="1 of 3 members.*NaN"):
