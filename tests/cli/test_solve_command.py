@@ -221,3 +221,8 @@ def test_walls(run, tmp_path):
     ]:
         code, _, err = run("solve", *model, *flags)
         assert code != 0 and message in " ".join(err.split())
+
+
+def test_a_solve_that_falls_short_prints_no_numbers(run):
+    code, out, err = run("solve", *SINE, "--max-error", "1e-15")
+    assert code == 1 and not out and "above --max-error" in " ".join(err.split())

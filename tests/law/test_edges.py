@@ -43,6 +43,14 @@ def test_mass_that_sticks_at_an_edge_is_an_atom():
 
 
 @pytest.mark.slow
+def test_an_edge_on_which_the_drift_is_only_a_limit():
+    """The drift is x log x, and the logarithm of the state is Gaussian."""
+    x0, sde = np.linspace(0.05, 1.2, 100), jc.SDE.from_formulas("-x*log(x)", "0.5*x")
+    mean, variance = (np.log(x0) + 0.125) * np.exp(-0.2) - 0.125, -0.125 * np.expm1(-0.4)
+    sol = jc.solve(sde, jc.Start.points(x0), 0.2, method=jc.Spectral(12))
+    assert sol.mean[0] == pytest.approx(np.exp(mean + variance / 2).mean(), rel=1e-6)
+
+
 def test_two_edges_away_from_round_numbers():
     """Jacobi's diffusion settles at a beta law."""
     sde = jc.SDE.from_formulas("0.4*(2.5 - x)", "sqrt((x - 2.1)*(3.1 - x))")

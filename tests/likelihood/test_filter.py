@@ -148,6 +148,15 @@ def test_float32_under_vmap_and_lowered_for_cuda(float32):
     np.testing.assert_allclose(logs, [expected, expected * (ts[1:] <= 5)], atol=0.02)
 
 
+def test_long_intervals_are_refined_under_jit():
+    """A term that is 0 hides that the model is linear. Each interval holds 12 relaxation times."""
+    sde = jc.SDE(lambda t, x, k: 0 * x**3 - k * x, lambda t, x, k: 1.0)
+    ys = np.random.default_rng(0).normal(0, 0.25, 20)
+    logs = jax.jit(lambda k: jc.log_likelihood(sde, np.arange(20), ys, k, noise=0.1, x0=0.0))(12.0)
+    exact = stats.norm.logpdf(ys[1:], 0, np.sqrt(1 / 24 + 0.01))
+    assert abs(logs.sum() - exact.sum()) < 0.1
+
+
 def test_float32_far_from_0(float32):
     law = spring(np.array([[1.0, 0]]), 0.2)
     ys, start = drawn(*law), jc.Start.normal([1e4 + 1 / 1024, 0], std=STD / 1024)

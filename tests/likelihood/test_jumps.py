@@ -173,6 +173,7 @@ def test_a_derivative_counts_the_paths_that_cross_a_jump_of_the_drift():
 
 
 @pytest.mark.parametrize("noise", [None, 0.1])
+@pytest.mark.slow
 def test_derivatives_are_nan_only_where_a_jump_of_the_diffusion_is_reached(noise):
     sde = jc.SDE(lambda t, x, a: -x, lambda t, x, a: a[0] * jnp.where(x > a[1], 2, 1))
     xs = dosed(0, 0)[0]

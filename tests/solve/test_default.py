@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lowering import lowered_for
 from scipy import stats
 
 import jaxchaos as jc
@@ -88,6 +89,15 @@ def test_the_gradient_of_a_vector_under_jit(inputs):
     )
     slope = jax.jit(jax.grad(lambda k: jc.solve(sde, [1, 0], 3.0, k).mean[0, 0]))
     np.testing.assert_allclose(slope(jnp.full(inputs, 4 / inputs)), -0.75 * np.sin(6), rtol=1e-2)
+
+
+@pytest.mark.parametrize(("sde", "x0"), [(GOMPERTZ, 1.0), (DUFFING, [1.0, 0])], ids=["1", "2"])
+@pytest.mark.slow
+def test_the_ladder_lowers_for_cuda_without_calls_to_the_host(sde, x0):
+    def total(a):
+        return jc.solve(sde, x0, 1.0, {"s": a, "k": a}).variance.sum()
+
+    assert "callback" not in lowered_for("cuda", jax.grad(total), 0.3)
 
 
 def test_an_affine_model_takes_one_expansion_where_that_serves():

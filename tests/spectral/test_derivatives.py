@@ -30,6 +30,7 @@ def exact_price(p):
     return knock_out_call(p[0], p[2], p[1], 1e4, 0.05, 0.25, 1)
 
 
+@pytest.mark.slow
 def test_the_gamma_of_a_knock_out_call_in_single_precision(float32):
     gamma = jax.jit(jax.grad(jax.grad(lambda spot: price((spot, 90.0, 100.0)))))(100.0)
     exact = np.diff([exact_price((100 + h, 90, 100)) for h in (-0.01, 0, 0.01)], 2)[0] / 1e-4
