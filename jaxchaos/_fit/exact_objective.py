@@ -23,6 +23,7 @@ from .._support.types import AnyArray
 from .estimate import SeriesProblem
 
 LONG = 20_000  # Steps, from which on running takes longer than compiling.
+MANY = 0.2  # From this share of steps that are too long on, a fit takes none as a short one.
 
 Values = Float[np.ndarray, " step"]
 Indices = Int[np.ndarray, " some"]
@@ -58,8 +59,9 @@ class ExactLikelihood:
         is then from differences that are as wide as the `spans`, if there are any.
         """
         parameters, model = self.parameters, self.first
-        kinked = self.jumps and any(group.way.cost for group in groups)
-        cut = [group for group in groups if kinked and group.way.cost and spans is not None]
+        cut = [group for group in groups if self.jumps and group.way.cost and spans is not None]
+        # Next to an edge, the nodes of a tube come and go.
+        kinked = any(a.way is exact.TUBE or (self.jumps and a.way.cost) for a in groups)
         pieces = [
             (self.steps.take(i), weight * real, way)
             for way, which, weight in groups
@@ -97,7 +99,10 @@ class ExactLikelihood:
         short = self.terms(vector, self.ways[0], self.every)
         if exact.total_error(np.asarray(short.errors)) <= negligible:
             return Plan(np.zeros(len(self.every), int), short)
+        # Where many steps are too long, the others pass by chance, and fail as the search moves.
         aim = negligible / len(self.every)
+        if np.mean(short.errors > max(aim, exact.AIMS[8])) > MANY and len(self.every) <= LONG:
+            short = short._replace(errors=np.maximum(short.errors, exact.LIMIT))
         plan = exact.improved(self.ways, self.model(vector), self.steps, short, aim)
         return jax.tree.map(np.asarray, plan)
 
