@@ -21,7 +21,7 @@ from .._support.derivatives import Perturbation, differentiable, isolate_failure
 from .estimate import Errors
 from .restarted import Restarted, check_derivative_size, entries, errors, run, steady
 from .sensitivity import with_checked_derivatives
-from .short_steps import first_segments
+from .short_steps import EDGE_SEGMENTS, first_segments, may_vanish
 
 MOST_SEGMENTS = 1024  # More would serve stiffer models, and take more memory in reverse mode.
 # A model that reads t has at least so many. Whether its derivatives are resolved is judged by them.
@@ -98,7 +98,8 @@ def _search(method: Paced, problem: InitialValueProblem) -> _Try:
         more = jnp.minimum(jnp.ceil(segments * growth), MOST_SEGMENTS).astype(jnp.int32)
         return goes_on & (more > segments), more, last
 
-    least = TIMED_SEGMENTS if problem.model.structure.reads_time else 1
+    timed = problem.model.structure.reads_time
+    least = TIMED_SEGMENTS if timed else EDGE_SEGMENTS * may_vanish(problem)
     first = first_segments(problem).clip(least, MOST_SEGMENTS)
     empty = jax.tree.map(jnp.zeros_like, tried.eval_shape(first))
     return jax.lax.while_loop(lambda state: state[0], advance, (jnp.bool_(True), first, empty))[2]

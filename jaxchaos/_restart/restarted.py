@@ -24,7 +24,7 @@ from .kick import noises
 from .march import Count, extrapolated, grid_of, march
 from .nodes import MAX_APART
 from .sensitivity import with_checked_derivatives, with_steady_derivatives
-from .short_steps import WALL_KICKS, Growth, ShortSteps, first_segments
+from .short_steps import EDGE_SEGMENTS, WALL_KICKS, Growth, ShortSteps, first_segments, may_vanish
 from .step import follows_jumps
 from .walls.exits import copies, extrapolated_parts, with_exits
 
@@ -98,10 +98,9 @@ class Restarted(ShortSteps):
 
     @classmethod
     def _first_counts(cls, problem: InitialValueProblem) -> tuple[int, int]:
-        """Next to the edge of a domain, prices need more of both than the moments show."""
-        edge = problem.model.structure.degree("diffusion") == math.inf
+        edge = may_vanish(problem)
         cells = USUAL_CELLS[min(len(problem.x0) + edge, 3)]
-        return max(int(first_segments(problem)), 16 * edge), cells
+        return max(int(first_segments(problem)), EDGE_SEGMENTS * edge), cells
 
     def _usual_cost(self, problem: InitialValueProblem, target: float) -> float:
         return USUAL_COSTS.get(len(problem.x0), math.inf) + self._cost(problem)

@@ -18,6 +18,7 @@ from .._support.compilation import compiled
 COMPILATION, IN_VAIN, RISKY = 6.0, 15.0, 70.0
 WALL_KICKS = 5  # What walls add to a step, in plain noises.
 MAX_FOLLOWED_STOPS = 256
+EDGE_SEGMENTS = 16  # The least where σ `may_vanish`.
 LEAN = 8  # A lean search begins with so many times fewer points. They serve a nearly Gaussian law.
 
 Growth = Float[np.ndarray, " 2"]  # Factors for the steps and for the points.
@@ -61,7 +62,8 @@ class ShortSteps(AbstractMethod):
     @classmethod
     def _first(cls, problem: InitialValueProblem, goal: Goal) -> Offer | None:
         steps, points = cls._first_counts(problem)
-        method = cls._within_limits(problem, steps, points // LEAN if goal.lean else points)
+        lean = goal.lean and not may_vanish(problem)
+        method = cls._within_limits(problem, steps, points // LEAN if lean else points)
         if method is None or method._cost(problem) > goal.budget:
             return None
         return Offer(method, method._usual_cost(problem, goal.target))
@@ -91,6 +93,14 @@ class ShortSteps(AbstractMethod):
                 gains = method._cost(problem) > now * (1 if share == 1 else 1.5)
                 return Offer(method, cost + COMPILATION) if gains else None
         return None
+
+
+def may_vanish(problem: InitialValueProblem) -> bool:
+    """Whether σ is no polynomial, as a root is not. It may then vanish at an edge of the domain.
+
+    Next to that, prices need more steps and points than the moments show.
+    """
+    return problem.model.structure.degree("diffusion") == math.inf
 
 
 @compiled

@@ -95,7 +95,8 @@ class Auto(AbstractMethod):
         with eval_context():
             attempt = earlier and self.statistic is None and earlier._solve(plain, max_error)
             if not attempt or attempt.worst > self._aim(attempt.method, plain, max_error):
-                attempt = self._search(plain, max_error, lean=is_recording())
+                # A fit gains from a small mesh. Fewer cells would coarsen the prices in its loss.
+                attempt = self._search(plain, max_error, is_recording() and len(plain.x0) == 1)
         record(attempt.method)
         if is_concrete(problem) and outermost():
             return attempt

@@ -15,6 +15,7 @@ from .._model.problem import InitialValueProblem
 from .._restart.paced import Paced
 from .._restart.restarted import MAX_STATES, Restarted
 from .._restart.sampled import Sampled
+from .._restart.short_steps import may_vanish
 from .._spectral.spectral import Spectral
 from .._support.checks import concrete_tree
 from .auto import Auto
@@ -66,7 +67,7 @@ class Default(Auto):
         if size > 2:
             rungs += filter(None, (Sampled._within_limits(problem, *each) for each in PATHS))
         elif len(rungs) < 2 and not problem.endless:  # An expansion holds narrow laws too.
-            counts = (LEAN_CELLS if lean else CELLS)[size]
+            counts = (LEAN_CELLS if lean and not may_vanish(problem) else CELLS)[size]
             fitting = filter(None, (Restarted._within_limits(problem, 1, n) for n in counts))
             rungs += (Paced(method._cells(problem), target) for method in fitting)
         return ladder_of(rungs or [self._last_resort(problem)], target)
