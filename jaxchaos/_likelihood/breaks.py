@@ -41,10 +41,8 @@ def with_stops(model: TracedModel, steps: Stepwise) -> Stepwise:
     t, dt = (cast(a, model.structure.dtype) for a in (steps.t, steps.dt))
     if (plain := concrete_tree((model, t, dt))) is None:
         return steps._replace(stops=_stops(MOST_STOPS, *jax.lax.stop_gradient((model, t, dt)))[0])
-    (model, t, dt), order = (
-        plain,
-        np.argsort(plain[1], kind="stable"),
-    )  # Series may overlap in time.
+    model, t, dt = plain
+    order = np.argsort(t, kind="stable")  # Series may overlap in time.
     with eval_context():
         stops, most = _stops(MOST_STOPS, model, t[order], dt[order])
         room = power_above(max(int(most), 1))

@@ -50,11 +50,8 @@ def narrow_step(model: TracedModel, step: Steps, pinned: bool = True) -> Terms:
     count = COUNTS[-1]
     grids, widths = _grids(*jax.lax.stop_gradient((model, step)), pinned)
     half = grids.shape[1] // 2
-    ends = (jnp.full_like(grids[:1], end) for end in (step.x, step.y))
-    grids, widths = (
-        jnp.concatenate([next(ends), grids, next(ends)]),
-        jnp.pad(widths, ((1, 1), (0, 0))),
-    )
+    first, last = (jnp.full_like(grids[:1], end) for end in (step.x, step.y))
+    grids, widths = jnp.concatenate([first, grids, last]), jnp.pad(widths, ((1, 1), (0, 0)))
     start = jnp.full_like(grids[0], LOG_ZERO).at[half].set(0)
     outer = np.abs(np.arange(-half, half + 1)) > half * INNER / HALF
 

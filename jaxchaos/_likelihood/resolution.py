@@ -34,10 +34,10 @@ BLEND = 0.7  # From this share of a tolerance on, the next choice has a part.
 STEP_SHARE, CELL_SHARE = 1 / 3, 0.6
 ROUGH_SHARE = 2.0  # If the drift jumps in x, finer cells gain little and unevenly.
 # The most steps in all, and pairs of cells times entries of a covariance. Each takes a minute.
+STEP_BUDGET, CELL_BUDGET = 1_000_000, 4_000_000_000
 TRACED_STEPS = 64  # The most under `jit`. More would slow every gradient.
 # There a term is NaN if its error is above the first figure, plus this share of itself.
 LIMIT, LIMIT_SHARE = 0.1, 0.02
-STEP_BUDGET, CELL_BUDGET = 1_000_000, 4_000_000_000
 
 Logs = Float[AnyArray, " step"]
 

@@ -185,10 +185,11 @@ class Auto(AbstractMethod):
 
     def _begins_with_chaos(self, problem: InitialValueProblem) -> bool:
         """Whether one expansion has a chance: where it is cheap, or on a short horizon."""
-        structure = problem.model.structure
-        if structure.highest_degree <= 1 or (structure.size > MAX_STATES and structure.noises <= 2):
+        if has_cheap_expansion(problem):
             return True
-        return structure.noises == 1 and bool(rate(problem) * problem.horizon <= SHORT)
+        return problem.model.structure.noises == 1 and bool(
+            rate(problem) * problem.horizon <= SHORT
+        )
 
     def _last_resort(self, problem: InitialValueProblem) -> AbstractMethod:
         """Where all short steps are beyond their limits or the budget. It may refuse."""
@@ -231,6 +232,12 @@ class Auto(AbstractMethod):
                 f"max_error{', enable float64,' * single} or ask for a less extreme statistic."
             )
         return best
+
+
+def has_cheap_expansion(problem: InitialValueProblem) -> bool:
+    """Whether the model is affine, or has many states and few noises."""
+    structure = problem.model.structure
+    return structure.highest_degree <= 1 or (structure.size > MAX_STATES and structure.noises <= 2)
 
 
 def _short_steps_may_serve(

@@ -5,6 +5,7 @@ ones. Their laws differ in kind and in size, so each is kept whole, and a statis
 those that were chosen.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -28,6 +29,13 @@ class Choice(eqx.Module):
     chosen: Numbers
     # Whether a result is NaN at the times that are not ok.
     withholds: bool = eqx.field(static=True, default=False)
+
+    @staticmethod
+    def among(parts: Sequence[Any], chosen: Numbers) -> "Choice":
+        """A law that was not chosen becomes that of a failure, so that no statistic warns of it."""
+        laws = (_blanked(part._law, chosen != n) for n, part in enumerate(parts))
+        parts = [dataclasses.replace(a, _law=law) for a, law in zip(parts, laws, strict=True)]
+        return Choice(tuple(parts), chosen)
 
     @property
     def mean(self) -> Float[Array, "..."]:
@@ -72,8 +80,7 @@ def without(tree: PyTree, dropped: Bool[Array, "*rows"]) -> PyTree:
     return jax.tree.map(lambda a: nan_where(a, _leading(dropped, a)), tree)
 
 
-def blanked(law: PyTree, dropped: Bool[Array, "*batch"]) -> PyTree:
-    """Like the law of a solve that failed, so that no statistic warns of it."""
+def _blanked(law: PyTree, dropped: Bool[Array, "*batch"]) -> PyTree:
     floats, others = eqx.partition(law, eqx.is_inexact_array)
     floats = jax.tree.map(lambda a: jnp.where(_leading(dropped, a), jnp.nan, a), floats)
     return eqx.combine(floats, others)

@@ -13,12 +13,12 @@ from .._chaos.chaos import MAX_COVARIANCE_WORK, Chaos
 from .._law.method import AbstractMethod, Attempt, Goal, Offer
 from .._model.problem import InitialValueProblem
 from .._restart.paced import Paced
-from .._restart.restarted import MAX_STATES, Restarted
+from .._restart.restarted import Restarted
 from .._restart.sampled import Sampled
 from .._restart.short_steps import may_vanish
 from .._spectral.spectral import Spectral
 from .._support.checks import concrete_tree
-from .auto import Auto
+from .auto import Auto, has_cheap_expansion
 from .ladder import ladder_of
 from .recall import is_recording
 from .refinement import Stage
@@ -102,8 +102,5 @@ class Default(Auto):
         return [Offer(Chaos()._sized(problem.model.structure))]
 
     def _begins_with_chaos(self, problem: InitialValueProblem) -> bool:
-        """Whether the model is affine, or has many states and few noises."""
-        structure = problem.model.structure
-        large = structure.size > MAX_STATES and structure.noises <= 2
-        suits = structure.highest_degree <= 1 or large
-        return suits and not problem.needs_steps and not problem.endless
+        """The horizon does not count, so that plain and traced calls begin alike."""
+        return has_cheap_expansion(problem) and not problem.needs_steps and not problem.endless

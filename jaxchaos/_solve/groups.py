@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._law.method import AbstractMethod
 from .._restart.paced import paced
 from .auto import Auto
-from .choice import Choice, blanked, selected
+from .choice import Choice, selected
 from .ladder import ladder_of
 from .members import Batch
 from .solution import Solution
@@ -118,6 +118,5 @@ def joined(found: Groups, solutions: bool, max_error: float) -> Results:
 
 def _as_one(parts: list[Solution], chosen: Int[Array, " members"], max_error: float) -> Solution:
     shared = selected(chosen, [dataclasses.replace(a, method=None, _law=None) for a in parts])
-    parts = [dataclasses.replace(a, _law=blanked(a._law, chosen != n)) for n, a in enumerate(parts)]
     method = ladder_of([part.method for part in parts], max_error)
-    return dataclasses.replace(shared, method=method, _law=Choice(tuple(parts), chosen))
+    return dataclasses.replace(shared, method=method, _law=Choice.among(parts, chosen))

@@ -16,7 +16,7 @@ from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem, Status
 from .._support.chunks import when
 from .._support.compilation import compiled
-from .choice import Choice, blanked, selected
+from .choice import Choice, selected
 from .refinement import has_narrow_feature
 from .solution import Solution, to_solution
 
@@ -71,8 +71,7 @@ def _climbed(
         parts.append(dataclasses.replace(part, _problem=problem))
 
     variance, error, stats = selected(chosen, [(a.variance, a.error, a.stats) for a in parts])
-    parts = [dataclasses.replace(a, _law=blanked(a._law, chosen != n)) for n, a in enumerate(parts)]
-    law, unknown = Choice(tuple(parts), chosen), jnp.full_like(least, jnp.nan)
+    law, unknown = Choice.among(parts, chosen), jnp.full_like(least, jnp.nan)
     variance = variance.reshape(len(error), -1)
     return Outcome(law, variance, stats["status"], stats["num_steps"], unknown), error
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._support.chunks import for_whole_batch
+from .._support.chunks import for_whole_batch, when
 from .._support.derivatives import Perturbation, bounded_loop, with_jvp
 from .._support.numerics import safe_divide
 from .generator import Matrix
@@ -71,8 +71,8 @@ def _round(state: tuple[Matrix, Rows, Array]) -> tuple[Matrix, Rows, Array]:
     halves = jnp.floor(ticks / 2)
     if len(rows) > 1:  # A single time is the horizon, whose only digit is the last.
         digits = (ticks - 2 * halves)[:, None]
-        needed = for_whole_batch((digits > 0).any())  # Equal times have no digits but the last.
-        rows = jax.lax.cond(needed, lambda: rows + digits * (rows @ change), lambda: rows)
+        needed = (digits > 0).any()  # Equal times have no digits but the last.
+        rows = when(needed, lambda rows: rows + digits * (rows @ change), rows)
     change = 2 * change + change @ change
     diagonal = np.eye(len(change), dtype=change.dtype)
     return change - diagonal * (change @ (1 - diagonal[-1]))[:, None], rows, halves
