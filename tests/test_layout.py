@@ -20,7 +20,7 @@ def imported_parts(path):
 
 
 def test_the_manual_lists_every_part():
-    names = {path.name.removesuffix(".py") for path in PACKAGE.iterdir()} - {"py.typed"}
+    names = {path.stem for path in PACKAGE.iterdir()} - {"py"}
     assert set(ORDER) == {name for name in names if not name.startswith("__")}
 
 

@@ -9,8 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._expansion import multi_indices as mi
 from .._expansion.basis import AbstractBasis, check_basis, tail_variance, tail_variance_integral
 from .._expansion.index_set import IndexSet
-from .._model.arrays import real_array
-from .._support.checks import is_concrete, positive_number
+from .._support.checks import is_concrete, positive_number, real_array
 
 
 def error_bound(

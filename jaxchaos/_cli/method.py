@@ -6,9 +6,9 @@ from .._chaos.chaos import Chaos
 from .._expansion import basis as bases
 from .._expansion.index_set import IndexSet
 from .._law.method import AbstractMethod
-from .._restart.restarted import Restarted
-from .._restart.sampled import Sampled
 from .._spectral.spectral import Spectral
+from .._steps.restarted import Restarted
+from .._steps.sampled import Sampled
 
 BASES = {
     "cosine": bases.Cosine,

@@ -22,13 +22,13 @@ from .._likelihood.resolution import Logs, Resolved, Setting, filtered, run_filt
 from .._likelihood.series import Intervals
 from .._model.start import Normal, Quadrature
 from .._model.traced_model import TracedModel
-from .._restart.step import follows_jumps
 from .._search.curvature import MAX_PARAMETERS, sizes, wide_steps
 from .._search.minimise import Optimum, minimise
 from .._search.objective import Objective, Plane
 from .._search.optimisers import Optimiser
 from .._search.parameters import Template, Vector
 from .._search.quasi_newton import scoring
+from .._steps.step import follows_jumps
 from .._support.compilation import compiled
 from .estimate import NOT_FINITE, Bands, Estimate, SeriesProblem, Show, States
 from .fit import progress

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._law.method import AbstractMethod
-from .._model.arrays import real_array
 from .._model.problem import make_problem
 from .._model.sde import SDE
 from .._model.start import Start
@@ -16,7 +15,7 @@ from .._search.optimisers import Optimiser
 from .._search.parameters import Bounds, Parameters
 from .._solve.solution import Solution
 from .._solve.solve import solve
-from .._support.checks import is_concrete
+from .._support.checks import is_concrete, real_array
 from .._support.types import Params
 from .fit import check_options, checked_search, with_warnings
 from .result import Fit, to_fit

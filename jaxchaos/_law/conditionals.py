@@ -18,7 +18,7 @@ from .._expansion import quadrature
 from .._expansion.hermite import psi
 from .._expansion.index_set import IndexSet
 from .._support.numerics import einsum, safe_divide, safe_norm, safe_sqrt
-from .roots import find_root
+from .._support.roots import find_root
 
 # A polynomial is followed this far out, and only until this far before it turns back.
 REACH = 12.0

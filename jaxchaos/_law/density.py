@@ -18,11 +18,11 @@ from .._expansion.elements import (
     legendre_at,
     outermost,
 )
-from .._model.domain import Domain
+from .._model.edges import Domain
 from .._support.chunks import map_chunks
 from .._support.numerics import einsum, safe_divide, safe_sqrt
+from .._support.roots import find_root
 from .law import Answer, Cubature, Doubts, Exits, Keys, Law, Marginal, Query
-from .roots import find_root
 
 CHUNK = 4096  # Queries at a time, which bounds the memory.
 # A cubature has two points in each of so many cells. A kink then costs about 1e-8 of the spread.

@@ -12,7 +12,7 @@ from .._jaxprs.degree import components_read
 from .._jaxprs.domain import run_with_finite_slopes
 from .._jaxprs.interpreter import shape_of
 from .._jaxprs.operations import is_defined_everywhere
-from .._model.domain import Domain
+from .._model.edges import Domain
 from .._model.tracing import split_function
 from .._support.checks import is_concrete
 from .._support.chunks import map_chunks, map_each

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from .._model.domain import Domain
+from .._model.edges import Domain
 from .._support.chunks import map_each
 from .._support.compilation import compiled
 from .._support.derivatives import nan_where, replace_where

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._expansion.elements import WEIGHTS, Mesh, Points, legendre_at
-from .._model.domain import Domain
+from .._model.edges import Domain
 from .._support.numerics import einsum, safe_divide, safe_sqrt
 from .cloud import Cloud, Draws, mixed, smooth_law
 from .conditionals import conditionals

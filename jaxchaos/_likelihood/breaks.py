@@ -13,7 +13,7 @@ from .._model.breaks import STOP_ULPS, find_breaks
 from .._model.clock import Clock
 from .._model.state_jumps import Search, nan_at_breaks, reaches_jump, searches
 from .._model.traced_model import TracedModel
-from .._restart.step import follows_jumps
+from .._steps.step import follows_jumps
 from .._support.checks import concrete_tree
 from .._support.chunks import chunk_rows, when
 from .._support.compilation import compiled

@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._expansion import quadrature
-from .._restart.nodes import Nodes
+from .._steps.nodes import Nodes
 from .._support.numerics import (
     added,
     damping,

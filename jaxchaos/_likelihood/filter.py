@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._jaxprs.degree import Components, components_read, nonlinear_pairs
 from .._model.traced_model import Structure, TracedModel
-from .._restart.kick import Field, in_turn, kicked, noises, on_points
-from .._restart.nodes import Nodes
-from .._restart.step import inward, step
+from .._steps.kick import Field, in_turn, kicked, noises, on_points
+from .._steps.nodes import Nodes
+from .._steps.step import inward, step
 from .._support.chunks import for_whole_batch
 from .._support.derivatives import checkpoint, checkpointed_loop
 from .._support.numerics import einsum, materialised

@@ -15,7 +15,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from .._model.traced_model import TracedModel
-from .._restart.step import inward
+from .._steps.step import inward
 from .._support.derivatives import checkpoint
 from .._support.numerics import LOG_ZERO, runge_kutta, safe_divide
 from .._support.types import Scalar, Time

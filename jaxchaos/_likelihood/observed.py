@@ -14,13 +14,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jaxprs.degree import degree
-from .._model.arrays import real_array
 from .._model.problem import traced_model
 from .._model.sde import SDE
 from .._model.start import Normal, Points, Start
 from .._model.traced_model import Structure, TracedModel
-from .._restart.nodes import Nodes
-from .._support.checks import is_concrete
+from .._steps.nodes import Nodes
+from .._support.checks import is_concrete, real_array
 from .._support.numerics import einsum, safe_sqrt
 from .._support.types import AnyArray, Args, Coefficient, State, Time
 from .series import Series

@@ -9,8 +9,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, Bool, Float, Int, Real
 
-from .._model.arrays import real_array
-from .._support.checks import concrete_value, is_concrete
+from .._support.checks import concrete_value, is_concrete, real_array
 from .._support.numerics import cast
 from .._support.types import AnyArray
 from .digits import FOR_A_FIT, check_digits

@@ -20,10 +20,10 @@ from .._expansion import quadrature
 from .._law.conditionals import normal_cdf
 from .._model.state_jumps import margin
 from .._model.traced_model import TracedModel
-from .._restart.kick import in_turn, lamperti_kick, reaching
-from .._restart.nodes import Nodes
-from .._restart.step import inward
-from .._restart.step import step as split_step
+from .._steps.kick import in_turn, lamperti_kick, reaching
+from .._steps.nodes import Nodes
+from .._steps.step import inward
+from .._steps.step import step as split_step
 from .._support.chunks import for_whole_batch
 from .._support.derivatives import bounded_loop, checkpoint
 from .._support.numerics import LOG_ZERO, damping, einsum, safe_divide, safe_norm, safe_sqrt

@@ -13,13 +13,12 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Real
 
-from .._support.checks import is_concrete
+from .._support.checks import is_concrete, real_array
 from .._support.chunks import map_chunks
 from .._support.derivatives import tangent_only
 from .._support.numerics import cast
 from .._support.pytrees import is_array
 from .._support.types import AnyArray, Args
-from .arrays import real_array
 from .breaks import CELLS, Breaks, find_breaks
 from .clock import Clock
 from .sde import SDE

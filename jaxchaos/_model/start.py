@@ -10,11 +10,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._support.checks import is_concrete
+from .._support.checks import is_concrete, real_array
 from .._support.derivatives import nan_derivative
 from .._support.numerics import cast, cholesky, einsum, safe_sqrt
 from .._support.types import AnyArray
-from .arrays import real_array
 
 MAX_ENTRIES = 10_000_000  # points × states
 MAX_DRAWS = 4096

@@ -9,10 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._support.checks import is_concrete, whole_number
+from .._support.checks import is_concrete, real_array, whole_number
 from .._support.pytrees import Partitioned
 from .._support.types import Args
-from .arrays import real_array
 
 Level = ArrayLike | Callable[[Array, Args], ArrayLike]
 

@@ -15,10 +15,10 @@ from .._expansion.index_set import IndexSet
 from .._law.method import AbstractMethod, Attempt, Goal, Offer, has_stalled
 from .._model.problem import InitialValueProblem
 from .._model.stiffness import STIFF, rate, stiffness
-from .._restart.restarted import MAX_STATES, Restarted
-from .._restart.sampled import Sampled
-from .._restart.short_steps import ShortSteps, explodes, is_beyond_refining
 from .._spectral.spectral import Spectral
+from .._steps.restarted import MAX_STATES, Restarted
+from .._steps.sampled import Sampled
+from .._steps.short_steps import ShortSteps, explodes, is_beyond_refining
 from .._support.checks import is_concrete, warn
 from .._support.compilation import compiled, outermost
 from .comparisons import checked_statistic

@@ -12,11 +12,11 @@ from jaxtyping import PyTree
 from .._chaos.chaos import MAX_COVARIANCE_WORK, Chaos
 from .._law.method import AbstractMethod, Attempt, Goal, Offer
 from .._model.problem import InitialValueProblem
-from .._restart.paced import Paced
-from .._restart.restarted import Restarted
-from .._restart.sampled import Sampled
-from .._restart.short_steps import may_vanish
 from .._spectral.spectral import Spectral
+from .._steps.paced import Paced
+from .._steps.restarted import Restarted
+from .._steps.sampled import Sampled
+from .._steps.short_steps import may_vanish
 from .._support.checks import concrete_tree
 from .auto import Auto, has_cheap_expansion
 from .ladder import ladder_of

@@ -11,10 +11,10 @@ from .._law.error import mean_rounding
 from .._law.method import AbstractMethod, Attempt
 from .._model.problem import InitialValueProblem, Status
 from .._model.stiffness import STIFF, stiffness
-from .._restart.restarted import Restarted
-from .._restart.sampled import Sampled
-from .._restart.sensitivity import MAX_DECAY
 from .._spectral.spectral import Spectral
+from .._steps.restarted import Restarted
+from .._steps.sampled import Sampled
+from .._steps.sensitivity import MAX_DECAY
 from .._support.checks import concrete_tree, concrete_value
 from .._support.compilation import compiled
 from .auto import Auto, start_outside

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._law.method import AbstractMethod
-from .._restart.paced import paced
+from .._steps.paced import paced
 from .auto import Auto
 from .choice import Choice, selected
 from .ladder import ladder_of

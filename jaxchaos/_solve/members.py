@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Int, PyTree
 
-from .._model.arrays import real_array
 from .._model.problem import InitialValueProblem, flat_start, make_problem, may_move_jumps
 from .._model.sde import SDE
 from .._model.start import Start
-from .._support.checks import is_concrete
+from .._support.checks import is_concrete, real_array
 from .._support.types import AnyArray, Args
 
 # The start and the leaves of `args`, of one member or of several. None stands for what is shared.

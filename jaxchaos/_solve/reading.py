@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._law.cloud import Cloud
 from .._law.law import Law
-from .._model.domain import Domain, domain_of, may_have_edges
+from .._model.edges import Domain, domain_of, may_have_edges
 from .._model.problem import InitialValueProblem
 from .._support.compilation import compiled
 from .._support.derivatives import nan_derivative

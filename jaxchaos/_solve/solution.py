@@ -19,12 +19,11 @@ from .._law import expectation, moments
 from .._law.law import Answer, Exits, Keys, Law, Marginal, each_time, flattened
 from .._law.method import AbstractMethod, Attempt, Comparison
 from .._law.outcome import Outcome
-from .._model.arrays import real_array
 from .._model.problem import InitialValueProblem, Status
 from .._model.start import Points
 from .._model.tracing import split_function
-from .._restart.blurring import blurred
-from .._support.checks import AccuracyWarning, concrete_value, is_concrete, whole_number
+from .._steps.blurring import blurred
+from .._support.checks import AccuracyWarning, concrete_value, is_concrete, real_array, whole_number
 from .._support.compilation import compiled
 from .._support.types import AnyArray
 from .choice import Choice, without

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._model.domain import domain_of, may_have_edges
+from .._model.edges import domain_of, may_have_edges
 from .._model.problem import InitialValueProblem
 from .._model.traced_model import TracedModel
 from .._support.numerics import safe_norm

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._expansion.elements import DEGREE, DERIVATIVE, WEIGHTS, Mesh, Nodal, both_ends, outermost
-from .._model.domain import may_have_edges
+from .._model.edges import may_have_edges
 from .._support.numerics import safe_divide
 from .._support.types import Time
 from .frame import INWARD, Flags, Frame

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._expansion.elements import Mesh, Nodal, both_ends, outermost, parted
 from .._law.density import Density, Spans
 from .._law.law import Exits
-from .._model.domain import Domain
+from .._model.edges import Domain
 from .._model.problem import InitialValueProblem
 from .._model.start import Normal, Points
 from .._support.numerics import safe_divide, safe_sqrt

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._support.numerics import safe_divide
+from .numerics import safe_divide
 
 Residual = Callable[[PyTree, Array], tuple[Array, Array]]
 
