@@ -18,7 +18,7 @@ from .clocks import DAY, clock_seconds, split_clock, without_interval_ends
 from .column_names import means_part
 from .groups import Ints, in_order
 from .numbers import Floats, is_number
-from .periods import MONTHS, ROMAN, likely_periods, period_starts
+from .periods import ROMAN, likely_periods, months_by_name, period_starts
 
 ANY_YEAR = r"(?:1[6-9]|2[01])\d\d"
 DAY_FIRST, MONTH_FIRST = "dayfirst=True (--day-first)", "dayfirst=False (--month-first)"
@@ -240,9 +240,9 @@ def _calendar(text: str) -> _Fields:
         if token.isdecimal() and len(token) in (1, 2, 4):
             shape += "Y" if len(token) == 4 else "n"
             n.append(int(token))
-        elif token in MONTHS:
+        elif token in months_by_name():
             shape += "M"
-            n.append(MONTHS[token])
+            n.append(months_by_name()[token])
         elif token in ROMAN and not re.search(rf"{token}\d", text):
             shape += "M" if sum(map(str.isdecimal, tokens)) > 1 else "n"
             n.append(ROMAN[token])

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from .column_names import means_part
 from .columns import is_numeric
 from .dates import ANY_YEAR
-from .periods import MONTHS, ROMAN
+from .periods import ROMAN, months_by_name
 from .table import Table
 from .time_parts import likeliest, two_times
 
@@ -24,7 +24,7 @@ def month_by_month(
     """
     outer = {*range(min(len(table.columns), 10)), len(table.columns) - 1} - set(kept)
     dated = [i for i in (sorted(outer) if year is None else [year]) if _has_years(table, i)]
-    if not (dated := [i for i in dated if table.names[i].lower() not in MONTHS]):
+    if not (dated := [i for i in dated if table.names[i].lower() not in months_by_name()]):
         return None
     year, *rivals = likeliest(table, dated, set())
     months = _named(table, year) or _unnamed(table, year, period)
@@ -74,13 +74,13 @@ def _named(table: Table, year: int) -> dict[int, int]:
     """The month of each column, by the names in the header."""
     header = {i: table.names[i].lower().rstrip(".") for i in range(len(table.columns))}
     # A name that returns begins a second table.
-    months = _first_run({i: MONTHS.get(name) for i, name in header.items()})
+    months = _first_run({i: months_by_name().get(name) for i, name in header.items()})
     if len(months) == 12:
         return months
     for start in range(year + 1, min(year + 10, len(table.columns) - 2)):
         names = [header.get(i, "") for i in range(start, start + 13)]
         # Most languages share enough of the Latin names to show where the others stand.
-        shared = sum(MONTHS.get(name[:3]) == month for month, name in enumerate(names, 1))
+        shared = sum(months_by_name().get(name[:3]) == month for month, name in enumerate(names, 1))
         initials = "".join(name[:1] for name in names)[:12] == "jfmamjjasond"
         numbers = [_number(name, "m", "month") for name in names]
         whole = start + 12 <= len(table.columns)

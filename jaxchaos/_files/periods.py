@@ -1,53 +1,42 @@
 """The names of the months, and what a bare number beside a year counts."""
 
 import re
+from functools import cache
+from itertools import product
 
 import numpy as np
+from babel.dates import get_month_names
 
 from .numbers import Floats
 
 PERIODS = "month", "quarter", "half", "week"
 _MONTHS_IN = {"month": 1, "quarter": 3, "half": 6}
 
-# English, German, French, Spanish, Italian, Portuguese and Dutch.
-_WESTERN = (
-    "january januar jänner janvier enero gennaio janeiro januari",
-    "february februar février fevrier febrero febbraio fevereiro februari",
-    "march märz maerz mrz mars marzo março maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august août aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember décembre decembre diciembre dicembre dezembro",
-)
-# Finnish, Polish, Czech, Turkish and Russian, and the Scandinavian names that differ.
-_OTHERS = (
-    "tammikuuta styczeń stycznia leden ledna ocak январь января",
-    "helmikuuta luty lutego únor února şubat февраль февраля",
-    "maaliskuuta marzec marca březen března mart март марта marts",
-    "huhtikuuta kwiecień kwietnia duben dubna nisan апрель апреля",
-    "toukokuuta maja květen května mayıs май мая",
-    "kesäkuuta czerwiec czerwca červen června čvn haziran июнь июня",
-    "heinäkuuta lipiec lipca červenec července čvc temmuz июль июля",
-    "elokuuta sierpień sierpnia srpen srpna ağustos август августа augusti",
-    "syyskuuta wrzesień września září eylül сентябрь сентября",
-    "lokakuuta październik października říjen října ekim октябрь октября",
-    "marraskuuta listopada listopadu kasım ноябрь ноября",
-    "joulukuuta grudzień grudnia prosinec prosince aralık декабрь декабря desember",
-)
-# Any start of three letters serves. One that two months share goes to the first that is listed.
-MONTHS = {
-    name[:length]: month
-    for month, names in reversed([*enumerate(_WESTERN, 1), *enumerate(_OTHERS, 1)])
-    for name in names.split()
-    for length in range(3, len(name) + 1)
-    if name[:length] != "jui"
-}
+# The languages whose names of months are read. A name that two share goes to the earlier one.
+_LOCALES = "en de de_AT fr es it pt nl fi pl cs tr ru da nb sv".split()
+# These spellings are in use too, but Babel does not list them.
+_MORE_MONTHS = ("fevrier", 2), ("maerz", 3), ("mrz", 3), ("aout", 8), ("decembre", 12)
 ROMAN = {numeral: n for n, numeral in enumerate("i ii iii iv v vi vii viii ix x xi xii".split(), 1)}
+
+
+@cache
+def months_by_name() -> dict[str, int]:
+    """Return the month, from 1, of each name in lower case and of its first three or more letters.
+
+    The table is built on first use, as Babel takes up to a tenth of a second to load the languages.
+    """
+    forms = product(_LOCALES, range(1, 13), ("wide", "abbreviated"), ("format", "stand-alone"))
+    names = [
+        (get_month_names(width, context, locale)[month].lower().rstrip("."), month)
+        for locale, month, width, context in forms
+    ]
+    months = {
+        name[:length]: month
+        for name, month in reversed([*names, *_MORE_MONTHS])
+        for length in range(3, len(name) + 1)
+    }
+    del months["jui"]  # It begins both juin and juillet.
+    return months
 
 
 def likely_periods(years: Floats, numbers: Floats, example: str, named: str | None) -> list[str]:

@@ -21,7 +21,7 @@ from .column_names import (
 from .dates import is_date, is_year, parse_dates
 from .groups import Ints, in_order, numbered, steps_within
 from .numbers import Floats, is_missing, is_number, is_whole
-from .periods import MONTHS, ROMAN
+from .periods import ROMAN, months_by_name
 from .table import Table, filled_down
 
 # The column of each part, from the largest down. The first is the "year", or else the "date",
@@ -174,7 +174,9 @@ def _spells(table: Table, column: int, part: str) -> bool:
 
     def says_so(cell: str) -> bool:
         if part == "month":
-            return cell.lower().rstrip(".") in MONTHS or bool(re.fullmatch(r"M[01]?\d", cell))
+            return cell.lower().rstrip(".") in months_by_name() or bool(
+                re.fullmatch(r"M[01]?\d", cell)
+            )
         return part == "quarter" and bool(re.fullmatch(r"[QK]0?[1-5]", cell))
 
     return table.share(column, says_so) == 1

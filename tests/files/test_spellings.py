@@ -72,6 +72,19 @@ def test_two_digit_years_stay_together(read):
     check_days(read(["1/31/62", "1/31/70", "1/31/02"]), [0, 8 * 365.25, 40 * 365.25])
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        "Jänner fevrier Maerz avr. mei juin juil. aout sept. out nov. decembre",
+        "leden února Mrz kwietnia мая červen červenec Ağustos syyskuuta říj listopad desember",
+        "tammi luty mrt nisan maj čvn čvc sierpień eyl октябрь kasım dic",
+    ],
+)
+def test_names_of_months(read, names):
+    series = read([f"1 {name} 2031" for name in names.split()])
+    check_days(series, [0, 31, 59, 90, 120, 151, 181, 212, 243, 273, 304, 334])
+
+
 def test_day_or_month_first(read):
     times = ["01/01/2021", "01/02/2021", "01/03/2021"]
     with pytest.raises(ValueError, match="'01/02/2021'.*--day-first.*--month-first"):
