@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .groups import Ints
 from .numbers import Floats, is_number
+from .table import Ints
 
 HOUR, DAY = 3600.0, 86400.0
 

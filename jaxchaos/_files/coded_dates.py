@@ -8,8 +8,8 @@ import numpy as np
 from .clocks import DAY
 from .column_names import hints_at_date, hints_at_time
 from .dates import DAY_FIRST, FULL_YEARS, MONTH_FIRST, Reading, parse_dates
-from .groups import Ints, advances, in_order, steps_within
 from .numbers import Floats
+from .table import Ints, advances, in_order, steps_within
 
 _UNIX_UNITS = "seconds", "milliseconds", "microseconds", "nanoseconds"
 _SPREADSHEET_1970 = 25569  # The number that a spreadsheet gives to 1970-01-01.

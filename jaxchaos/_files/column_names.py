@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 
-from .periods import PERIODS
+PERIODS = "month", "quarter", "half", "week"
 
 _TIME = re.compile(
     r"(?:obs |observation |trade |trading |calendar |decimal |unix )?"

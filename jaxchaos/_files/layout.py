@@ -1,14 +1,23 @@
 """What each column of a table is for."""
 
+import dataclasses
+import re
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+from unicodedata import normalize
 
-from .column_names import fold
-from .columns import guess_value
-from .month_columns import month_by_month
-from .stacked import grouped, one_below_another
-from .table import Table
+import numpy as np
+
+from .column_names import fold, hints_at_label, means_part, means_time, words
+from .dates import ANY_YEAR, ROMAN, is_year, months_by_name
+from .numbers import Floats, is_whole
+from .table import Ints, Table, advances, filled_down, in_order, is_counter, is_numeric, numbered
 from .time_columns import choose_time, rival_times
-from .time_parts import Parts
+from .time_parts import Parts, likeliest, two_times
+from .values import no_values
+
+_YEAR = re.compile(rf"{ANY_YEAR}(?:[.,]0+|[-/–]\d\d(?:\d\d)?)?")  # Or a season: 1990-91.
+_NUMBERED = re.compile(r"([^\W\d]*?)[\s_.]*(\d\d?|\b[ivx]+\b)[\s_.]*([^\W\d]*)\.?")
 
 
 class Layout(NamedTuple):
@@ -65,3 +74,291 @@ def find_layout(
     free -= set(values)
     rivals = rival_times(table, parts, free) if sought and parts and asked is None else []
     return Layout(table, values, parts, rivals, sorted(free), labels)
+
+
+def guess_value(table: Table, free: Sequence[int], has_time: bool) -> int:
+    """The one column of numbers among those that have no other use."""
+    numeric = [i for i in free if is_numeric(table, i) and not means_time(table.names[i])]
+    data = [i for i in numeric if not is_counter(table, i)]
+    data = [i for i in data if table.varies(i)] or (data if len(table.lines) < 10 else [])
+    # The statistical offices' common format, SDMX, fixes the name of the values.
+    data = [i for i in data if words(table.names[i]) == "obs value"] or data
+    if empty := [i for i in free if table.names[i] and not table.known(i)]:
+        # What is left beside an empty column may be a time that has no telling name.
+        lone = len(data) == 1 and not has_time and data[0] < empty[0]
+        if not data or (lone and advances(table.floats(data[0]), table.groups)):
+            raise ValueError(no_values(table, empty[0]))
+    if len(data := data or numeric) == 1:
+        return data[0]
+    if data:
+        raise ValueError(
+            f"Several columns hold numbers: {table.listing(data)}. Choose one or more, by name or "
+            "number, with column= (--column)."
+        )
+    if not (others := [i for i in free if table.known(i) and not is_numeric(table, i)]):
+        raise ValueError("No column beside the time has any value. Export the data again.")
+    raise ValueError(
+        f"No column beside the time holds numbers: {table.name(others[-1])!r} has text such as "
+        f"{table.known(others[-1])[0][:60]!r}. Write plain numbers, name codes with missing= "
+        "(--missing), or name the values with column= (--column): "
+        f"{table.listing(range(len(table.columns)))}."
+    )
+
+
+def month_by_month(
+    table: Table, year: int | None, kept: list[int], period: str | None, notes: list[str]
+) -> Table | None:
+    """The table with a row for each month, if it is of that kind.
+
+    Its last three columns are the year, the month and the value. The others keep their numbers,
+    but only those that are `kept` or that repeat, as labels do, keep their cells.
+    """
+    outer = {*range(min(len(table.columns), 10)), len(table.columns) - 1} - set(kept)
+    dated = [i for i in (sorted(outer) if year is None else [year]) if _has_years(table, i)]
+    if not (dated := [i for i in dated if table.names[i].lower() not in months_by_name()]):
+        return None
+    year, *rivals = likeliest(table, dated, set())
+    months = _named(table, year) or _unnamed(table, year, period)
+    if not months or set(months) & set(kept):
+        return None
+    for i in rivals:
+        if i not in months and table.columns[i] != table.columns[year]:
+            raise ValueError(two_times(table.name(year), table.name(i)))
+    count, order = len(months), list(months.values())
+    # A water year begins in October, say. Columns in the order of the alphabet are no such year.
+    turning = all((b - a) % 12 == 1 for a, b in zip(order, order[1:], strict=False))
+    later = [turning and month < order[0] for month in order]
+    years = [
+        str(int(cell[:4]) + next_year) if _YEAR.fullmatch(cell) else cell
+        for cell in table.columns[year]
+        for next_year in later
+    ]
+    values = [cell for row in zip(*(table.columns[i] for i in months), strict=True) for cell in row]
+    blank = ("",) * len(values)
+
+    def spread(i: int) -> Sequence[str]:
+        cells = table.columns[i]
+        is_label = i < min(months) and i != year and len(set(cells)) < len(cells)
+        return [cell for cell in cells for _ in months] if i in kept or is_label else blank
+
+    span = f"{table.name(min(months))} to {table.name(max(months))}"
+    notes.append(
+        f"The {count} columns from {span} were read as one series through the year. To read one of "
+        "them alone, pass column= (--column)."
+    )
+    columns = [
+        *map(spread, range(len(table.columns))),
+        years,
+        [*map(str, order)] * len(table.lines),
+    ]
+    return table.spread(count, [*table.names, table.name(year), "month", span], [*columns, values])
+
+
+def _has_years(table: Table, column: int) -> bool:
+    """Months such as 1990-01 are spelled like seasons, but many share a year."""
+    known = table.known(column)
+    distinct = len({cell[:4] for cell in known}) == len(set(known))
+    return distinct and table.share(column, _YEAR.fullmatch) >= 0.9
+
+
+def _named(table: Table, year: int) -> dict[int, int]:
+    """The month of each column, by the names in the header."""
+    header = {i: table.names[i].lower().rstrip(".") for i in range(len(table.columns))}
+    # A name that returns begins a second table.
+    months = _first_run({i: months_by_name().get(name) for i, name in header.items()})
+    if len(months) == 12:
+        return months
+    for start in range(year + 1, min(year + 10, len(table.columns) - 2)):
+        names = [header.get(i, "") for i in range(start, start + 13)]
+        # Most languages share enough of the Latin names to show where the others stand.
+        shared = sum(months_by_name().get(name[:3]) == month for month, name in enumerate(names, 1))
+        initials = "".join(name[:1] for name in names)[:12] == "jfmamjjasond"
+        numbers = [_number(name, "m", "month") for name in names]
+        whole = start + 12 <= len(table.columns)
+        if whole and (
+            shared >= 4 or initials or numbers[:12] == [*range(1, 13)] and not numbers[12]
+        ):
+            return {start + k: k + 1 for k in range(12)}
+        quarters = [_number(name, "qtk", "quarter") for name in names[:5]]
+        if quarters == [1, 2, 3, 4, None] and not names[0].isdecimal():
+            return {start + k: 3 * k + 1 for k in range(4)}
+    return months if len(months) > 2 and not _has_twelve(table, year) else {}
+
+
+def _first_run(months: dict[int, int | None]) -> dict[int, int]:
+    found: dict[int, int] = {}
+    for column, month in months.items():
+        if month in found.values():
+            return found if len(found) == 12 else {}
+        if month is not None:
+            found[column] = month
+    return found
+
+
+def _number(name: str, letters: str, part: str) -> int | None:
+    """Of a name such as 3, III, M03 or Quarter 3."""
+    if not (match := _NUMBERED.fullmatch(name[:40])):
+        return None
+    word, number = (
+        match[1] + match[3],
+        int(match[2]) if match[2].isdecimal() else ROMAN.get(match[2]),
+    )
+    return number if not word or word in [*letters] or means_part(word, part) else None
+
+
+def _has_twelve(table: Table, year: int) -> bool:
+    """Whether twelve columns of numbers follow the years, with at most two of totals."""
+    return (
+        13 <= len(table.columns) - year <= 15
+        and all(is_numeric(table, i) for i in range(year + 1, year + 13))
+        and len(set(table.columns[year])) >= len(table.lines) / 2
+    )
+
+
+def _unnamed(table: Table, year: int, period: str | None) -> dict[int, int]:
+    """Twelve columns are months if the table has no header, or if the user says so."""
+    if not _has_twelve(table, year):
+        return {}
+    if any(table.names) and period != "month":
+        raise ValueError(
+            f"Several columns hold numbers: {table.listing(range(year + 1, year + 13))}. If they "
+            "are months, pass period='month' (--period month). Else choose with column= (--column)."
+        )
+    return {year + month: month for month in range(1, 13)}
+
+
+def one_below_another(table: Table) -> Table:
+    """A table whose time ran across, with three columns: the label, the time and the value."""
+    count = len(table.columns) - 1
+    times = [time for time in table.columns[0] for _ in range(count)]
+    values = [cell for row in zip(*table.columns[1:], strict=True) for cell in row]
+    names = [table.across or "", "time", "value"]
+    return table.spread(count, names, [table.names[1:] * len(table.lines), times, values])
+
+
+def grouped(table: Table, columns: list[int], notes: list[str]) -> tuple[Table, list[str]]:
+    """The table with a group for each label in these columns, and the labels."""
+    if not columns:
+        return table, []
+    own = ([normalize("NFKC", cell) for cell in filled_down(table.columns[i])] for i in columns)
+    cells = list(zip(*own, strict=True))
+    labelled = np.array(list(map(any, cells)))
+    if not labelled.any():
+        name = table.name(columns[0])
+        raise ValueError(f"The column {name!r} is empty. Name another with by= (--by).")
+    groups = np.full(len(cells), -1)
+    groups[labelled] = numbered(filter(any, cells))
+    labels = [", ".join(label) for label in dict.fromkeys(filter(any, cells))]
+    first: dict[str, str] = {}
+    for label in labels:
+        twin = first.setdefault(label.casefold().removesuffix(".0").strip("."), label)
+        if twin != label:
+            notes.append(f"{twin!r} and {label!r} are spelled differently, and so are two series.")
+            break
+    return dataclasses.replace(table, groups=groups), labels
+
+
+def long_enough(table: Table, rows: Ints, labels: list[str], notes: list[str]) -> Ints:
+    """Leave out the series that have less than two values."""
+    sizes = np.bincount(table.groups[rows], minlength=len(labels))
+    if sizes.max() < 2:
+        raise ValueError("No label has two values, which a series needs. Check by= (--by).")
+    if len(short := np.flatnonzero(sizes < 2)):
+        example = labels[short[0]]
+        notes.append(f"Left out {len(short):,} series of less than two values, as {example!r}.")
+    return rows[sizes[table.groups[rows]] > 1]
+
+
+def advice_on_repeats(table: Table, free: list[int], rows: Ints, times: Floats) -> list[str]:
+    """Name the column within whose labels the times repeat the least, if that is much less."""
+    moments = numbered(zip(table.groups[rows].tolist(), times[rows].tolist(), strict=True))
+    left = {
+        i: len(rows) - len(np.unique(moments * len(rows) + labels))
+        for i, labels in _labels(table, free, rows)
+    }
+    best = min(left, key=lambda i: (left[i], not hints_at_label(table.names[i])), default=None)
+    if best is None or left[best] > (len(rows) - moments.max() - 1) / 2:
+        return []
+    if table.groups.any():
+        return [f"{table.name(best)!r} seems to tell series apart too: add it to by= (--by)."]
+    return [f"If each {table.name(best)!r} is a series, read them with {_option(table, best)}."]
+
+
+def check_single(
+    table: Table, free: list[int], rows: Ints, times: Floats | None, xs: Floats, value: int
+) -> list[str]:
+    """Refuse rows that are surely of several series, and give a note if they may be.
+
+    `rows` are in the order of the file, and no two have the same time. `xs` is from the column
+    `value`. A column of labels may as well be a flag or a season, so it takes two signs to refuse.
+    """
+    order = np.arange(len(rows)) if times is None else np.argsort(times[rows], kind="stable")
+    suspects, searches = [], 0
+    for i, labels in _labels(table, free, rows):
+        count = int(labels.max()) + 1
+        in_blocks = bool(np.count_nonzero(np.diff(labels)) < count)
+        named, leaps = hints_at_label(table.names[i]), _leap(xs[rows][order], labels[order]) > 4
+        if times is None:
+            searches += in_blocks  # Each goes through all columns, so a wide table gets only some.
+            overlap = in_blocks and searches < 10 and _restarts(table, free, rows, labels)
+        else:
+            overlap = np.count_nonzero(np.diff(labels[order])) >= count
+        if (in_blocks and (named or overlap)) or (overlap and named and leaps):
+            raise ValueError(_several(table, i, count))
+        if named or leaps or (in_blocks and (i < value or not is_numeric(table, i))):
+            suspects.append(i)
+    note = "The rows were read as one series. If they are several, pass by= (--by): "
+    return [f"{note}{table.listing(suspects)}."] if suspects else []
+
+
+def check_period(table: Table, column: int, rows: Ints, xs: Floats) -> None:
+    """Refuse numbers that were taken for months or quarters, if no seasons differ so much."""
+    for _, labels in _labels(table, [column], rows):
+        if _leap(xs[rows], labels) > 30:
+            raise ValueError(_several(table, column, int(labels.max()) + 1))
+
+
+def _several(table: Table, column: int, count: int) -> str:
+    return (
+        f"The file seems to hold {count:,} series, one for each {table.name(column)!r}. Read them "
+        f"with {_option(table, column)}, or as one with by='none' (--by none)."
+    )
+
+
+def _option(table: Table, column: int) -> str:
+    name = table.names[column]
+    return f"by={name or column + 1!r} (--by {name if name.isidentifier() else column + 1})"
+
+
+def _labels(table: Table, free: list[int], rows: Ints) -> Iterator[tuple[int, Ints]]:
+    """The columns of texts or whole numbers that repeat and are no time, numbered for `rows`."""
+    for i in free:
+        if means_time(table.names[i]) or means_part(table.names[i]) or table.share(i, is_year) == 1:
+            continue
+        if is_numeric(table, i) and table.share(i, is_whole) < 0.2:
+            continue
+        cells = filled_down(table.columns[i])
+        labels = numbered(cells[row] for row in rows.tolist())
+        if 2 <= labels.max() + 1 <= 2 * len(rows) / 3 and table.varies(i):
+            yield i, labels
+
+
+def _leap(xs: Floats, labels: Ints) -> float:
+    """How many times as far the values move where the label changes as where it stays."""
+    xs, labels = xs[~np.isnan(xs)] / 8, labels[~np.isnan(xs)]
+    across = np.abs(np.diff(xs))[np.diff(labels) != 0]
+    order = np.argsort(labels, kind="stable")
+    within = np.abs(np.diff(xs[order]))[np.diff(labels[order]) == 0]
+    if not (len(across) and within.any()):
+        return 0.0
+    return float(np.median(across)) / float(np.median(within[within > 0]))
+
+
+def _restarts(table: Table, free: list[int], rows: Ints, labels: Ints) -> bool:
+    """Whether some column begins again with each label, as the frames of a track do."""
+    for i in free:
+        if is_numeric(table, i):
+            values = table.floats(i)[rows]
+            if advances(values, labels) and not in_order(values, np.zeros_like(labels)):
+                return True
+    return False

@@ -9,18 +9,34 @@ from typing import Any
 
 import numpy as np
 
-from . import ordering
 from .clocks import is_zone
+from .column_names import PERIODS
 from .find_table import table_in_lines
-from .groups import Ints
-from .layout import Layout, find_layout, is_none
+from .layout import (
+    Layout,
+    advice_on_repeats,
+    check_period,
+    check_single,
+    find_layout,
+    is_none,
+    long_enough,
+)
 from .numbers import Floats
-from .periods import PERIODS
-from .stacked import advice_on_repeats, check_period, check_single, long_enough
-from .table import Table
+from .table import Ints, Table, without
 from .text import NOT_UNICODE, read_bytes, read_lines, unpack
 from .time_columns import unused_times
-from .times import Calendar, Times, check_rival, read_times
+from .times import (
+    Calendar,
+    Times,
+    by_position,
+    check_rival,
+    merged,
+    new_times,
+    oldest_first,
+    read_times,
+    time_axis,
+    with_time,
+)
 from .values import Codes, check_length, read_values
 from .workbook import read_workbook
 
@@ -128,9 +144,9 @@ def read_series(
             times = read_times(table, layout.time, calendar, decimal)
             for rival in layout.rivals if step is None else []:
                 check_rival(times, read_times(table, rival, calendar, decimal))
-            kept = ordering.with_time(table, times, kept, notes)
-            kept = ordering.oldest_first(table, times, kept, reverse, notes)
-        if times and not ordering.new_times(table, times, kept).all():
+            kept = with_time(table, times, kept, notes)
+            kept = oldest_first(table, times, kept, reverse, notes)
+        if times and not new_times(table, times, kept).all():
             xs, kept = _merge(layout, times, xs, kept, repeats, notes)
         elif by is None:
             if "period" in layout.time and any(table.names):
@@ -141,9 +157,9 @@ def read_series(
             kept = long_enough(table, kept, layout.labels, notes)
         check_length(table, layout.values[0], len(kept))
         if times:
-            ts = ordering.time_axis(table, times, kept, step, reverse, notes)
+            ts = time_axis(table, times, kept, step, reverse, notes)
         else:
-            ts, kept = ordering.by_position(table, kept, step, reverse, notes)
+            ts, kept = by_position(table, kept, step, reverse, notes)
         notes += unused_times(table, layout.unused, bool(times), bool(step or time))
     except ValueError as error:
         # Whatever was refused, a wrong code page may be the cause.
@@ -218,22 +234,22 @@ def _values(
 ) -> tuple[Floats, Ints]:
     """The values of all rows, and those of `rows` that have any."""
     table = layout.table
-    rows = ordering.without(table, rows, table.groups[rows] < 0, "label", notes)
+    rows = without(table, rows, table.groups[rows] < 0, "label", notes)
     xs = np.stack([read_values(table, i, rows, decimal, codes, notes) for i in layout.values], 1)
-    return xs, ordering.without(table, rows, np.all(np.isnan(xs[rows]), axis=1), "value", notes)
+    return xs, without(table, rows, np.all(np.isnan(xs[rows]), axis=1), "value", notes)
 
 
 def _merge(
     layout: Layout, times: Times, xs: Floats, rows: Ints, keep: str | None, notes: list[str]
 ) -> tuple[Floats, Ints]:
     """Refuse repeated times unless told what to `keep`, and name what may lie behind them."""
-    table, is_new = layout.table, ordering.new_times(layout.table, times, rows)
+    table, is_new = layout.table, new_times(layout.table, times, rows)
     extra = len(rows) - int(is_new.sum())
     advice = advice_on_repeats(table, layout.unused, rows, times.values)
     if keep is not None:
         note = f"Of values with the same time the {keep} was kept, which leaves {extra:,} fewer."
         notes += [note, *advice]
-        return ordering.merged(xs, rows, is_new, keep)
+        return merged(xs, rows, is_new, keep)
     advice = advice or ["If a column tells several series apart, name it with by= (--by)."]
     advice += unused_times(table, layout.unused, True)
     second = int(is_new.argmin())

@@ -1,15 +1,18 @@
 """The data rows of a file, by column, and what the cells of a column show."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import filterfalse, islice
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .cells import even_sample
-from .column_names import fold, listing, words
-from .groups import Ints
-from .numbers import Floats, is_missing, parse_numbers
+from .column_names import fold, listing, means_counter, words
+from .numbers import Floats, is_missing, is_number, parse_numbers
+
+Ints = NDArray[np.intp]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -107,3 +110,63 @@ def filled_down(cells: Sequence[str]) -> Sequence[str]:
         return cells
     last = ""
     return [last := cell or last for cell in cells]
+
+
+def is_numeric(table: Table, column: int) -> bool:
+    """Whether a column is meant to hold numbers, even if some of its cells do not."""
+    return table.share(column, is_number) >= 0.2
+
+
+def is_counter(table: Table, column: int) -> bool:
+    """Whether a column only numbers the rows."""
+    name, cells = table.names[column], table.columns[column]
+    if not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
+        return False
+    if means_counter(name):
+        return True
+    start = min(int(cells[0]), int(cells[-1]))
+    counts = sorted(map(int, cells)) == list(range(start, start + len(cells)))
+    return counts and start <= 1 and not any(map(any, table.columns[:column]))
+
+
+def without(
+    table: Table, rows: Ints, lacking: NDArray[np.bool_], what: str, notes: list[str]
+) -> Ints:
+    """Leave out the rows that lack something, with a note."""
+    if count := int(lacking.sum()):
+        places = np.unique(table.rows[rows[lacking]]) + 1
+        listing = ", ".join(map(str, places[:3])) + (", ..." if len(places) > 3 else "")
+        noun = ("row" if table.rows[-1] == len(table.rows) - 1 else "cell") + "s" * (count > 1)
+        where = f"row{'s' * (len(places) > 1)} {listing}"
+        notes.append(f"Left out {count:,} {noun} with no {what} ({where}).")
+    return rows[~lacking]
+
+
+def numbered(cells: Iterable[object]) -> Ints:
+    """The same number for the same cell, from 0 in the order of first appearance."""
+    seen: dict[object, int] = {}
+    return np.array([seen.setdefault(cell, len(seen)) for cell in cells], dtype=np.intp)
+
+
+def steps_within(values: Floats, groups: Ints) -> Floats:
+    """From each value that is known to the next of its group."""
+    rows = np.flatnonzero(~np.isnan(values))
+    rows = rows[np.argsort(groups[rows], kind="stable")]
+    with np.errstate(over="ignore"):
+        return np.diff(values[rows])[np.diff(groups[rows]) == 0]
+
+
+def in_order(values: Floats, groups: Ints) -> bool:
+    """Whether the values never change direction."""
+    steps = steps_within(values, groups)
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def advances(values: Floats, groups: Ints) -> bool:
+    """Whether they change, and in one direction only, as a time does."""
+    return bool(steps_within(values, groups).any()) and in_order(values, groups)
+
+
+def even_sample(items: Sequence[T], count: int = 100) -> Sequence[T]:
+    """About `count` items from all over a sequence. The step is odd, so alternating kinds show."""
+    return items[:: len(items) // count | 1]

@@ -15,11 +15,9 @@ from .column_names import (
     means_step,
     means_time,
 )
-from .columns import is_counter, is_numeric
 from .dates import is_calendar, is_year
-from .groups import advances, steps_within
 from .numbers import Floats
-from .table import Table
+from .table import Table, advances, is_counter, is_numeric, steps_within
 from .time_parts import (
     HOUR_AND_MINUTE,
     Parts,

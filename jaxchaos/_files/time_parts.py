@@ -18,11 +18,9 @@ from .column_names import (
     means_time,
     words,
 )
-from .dates import is_date, is_year, parse_dates
-from .groups import Ints, in_order, numbered, steps_within
+from .dates import ROMAN, is_date, is_year, months_by_name, parse_dates
 from .numbers import Floats, is_missing, is_number, is_whole
-from .periods import ROMAN, months_by_name
-from .table import Table, filled_down
+from .table import Ints, Table, filled_down, in_order, numbered, steps_within
 
 # The column of each part, from the largest down. The first is the "year", or else the "date",
 # which may be a plain number if it stands alone. A "period" is a month, a quarter or a week.

@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .column_names import fold
-from .columns import no_values
-from .groups import Ints
 from .numbers import Floats, is_missing, is_number, parse_numbers, unit_of
-from .table import Table
+from .table import Ints, Table
 
 _NINES = re.compile(r"-9\.99+|-?99+(?:\.9+)?|-?9\.99+e\+\d+")
 # Other codes in use: 8888, 77.7, 998, 999.25, the ends of 16-bit integers, and huge fill values.
@@ -170,3 +168,14 @@ def _may_be_code(x: float, values: Floats, rest: Floats) -> bool:
 def _gap(x: float, rest: Floats) -> float:
     """How far a number lies outside the range of the others."""
     return max(rest.min() - x, x - rest.max())
+
+
+def no_values(table: Table, column: int) -> str:
+    """The refusal of a column whose cells are all missing."""
+    mark = next(filter(None, table.columns[column]), "")
+    return (
+        f"The column {table.name(column)!r} is empty"
+        + f": it has only marks for a missing value, such as {mark[:60]!r}" * bool(mark)
+        + ". Export the data again, with the results of any formulas, or name another column with "
+        "column= (--column)."
+    )

@@ -11,9 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from . import workbook_process
-from .cells import Row, tidy
 from .column_names import choose_sheet, find_sheet, fold
-from .find_table import table_in_lines, table_in_rows
+from .find_table import Row, table_in_lines, table_in_rows, tidy
 from .numbers import Stored
 from .table import Table
 from .text import MAX_BYTES
