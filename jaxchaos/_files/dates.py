@@ -40,7 +40,6 @@ _UNTIL = re.compile(r"\s*(?:--?|[–—~/]|\.\.|,(?=.*[)\]]$)|\s(?:to|until|bis|
 _HALF = re.compile(r"\d\s*[ap]\.?m\b")
 _DURATION = re.compile(r"p(?:t?[\d.]+[ymwdhs])+")
 
-_MONTHS_PER = {"month": 1, "quarter": 3, "half": 6}
 
 # The languages whose names of months are read. A name that two share goes to the earlier one.
 _LOCALES = "en de de_AT fr es it pt nl fi pl cs tr ru da nb sv".split()
@@ -320,7 +319,7 @@ def likely_periods(years: Floats, numbers: Floats, example: str, named: str | No
         return ["year"]  # A season such as 2010-11, or several years as in 1990-94.
     if named:
         # Quarters and half-years also go by one of their months, as in 2031-09.
-        return [named if named == "week" or top <= 12 / _MONTHS_PER[named] else "month"]
+        return [named if named == "week" or top <= 12 / _MONTHS_IN[named[0]] else "month"]
     if several and top in (52, 53) and 4 * np.sum(pairs[1] > 13) > pairs.shape[1]:
         return ["week"]
     # ISO 8601 writes months as 2031-03, and only a turn of the year after April casts doubt on it.
@@ -336,7 +335,7 @@ def period_starts(years: Floats, numbers: Floats, period: str) -> Floats:
     """The days from 1970 to the start of each period, or NaN for one that no year has."""
     if period == "week":
         return _week_starts(years, numbers)
-    months = np.zeros_like(years) if period == "year" else (numbers - 1) * _MONTHS_PER[period]
+    months = np.zeros_like(years) if period == "year" else (numbers - 1) * _MONTHS_IN[period[0]]
     valid = ~np.isnan(years) & (months >= 0) & (months < 12)
     starts = np.where(valid, (years - 1970) * 12 + months, 0).astype("datetime64[M]")
     return np.where(valid, starts.astype("datetime64[D]").astype(float), np.nan)

@@ -291,11 +291,11 @@ def split_lines(lines: list[str], decimal: str | None) -> tuple[list[Row], str]:
 def split_line(line: str, separator: str) -> list[str]:
     """The cells of one line."""
     if separator == " ":
-        return _tidy(_WORD.findall(line))
+        return list(map(tidy, _WORD.findall(line)))
     if separator == _SINGLE:
-        return _tidy([line.strip().strip('"')])
+        return [tidy(line.strip().strip('"'))]
     try:
-        return _tidy(next(csv.reader([line], delimiter=separator, skipinitialspace=True)))
+        return list(map(tidy, next(csv.reader([line], delimiter=separator, skipinitialspace=True))))
     except csv.Error:
         raise ValueError(
             f"The line that begins {line[:30]!r} is too long for a table. Save the data as CSV."
@@ -312,17 +312,13 @@ def tidy(cell: str) -> str:
     return cell.removeprefix('="').strip("\"' \t\xa0\u3000")
 
 
-def _tidy(cells: list[str]) -> list[str]:
-    return list(map(tidy, cells))
-
-
 def _rows(lines: list[str], separator: str) -> list[Row]:
     if separator not in (" ", _SINGLE):
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
         rows, line = [], 1
         try:
             for cells in reader:
-                rows.append(Row(line, _tidy(cells)))
+                rows.append(Row(line, list(map(tidy, cells))))
                 line = reader.line_num + 1
             return rows
         except csv.Error:

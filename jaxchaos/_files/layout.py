@@ -11,7 +11,17 @@ import numpy as np
 from .column_names import fold, hints_at_label, means_part, means_time, words
 from .dates import ANY_YEAR, ROMAN, is_year, months_by_name
 from .numbers import Floats, is_whole
-from .table import Ints, Table, advances, filled_down, in_order, is_counter, is_numeric, numbered
+from .table import (
+    Ints,
+    Table,
+    advances,
+    filled_down,
+    in_order,
+    is_counter,
+    is_numeric,
+    numbered,
+    steps_within,
+)
 from .time_columns import choose_time, rival_times
 from .time_parts import Parts, likeliest, two_times
 from .values import no_values
@@ -347,8 +357,7 @@ def _leap(xs: Floats, labels: Ints) -> float:
     """How many times as far the values move where the label changes as where it stays."""
     xs, labels = xs[~np.isnan(xs)] / 8, labels[~np.isnan(xs)]
     across = np.abs(np.diff(xs))[np.diff(labels) != 0]
-    order = np.argsort(labels, kind="stable")
-    within = np.abs(np.diff(xs[order]))[np.diff(labels[order]) == 0]
+    within = np.abs(steps_within(xs, labels))
     if not (len(across) and within.any()):
         return 0.0
     return float(np.median(across)) / float(np.median(within[within > 0]))
