@@ -1,4 +1,4 @@
-"""The time of day in a cell, and how far its zone is ahead of UTC."""
+"""Read the time of day in a cell, and find how far its zone is ahead of UTC."""
 
 import datetime
 import math
@@ -22,10 +22,13 @@ _FIXED |= {"jst": 9, "aest": 10, "aedt": 11}
 _US = "eastern", "central", "mountain", "pacific"
 _REGIONS = {name: f"us/{us}" for us in _US for name in (us, f"{us} time", f"{us[0]}t")}
 _REGIONS |= {name: f"{c}et" for c in "cew" for name in (f"{c}et", f"{c}et/{c}est")}
+# These are the names that CET and EET take in summer.
 _SUMMER = {"cet": "cest", "eet": "eest"}
 
+# The name of a zone is a key such as europe/paris, a region of the US, or up to five letters.
 _NAME = rf"[a-z]+(?:/[a-z_]+(?:-[a-z]+)*)+|(?:{'|'.join(_US)})(?: time)?|[a-z]{{1,5}}"
 _OFFSET = re.compile(r"(?:utc|gmt)?([-+])(0?\d|1[0-4])(?::?([0-5]\d))?")
+# A time of day ends its cell, apart from a zone and the year of "Mon Jan 1 08:30:00 UTC 2024".
 _CLOCK = re.compile(
     r"(?P<lead>^|[t\s,_:])(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     rf"(?:\s*(?P<half>[ap])\.?m\b\.?)?(?:\s*(?:uhr|hrs?|h)\b)?(?P<name>\s*(?:{_NAME}))?"
@@ -37,7 +40,7 @@ _DOTTED_AFTER_DATE = re.compile(rf"(.{{6,}}?\d)(?:[t_-]|,?\s+(?:klo?\.?\s*)?){_D
 
 
 class Clock(NamedTuple):
-    """A cell taken apart at its time of day."""
+    """A clock holds the parts of a cell that ends in a time of day."""
 
     date: str
     seconds: float  # NaN if no clock shows such a time.
@@ -45,7 +48,7 @@ class Clock(NamedTuple):
 
 
 def split_clock(text: str) -> Clock | None:
-    """The parts of a text in lower case, or None if it does not end in a time of day."""
+    """Split a text in lower case at its time of day, or return None if it ends in none."""
     if ("." in text or "h" in text) and (dotted := _DOTTED_AFTER_DATE.match(text)):
         date, hour, minute, second = dotted.groups("")
         text = f"{date} {hour:0>2}:{minute}{':' * bool(second)}{second}{text[dotted.end() :]}"
@@ -63,7 +66,7 @@ def split_clock(text: str) -> Clock | None:
 
 
 def clock_seconds(hour: float, minute: float, second: float) -> float:
-    """The seconds since midnight, up to 24:00 and with leap seconds, or NaN for no such time."""
+    """Return the seconds since midnight, allowing 24:00 and leap seconds, or else NaN."""
     seconds = HOUR * hour + 60 * minute + second
     return seconds if minute < 60 and second < 61 and seconds <= DAY else math.nan
 
@@ -84,7 +87,7 @@ def is_zone(text: str) -> bool:
 
 
 def zone_in_name(name: str) -> str:
-    """The zone in the name of a column, as in "Time (ET)" or "ET time", or empty text."""
+    """Return the zone in a column's name, as in "Time (ET)" or "ET time", or empty text."""
     name = re.sub(r"[ _](?:date)?time(?:stamp)?(?=[)\]]?$)", "", name[-60:].lower())
     last = re.search(rf"(?<![a-z])({_NAME})[)\]]?$", name)
     return last[1] if last and is_zone(last[1]) else ""
@@ -110,9 +113,10 @@ def without_interval_ends(zones: Sequence[str], local: Floats) -> Sequence[str]:
 
 
 def utc_offsets(local: Floats, zones: Sequence[str], groups: Ints, told: str | None) -> Floats:
-    """The seconds that each `local` time, counted from 1970, is ahead of UTC, or NaN if unknown.
+    """Return the seconds by which each `local` time is ahead of UTC, or NaN if that is unknown.
 
-    The zone that the user `told` stands in for every zone that is no fixed offset.
+    `local` counts seconds from 1970 on the file's clock. The zone that the user `told` stands in
+    for every zone that is no fixed offset.
     """
     names, offsets = np.array(zones, dtype=object), np.zeros(len(zones))
     present = set(zones)
@@ -125,6 +129,7 @@ def utc_offsets(local: Floats, zones: Sequence[str], groups: Ints, told: str | N
         if region is None:
             offsets[rows] = _fixed_offset(name or "utc")
             continue
+        # The two offsets differ only in an hour that the clocks skip (before < after) or repeat.
         before, after = (_region_offsets(local[rows], region, fold) for fold in (0, 1))
         offsets[rows] = np.where(before == after, before, np.nan)
         if name in _FIXED and (before < after).any():  # It has an hour that the region skips.
@@ -136,6 +141,7 @@ def utc_offsets(local: Floats, zones: Sequence[str], groups: Ints, told: str | N
 
 
 def _fixed_offset(zone: str) -> float:
+    """Return the seconds of a zone such as "est" or "+01:00", or NaN if it is no fixed offset."""
     if not (match := _OFFSET.fullmatch(zone)):
         return HOUR * _FIXED.get(zone, math.nan)
     return int(match[1] + "1") * (HOUR * int(match[2]) + 60 * int(match[3] or 0))
@@ -143,25 +149,30 @@ def _fixed_offset(zone: str) -> float:
 
 @cache
 def _zone_keys() -> dict[str, str]:
+    """Map the name of each zone in lower case to the spelling that zoneinfo needs."""
     return {key.lower(): key for key in zoneinfo.available_timezones()}
 
 
 def _region(name: str) -> zoneinfo.ZoneInfo | None:
+    """Return the rules of a region such as "europe/paris" or "et", or None for another name."""
     key = (name in _REGIONS or "/" in name) and _zone_keys().get(_REGIONS.get(name, name))
     return zoneinfo.ZoneInfo(key) if key else None
 
 
 def _region_offsets(local: Floats, region: zoneinfo.ZoneInfo, fold: int) -> Floats:
-    """Near a change of the clocks, `fold` 0 gives the offset before it, and 1 that after."""
+    """Return a region's offset from UTC, in seconds, at each `local` time.
+
+    Near a change of the clocks, `fold` 0 gives the offset before it, and 1 the offset after it.
+    """
     moments = np.clip(local, -6e10, 2e11).astype("datetime64[s]").tolist()  # Python's own range.
     offsets = (region.utcoffset(moment.replace(fold=fold)) for moment in moments)
     return np.array([(offset or datetime.timedelta()).total_seconds() for offset in offsets])
 
 
 def _second_pass(local: Floats, groups: Ints, twice: np.ndarray) -> Floats:
-    """For the rows in an hour that comes `twice`: 0 in its first pass, 1 in its second, or NaN.
+    """For the rows in an hour that comes `twice`, return 0 in its first pass and 1 in its second.
 
-    Only the order of the rows can tell, by stepping back once within that hour.
+    Only the order of the rows can tell, by stepping back once within that hour. Else it is NaN.
     """
     direction = -1 if local[-1] < local[0] else 1
     times, passes = local[twice], np.full(twice.sum(), np.nan)

@@ -1,4 +1,8 @@
-"""What the name of a column says about it. Names are hints: the cells have to bear them out."""
+"""Tell what the name of a column says about it.
+
+Names are hints, which the cells have to bear out. A function `means_...` tests whether a name
+settles the matter, and a function `hints_at_...` only whether it has a suggestive word.
+"""
 
 import re
 import unicodedata
@@ -14,7 +18,7 @@ _TIME = re.compile(
 )
 _COUNTER = re.compile(r"row ?(?:names?|number)?|index|idx|id|no|nr|obs|unnamed 0")
 
-# What follows is written without accents.
+# The patterns below are matched against names without their accents.
 _DATE = "date|datum|datetime|fecha|data|dato|paiva|paivamaara|pvm|tarih|tanggal|дата|日期|日付"
 _PARTS = {
     "year": "year|yr|yy|yyyy|jahr|annee|an|ano|anno|jaar|ar|aar|vuosi|rok|yil|yıl|ev|год|年|年份",
@@ -47,17 +51,18 @@ _LABEL = re.compile(
 
 
 def fold(name: str) -> str:
-    """A name without its case, padding and way of encoding accents."""
+    """Return a name without its case, its padding and its way of encoding accents."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def words(name: str) -> str:
-    """The words of a name, without punctuation."""
+    """Return the words of a name in lower case, with single spaces and no punctuation."""
     return " ".join(re.findall(r"[^\W_]+", fold(name)))
 
 
 @lru_cache(maxsize=1024)
 def _unaccented(name: str) -> str:
+    """Return the words of a name without their accents."""
     return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", words(name[:200])))
 
 
@@ -77,12 +82,12 @@ def hints_at_date(name: str) -> bool:
 
 
 def means_part(name: str, *parts: str) -> bool:
-    """Whether it is the name of one of these parts of a date, or of any."""
+    """Whether the name is that of one of these `parts` of a date, or of any if none is given."""
     return any(re.fullmatch(_PARTS[part], _unaccented(name)) for part in parts or _PARTS)
 
 
 def period_in_name(name: str) -> str | None:
-    """The one period that a name such as "Month", "year_qtr", "YearMonth" or "Q" speaks of."""
+    """Return the one period that a name such as "Month", "year_qtr" or "Q" speaks of, or None."""
     stems = [re.sub(r"^(?:year|yr|yyyy)|(?:ly|s)$", "", word) for word in words(name).split()]
     periods = [
         period
@@ -124,27 +129,27 @@ def means_step(name: str) -> bool:
 
 
 def hints_at_label(name: str) -> bool:
-    """Whether the name is that of something that has a series of its own."""
+    """Whether the name has a word for something that has a series to itself, such as "patient"."""
     return _LABEL.search(_unaccented(name)) is not None
 
 
 def listing(names: Sequence[str], chosen: Sequence[int]) -> str:
-    """Numbers and names, for a message."""
+    """List the numbers and names of the `chosen` columns or sheets, for a message."""
     shown = ", ".join(f"{i + 1} {names[i][:60]!r}".removesuffix(" ''") for i in chosen[:50])
     return shown + (f" and {len(chosen) - 50} more" if len(chosen) > 50 else "")
 
 
 def find_sheet(names: Sequence[str], wanted: str | int) -> int:
-    """A sheet of a workbook or a file of an archive, by its name or its number from 1."""
+    """Return the index of a sheet, or of a file in an archive, by its name or number from 1."""
     everything = range(len(names))
     for form in (str, fold) if isinstance(wanted, str) else ():
-        if found := [i for i in everything if form(names[i]) == form(str(wanted))]:
-            return found[0]
+        if matches := [i for i in everything if form(names[i]) == form(str(wanted))]:
+            return matches[0]
     if str(wanted).strip().isdecimal() and int(wanted) - 1 in everything:
         return int(wanted) - 1
     raise ValueError(f"There is no sheet {wanted!r}. {choose_sheet(names)}")
 
 
 def choose_sheet(names: Sequence[str]) -> str:
-    """How to name one."""
+    """Return the sentence that tells the user how to choose one of these sheets."""
     return f"Pass a name or a number as sheet= (--sheet): {listing(names, range(len(names)))}."

@@ -1,6 +1,9 @@
-"""From cells to dates, with one order of day and month for the whole column.
+"""Read cells as dates, with one order of day and month for the whole column.
 
 General date parsers guess that order cell by cell, which is how a series gets silently shuffled.
+
+Here `_fields` takes each cell apart without deciding anything. `parse_dates` then looks at the
+whole column and returns every `Reading` that it allows, for the caller to accept or refuse.
 """
 
 import calendar
@@ -21,24 +24,30 @@ from .column_names import means_part
 from .numbers import Floats, is_number
 from .table import Ints, in_order
 
+# A number passes for a year from 1600 to 2199.
 ANY_YEAR = r"(?:1[6-9]|2[01])\d\d"
+# Messages offer these as the ways to choose a reading.
 DAY_FIRST, MONTH_FIRST = "dayfirst=True (--day-first)", "dayfirst=False (--month-first)"
 FULL_YEARS = "dates with four-digit years if the year comes first"
 
-_PERIODS = {"m": "m", "q": "q", "t": "q", "k": "q", "kv": "q", "h": "h", "s": "h", "w": "w"}
-_MONTHS_IN = {"m": 1, "q": 3, "h": 6}
+# These letters mark a month, a quarter, a half-year or a week, as in 2024M01 or 2024T1.
+_PERIOD_MARKS = {"m": "m", "q": "q", "t": "q", "k": "q", "kv": "q", "h": "h", "s": "h", "w": "w"}
+_MONTHS_IN = {"m": 1, "q": 3, "h": 6}  # The months in a period, by its first letter.
+# These words stand in a date and add nothing to it.
 _FILLER = re.compile(
     r"(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|st|nd|rd|th|of|de|at|er"
     r"|kw|[年月日년월일]"
 )
 _YEAR = re.compile(rf"{ANY_YEAR}(?:[.,]0+)?")
+# An ordinal date is as in 2024-031, and a compact one as in 202401 or 20240131T0830.
 _ORDINAL = re.compile(rf"({ANY_YEAR})[-/: ]?(\d\d\d)")
 _COMPACT = re.compile(rf"({ANY_YEAR})(\d\d)(?:(\d\d)(?:[t _]?(\d\d)(\d\d)?(\d\d)?z?)?)?")
 _TOKEN = re.compile(r"\d+|[^\s\d,./'’:-]+")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T _-]\d\d(?::?\d\d(?::?\d\d(?:[.,]\d+)?)?)?)?")
+# This stands between the ends of an interval.
 _UNTIL = re.compile(r"\s*(?:--?|[–—~/]|\.\.|,(?=.*[)\]]$)|\s(?:to|until|bis|au|al|tot)\s)\s*")
-_HALF = re.compile(r"\d\s*[ap]\.?m\b")
-_DURATION = re.compile(r"p(?:t?[\d.]+[ymwdhs])+")
+_AM_PM = re.compile(r"\d\s*[ap]\.?m\b")
+_DURATION = re.compile(r"p(?:t?[\d.]+[ymwdhs])+")  # As in ISO 8601, such as PT1H.
 
 
 # The languages whose names of months are read. A name that two share goes to the earlier one.
@@ -49,6 +58,8 @@ ROMAN = {numeral: n for n, numeral in enumerate("i ii iii iv v vi vii viii ix x 
 
 
 class _Fields(NamedTuple):
+    """The fields of one cell are as it is written, with the doubts that the column must settle."""
+
     year: float
     month: float = 1
     day: float = 1
@@ -63,13 +74,13 @@ _NO_DATE = _Fields(math.nan)
 
 
 class Reading(NamedTuple):
-    """One way to read a column of dates."""
+    """A reading is one way to understand a column of dates."""
 
     seconds: Floats  # On the file's own clock, from `origin`. NaN where a cell is no date.
     notes: list[str]
     option: str = ""  # How the user asks for this reading, if there are others.
     origin: float | None = None  # In seconds from 1970. None if no zone applies, as to Unix time.
-    zones: Sequence[str] = ()  # Those that the cells name.
+    zones: Sequence[str] = ()  # The zone that each cell names, or empty text.
 
 
 def is_date(cell: str) -> bool:
@@ -90,7 +101,9 @@ def is_year(cell: str) -> bool:
 def parse_dates(
     cells: Sequence[str], dayfirst: bool | None, groups: Ints, period: str | None = None
 ) -> list[Reading]:
-    """Every way to read a column of dates that its cells allow. An interval is its start.
+    """Return every reading of a column of dates that its cells allow.
+
+    An interval stands for its start. `groups` numbers the series of each cell.
 
     `period` is what a number beside a year counts, if the user or the column's name says so.
     """
@@ -118,6 +131,7 @@ def parse_dates(
             for unit in likely_periods(year[known], month[known], example, period)
         ]
     days = _days(year, month, day)
+    # Jan 24 is a month of 2024 or a day with no year. Two such cells in one month suggest days.
     if may_be_day[known].all() and period != "month" and (np.diff(month[known]) == 0).any():
         without_year = "time='none' (--time none) and dt= (--dt) if they are days with no year"
         return [
@@ -131,6 +145,7 @@ def parse_dates(
         by_month = days, ["Dates have the month first."], MONTH_FIRST
         if dayfirst is not None:
             return [reading(*(by_day if dayfirst else by_month))]
+        # The order of day and month that gives fewer impossible dates wins, and a tie leaves both.
         lead = int(np.isnan(days).sum() - np.isnan(swapped).sum())
         dotted = cells[int(may_swap.argmax())][:6].count(".") == 2  # Nobody writes M.D.Y.
         choices = [by_day if lead >= 0 else by_month] if lead or dotted else [by_day, by_month]
@@ -153,14 +168,18 @@ def parse_dates(
 
 
 def _days(year: Floats, month: Floats, day: Floats) -> Floats:
-    """The days since 1970, or NaN for a date that the calendar lacks."""
+    """Return the days since 1970, or NaN for a date that the calendar lacks."""
     start = period_starts(year := _full_years(year), month, "month")
     end = period_starts(year + month // 12, month % 12 + 1, "month")
     return np.where((day >= 1) & (day <= end - start), start + day - 1, np.nan)
 
 
 def _full_years(year: Floats) -> Floats:
-    """Give two-digit years the centuries that keep them closest together."""
+    """Give two-digit years the centuries that keep them closest together.
+
+    On a circle of a hundred years, the series begins after the widest gap. It begins in the 2000s
+    if it starts below 50 and does not pass from 99 to 00, and else in the 1900s.
+    """
     short = np.unique(year[year < 100])
     if len(short) == 0:
         return year
@@ -170,7 +189,7 @@ def _full_years(year: Floats) -> Floats:
 
 
 def _fields(cell: str) -> _Fields:
-    """The date of a cell, or the start of its interval."""
+    """Return the fields of the date in a cell, or of the start of its interval, or `_NO_DATE`."""
     if len(cell) > 120:
         return _NO_DATE
     if _ISO.fullmatch(cell):
@@ -192,7 +211,7 @@ def _fields(cell: str) -> _Fields:
 
 
 def _shortened(start: str, end: str) -> _Fields:
-    """The start of "Jan-Mar 2024" or "1-7 Jan 2024", which takes what it lacks from the end."""
+    """Read the start of "Jan-Mar 2024" or "1-7 Jan 2024", taking what it lacks from the end."""
     head, tail = _TOKEN.findall(start), _TOKEN.findall(end)
     if not (head and len(tail) > 1 and is_year(tail[-1])):
         return _NO_DATE
@@ -207,13 +226,13 @@ def _shortened(start: str, end: str) -> _Fields:
 
 
 def _end_zone(start: str, end: str) -> str | None:
-    """The zone of the end of an interval, or None if this is no end for that start.
+    """Return the zone of the end of an interval, or None if this is no end for that start.
 
     The start must be complete in itself, which that of "1:00 - 2:00 PM" is not.
     """
     end = end if re.search(r"[(\[]", end) else end.rstrip(")]")
     first, last = split_clock(start), split_clock(end)
-    if (first is None) != (last is None) or bool(_HALF.search(end)) > bool(_HALF.search(start)):
+    if (first is None) != (last is None) or bool(_AM_PM.search(end)) > bool(_AM_PM.search(start)):
         return "" if _DURATION.fullmatch(end) else None
     if first and last:
         start, end = first.date, last.date or first.date
@@ -223,6 +242,7 @@ def _end_zone(start: str, end: str) -> str | None:
 
 
 def _moment(text: str) -> _Fields:
+    """Read one date in lower case, with its time of day if it has one."""
     if not (clock := split_clock(text)):
         return _calendar(text)
     if (date := _calendar(clock.date)) is _NO_DATE:
@@ -254,8 +274,8 @@ def _calendar(text: str) -> _Fields:
         elif token in ROMAN and not re.search(rf"{token}\d", text):
             shape += "M" if sum(map(str.isdecimal, tokens)) > 1 else "n"
             n.append(ROMAN[token])
-        elif token in _PERIODS:
-            shape += _PERIODS[token]
+        elif token in _PERIOD_MARKS:
+            shape += _PERIOD_MARKS[token]
         elif _FILLER.fullmatch(token):
             continue
         elif means_part(token, "quarter", "week"):
@@ -308,7 +328,7 @@ def months_by_name() -> dict[str, int]:
 
 
 def likely_periods(years: Floats, numbers: Floats, example: str, named: str | None) -> list[str]:
-    """What the 3 in dates such as 2031:03 may count: some of `PERIODS`, or else "year".
+    """Return what the 3 in dates such as 2031:03 may count: some of `PERIODS`, or else "year".
 
     `example` is one of the dates as written. `named` is what the user or the column's name says.
     """
@@ -332,7 +352,7 @@ def likely_periods(years: Floats, numbers: Floats, example: str, named: str | No
 
 
 def period_starts(years: Floats, numbers: Floats, period: str) -> Floats:
-    """The days from 1970 to the start of each period, or NaN for one that no year has."""
+    """Return the days from 1970 to the start of each period, or NaN for one that no year has."""
     if period == "week":
         return _week_starts(years, numbers)
     months = np.zeros_like(years) if period == "year" else (numbers - 1) * _MONTHS_IN[period[0]]
@@ -342,11 +362,17 @@ def period_starts(years: Floats, numbers: Floats, period: str) -> Floats:
 
 
 def _week_starts(years: Floats, numbers: Floats) -> Floats:
-    """ISO weeks, unless the file shows another calendar by the years that have a 53rd week."""
-    # Week 1 holds the 4th of January, and the 1st of January 1970 was a Thursday.
+    """Return the days from 1970 to the Monday of each numbered week.
+
+    The weeks are those of ISO 8601, unless the file disagrees with it on which years have a 53rd
+    week. They are then counted on from the first year, with 52 a year and one more for each earlier
+    year that has a 53rd in the file.
+    """
+    # Week 1 holds the 4th of January. Day 0 was a Thursday, so day d is (d + 3) % 7 after a Monday.
     fourths = (period_starts(years + later, np.ones_like(years), "month") + 3 for later in (0, 1))
     first, following = (day - (day + 3) % 7 for day in fourths)
     long_years, is_long = np.unique(years[numbers == 53]), following - first > 7 * 52
+    # Only a year that the file follows to its end can show that it lacks a 53rd week.
     whole = np.isin(years, years[numbers == 51]) & np.isin(years, years[numbers == 52])
     if ((whole | (numbers == 53)) & (is_long != np.isin(years, long_years))).any():
         weeks = 52 * (years - np.nanmin(years)) + np.searchsorted(long_years, years)

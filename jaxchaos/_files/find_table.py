@@ -1,4 +1,8 @@
-"""From lines to a table: the separator, the rows of data, and the header."""
+"""Find the table in lines of text: its separator, its rows of data and its header.
+
+A published table has titles, notes and comments around it. The data are recognised first, by their
+dates or numbers, and the header is then sought in the rows above them.
+"""
 
 import csv
 import re
@@ -15,11 +19,15 @@ from .dates import is_calendar, is_date, is_year
 from .numbers import is_missing, is_number
 from .table import Table, even_sample
 
+# Such a cell begins with a digit and has no word in it, so it may be a mistyped date or number.
 _NO_WORD = re.compile(r"[-+<>]?\d(?!.*[^\W\d]{3}).*")
 # Meant as a value, so never a header: inf, <0.1, or a sign of UTF-8 as cp1252 shows it (âˆ’1.5).
 _ALMOST_NUMBER = re.compile(r"[-+]?(?:inf|infinity|∞)|[<>≤≥] ?[\d.,]+|[-\d., ]*â[^ -~]{1,2}[\d.,]*")
-_HEADER_ROWS = 100  # How far above the data a header is looked for.
+# A header is looked for this many rows above the data. More would find one above longer notes, but
+# would also let more unrelated lines compete with it.
+_HEADER_ROWS = 100
 
+# A comment begins with #, //, % or !, but a spreadsheet's #N/A or #DIV/0! is a cell.
 COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/?[AV]\b)|//|%|!)[#\s]*")
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 # Between spaces, a quoted text or a date with a month's name is still one cell.
@@ -32,7 +40,7 @@ _SINGLE = "\0"  # No text holds this separator, so each line is one cell.
 
 
 class Row(NamedTuple):
-    """The cells of a record, and the line of the file on which it begins."""
+    """A row has the cells of a record, and the line of the file on which it begins."""
 
     line: int
     cells: list[str]
@@ -47,7 +55,11 @@ def table_in_lines(lines: list[str], decimal: str | None, notes: list[str]) -> T
 def table_in_rows(
     everything: list[Row], lines: list[str], separator: str, notes: list[str]
 ) -> Table:
-    """The same, given the cells of the lines that are not blank."""
+    """Find the data among rows that are already split into cells.
+
+    `everything` has the rows that are not blank, comments included. `lines` has the text of every
+    line of the file.
+    """
     rows = [row for row in everything if not COMMENT.match(lines[row.line - 1])]
     corner = None
     if transposed := _transposed(rows):
@@ -109,11 +121,17 @@ def _transposed(rows: list[Row]) -> list[Row] | None:
 
 
 def _is_period(cell: str) -> bool:
+    """Whether a cell may head a column as its time: a written date, or a year from 1900 to 2099."""
     return is_date(cell) and (not is_number(cell) or bool(re.fullmatch(r"(?:19|20)\d\d", cell)))
 
 
 def _extent(rows: list[Row]) -> tuple[int, int, int]:
-    """The column that marks a row as data, and the range of rows from the first to the last."""
+    """Return the key column, whose cells mark a row as data, and the start and stop of the data.
+
+    The key is the first column that is commonly a date if most rows have one, and else the first
+    that is commonly a number. The range runs from the first to the last row that is surely data,
+    and then grows over adjoining rows that lack a value or have a mistake.
+    """
     sample = [row.cells[:50] for row in even_sample(rows) if any(map(is_number, row.cells[:50]))]
     sample = sample or [row.cells for row in rows[:5000] if any(map(is_number, row.cells))][:100]
     # Dates with no values beside them are a table too, so that the refusal can name the column.
@@ -125,10 +143,12 @@ def _extent(rows: list[Row]) -> tuple[int, int, int]:
     numbers = Counter(i for cells in sample for i, cell in enumerate(cells) if is_number(cell))
     counts = dates if dated else numbers
     key = min(i for i, count in counts.items() if 2 * count > max(counts.values()))
+    # In a table of one column, a row of data cannot be asked for a second cell.
     alone = 2 * sum(sum(map(bool, cells)) == 1 for cells in sample) > len(sample)
     alone = alone or (not dated and len(numbers) == 1)
 
     def marked(cells: list[str]) -> bool:
+        """Whether the key's cell of a row is of the kind that the data have."""
         cell = cells[key] if key < len(cells) else ""
         if dated:
             return is_date(cell)
@@ -139,6 +159,7 @@ def _extent(rows: list[Row]) -> tuple[int, int, int]:
         return not is_decoration and all(is_missing(c) or is_number(c) for c in cells)
 
     def full(cells: list[str]) -> bool:
+        """Whether a row is surely data."""
         # A title may be a date or a number too, but has no second one beside it.
         others = (cell for i, cell in enumerate(cells) if i != key and cell)
         if not numbers:
@@ -151,6 +172,7 @@ def _extent(rows: list[Row]) -> tuple[int, int, int]:
     stop = next((i for i in range(len(rows), 0, -1) if full(rows[i - 1].cells)), len(rows))
 
     def faulty(cells: list[str]) -> bool:
+        """Whether a row looks like data with a mistake in the key's cell."""
         # A first or last row with a mistake is to be refused, not skipped as a title or a footer.
         cell = cells[key] if key < len(cells) else ""
         return _NO_WORD.fullmatch(cell) is not None and (alone or any(map(is_number, cells)))
@@ -171,6 +193,7 @@ def _extent(rows: list[Row]) -> tuple[int, int, int]:
 
 
 def _no_numbers(rows: list[Row]) -> str:
+    """Return the message for a file that has no rows of numbers."""
     if len(rows) < 2:
         what = "a header and no data" if rows else "only comments or empty cells"
         return f"No rows of numbers were found: the file has {what}. Export the data again."
@@ -182,6 +205,7 @@ def _no_numbers(rows: list[Row]) -> str:
 
 
 def _adjoin(rows: list[Row], index: int) -> bool:
+    """Whether a row follows the one before it with no line between them."""
     return rows[index].line - rows[index - 1].line <= 1
 
 
@@ -197,7 +221,12 @@ def _is_data(cells: list[str], key: int, width: int, headers: list[list[str]]) -
 
 
 def _headers(above: list[Row], lines: list[str], separator: str, width: int) -> list[list[str]]:
-    """The rows above the data that may name its columns, the likeliest first."""
+    """Return the rows above the data that may name its columns, the likeliest first.
+
+    A row ranks by how many columns it names. Ties go to a row that is no comment, then to one that
+    is no "key: value" note or too wide, then to one that begins with a word for time, and then to
+    the block of lines nearest the data.
+    """
     ranked, block = [], 0
     for index, row in enumerate(above):
         block += index > 0 and not _adjoin(above, index)
@@ -221,13 +250,15 @@ def _headers(above: list[Row], lines: list[str], separator: str, width: int) -> 
         timed = hints_at_time(cells[0]) and len(cells[0].split()) <= 3
         plain = not cells[0].endswith(":") and not any(cells[width:])
         named = sum(filled[1:]) - sum(map(is_calendar, cells[1:width]))
+        # In a block the first row wins, as units follow the names. Where a title looks the same
+        # as a header, in a single column or in a comment, the last row wins.
         order = index if width == 1 or (comment and not timed) else -index
         ranked.append(((named, not comment, plain, timed, block, order), cells))
     return [cells for _, cells in sorted(ranked, reverse=True)]
 
 
 def _align(names: list[str], first: list[str], separator: str) -> list[str]:
-    """R leaves the column of row names out of the header."""
+    """Return the names, with an empty one in front if R has left out that of its row names."""
     split_number = separator == "," and first[-1].isdecimal()
     lacks_one = len(names) == len(first) - 1 and first[-1] and not split_number
     if lacks_one and (first[0] == "1" or not hints_at_time(names[0])) and is_number(first[-1]):
@@ -236,8 +267,9 @@ def _align(names: list[str], first: list[str], separator: str) -> list[str]:
 
 
 def _by_alignment(body: list[Row], lines: list[str], width: int) -> list[Row]:
-    """Where spaces pad the columns, a short row shows by its spacing which cells are blank."""
+    """Where spaces align the columns, give short rows the blank cells that their spacing shows."""
     full = [lines[line - 1] for line, cells in even_sample(body) if len(cells) == width]
+    # The columns are aligned if all full rows end their cells, or begin them, at the same places.
     for edge in (re.Match.end, re.Match.start):
         edges = {tuple(map(edge, re.finditer(r"\S+", line))) for line in full}
         if len(edges) == 1 and len(places := edges.pop()) == width and "  " in full[0]:
@@ -246,9 +278,9 @@ def _by_alignment(body: list[Row], lines: list[str], width: int) -> list[Row]:
         return body
 
     def spread(row: Row) -> Row:
-        found = {edge(cell): tidy(cell[0]) for cell in re.finditer(r"\S+", lines[row.line - 1])}
-        fits = found.keys() <= set(places)
-        return Row(row.line, [found.get(place, "") for place in places]) if fits else row
+        by_edge = {edge(cell): tidy(cell[0]) for cell in re.finditer(r"\S+", lines[row.line - 1])}
+        fits = by_edge.keys() <= set(places)
+        return Row(row.line, [by_edge.get(place, "") for place in places]) if fits else row
 
     return [spread(row) if 1 < len(row.cells) < width else row for row in body]
 
@@ -278,7 +310,7 @@ def _check_padding(body: list[Row], named: int, usual: int) -> None:
 
 
 def split_lines(lines: list[str], decimal: str | None) -> tuple[list[Row], str]:
-    """The rows that are not blank, and their separator."""
+    """Return the rows that are not blank, and their separator."""
     if all(map(_is_wrapped, even_sample(list(filter(None, lines))))):
         lines = [line[1:-1].replace('""', '"') if _is_wrapped(line) else line for line in lines]
     if declared := _DECLARED.fullmatch(lines[0]):
@@ -289,7 +321,7 @@ def split_lines(lines: list[str], decimal: str | None) -> tuple[list[Row], str]:
 
 
 def split_line(line: str, separator: str) -> list[str]:
-    """The cells of one line."""
+    """Return the cells of one line."""
     if separator == " ":
         return list(map(tidy, _WORD.findall(line)))
     if separator == _SINGLE:
@@ -308,11 +340,12 @@ def _is_wrapped(line: str) -> bool:
 
 
 def tidy(cell: str) -> str:
-    """Without padding and quotes. Spreadsheets protect text as ="0.5" or '0.5."""
+    """Strip a cell of its padding and quotes. Spreadsheets protect text as ="0.5" or '0.5."""
     return cell.removeprefix('="').strip("\"' \t\xa0\u3000")
 
 
 def _rows(lines: list[str], separator: str) -> list[Row]:
+    """Split all lines into rows. A quoted cell may span lines, if all quotes are well formed."""
     if separator not in (" ", _SINGLE):
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
         rows, line = [], 1
@@ -327,6 +360,7 @@ def _rows(lines: list[str], separator: str) -> list[Row]:
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
+    """Return the separator under which a sample of the lines looks most like data."""
     content = [line for line in lines if line.strip() and not COMMENT.match(line)]
     sample = [line for line in even_sample(content) if re.search(r"\d", line)]
     if not sample:
@@ -358,7 +392,10 @@ def _separator(lines: list[str], decimal: str | None) -> str:
 
 
 def _score(sample: list[str], separator: str) -> float:
-    """The mean share of a line's cells that hold a number, a date or nothing."""
+    """Rate a separator from 0 to 1, by the mean share of a line's cells that look like data.
+
+    Tabs, semicolons and bars are rare within text, so a line that they split counts in full.
+    """
 
     def share(line: str) -> float:
         cells = split_line(line, separator)[:50]
@@ -375,6 +412,7 @@ def _score(sample: list[str], separator: str) -> float:
 
 
 def _is_datum(cell: str) -> bool:
+    """Whether a cell is a number, a date, a time of day or a missing value."""
     if re.fullmatch(r"\d+\s+\d+", cell):  # What a comma would cut from "2001 1,5".
         return False
     ends_in_clock = re.search(r"\d:\d\d\D*$", cell[-60:]) is not None
@@ -382,5 +420,6 @@ def _is_datum(cell: str) -> bool:
 
 
 def _is_comma_separated(cell: str) -> bool:
+    """Whether a cell is no datum as a whole, but has several between its commas."""
     whole = _is_datum(cell) and not cell.endswith(",")
     return not whole and sum(_is_datum(part.strip()) for part in cell.split(",")) > 1

@@ -1,4 +1,9 @@
-"""What each column of a table is for."""
+"""Tell what each column of a table is for: the values, the time, or the labels of series.
+
+`find_layout` first brings the table to one row for each time of each series. A row with a column
+for each month becomes twelve rows, and the rows of several series get their groups. The checks at
+the end notice a table that holds several series although the user has not said so.
+"""
 
 import dataclasses
 import re
@@ -27,18 +32,19 @@ from .time_parts import Parts, likeliest, two_times
 from .values import no_values
 
 _YEAR = re.compile(rf"{ANY_YEAR}(?:[.,]0+|[-/–]\d\d(?:\d\d)?)?")  # Or a season: 1990-91.
+# This splits a name such as M03 or "3. Quartal" into a word, a number and another word.
 _NUMBERED = re.compile(r"([^\W\d]*?)[\s_.]*(\d\d?|\b[ivx]+\b)[\s_.]*([^\W\d]*)\.?")
 
 
 class Layout(NamedTuple):
-    """A table with a row for each time, and its columns by their use."""
+    """A layout is a table with a row for each time, and the indices of its columns by their use."""
 
     table: Table
     values: list[int]
     time: Parts
     rivals: list[Parts]  # Other columns that may as well be the time.
     unused: list[int]
-    labels: list[str]  # Of each of the table's groups, or none if it is one series.
+    labels: list[str]  # The label of each of the table's groups. Empty for a single series.
 
 
 def is_none(option: object) -> bool:
@@ -55,7 +61,11 @@ def find_layout(
     period: str | None,
     notes: list[str],
 ) -> Layout:
-    """Complete what the user said. `merging` is as in `choose_time`."""
+    """Find the columns that the user has named, and guess the uses of the others.
+
+    `columns`, `time`, `by` and `period` are the options of `read_series`. `merging` says that the
+    user has told what to do with repeated times.
+    """
     if table.across is not None and by:
         table = one_below_another(table)
     values = [table.find(column, "column") for column in columns]
@@ -87,7 +97,7 @@ def find_layout(
 
 
 def guess_value(table: Table, free: Sequence[int], has_time: bool) -> int:
-    """The one column of numbers among those that have no other use."""
+    """Return the one column of numbers among the `free` ones, or refuse if it is in doubt."""
     numeric = [i for i in free if is_numeric(table, i) and not means_time(table.names[i])]
     data = [i for i in numeric if not is_counter(table, i)]
     data = [i for i in data if table.varies(i)] or (data if len(table.lines) < 10 else [])
@@ -118,17 +128,18 @@ def guess_value(table: Table, free: Sequence[int], has_time: bool) -> int:
 def month_by_month(
     table: Table, year: int | None, kept: list[int], period: str | None, notes: list[str]
 ) -> Table | None:
-    """The table with a row for each month, if it is of that kind.
+    """Unfold a table with a row for each year and a column for each month or quarter.
 
-    Its last three columns are the year, the month and the value. The others keep their numbers,
-    but only those that are `kept` or that repeat, as labels do, keep their cells.
+    The result has a row for each month, or is None if the table is of another kind. Its last three
+    columns are the year, the month and the value. The others keep their numbers, but only those
+    that are `kept` or that repeat, as labels do, keep their cells.
     """
     outer = {*range(min(len(table.columns), 10)), len(table.columns) - 1} - set(kept)
     dated = [i for i in (sorted(outer) if year is None else [year]) if _has_years(table, i)]
     if not (dated := [i for i in dated if table.names[i].lower() not in months_by_name()]):
         return None
     year, *rivals = likeliest(table, dated, set())
-    months = _named(table, year) or _unnamed(table, year, period)
+    months = _named_months(table, year) or _unnamed_months(table, year, period)
     if not months or set(months) & set(kept):
         return None
     for i in rivals:
@@ -165,14 +176,14 @@ def month_by_month(
 
 
 def _has_years(table: Table, column: int) -> bool:
-    """Months such as 1990-01 are spelled like seasons, but many share a year."""
+    """Whether a column holds years or seasons. Months such as 1990-01 differ by sharing a year."""
     known = table.known(column)
     distinct = len({cell[:4] for cell in known}) == len(set(known))
     return distinct and table.share(column, _YEAR.fullmatch) >= 0.9
 
 
-def _named(table: Table, year: int) -> dict[int, int]:
-    """The month of each column, by the names in the header."""
+def _named_months(table: Table, year: int) -> dict[int, int]:
+    """Map each column that the header names as a month or a quarter to its first month."""
     header = {i: table.names[i].lower().rstrip(".") for i in range(len(table.columns))}
     # A name that returns begins a second table.
     months = _first_run({i: months_by_name().get(name) for i, name in header.items()})
@@ -183,30 +194,34 @@ def _named(table: Table, year: int) -> dict[int, int]:
         # Most languages share enough of the Latin names to show where the others stand.
         shared = sum(months_by_name().get(name[:3]) == month for month, name in enumerate(names, 1))
         initials = "".join(name[:1] for name in names)[:12] == "jfmamjjasond"
-        numbers = [_number(name, "m", "month") for name in names]
+        numbers = [_period_number(name, "m", "month") for name in names]
         whole = start + 12 <= len(table.columns)
         if whole and (
             shared >= 4 or initials or numbers[:12] == [*range(1, 13)] and not numbers[12]
         ):
             return {start + k: k + 1 for k in range(12)}
-        quarters = [_number(name, "qtk", "quarter") for name in names[:5]]
+        quarters = [_period_number(name, "qtk", "quarter") for name in names[:5]]
         if quarters == [1, 2, 3, 4, None] and not names[0].isdecimal():
             return {start + k: 3 * k + 1 for k in range(4)}
     return months if len(months) > 2 and not _has_twelve(table, year) else {}
 
 
 def _first_run(months: dict[int, int | None]) -> dict[int, int]:
-    found: dict[int, int] = {}
+    """Return the columns that have a month, or none if a month repeats before all twelve came."""
+    run: dict[int, int] = {}
     for column, month in months.items():
-        if month in found.values():
-            return found if len(found) == 12 else {}
+        if month in run.values():
+            return run if len(run) == 12 else {}
         if month is not None:
-            found[column] = month
-    return found
+            run[column] = month
+    return run
 
 
-def _number(name: str, letters: str, part: str) -> int | None:
-    """Of a name such as 3, III, M03 or Quarter 3."""
+def _period_number(name: str, letters: str, part: str) -> int | None:
+    """Return the number in a name such as 3, III, M03 or Quarter 3, or None.
+
+    A word beside the number must be one of the `letters`, or a name of this `part` of a date.
+    """
     if not (match := _NUMBERED.fullmatch(name[:40])):
         return None
     word, number = (
@@ -225,8 +240,8 @@ def _has_twelve(table: Table, year: int) -> bool:
     )
 
 
-def _unnamed(table: Table, year: int, period: str | None) -> dict[int, int]:
-    """Twelve columns are months if the table has no header, or if the user says so."""
+def _unnamed_months(table: Table, year: int, period: str | None) -> dict[int, int]:
+    """Take twelve columns for the months, if the table has no header or if the user says so."""
     if not _has_twelve(table, year):
         return {}
     if any(table.names) and period != "month":
@@ -238,7 +253,7 @@ def _unnamed(table: Table, year: int, period: str | None) -> dict[int, int]:
 
 
 def one_below_another(table: Table) -> Table:
-    """A table whose time ran across, with three columns: the label, the time and the value."""
+    """Stack the series of a table whose time ran across, as columns of label, time and value."""
     count = len(table.columns) - 1
     times = [time for time in table.columns[0] for _ in range(count)]
     values = [cell for row in zip(*table.columns[1:], strict=True) for cell in row]
@@ -247,11 +262,11 @@ def one_below_another(table: Table) -> Table:
 
 
 def grouped(table: Table, columns: list[int], notes: list[str]) -> tuple[Table, list[str]]:
-    """The table with a group for each label in these columns, and the labels."""
+    """Return the table with a group for each label in these columns, and the labels."""
     if not columns:
         return table, []
-    own = ([normalize("NFKC", cell) for cell in filled_down(table.columns[i])] for i in columns)
-    cells = list(zip(*own, strict=True))
+    filled = ([normalize("NFKC", cell) for cell in filled_down(table.columns[i])] for i in columns)
+    cells = list(zip(*filled, strict=True))
     labelled = np.array(list(map(any, cells)))
     if not labelled.any():
         name = table.name(columns[0])
@@ -259,6 +274,7 @@ def grouped(table: Table, columns: list[int], notes: list[str]) -> tuple[Table, 
     groups = np.full(len(cells), -1)
     groups[labelled] = numbered(filter(any, cells))
     labels = [", ".join(label) for label in dict.fromkeys(filter(any, cells))]
+    # Labels that differ only in case or in a trailing ".0" are likely to be meant as one.
     first: dict[str, str] = {}
     for label in labels:
         twin = first.setdefault(label.casefold().removesuffix(".0").strip("."), label)
@@ -280,11 +296,15 @@ def long_enough(table: Table, rows: Ints, labels: list[str], notes: list[str]) -
 
 
 def advice_on_repeats(table: Table, free: list[int], rows: Ints, times: Floats) -> list[str]:
-    """Name the column within whose labels the times repeat the least, if that is much less."""
+    """Return advice to tell series apart by the column that removes the most repeated times.
+
+    There is no advice unless that column removes at least half of the repeats.
+    """
     moments = numbered(zip(table.groups[rows].tolist(), times[rows].tolist(), strict=True))
+    # Labels are below len(rows), so moment * len(rows) + label numbers each pair of the two.
     left = {
         i: len(rows) - len(np.unique(moments * len(rows) + labels))
-        for i, labels in _labels(table, free, rows)
+        for i, labels in _label_columns(table, free, rows)
     }
     best = min(left, key=lambda i: (left[i], not hints_at_label(table.names[i])), default=None)
     if best is None or left[best] > (len(rows) - moments.max() - 1) / 2:
@@ -297,17 +317,24 @@ def advice_on_repeats(table: Table, free: list[int], rows: Ints, times: Floats) 
 def check_single(
     table: Table, free: list[int], rows: Ints, times: Floats | None, xs: Floats, value: int
 ) -> list[str]:
-    """Refuse rows that are surely of several series, and give a note if they may be.
+    """Refuse rows that are surely of several series, and return a note if they may be.
 
     `rows` are in the order of the file, and no two have the same time. `xs` is from the column
     `value`. A column of labels may as well be a flag or a season, so it takes two signs to refuse.
+
+    The signs are heuristics: the labels come in blocks, the column is named like a label, and the
+    values leap by over 4 usual steps where the label changes. The series also `overlap` if their
+    times interleave or, with no time, if some column starts again with each label.
     """
     order = np.arange(len(rows)) if times is None else np.argsort(times[rows], kind="stable")
     suspects, searches = [], 0
-    for i, labels in _labels(table, free, rows):
+    for i, labels in _label_columns(table, free, rows):
         count = int(labels.max()) + 1
         in_blocks = bool(np.count_nonzero(np.diff(labels)) < count)
-        named, leaps = hints_at_label(table.names[i]), _leap(xs[rows][order], labels[order]) > 4
+        named, leaps = (
+            hints_at_label(table.names[i]),
+            _leap_ratio(xs[rows][order], labels[order]) > 4,
+        )
         if times is None:
             searches += in_blocks  # Each goes through all columns, so a wide table gets only some.
             overlap = in_blocks and searches < 10 and _restarts(table, free, rows, labels)
@@ -322,13 +349,18 @@ def check_single(
 
 
 def check_period(table: Table, column: int, rows: Ints, xs: Floats) -> None:
-    """Refuse numbers that were taken for months or quarters, if no seasons differ so much."""
-    for _, labels in _labels(table, [column], rows):
-        if _leap(xs[rows], labels) > 30:
+    """Refuse a column that was taken for months or quarters, if it more likely numbers series.
+
+    The sign is that the values move over 30 times as far from one period to the next as from year
+    to year within a period, which is a heuristic bound on how much seasons differ.
+    """
+    for _, labels in _label_columns(table, [column], rows):
+        if _leap_ratio(xs[rows], labels) > 30:
             raise ValueError(_several(table, column, int(labels.max()) + 1))
 
 
 def _several(table: Table, column: int, count: int) -> str:
+    """Return the message for a table that seems to hold `count` series."""
     return (
         f"The file seems to hold {count:,} series, one for each {table.name(column)!r}. Read them "
         f"with {_option(table, column)}, or as one with by='none' (--by none)."
@@ -336,12 +368,16 @@ def _several(table: Table, column: int, count: int) -> str:
 
 
 def _option(table: Table, column: int) -> str:
+    """Return the option `by` that names this column, as a message shows it."""
     name = table.names[column]
     return f"by={name or column + 1!r} (--by {name if name.isidentifier() else column + 1})"
 
 
-def _labels(table: Table, free: list[int], rows: Ints) -> Iterator[tuple[int, Ints]]:
-    """The columns of texts or whole numbers that repeat and are no time, numbered for `rows`."""
+def _label_columns(table: Table, free: list[int], rows: Ints) -> Iterator[tuple[int, Ints]]:
+    """Yield each column that may hold labels, with its cells in `rows` numbered.
+
+    Such a column has texts or whole numbers that repeat, and is no time.
+    """
     for i in free:
         if means_time(table.names[i]) or means_part(table.names[i]) or table.share(i, is_year) == 1:
             continue
@@ -353,8 +389,9 @@ def _labels(table: Table, free: list[int], rows: Ints) -> Iterator[tuple[int, In
             yield i, labels
 
 
-def _leap(xs: Floats, labels: Ints) -> float:
-    """How many times as far the values move where the label changes as where it stays."""
+def _leap_ratio(xs: Floats, labels: Ints) -> float:
+    """Return the median step of the values where the label changes, over that within a label."""
+    # Dividing by a power of 2 changes no ratio, and keeps the steps of huge values finite.
     xs, labels = xs[~np.isnan(xs)] / 8, labels[~np.isnan(xs)]
     across = np.abs(np.diff(xs))[np.diff(labels) != 0]
     within = np.abs(steps_within(xs, labels))

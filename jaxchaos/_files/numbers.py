@@ -1,4 +1,8 @@
-"""From cells to numbers: decimal and thousands marks, signs, and missing values."""
+"""Read cells as numbers, with their decimal and thousands marks, signs and missing values.
+
+A file does not state its locale, so the cells of a column have to show which mark is the decimal
+one. A parser for a known locale would accept too much for that, such as 1,5 as 15.
+"""
 
 import re
 from collections import Counter
@@ -22,10 +26,13 @@ _CURRENCY = (
 _UNIT = re.compile(rf"\s*(?:{_CURRENCY}|[%‰])\s*")
 # Statistical offices mark a value as provisional, estimated or revised after the number.
 _FLAG = re.compile(r"(?<=\d)(?:\s[bdepru]{1,3}|\s?[(\[][A-Za-z][)\]]|\s?[*†]+)$")
+# A space or an apostrophe may separate thousands, as in 1 234 or 1'234.
 _GAP = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
+# Accounts write a negative number as (12.5), 12.5- or - 12.5.
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-|-\s+(.+)")
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 _PLAIN = re.compile(r"[-+]?[\d.,]+")
+# Each decimal mark has its grammar. That of the point also allows the Indian 12,34,567.
 _GRAMMAR = {
     ".": re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d\d\d?)*,\d{{3}})(?:\.\d*)?|\.\d+){_EXPONENT}"
@@ -38,7 +45,7 @@ _TO_PYTHON = {".": str.maketrans("dD", "ee", ","), ",": str.maketrans("dD,", "ee
 
 
 class Stored(str):
-    """A number from a workbook. It has a decimal point, whatever mark the texts beside it have."""
+    """This text is a workbook's number, with a decimal point whatever the texts beside it have."""
 
     __slots__ = ()
 
@@ -59,7 +66,7 @@ def is_whole(cell: str) -> bool:
 
 
 def unit_of(cell: str) -> str:
-    """The percent or currency sign of a number, if any, or "stored" for one from a workbook."""
+    """Return a number's percent or currency sign, if any, or "stored" for one from a workbook."""
     unit = None if _PLAIN.fullmatch(cell) else _UNIT.search(cell)
     return "stored" if type(cell) is Stored else unit[0].strip() if unit else ""
 
@@ -67,7 +74,7 @@ def unit_of(cell: str) -> str:
 def parse_numbers(
     cells: Sequence[str], decimal: str | None, separator: str, others: Iterable[str] = ()
 ) -> tuple[Floats, list[str]]:
-    """The numbers of a column, NaN where there is none, and notes on how they were read.
+    """Return the numbers of a column, NaN where there is none, and notes on how they were read.
 
     One decimal mark holds for the whole column. Where its cells allow both, the cells of `others`
     decide.
@@ -91,7 +98,7 @@ def parse_numbers(
 
 
 def _bare(cell: str) -> str:
-    """A cell without its unit, flag and spaces, and with any minus sign in front."""
+    """Return a cell without its unit, flag and spaces, and with any minus sign in front."""
     if _PLAIN.fullmatch(cell) or len(cell) > 60:
         return cell
     cell = _GAP.sub("", _UNIT.sub("", _FLAG.sub("", cell.translate(_TO_ASCII))))
@@ -101,11 +108,16 @@ def _bare(cell: str) -> str:
 
 
 def _marks(cell: str) -> list[str]:
+    """Return the decimal marks under which a cell is a number: none, one or both."""
     bare = _bare(cell)
     return [mark for mark, grammar in _GRAMMAR.items() if grammar.fullmatch(bare)]
 
 
 def _decimal_mark(bare: list[str], separator: str, others: Iterable[str]) -> str:
+    """Return the decimal mark of a column, or refuse if neither it nor the `others` show it.
+
+    Each cell that is a number under only one of the marks votes for that mark.
+    """
     marked = [cell for cell in bare if "," in cell or "." in cell]
     votes = Counter(tuple(_marks(cell)) for cell in marked[:: len(marked) // 1000 + 1])
     if votes[(".",)] == votes[(",",)]:  # The cell that settles it may be a rare one.

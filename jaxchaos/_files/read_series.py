@@ -1,4 +1,4 @@
-"""`read_series`: the values of one or several columns, in the order of time."""
+"""Read the values of one or several columns of a file, in the order of time."""
 
 import math
 import numbers
@@ -22,11 +22,11 @@ from .layout import (
     long_enough,
 )
 from .numbers import Floats
-from .table import Ints, Table, without
+from .table import Ints, Table, leave_out
 from .text import NOT_UNICODE, read_bytes, read_lines, unpack
 from .time_columns import unused_times
 from .times import (
-    Calendar,
+    DateOptions,
     Times,
     by_position,
     check_rival,
@@ -132,7 +132,7 @@ def read_series(
             f"zone= (--zone) must be a name such as Europe/Paris or ET, or an offset such as "
             f"+01:00, but got {zone!r}."
         )
-    calendar = Calendar(dayfirst, period, zone and zone.lower(), step is not None)
+    options = DateOptions(dayfirst, period, zone and zone.lower(), step is not None)
     asked, codes, notes = _listed(column, "column"), Codes.of(missing), []
     keys = [] if is_none(by) else _listed(by, "by")
     try:
@@ -141,9 +141,9 @@ def read_series(
         table, times = layout.table, None
         xs, kept = _values(layout, _select(table, rows), decimal, codes, notes)
         if layout.time:
-            times = read_times(table, layout.time, calendar, decimal)
+            times = read_times(table, layout.time, options, decimal)
             for rival in layout.rivals if step is None else []:
-                check_rival(times, read_times(table, rival, calendar, decimal))
+                check_rival(times, read_times(table, rival, options, decimal))
             kept = with_time(table, times, kept, notes)
             kept = oldest_first(table, times, kept, reverse, notes)
         if times and not new_times(table, times, kept).all():
@@ -169,6 +169,7 @@ def read_series(
 
 
 def _listed(columns: Columns, option: str) -> list[object]:
+    """Return an option that names no, one or several columns as a list."""
     if not isinstance(columns, list | tuple):
         return [] if columns is None else [columns]
     if not columns:
@@ -182,6 +183,7 @@ def _check_choice(option: str, given: object, choices: tuple[object, ...]) -> No
 
 
 def _step(dt: float | str) -> float:
+    """Return `dt` as a positive number. It may be given as a fraction, such as "1/12"."""
     try:
         top, bottom = dt.split("/") if isinstance(dt, str) and "/" in dt else (dt, 1)
         step = float(top) / float(bottom)
@@ -202,6 +204,7 @@ def _read_table(
     columns: list[object],
     notes: list[str],
 ) -> Table:
+    """Return the table in a file, be it text or a workbook, packed or not."""
     data, is_workbook, sheet = unpack(read_bytes(path), sheet, notes)
     if is_workbook:
         table, remarks = read_workbook(data, sheet, columns, decimal)
@@ -216,7 +219,7 @@ def _read_table(
 
 
 def _select(table: Table, rows: tuple[int | None, int | None] | None) -> Ints:
-    """The rows that were asked for."""
+    """Return the indices of the table's rows that the option `rows` asks for."""
     ends, count = (None, None) if rows is None else rows, int(table.rows[-1]) + 1
     if isinstance(ends, tuple | list) and len(ends) == 2:
         first, last = (1 if ends[0] is None else ends[0]), (count if ends[1] is None else ends[1])
@@ -232,17 +235,17 @@ def _select(table: Table, rows: tuple[int | None, int | None] | None) -> Ints:
 def _values(
     layout: Layout, rows: Ints, decimal: str | None, codes: Codes, notes: list[str]
 ) -> tuple[Floats, Ints]:
-    """The values of all rows, and those of `rows` that have any."""
+    """Return the values of all rows, and the indices among `rows` that have any value."""
     table = layout.table
-    rows = without(table, rows, table.groups[rows] < 0, "label", notes)
+    rows = leave_out(table, rows, table.groups[rows] < 0, "label", notes)
     xs = np.stack([read_values(table, i, rows, decimal, codes, notes) for i in layout.values], 1)
-    return xs, without(table, rows, np.all(np.isnan(xs[rows]), axis=1), "value", notes)
+    return xs, leave_out(table, rows, np.all(np.isnan(xs[rows]), axis=1), "value", notes)
 
 
 def _merge(
     layout: Layout, times: Times, xs: Floats, rows: Ints, keep: str | None, notes: list[str]
 ) -> tuple[Floats, Ints]:
-    """Refuse repeated times unless told what to `keep`, and name what may lie behind them."""
+    """Merge rows of the same time as `keep` says, or refuse them and name a likely cause."""
     table, is_new = layout.table, new_times(layout.table, times, rows)
     extra = len(rows) - int(is_new.sum())
     advice = advice_on_repeats(table, layout.unused, rows, times.values)
@@ -265,6 +268,7 @@ def _merge(
 def _series(
     layout: Layout, ts: Floats, xs: Floats, rows: Ints, several: bool, notes: list[str]
 ) -> Series:
+    """Assemble the result, with its arrays split by series if the table has labels."""
     table, labels = layout.table, None
     names, groups = tuple(map(table.name, layout.values)), table.groups[rows]
     counts = zip(np.sum(~np.isnan(xs), axis=0), names, strict=True)

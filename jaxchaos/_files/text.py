@@ -1,4 +1,4 @@
-"""From a path to lines of text, or to the bytes of a workbook, within the limits of size."""
+"""Read a file into lines of text, or into the bytes of a workbook, within the limits of size."""
 
 import bz2
 import gzip
@@ -17,16 +17,19 @@ from .column_names import choose_sheet, find_sheet
 
 # The largest file, stored or unpacked, and the most files in an archive. They bound the memory.
 MAX_BYTES, MAX_MEMBERS = 50_000_000, 10_000
+# A zip archive, which .xlsx and .ods files are too, and an .xls file begin with these bytes.
 _ZIP, _OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 _SHORTEN = "Keep only the columns and rows that you need."
 _STREAMS = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ": lzma.open}
 # An office document may give its main part any name, but must list its parts' types.
 _OFFICE_PARTS = {"[content_types].xml", "xl/workbook.xml", "content.xml"}
+# The table in an archive is no folder or hidden file, and is unlikely to be documentation.
 _HIDDEN = re.compile(r"(?:^|/)(?:__MACOSX/|\.[^/]+$|Thumbs\.db$|desktop\.ini$)|/$")
 _PROSE = re.compile(
     r"(?:^|/)(?:read.?me|licen[cs]e|citation|metadat)[^/]*$|\.(?:pdf|md|html?|xml|json|png)$",
     re.IGNORECASE,
 )
+# A text may have this many lines, as each costs memory however short it is.
 MAX_LINES = 2_000_000
 NOT_UNICODE = (
     "The file is not UTF-8 and was read as cp1252; if its text looks wrong, pass encoding= "
@@ -39,7 +42,7 @@ _INVISIBLE = "\ufeff", "ï»¿", "\u200b", "\u200e", "\u200f", "\x1a"
 
 
 class Content(NamedTuple):
-    """What a file holds, and `sheet` unless that has chosen a file in an archive."""
+    """The content of a file is its unpacked bytes. `sheet` is None once it has chosen a member."""
 
     data: bytes
     is_workbook: bool
@@ -47,7 +50,7 @@ class Content(NamedTuple):
 
 
 def read_bytes(name: str | os.PathLike[str], cure: str = _SHORTEN) -> bytes:
-    """A file as it is stored. `cure` is for one that is too large."""
+    """Return the bytes of a file as it is stored. `cure` is the advice if it is too large."""
     path = Path(os.path.expanduser(name))
     too_large = ValueError(f"The file is larger than the limit of {MAX_BYTES // 10**6} MB. {cure}")
     try:
@@ -69,18 +72,18 @@ def read_bytes(name: str | os.PathLike[str], cure: str = _SHORTEN) -> bytes:
 
 
 def unpack(data: bytes, sheet: str | int | None, notes: list[str]) -> Content:
-    """The content says what a file is, not its name. An archive may hold another."""
+    """Unpack a file until a text or a workbook is left. Its content decides how, not its name."""
     for _ in range(4):
         if opener := next((o for mark, o in _STREAMS.items() if re.match(mark, data)), None):
-            with _intact(), opener(io.BytesIO(data)) as stream:
+            with _refusing_damage(), opener(io.BytesIO(data)) as stream:
                 data = _limited(stream, MAX_BYTES)
         elif data.startswith(_ZIP):
-            with _intact():
+            with _refusing_damage():
                 archive = zipfile.ZipFile(io.BytesIO(data))
             if len(names := archive.namelist()) > MAX_MEMBERS:
                 raise ValueError(f"The archive has over {MAX_MEMBERS:,} files. Unpack the table.")
             if _OFFICE_PARTS.intersection(map(str.lower, names)):
-                return Content(_stored(archive), True, sheet)
+                return Content(_uncompressed(archive), True, sheet)
             name, sheet = _table_among(names, sheet)
             notes.append(f"The table is {name!r} in the archive.")
             data = _member(archive, name, MAX_BYTES)
@@ -90,7 +93,8 @@ def unpack(data: bytes, sheet: str | int | None, notes: list[str]) -> Content:
 
 
 @contextmanager
-def _intact() -> Iterator[None]:
+def _refusing_damage() -> Iterator[None]:
+    """Turn the errors of unpacking into a ValueError that says what to do."""
     damage = EOFError, OSError, OverflowError, MemoryError, NotImplementedError, ValueError
     try:
         yield
@@ -109,6 +113,7 @@ class _TooLarge(Exception):
 
 
 def _limited(stream: IO[bytes] | io.BufferedIOBase, limit: int) -> bytes:
+    """Read a stream to its end, unless it has more than `limit` bytes."""
     data = stream.read(limit + 1)
     if len(data) > limit:
         raise _TooLarge
@@ -116,18 +121,19 @@ def _limited(stream: IO[bytes] | io.BufferedIOBase, limit: int) -> bytes:
 
 
 def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
+    """Unpack one file of a zip archive, up to `limit` bytes."""
     info = archive.getinfo(name)
     if info.flag_bits & 1:
         raise ValueError("The archive has a password. Unpack the table first.")
     # Only for these two does zipfile stop at the size that it is asked for.
     if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError("The archive is not packed by the usual method. Unpack the table first.")
-    with _intact(), archive.open(info) as stream:
+    with _refusing_damage(), archive.open(info) as stream:
         return _limited(stream, limit)
 
 
-def _stored(archive: zipfile.ZipFile) -> bytes:
-    """The same workbook uncompressed, so that its reader meets only what was measured."""
+def _uncompressed(archive: zipfile.ZipFile) -> bytes:
+    """Copy a workbook without compression, so that its reader meets only what was measured."""
     result, left = io.BytesIO(), MAX_BYTES
     with zipfile.ZipFile(result, "w") as copy:
         for name in filter(None, dict.fromkeys(archive.namelist())):
@@ -138,6 +144,7 @@ def _stored(archive: zipfile.ZipFile) -> bytes:
 
 
 def _table_among(names: list[str], sheet: str | int | None) -> tuple[str, str | int | None]:
+    """Return the name of the table in an archive, and `sheet` unless it served to choose that."""
     names = [name for name in names if name and not _HIDDEN.search(name)]
     if not names:
         raise ValueError("The archive is empty. Pack the table again.")
@@ -150,7 +157,7 @@ def _table_among(names: list[str], sheet: str | int | None) -> tuple[str, str | 
 
 
 def read_lines(data: bytes, encoding: str | None, notes: list[str]) -> list[str]:
-    """The lines of a table, in any encoding and with any line ending."""
+    """Return the lines of a table, in any encoding and with any line ending."""
     text = _decode(data, encoding, notes)
     if text is None:
         raise ValueError(
@@ -168,7 +175,7 @@ def read_lines(data: bytes, encoding: str | None, notes: list[str]) -> list[str]
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
-    """What someone typed in an editor."""
+    """Return the text of a file that someone typed in an editor, such as one of equations."""
     text = _decode(read_bytes(path, "Name the right file."), None, [])
     if text is None:
         raise ValueError("The file is not plain text. Save it as text, in UTF-8.")
@@ -176,7 +183,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 
 def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str | None:
-    """The text of a file with plain line endings, or None if the file is binary."""
+    """Return the text of a file with plain line endings, or None if the file is binary."""
     import chardet
 
     # Loggers pad a file with zeros, and DOS ends it with Ctrl-Z. UTF-32 may end in three zeros.

@@ -1,4 +1,8 @@
-"""Which columns hold the time, and which others look as if they did."""
+"""Choose the columns that hold the time, and notice others that look as if they did.
+
+`_guesses` lists the heuristics in the order in which they are trusted. Throughout, `free` holds the
+indices of the columns that have no other use yet.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -29,15 +33,17 @@ from .time_parts import (
     stated_parts,
 )
 
+# A packed date has only digits, as in 202401, 20240131 or 202401310830.
 _PACKED_DATE = re.compile(r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d(?:\d{4}|\d{6})?)?")
 _DIGIT = re.compile(r"\d")
 _DATE_LIKE = re.compile(r"\d[-/.: ]\w{1,12}[-/.: ]\d|\b(?:19|20)\d\d\b|\d:\d\d|^\d\d?[-/]\w{3}$")
 
 
 def choose_time(table: Table, asked: int | None, free: set[int], merging: bool) -> Parts:
-    """The parts of the time among the `free` columns, or none.
+    """Return the parts of the time, from the column that the user `asked` for or from a guess.
 
-    `merging` says that the user has told what to do with repeated times.
+    The result is empty if the table has no time. `merging` says that the user has told what to do
+    with repeated times.
     """
     parts = next(_guesses(table, free), {}) if asked is None else stated_parts(table, asked, free)
     if not parts or not count_repeats(table, parts):
@@ -50,12 +56,12 @@ def choose_time(table: Table, asked: int | None, free: set[int], merging: bool) 
             rival = finer_parts(table, stated_parts(table, i, free), free)
             if (count := count_repeats(table, rival)) < left:
                 finer, left = rival, count
-    # Who merges the repeats of a file that has none in its finest time, means the coarser one.
+    # If the finest time has no repeats, a user who asks to merge them must mean the coarser one.
     return parts if merging and not left else finer
 
 
 def rival_times(table: Table, parts: Parts, free: set[int]) -> list[Parts]:
-    """The times among the `free` columns that have as good a claim as these `parts`."""
+    """Return the times among the `free` columns that have as good a claim as these `parts`."""
     free = free | set(parts.values())
     for kind in (_holds_dates, _holds_years):
         if (first := next(iter(parts.values()))) in (best := _likeliest(table, kind, free)):
@@ -65,6 +71,7 @@ def rival_times(table: Table, parts: Parts, free: set[int]) -> list[Parts]:
 
 
 def _likeliest(table: Table, kind: Callable[[Table, int], bool], free: set[int]) -> list[int]:
+    """Return the columns of this `kind` that have the best claim to be the time."""
     return likeliest(table, [i for i in sorted(free) if kind(table, i)], free)
 
 
@@ -74,10 +81,11 @@ def has_time(table: Table) -> bool:
     return any(test(table, i) for i in range(len(table.columns)) for test in tests)
 
 
-def unused_times(table: Table, free: list[int], has_time: bool, told: bool = True) -> list[str]:
-    """A note on the `free` columns that look like a time.
+def unused_times(table: Table, free: list[int], timed: bool, told: bool = True) -> list[str]:
+    """Return notes on the `free` columns that look like a time.
 
-    Equal steps replace a time that is written out only if the user has `told` so.
+    `timed` says that another column is the time. If none is, a time that is written out but cannot
+    be read is refused, unless the user has `told` how to do without it.
     """
 
     def looks_like_time(i: int) -> bool:
@@ -88,7 +96,7 @@ def unused_times(table: Table, free: list[int], has_time: bool, told: bool = Tru
             return True
         if hints_at_clock(name) and table.share(i, HOUR_AND_MINUTE.fullmatch) == 1:
             return True
-        if has_time or (numeric and is_counter(table, i)):
+        if timed or (numeric and is_counter(table, i)):
             return False
         if not numeric:
             return hints_at_time(name) or table.share(i, _DATE_LIKE.search) > 0.5
@@ -96,26 +104,35 @@ def unused_times(table: Table, free: list[int], has_time: bool, told: bool = Tru
         mostly = max((steps > 0).sum(), (steps < 0).sum()) > 0.9 * len(steps)
         return mostly or means_step(name) or table.share(i, is_year) == 1
 
-    found = [i for i in free if looks_like_time(i) and table.varies(i)]
-    written = (i for i in found if not is_numeric(table, i) and table.share(i, _DIGIT.search) > 0.5)
-    if not (has_time or told) and (i := next(written, None)) is not None:
+    suspects = [i for i in free if looks_like_time(i) and table.varies(i)]
+    written = (
+        i for i in suspects if not is_numeric(table, i) and table.share(i, _DIGIT.search) > 0.5
+    )
+    if not (timed or told) and (i := next(written, None)) is not None:
         raise ValueError(
             f"{table.name(i)!r} looks like a time, but {table.known(i)[0][:60]!r} does not read as "
             "a date. Write it as in 2024-01-31 08:30, or pass time='none' (--time none) and dt= "
             "(--dt) to go by the order of the rows."
         )
-    note = f"Not used, though like a time: {table.listing(found)}. To use one, pass time= (--time)."
-    empty = [i for i in free if not has_time and means_time(table.names[i]) and not table.known(i)]
-    return [note] * bool(found) + [f"The column {table.name(i)!r} is empty." for i in empty[:1]]
+    note = (
+        f"Not used, though like a time: {table.listing(suspects)}. To use one, pass time= (--time)."
+    )
+    empty = [i for i in free if not timed and means_time(table.names[i]) and not table.known(i)]
+    return [note] * bool(suspects) + [f"The column {table.name(i)!r} is empty." for i in empty[:1]]
 
 
 def _may_count(table: Table, column: int) -> bool:
-    """A short name such as min or PV needs whole numbers to be taken for a part of a date."""
+    """Whether a column may be a part of a date. Under a short name, as min, it must be whole."""
     return len(table.names[column]) > 3 or table.share(column, str.isdecimal) == 1
 
 
 def _guesses(table: Table, free: set[int]) -> Iterator[Parts]:
-    """The likeliest first."""
+    """Yield the candidates for the time, the likeliest first.
+
+    They are written dates, numbers named as a time, numbers that are coded dates, years that
+    another column divides, numbers that run as a time does, evenly spaced years, and numbers that
+    several series share.
+    """
     dated = _likeliest(table, _holds_dates, free)
     for i in dated[:1]:
         parts = stated_parts(table, i, free)
@@ -158,13 +175,14 @@ def _guesses(table: Table, free: set[int]) -> Iterator[Parts]:
 
 
 def _is_clock(table: Table, column: int) -> bool:
-    """Within one day, only the spelling or the even steps tell 8.30 from a plain number."""
+    """Whether numbers such as 8.30 are times of day, by their spelling or by even steps as such."""
     readings = seconds_of_day(table, column), table.floats(column)
     even = [_is_even(steps_within(reading, table.groups)) for reading in readings]
     return even == [True, False] or table.share(column, HOUR_AND_MINUTE.fullmatch) == 1
 
 
 def _is_fixed(table: Table, column: int) -> bool:
+    """Whether a column's number stays the same within each series."""
     return not steps_within(table.floats(column), table.groups).any()
 
 
@@ -179,17 +197,19 @@ def _is_shared_time(table: Table, column: int) -> bool:
 
 
 def _holds_dates(table: Table, column: int) -> bool:
+    """Whether most cells of a column are written dates, not numbers or times of day."""
     return table.share(column, is_calendar) > 0.5 and not holds_clock(table, column)
 
 
 def _holds_years(table: Table, column: int) -> bool:
+    """Whether a column is named as the year, or holds only years and is not named as a label."""
     name = table.names[column]
     by_values = table.share(column, is_year) == 1 and not hints_at_label(name)
     return by_values or means_part(name, "year")
 
 
 def _holds_coded_dates(table: Table, column: int) -> bool:
-    """Whether the numbers alone show it: they are dates, and in order or written in full."""
+    """Whether a column's numbers show themselves to be dates, in order or written in full."""
     name, cells = table.names[column], table.columns[column]
     if table.share(column, re.compile(r"\d{4}[\d.,]").match) < 0.9 or hints_at_label(name):
         return False
@@ -205,11 +225,15 @@ def _holds_coded_dates(table: Table, column: int) -> bool:
 
 
 def _is_scattered(cells: list[str]) -> bool:
-    """A quick look that rules out most columns of large numbers."""
+    """Whether cells vary too much in length or first digits for dates, which is quick to test."""
     return len({len(cell) for cell in cells}) > 3 or len({cell[:2] for cell in cells}) > 40
 
 
 def _runs_like_time(table: Table, column: int, first: bool) -> bool:
+    """Whether a column advances as a time does, and its name or its place suggests one.
+
+    `first` says that it is the first column of numbers.
+    """
     name = table.names[column]
     hinted = hints_at_time(name) and (first or not re.search(r"\d", name))
     if not (hinted or means_step(name)) and (not first or is_counter(table, column)):
@@ -228,4 +252,5 @@ def _runs_like_time(table: Table, column: int, first: bool) -> bool:
 
 
 def _is_even(steps: Floats) -> bool:
+    """Whether all steps are within a hundredth of the first."""
     return bool(np.allclose(steps, steps[:1], rtol=1e-2, atol=0))

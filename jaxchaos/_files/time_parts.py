@@ -1,4 +1,8 @@
-"""A time that is spread over several columns: year, month and day, or a date and a time of day."""
+"""Assemble a time from several columns: year, month and day, or a date and a time of day.
+
+`stated_parts` adds the columns whose names or spelling leave no doubt. `finer_parts` adds others,
+on weaker evidence, but only while the time has repeats that they may explain.
+"""
 
 import re
 from collections.abc import Iterator
@@ -26,14 +30,16 @@ from .table import Ints, Table, filled_down, in_order, numbered, steps_within
 # which may be a plain number if it stands alone. A "period" is a month, a quarter or a week.
 Parts = dict[str, int]
 
+# These match a time of day such as 0830 or 08.30, and an hour such as 8-9.
 HOUR_AND_MINUTE = re.compile(r"[0-2]\d[.,]?[0-5]\d")
 HOUR_TO_HOUR = re.compile(r"^(\d\d?)h?\s*[-–]\s*\d\d?h?$")
 _FOUR_DIGITS = re.compile(r"\d{4}|[0-2]\d[.,][0-5]\d")
+# A date may be a spreadsheet's day number, or have six to eight digits.
 _DIGITS = re.compile(r"[1-7]\d{4}|\d{6,8}")
 
 
 def stated_parts(table: Table, column: int, free: set[int]) -> Parts:
-    """A column of time, with those that complete it by their names or their spelling."""
+    """Return a column of time with the columns that complete it by their names or spelling."""
     named = means_part(table.names[column], "year") and table.share(column, is_whole) > 0.5
     if not (named or table.share(column, is_year) > 0.9):
         parts = {"date": column}
@@ -44,12 +50,14 @@ def stated_parts(table: Table, column: int, free: set[int]) -> Parts:
     parts = {"year": column}
     for choices in (("month", "quarter"), ("day",), ("hour",), ("minute",)):
         last = [*parts.values()][-1]
-        found = [(i, p) for i in sorted(free) for p in choices if _is_part(table, i, p)]
+        candidates = [(i, p) for i in sorted(free) for p in choices if _is_part(table, i, p)]
         # "min" is a minute, and "mm" a month, only right after the part before it.
-        found = [(i, p) for i, p in found if abs(i - last) == 1 or not _is_short(table.names[i])]
-        if not (found := [(i, p) for i, p in found if i not in parts.values()]):
+        candidates = [
+            (i, p) for i, p in candidates if abs(i - last) == 1 or not _is_short(table.names[i])
+        ]
+        if not (candidates := [(i, p) for i, p in candidates if i not in parts.values()]):
             break
-        i, part = found[0]
+        i, part = candidates[0]
         parts[part if not holds_clock(table, i) else "clock"] = i
         if part == "quarter":
             break
@@ -69,7 +77,7 @@ def finer_parts(table: Table, parts: Parts, free: set[int]) -> Parts:
 
 
 def count_repeats(table: Table, parts: Parts) -> int:
-    """How many rows have the time of an earlier one in their series."""
+    """Count the rows that have the time of an earlier one in their series."""
     keys = _keys(table, parts)
     first = table.columns[next(iter(parts.values()))]
     blank = {cell for cell in set(first) if is_missing(cell)} - ({""} if "year" in parts else set())
@@ -78,7 +86,7 @@ def count_repeats(table: Table, parts: Parts) -> int:
 
 
 def likeliest(table: Table, columns: list[int], free: set[int]) -> list[int]:
-    """Of several columns of dates, or of years, those with the best claim to be the time.
+    """Return those of several columns of dates, or of years, with the best claim to be the time.
 
     Other dates, such as that of the last update or of a building, tell fewer rows apart than the
     time does, and have other names. A column's place in the table counts for nothing.
@@ -96,7 +104,7 @@ def likeliest(table: Table, columns: list[int], free: set[int]) -> list[int]:
 
 
 def two_times(one: str, other: str) -> str:
-    """The refusal of two columns of which either may be the time."""
+    """Return the message for two columns of which either may be the time."""
     return f"Either {one!r} or {other!r} may be the time. Choose one with time= (--time)."
 
 
@@ -116,7 +124,11 @@ def holds_clock(table: Table, column: int) -> bool:
 
 
 def seconds_of_day(table: Table, column: int) -> Floats:
-    """From numbers for half past eight: 8.5, 8.30, 830, 83000 or 0.354167. NaN for what is none."""
+    """Return the seconds since midnight of a column of numbers, or NaN for what is no time of day.
+
+    Half past eight may be 8.5, 8.30, 830, 83000 or 0.354167. The whole column decides which form it
+    has, and all but the decimal ones are brought to the form HHMMSS.
+    """
     values = table.floats(column)
     values = np.where((values >= 0) & (values <= 240000), values, np.nan)
     known, width = values[~np.isnan(values)], max(map(len, table.known(column)), default=0)
@@ -127,6 +139,7 @@ def seconds_of_day(table: Table, column: int) -> Floats:
     if (known % 1).any():
         minutes = known % 1 * 100
         seen = set(minutes.round().tolist())
+        # Fractions of an hour have more digits, go beyond .59, or are only quarters and halves.
         if not np.allclose(minutes, minutes.round()) or max(seen) > 59 or seen <= {0, 25, 50}:
             return np.where(values <= 24, values * 3600, np.nan)
         packed = (values * 100).round() * 100
@@ -148,15 +161,17 @@ def _holds_days(table: Table, column: int) -> bool:
 
 
 def _names_clock(name: str) -> bool:
+    """Whether a name is that of a time of day, or of the start of an interval."""
     return hints_at_start(name) or (means_time(name) and hints_at_clock(name))
 
 
 def _is_short(name: str) -> bool:
+    """Whether a name is an abbreviation that may mean something else, as mm and min may."""
     return len(words(name)) < 4 and words(name) not in ("day", "tag", "mes", "dia", "dag", "qtr")
 
 
 def _is_part(table: Table, column: int, part: str) -> bool:
-    """Whether the name says so, unless the numbers deny it: a year's mm may be its rain."""
+    """Whether a column is named as this part of a date and its numbers fit: mm may be rain."""
     if words(table.names[column]) == "period":
         return _spells(table, column, part)
     if not means_part(table.names[column], part):
@@ -181,7 +196,7 @@ def _spells(table: Table, column: int, part: str) -> bool:
 
 
 def _keys(table: Table, parts: Parts) -> Ints:
-    """The same number for the rows of one series that have the same time."""
+    """Give the same number to the rows of one series that have the same time."""
     columns = [table.columns[i] for i in parts.values()]
     if "year" in parts:
         columns[0] = filled_down(columns[0])
@@ -189,6 +204,7 @@ def _keys(table: Table, parts: Parts) -> Ints:
 
 
 def _with_time_of_day(table: Table, parts: Parts, columns: set[int]) -> Iterator[Parts]:
+    """Yield the parts with each of these columns that reads as a time of day, a start first."""
     for i in sorted(columns, key=lambda i: (not hints_at_start(table.names[i]), i)):
         if holds_clock(table, i):
             yield parts | {"clock": i}
@@ -200,7 +216,7 @@ def _with_time_of_day(table: Table, parts: Parts, columns: set[int]) -> Iterator
 
 
 def _divisions(table: Table, parts: Parts, free: set[int]) -> Iterator[Parts]:
-    """The ways to add a part, the surest first."""
+    """Yield the ways to add the next finer part to a time, the surest first."""
     used, finest, keys = set(parts.values()), [*parts][-1], _keys(table, parts)
     free = {i for i in free - used if not hints_at_label(table.names[i])}
     beside = [i for i in (max(used) + 1, min(used) - 1) if i in free]
@@ -210,7 +226,11 @@ def _divisions(table: Table, parts: Parts, free: set[int]) -> Iterator[Parts]:
         return [i for i in near if means_part(table.names[i], part)]
 
     def counting(low: int, high: int) -> list[int]:
-        return [i for i in beside if _top(table, i, low, high) and in_order(table.floats(i), keys)]
+        return [
+            i
+            for i in beside
+            if _largest_whole(table, i, low, high) and in_order(table.floats(i), keys)
+        ]
 
     if finest in ("year", "month", "quarter"):
         yield from ({"year": parts["year"], "day of the year": i} for i in named("day of the year"))
@@ -236,8 +256,8 @@ def _divisions(table: Table, parts: Parts, free: set[int]) -> Iterator[Parts]:
         yield from (parts | {part: i} for i in named(part) + whole)
 
 
-def _top(table: Table, column: int, low: int, high: int) -> int:
-    """The largest number of a column of whole ones within this range, and else 0."""
+def _largest_whole(table: Table, column: int, low: int, high: int) -> int:
+    """Return the largest number of a column if all are whole and within this range, and else 0."""
     if table.share(column, is_whole) < 1:
         return 0
     values = table.floats(column)
@@ -246,19 +266,22 @@ def _top(table: Table, column: int, low: int, high: int) -> int:
 
 
 def _with_period(table: Table, parts: Parts, beside: list[int], keys: Ints) -> Iterator[Parts]:
-    """Subjects are numbered from 1 too, so a period has to go as far as in the calendar."""
+    """Yield the year with a column beside it that counts months, quarters, weeks or days.
+
+    Subjects are numbered from 1 too, so a period has to go as far as it does in the calendar.
+    """
     several, bare = table.varies(parts["year"]), not any(table.names)
     for i in beside:
         if table.share(i, lambda cell: cell.lower() in ROMAN) == 1:
             yield parts | {"period": i}
-        if not (top := _top(table, i, 0, 366)) or means_age(table.names[i]):
+        if not (top := _largest_whole(table, i, 0, 366)) or means_age(table.names[i]):
             continue
         values = table.floats(i)
         steps = np.abs(steps_within(values, keys))
         counts_rows = values[0] <= 1 and (np.diff(values) == 1).all()
         if top > (359 if several or counts_rows else 53) and in_order(values, keys):
             yield parts | {"day of the year": i}
-        elif _top(table, i, 1, 53):
+        elif _largest_whole(table, i, 1, 53):
             whole = top == 12 or (several and top in (4, 52, 53)) or hints_at_time(table.names[i])
             counts = in_order(values, keys) and 2 * (steps == 1).sum() >= np.count_nonzero(steps)
             if (whole and counts) or (bare and (whole or top < 12)):
@@ -266,8 +289,13 @@ def _with_period(table: Table, parts: Parts, beside: list[int], keys: Ints) -> I
 
 
 def _with_month_and_day(table: Table, year: int, free: set[int], keys: Ints) -> Iterator[Parts]:
+    """Yield the year with two columns next to it whose numbers run as a month and a day do."""
     for month, day in ((year + 1, year + 2), (year - 1, year - 2), (year - 2, year - 1)):
-        if not ({month, day} <= free and _top(table, month, 1, 12) and _top(table, day, 1, 31)):
+        if not (
+            {month, day} <= free
+            and _largest_whole(table, month, 1, 12)
+            and _largest_whole(table, day, 1, 31)
+        ):
             continue
         parts, dates = {"year": year, "month": month}, table.floats(month) * 32 + table.floats(day)
         if count_repeats(table, parts) and in_order(dates, keys) and _are_days(table, month, day):
@@ -276,10 +304,11 @@ def _with_month_and_day(table: Table, year: int, free: set[int], keys: Ints) -> 
 
 def _are_days(table: Table, month: int, day: int) -> bool:
     """Whether the numbers get near the end of a month before another begins."""
-    return not table.varies(month) or _top(table, day, 1, 31) > 24 or not any(table.names)
+    return not table.varies(month) or _largest_whole(table, day, 1, 31) > 24 or not any(table.names)
 
 
 def _are_hours(table: Table, column: int, beside: bool, keys: Ints) -> bool:
+    """Whether a column's numbers are times of day that divide the rows of equal `keys`."""
     name = table.names[column]
     if not (beside or hints_at_hour(name) or hints_at_clock(name)):
         return False
@@ -295,7 +324,10 @@ def _are_hours(table: Table, column: int, beside: bool, keys: Ints) -> bool:
 
 
 def _fills(values: Floats, whole: float) -> bool:
-    """Whether one more step after the last leads to the first again."""
+    """Whether the values fill a cycle of length `whole`, as the hours 0 to 23 fill a day.
+
+    They do if their range and one more step add up to the cycle.
+    """
     distinct = np.unique(values[~np.isnan(values)])
     return len(distinct) > 1 and bool(
         abs(np.ptp(distinct) + np.median(np.diff(distinct)) - whole) < whole / 1e4

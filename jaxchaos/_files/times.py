@@ -1,4 +1,8 @@
-"""From the columns of the time to each series in the order of time."""
+"""Turn the columns of the time into one number a row, sort the rows, and make the axis `ts`.
+
+`rows` is an array of indices into the table. Once it is sorted, the rows of one series follow each
+other, oldest first.
+"""
 
 import re
 from collections.abc import Sequence
@@ -13,14 +17,14 @@ from .coded_dates import coded_dates
 from .column_names import PERIODS, means_age, period_in_name
 from .dates import Reading, parse_dates
 from .numbers import Floats, is_missing, is_number
-from .table import Ints, Table, filled_down, in_order, steps_within, without
+from .table import Ints, Table, filled_down, in_order, leave_out, steps_within
 from .time_parts import HOUR_TO_HOUR, Parts, seconds_of_day, two_times
 
 YEAR = 365.25 * DAY
 
 
-class Calendar(NamedTuple):
-    """The user's options on how to read dates."""
+class DateOptions(NamedTuple):
+    """These are the user's options on how to read dates."""
 
     dayfirst: bool | None
     period: str | None
@@ -30,7 +34,7 @@ class Calendar(NamedTuple):
 
 @dataclass(frozen=True)
 class Times:
-    """The time of each row: seconds if `dated`, else the file's numbers; NaN if unreadable."""
+    """These are the times of all rows: seconds if `dated`, else the file's numbers, or NaN."""
 
     name: str
     cells: Sequence[str]
@@ -39,14 +43,14 @@ class Times:
     notes: list[str]
 
 
-def read_times(table: Table, parts: Parts, calendar: Calendar, decimal: str | None) -> Times:
+def read_times(table: Table, parts: Parts, options: DateOptions, decimal: str | None) -> Times:
     """Read the time, and refuse it if its cells can be read in ways that give different steps."""
     name = " ".join(map(table.name, parts.values()))
     cells = _joined([table.columns[i] for i in parts.values()])
     column, readings = next(iter(parts.values())), []
     named = period_in_name(table.names[parts.get("period", column)])
     period = next((p for p in PERIODS if p in parts), None) or named
-    dayfirst, period = calendar.dayfirst, calendar.period or period
+    dayfirst, period = options.dayfirst, options.period or period
     if "date" in parts and table.share(column, is_number) > 0.5:
         values, _ = table.numbers(column, decimal)
         texts = table.columns[column]
@@ -55,8 +59,8 @@ def read_times(table: Table, parts: Parts, calendar: Calendar, decimal: str | No
             serial = not means_age(name) and not ((values < 20000) | (values > 60000)).any()
             doubt = "If these are a spreadsheet's dates, they count days; call the column Date."
             return Times(name, cells, values, False, [doubt] if serial else [])
-    first, *others = readings or _written(table, parts, dayfirst, period)
-    if not all(_agree(first, other, table.groups, calendar.order_only) for other in others):
+    first, *others = readings or _written_dates(table, parts, dayfirst, period)
+    if not all(_agree(first, other, table.groups, options.order_only) for other in others):
         row = int(np.argmax(np.abs(np.nan_to_num(first.seconds - others[0].seconds)) > 0))
         raise ValueError(
             f"Dates such as {cells[row]!r}, {table.place(row)}, can be read in more than one way. "
@@ -68,14 +72,14 @@ def read_times(table: Table, parts: Parts, calendar: Calendar, decimal: str | No
     if len(parts) > 1:
         told = (f"the {part} from {table.name(i)!r}" for part, i in parts.items())
         notes.append(f"A time takes {', '.join(told)}.")
-    later, zones = _within(table, parts)
+    later, zones = _seconds_after_date(table, parts)
     seconds = first.seconds + later
     zones = zones or first.zones
     # Whole days stay a day apart, unless a cell or the user names a zone.
-    if first.origin is not None and (any(zones) or calendar.zone or (seconds % DAY > 0).any()):
+    if first.origin is not None and (any(zones) or options.zone or (seconds % DAY > 0).any()):
         _check_midnight(table, cells, seconds)
         zones = _zones(table, parts, zones)
-        offsets = utc_offsets(first.origin + seconds, zones, table.groups, calendar.zone)
+        offsets = utc_offsets(first.origin + seconds, zones, table.groups, options.zone)
         if np.isnan(offsets).any():
             notes.append(
                 "Its zone may be unknown, or its clocks may skip or repeat that hour. Name the "
@@ -93,6 +97,7 @@ def check_rival(times: Times, rival: Times) -> None:
 
 
 def _agree(one: Reading, other: Reading, groups: Ints, order_only: bool) -> bool:
+    """Whether two readings give the same times, or the same order if only that matters."""
     if order_only:
         first, second = (np.lexsort([r.seconds, groups]) for r in (one, other))
         return np.array_equal(first, second)
@@ -112,7 +117,7 @@ def _check_midnight(table: Table, cells: Sequence[str], seconds: Floats) -> None
 
 
 def _zones(table: Table, parts: Parts, written: Sequence[str]) -> Sequence[str]:
-    """The zone of each row: that of its cell, of its column's name, or in a column of zones."""
+    """Return the zone of each row, from its cell, its column's name or a column of zones."""
     default: Sequence[str] = [""] * len(table.lines)
     for i, name in enumerate(table.names):
         if re.search(r"(?i)\btz|time.?zone|^zone$|^$", name) and table.share(i, _names_zone) == 1:
@@ -130,15 +135,16 @@ def _names_zone(cell: str) -> bool:
 
 
 def _joined(columns: list[Sequence[str]]) -> Sequence[str]:
+    """Join the cells of each row with spaces."""
     if len(columns) == 1:
         return columns[0]
     return [" ".join(row).strip() for row in zip(*columns, strict=True)]
 
 
-def _written(
+def _written_dates(
     table: Table, parts: Parts, dayfirst: bool | None, period: str | None
 ) -> list[Reading]:
-    """The date, from its one column or from those of the year, the month and the day."""
+    """Return the readings of the date, from one column or from those of its year, month and day."""
     if "date" in parts:
         return parse_dates(table.columns[parts["date"]], dayfirst, table.groups, period)
     texts: list[Sequence[str]] = []
@@ -152,11 +158,12 @@ def _written(
     return parse_dates(_joined(texts), dayfirst, table.groups, period)
 
 
-def _within(table: Table, parts: Parts) -> tuple[Floats, Sequence[str]]:
-    """The seconds that the other parts add to the date, and the zones that a clock names."""
+def _seconds_after_date(table: Table, parts: Parts) -> tuple[Floats, Sequence[str]]:
+    """Return the seconds that the other parts add to the date, and the zones that a clock names."""
     seconds, zones = np.zeros(len(table.lines)), ()
     if "clock" in parts:
         clocks = (HOUR_TO_HOUR.sub(r"\1:00", cell) for cell in table.columns[parts["clock"]])
+        # A reading counts from its first day, so with any fixed date it gives the time of day.
         texts = [f"2000-01-01 {cell}".strip() for cell in clocks]
         clock = parse_dates(texts, None, table.groups)[0]
         seconds, zones = seconds + clock.seconds, clock.zones if any(clock.zones) else ()
@@ -174,7 +181,7 @@ def _within(table: Table, parts: Parts) -> tuple[Floats, Sequence[str]]:
 
 
 def with_time(table: Table, times: Times, rows: Ints, notes: list[str]) -> Ints:
-    """The rows that have a time. One that cannot be read is refused."""
+    """Return the rows that have a time, and refuse a time that cannot be read."""
     unknown = np.isnan(times.values[rows])
     for row in rows[unknown].tolist():
         if not is_missing(cell := times.cells[int(row)]):
@@ -193,11 +200,11 @@ def with_time(table: Table, times: Times, rows: Ints, notes: list[str]) -> Ints:
             f"{times.name!r} is empty wherever there is a value. Name another column with time= "
             "(--time); time='none' with dt= (--dt) goes by the order of the rows."
         )
-    return without(table, rows, unknown, "time", notes)
+    return leave_out(table, rows, unknown, "time", notes)
 
 
 def oldest_first(table: Table, times: Times, rows: Ints, reverse: bool, notes: list[str]) -> Ints:
-    """Rows of the same time keep their order."""
+    """Sort the rows by series and then by time. Rows of the same time keep their order."""
     notes += times.notes
     backwards = reverse and not times.dated
     values = -times.values[rows] if backwards else times.values[rows]
@@ -217,7 +224,7 @@ def oldest_first(table: Table, times: Times, rows: Ints, reverse: bool, notes: l
 
 
 def new_times(table: Table, times: Times, rows: Ints) -> NDArray[np.bool_]:
-    """For sorted rows, whether each is the first of its series at its time."""
+    """Return, for sorted rows, whether each is the first of its series at its time."""
     values, groups = times.values[rows], table.groups[rows]
     return np.append(True, (values[1:] != values[:-1]) | (groups[1:] != groups[:-1]))
 
@@ -229,19 +236,19 @@ def merged(xs: Floats, rows: Ints, is_new: NDArray[np.bool_], keep: str) -> tupl
     result, times_of = np.full_like(xs, np.nan), np.cumsum(is_new) - 1
     for values, column in zip(xs[rows].T, result.T, strict=True):
         seen = ~np.isnan(values)
-        own, first, sizes = np.unique(times_of[seen], return_index=True, return_counts=True)
+        moments, first, sizes = np.unique(times_of[seen], return_index=True, return_counts=True)
         if keep == "mean":
             # A power of 2 changes no digit, and keeps the sum of huge values finite.
-            column[kept[own]] = np.add.reduceat(values[seen] / 2**24, first) / sizes * 2**24
+            column[kept[moments]] = np.add.reduceat(values[seen] / 2**24, first) / sizes * 2**24
         else:
-            column[kept[own]] = values[seen][first + (sizes - 1) * (keep == "last")]
+            column[kept[moments]] = values[seen][first + (sizes - 1) * (keep == "last")]
     return result, kept
 
 
 def time_axis(
     table: Table, times: Times, rows: Ints, step: float | None, reverse: bool, notes: list[str]
 ) -> Floats:
-    """The `ts` of sorted rows. Several series share the origin, so that t is one time in all."""
+    """Return the `ts` of sorted rows. Several series share the origin, so t is one time in all."""
     values = times.values[rows]
     if step is not None:
         notes.append(f"Time goes in equal steps of {step:g}, in the order of {times.name!r}.")
@@ -265,7 +272,7 @@ def time_axis(
 def by_position(
     table: Table, rows: Ints, step: float | None, reverse: bool, notes: list[str]
 ) -> tuple[Floats, Ints]:
-    """`ts` and the sorted rows with no time to go by. A missing value still takes its step."""
+    """Return `ts` and the sorted rows of a table with no time. A missing value takes its step."""
     order = "last" if reverse else "first"
     notes.append(f"With no time column, the {order} row is the oldest and each row is one step.")
     if step is None:
@@ -275,10 +282,11 @@ def by_position(
     if table.lines[rows[-1]] - table.lines[rows[0]] > table.rows[rows[-1]] - table.rows[rows[0]]:
         notes.append("Blank lines and text among the data take no step; NA marks a missing value.")
     rows = rows[np.lexsort([-rows if reverse else rows, table.groups[rows]])]
+    # The rank of a row among all, sorted by series, also counts the rows that were left out.
     places = np.argsort(np.argsort(table.groups, kind="stable"))[rows]
     return np.abs(places - places[_starts(table.groups[rows])]) * (step or 1.0), rows
 
 
 def _starts(groups: Ints) -> Ints:
-    """For sorted groups, where that of each entry begins."""
+    """Return, for each entry of sorted groups, the index at which its group begins."""
     return np.searchsorted(groups, groups)

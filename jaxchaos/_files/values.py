@@ -1,4 +1,9 @@
-"""The values of a column, without the codes that stand for a missing one."""
+"""Read the values of a column, without the codes that stand for a missing one.
+
+A code such as -999 that is read as a value ruins a fit, and so does a real extreme that is dropped.
+Heuristics therefore sort the extremes in three: sure codes are dropped with a note, doubtful ones
+are refused, and the rest are values.
+"""
 
 import numbers
 import re
@@ -11,6 +16,7 @@ from .column_names import fold
 from .numbers import Floats, is_missing, is_number, parse_numbers, unit_of
 from .table import Ints, Table
 
+# A run of nines is the commonest code, as in -99, 999.9, -9.99 or 9.99e+20.
 _NINES = re.compile(r"-9\.99+|-?99+(?:\.9+)?|-?9\.99+e\+\d+")
 # Other codes in use: 8888, 77.7, 998, 999.25, the ends of 16-bit integers, and huge fill values.
 _CUSTOMARY = re.compile(
@@ -19,7 +25,7 @@ _CUSTOMARY = re.compile(
 
 
 class Codes(NamedTuple):
-    """What the user gave as `missing`."""
+    """The codes are the numbers and texts that the user gave as `missing`."""
 
     numbers: list[float]
     texts: set[str]
@@ -27,7 +33,7 @@ class Codes(NamedTuple):
 
     @classmethod
     def of(cls, missing: Any) -> "Codes":
-        """From one code or several. A text that is a number matches it however it is written."""
+        """Read one code or several. A text that is a number matches it however it is written."""
         several = isinstance(missing, Iterable) and not isinstance(missing, str | bytes)
         values, texts = [], set()
         for code in missing if several else [] if missing is None else [missing]:
@@ -49,7 +55,7 @@ class Codes(NamedTuple):
 def read_values(
     table: Table, column: int, rows: Ints, decimal: str | None, codes: Codes, notes: list[str]
 ) -> Floats:
-    """Those of all rows, with NaN where one is missing. They are checked in `rows`."""
+    """Return the values of all rows, with NaN where one is missing. Only `rows` are checked."""
     name, cells = table.name(column), table.columns[column]
     if not table.known(column):
         raise ValueError(no_values(table, column))
@@ -72,7 +78,7 @@ def read_values(
             f"{cells[other][:60]!r} in {table.place(other)}. Write all its numbers in one unit."
         )
     for code in codes.numbers:
-        notes.append(f"The missing value {code:g} occurs {_times(xs[rows] == code)} in {name!r}.")
+        notes.append(f"The missing value {code:g} occurs {_tally(xs[rows] == code)} in {name!r}.")
         xs[xs == code] = np.nan
     if not codes.complete:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -92,22 +98,26 @@ def check_length(table: Table, column: int, count: int) -> None:
         )
 
 
-def _times(matches: np.ndarray) -> str:
+def _tally(matches: np.ndarray) -> str:
+    """Say how many of the `matches` are true, for a message."""
     count = int(matches.sum())
     return {0: "nowhere", 1: "once"}.get(count, f"{count:,} times")
 
 
-def _written(x: float) -> str:
+def _spelling(x: float) -> str:
+    """Return the shortest text of a number, with no sign on zero and no trailing ".0"."""
     return repr(x + 0.0).removesuffix(".0")
 
 
 def _drop_nines(xs: Floats, rows: Ints, name: str, notes: list[str]) -> None:
     """Replace by NaN a run of nines, such as -999 or 9999.9, that lies far outside the data.
 
+    Its gap to the data must exceed both their `reach` and half its own size.
+
     The bounds are set to err towards keeping it, since `_refuse_codes` then asks the user.
     """
     distinct = np.unique(xs[~np.isnan(xs)]).tolist()
-    nines = sorted({x for x in distinct[:3] + distinct[-3:] if _NINES.fullmatch(_written(x))})
+    nines = sorted({x for x in distinct[:3] + distinct[-3:] if _NINES.fullmatch(_spelling(x))})
     rest = xs[~np.isnan(xs) & ~np.isin(xs, nines)]
     for code in nines if len(rest) > 1 else []:
         small = abs(code) < 100  # Real prices and percentages reach 99.99 and -99.
@@ -121,7 +131,7 @@ def _drop_nines(xs: Floats, rows: Ints, name: str, notes: list[str]) -> None:
         if _gap(code, rest) > max(reach, abs(code) * (0.8 if small and code > 0 else 0.5)):
             if (matches := xs[rows] == code).any():
                 notes.append(
-                    f"{code:g} lies far from the other values of {name!r}, {_times(matches)}, and "
+                    f"{code:g} lies far from the other values of {name!r}, {_tally(matches)}, and "
                     "was taken to mean missing; missing='none' (--missing none) keeps it."
                 )
             xs[xs == code] = np.nan
@@ -137,9 +147,9 @@ def _refuse_codes(table: Table, xs: Floats, rows: Ints, name: str) -> None:
         matches = np.isin(xs[rows], ends)
         if len(rest) and matches.any() and all(_may_be_code(x, values, rest) for x in ends):
             row = rows[matches.argmax()]
-            code = _written(float(xs[row]))
+            code = _spelling(float(xs[row]))
             raise ValueError(
-                f"{name!r} has {code} in {table.place(row)}, and {_times(xs[rows] == xs[row])} in "
+                f"{name!r} has {code} in {table.place(row)}, and {_tally(xs[rows] == xs[row])} in "
                 "all. It stands apart from the other values, so it may be a code. If it means "
                 f"missing, pass missing={code} (--missing {code}). If it is a value, pass "
                 "missing='none' (--missing none), along with any codes that the file does have."
@@ -150,7 +160,7 @@ def _may_be_code(x: float, values: Floats, rest: Floats) -> bool:
     """Whether `x`, which lies above or below all the `rest` of the `values`, is like a code."""
     is_x = values == x
     repeats = x % 1 == 0 and is_x.sum() > 1
-    customary = bool(_NINES.fullmatch(_written(x)) or _CUSTOMARY.fullmatch(_written(x)))
+    customary = bool(_NINES.fullmatch(_spelling(x)) or _CUSTOMARY.fullmatch(_spelling(x)))
     if x < 0 <= rest.min():
         # A floor of prices is reached now and then. A code comes back again and again.
         visits = is_x[0] + np.sum(is_x[1:] & ~is_x[:-1])
@@ -160,18 +170,18 @@ def _may_be_code(x: float, values: Floats, rest: Floats) -> bool:
             return True
     gap, steps = _gap(x, rest), np.abs(np.diff(rest))
     if customary or (repeats and x in (0, 255) and is_x.mean() < 0.5):
-        # Noise hardly ever moves by ten times its median step, which is 6.7 standard deviations.
+        # The median size of a normal step is 0.67 standard deviations, so ten times it is 6.7.
         return bool(steps.any()) and gap > max(10 * np.median(steps[steps > 0]), abs(x) / 3)
     return bool(repeats and x < min(rest.min(), 0) and len(rest) > 2 and gap > np.ptp(rest))
 
 
 def _gap(x: float, rest: Floats) -> float:
-    """How far a number lies outside the range of the others."""
+    """Return how far a number lies outside the range of the others."""
     return max(rest.min() - x, x - rest.max())
 
 
 def no_values(table: Table, column: int) -> str:
-    """The refusal of a column whose cells are all missing."""
+    """Return the message for a column whose cells are all missing."""
     mark = next(filter(None, table.columns[column]), "")
     return (
         f"The column {table.name(column)!r} is empty"

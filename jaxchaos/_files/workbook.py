@@ -1,4 +1,4 @@
-"""From a workbook to the table on one of its sheets."""
+"""Find the sheet of a workbook that holds the data, and read its table."""
 
 import datetime
 import os
@@ -18,7 +18,9 @@ from .table import Table
 from .text import MAX_BYTES
 from .time_columns import has_time
 
-LONG = 20  # A sheet with this many rows of numbers holds data, whatever the others do.
+# A sheet with this many rows of numbers holds data, whatever the others do. If it is raised, longer
+# notes are skipped without asking the user, but so is a longer second table that has no times.
+LONG = 20
 _DAY_ONE = datetime.date(1900, 1, 1), datetime.date(1904, 1, 2)  # On Windows, and on old Macs.
 
 
@@ -31,7 +33,11 @@ class _Sheet(NamedTuple):
 def read_workbook(
     data: bytes, wanted: str | int | None, columns: Sequence[object], decimal: str | None
 ) -> tuple[Table, list[str]]:
-    """The table and notes. Unless a sheet is `wanted`, it is the one with data, or `columns`."""
+    """Return the table of a workbook, and notes on how it was read.
+
+    Unless a sheet is `wanted`, it is the one that has the named `columns`, or else the one with
+    data.
+    """
     sheets = _sheets(data)
     names = [sheet.name for sheet in sheets]
     if wanted is not None:
@@ -57,7 +63,11 @@ def read_workbook(
 
 
 def _with_data(sheets: list[_Sheet], tables: dict[str, Table]) -> list[str]:
-    """A sheet of notes has a few numbers too, but no times. One that was refused may be data."""
+    """Return the names of the sheets that hold data, which may include some that were refused.
+
+    A sheet of notes has a few numbers too, but it has no times, under `LONG` rows, and at most a
+    third as many as the longest.
+    """
     sizes, timed = {}, set()
     for name, _, rows in sheets:
         numeric = isinstance(rows, str) or any(type(c) in (int, float) for r in rows for c in r)
@@ -70,6 +80,7 @@ def _with_data(sheets: list[_Sheet], tables: dict[str, Table]) -> list[str]:
 
 
 def _sheets(data: bytes) -> list[_Sheet]:
+    """Read the cells of all sheets in a second process, which runs `workbook_process`."""
     command = sys.executable, "-P", workbook_process.__file__, str(MAX_BYTES)
     path = os.pathsep.join(filter(None, map(str, sys.path)))
     try:
@@ -97,6 +108,7 @@ def _sheets(data: bytes) -> list[_Sheet]:
 
 
 def _table(grid: list[list[Any]] | str, decimal: str | None, notes: list[str]) -> Table:
+    """Find the table in the cells of a sheet. A single column of texts is read as lines of text."""
     if isinstance(grid, str):
         raise ValueError(grid)
     columns = list(map(_with_end_of_day, zip(*grid, strict=True)))
@@ -121,13 +133,14 @@ def _table(grid: list[list[Any]] | str, decimal: str | None, notes: list[str]) -
 
 
 def _with_end_of_day(column: Sequence[Any]) -> Sequence[Any]:
-    """A workbook stores 24:00 as the number 1, which is also the first date of its calendar."""
+    """Restore 24:00 in a column of times. It is stored as 1, which is also the first date."""
     if not any(isinstance(cell, datetime.time) and cell != datetime.time() for cell in column):
         return column
     return ["24:00" if cell in _DAY_ONE else cell for cell in column]
 
 
 def _text(cell: object) -> str:
+    """Return a workbook's cell as the text that the rest of the reader expects."""
     if isinstance(cell, str):
         return tidy(" ".join(cell.split()))
     if isinstance(cell, datetime.date | datetime.time):

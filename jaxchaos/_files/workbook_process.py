@@ -1,7 +1,9 @@
-"""A program that takes a workbook on standard input, and pickles its sheets to a file.
+"""This program takes a workbook on standard input, and pickles its sheets to a file.
 
 A small file can make calamine ask for gigabytes, or panic. In a process of its own, that ends in a
 refusal, and the caller lives on. It imports nothing of the package, so it starts in milliseconds.
+
+Its arguments are the most characters that the cells may hold, and the path of the result.
 """
 
 import contextlib
@@ -9,12 +11,15 @@ import io
 import pickle
 import sys
 
-MEMORY = 1_500_000_000
-MAX_CELLS = 10_000_000
+MEMORY = 1_500_000_000  # The most bytes that this process may map.
+MAX_CELLS = 10_000_000  # The most cells that all sheets may span, empty ones included.
 
 
 def _sheets(data: bytes, characters: int) -> list[tuple[str, bool, object]] | str:
-    """The name of each, whether it is visible, and its rows or why there are none."""
+    """Return each sheet's name, whether it is visible, and its rows.
+
+    A message stands in place of the rows, or of the whole list, where they cannot be read.
+    """
     import python_calamine as calamine
 
     try:
@@ -23,7 +28,7 @@ def _sheets(data: bytes, characters: int) -> list[tuple[str, bool, object]] | st
         return "The workbook has a password. Save it without one."
     except calamine.CalamineError as error:
         return f"The file is not a workbook, or is damaged ({error}). Save it again, or as CSV."
-    found, cells = [], MAX_CELLS
+    sheets, cells = [], MAX_CELLS
     for entry in book.sheets_metadata:
         if entry.typ != calamine.SheetTypeEnum.WorkSheet:
             continue
@@ -40,8 +45,8 @@ def _sheets(data: bytes, characters: int) -> list[tuple[str, bool, object]] | st
             del sheet
         if characters < 0:
             return "The workbook's text is larger than the limit of size. Delete some of it."
-        found.append((entry.name, entry.visible == calamine.SheetVisibleEnum.Visible, rows))
-    return found
+        sheets.append((entry.name, entry.visible == calamine.SheetVisibleEnum.Visible, rows))
+    return sheets
 
 
 if __name__ == "__main__":

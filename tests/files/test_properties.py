@@ -61,8 +61,8 @@ def files(draw):
         places = np.flatnonzero((rng.random(60) < 0.9) | (np.arange(60) < 30))
         values = (rng.normal(20, 5) + rng.normal(0, 0.5, (len(places), width)).cumsum(0)).round(2)
         values[rng.integers(1, len(places), 2)] = np.nan
-        for place, own in zip(places.tolist(), values, strict=True):
-            cells = [absent if np.isnan(x) else f"{x:.2f}".replace(".", mark) for x in own]
+        for place, row in zip(places.tolist(), values, strict=True):
+            cells = [absent if np.isnan(x) else f"{x:.2f}".replace(".", mark) for x in row]
             time = spelled(start + datetime.timedelta(hours=step * place), form)
             rows.append((place, [[label] * bool(labels), time, cells]))
         seen = ~np.isnan(values[:, 0])
@@ -90,9 +90,9 @@ def each(series):
 @given(files())
 def test_known_series_comes_back(read, file):
     data, options, truth = file
-    found = each(read(data, **options))
-    assert {label for label, *_ in found} == set(truth)
-    for label, ts, xs in found:
+    series = each(read(data, **options))
+    assert {label for label, *_ in series} == set(truth)
+    for label, ts, xs in series:
         np.testing.assert_allclose(ts * 365.25 * 24, truth[label][0], atol=1e-9)
         np.testing.assert_array_equal(xs, truth[label][1])
 
