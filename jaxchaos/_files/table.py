@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Table:
-    """A table holds the cells of the data. Columns and rows count from 0, but from 1 in messages."""
+    """A table holds the data as cells. Columns and rows count from 0, but from 1 in messages."""
 
     names: list[str]  # Empty text where a column has no name.
     aliases: list[list[str]]  # The other rows above the data, which may name columns too.
