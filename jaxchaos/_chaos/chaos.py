@@ -16,6 +16,7 @@ from .._jaxprs.interpreter import run
 from .._law.method import STEPS, AbstractMethod, Attempt, Comparison, Goal, Offer, has_stalled
 from .._law.outcome import nan_across_jumps
 from .._model.problem import InitialValueProblem, Status
+from .._model.stiffness import STIFF
 from .._model.traced_model import Structure
 from .._support.checks import is_concrete, positive_number, whole_number
 from . import truncation
@@ -57,6 +58,8 @@ class Chaos(AbstractMethod):
         >>> Chaos(IndexSet.full(order=3, modes=8), Legendre(), tail=False)
         Chaos(indices=IndexSet.full(order=3, modes=8), basis=Legendre(), tail=False)
     """
+
+    _has_paths = True
 
     def __init__(
         self,
@@ -122,6 +125,16 @@ class Chaos(AbstractMethod):
         return (
             f"Raise the order or the modes, use {other} for a long horizon, or pass "
             "method=jaxchaos.Auto()."
+        )
+
+    @property
+    def _most_stiffness(self) -> float:
+        return STIFF
+
+    def _advice_if_stiff(self, problem: InitialValueProblem, stiffness: float) -> str:
+        return (
+            "Use method=jaxchaos.Auto(), or Chaos(indices, tail='moments', "
+            "solver=diffrax.Kvaerno5())."
         )
 
     def _footprint(self, problem: InitialValueProblem) -> int:

@@ -20,9 +20,10 @@ from .._model.gaussian import exponential, rates_of
 from .._model.problem import InitialValueProblem, Status
 from .._model.start import Normal
 from .._model.traced_model import TracedModel
+from .._support.cholesky import cholesky
 from .._support.compilation import compiled
 from .._support.derivatives import isolate_failure
-from .._support.numerics import cholesky, einsum, safe_divide, safe_sqrt
+from .._support.numerics import einsum, safe_divide, safe_sqrt
 from .._support.types import Time
 from .coefficients import Plan, integrate_plan
 from .ode import FieldArgs, Trajectory, moment_error_ratio
@@ -62,7 +63,9 @@ def _completed(plan: Plan, problem: InitialValueProblem, outcome: Outcome) -> Ou
 
     def law(own: Expansion, found: Moments) -> Expansion:
         own = dataclasses.replace(own, mean=found[0], covariance_tangent=None)
-        remainder = cholesky(found[1:] - own.covariance(), tolerance * jnp.diagonal(found[1:]))
+        remainder = cholesky(
+            found[1:] - own.covariance(), tolerance * jnp.diagonal(found[1:])
+        ).root.T
         return dataclasses.replace(own, remainder=remainder)
 
     status = jnp.where(outcome.status == Status.OK, result.status, outcome.status)
@@ -119,7 +122,7 @@ def gaussian_outcome(indices: IndexSet, problem: InitialValueProblem) -> tuple[O
     moves = jax.vmap(lambda span: exponential(rates, span, np.finfo(eps).nmant + 4))(spans)
 
     def law(mean: Array, covariance: Array) -> Expansion:
-        root = cholesky(covariance, 16 * eps * jnp.diagonal(covariance))
+        root = cholesky(covariance, 16 * eps * jnp.diagonal(covariance)).root.T
         coefficients = jnp.zeros((1, len(indices), len(x0)), x0.dtype).at[0, 0].set(mean)
         return Expansion(
             mean, jnp.ones(1, x0.dtype), 0 * mean[None], coefficients, None, indices, root

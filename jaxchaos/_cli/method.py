@@ -2,23 +2,17 @@
 
 from typing import NamedTuple
 
+import jaxchaos
+
 from .._chaos.chaos import Chaos
-from .._expansion import basis as bases
+from .._expansion.basis import AbstractBasis
 from .._expansion.index_set import IndexSet
 from .._law.method import AbstractMethod
 from .._spectral.spectral import Spectral
 from .._steps.restarted import Restarted
 from .._steps.sampled import Sampled
 
-BASES = {
-    "cosine": bases.Cosine,
-    "legendre": bases.Legendre,
-    "trigonometric": bases.Trigonometric,
-    "trig": bases.Trigonometric,
-    "haar": bases.Haar,
-    "karhunenloeve": bases.KarhunenLoeve,
-    "kl": bases.KarhunenLoeve,
-}
+ABBREVIATIONS = {"trig": "trigonometric", "kl": "karhunenloeve"}
 
 
 class MethodFlags(NamedTuple):
@@ -57,11 +51,10 @@ class MethodFlags(NamedTuple):
 
     def _chaos(self, noises: int) -> Chaos:
         name = "".join(filter(str.isalpha, (self.basis or "cosine").lower().replace("è", "e")))
-        if name not in BASES:
-            raise ValueError(
-                f"There is no basis {self.basis!r}. Use cosine, legendre, trigonometric, haar or "
-                "karhunen-loeve."
-            )
+        public = (getattr(jaxchaos, name) for name in dir(jaxchaos) if name[0].isupper())
+        bases = {a.__name__.lower(): a for a in public if AbstractBasis in a.__mro__[1:]}
+        if (basis := bases.get(ABBREVIATIONS.get(name, name))) is None:
+            raise ValueError(f"There is no basis {self.basis!r}. Use one of {', '.join(bases)}.")
         order = 4 if self.order is None else self.order
         indices = IndexSet.full(order, 6 if self.modes is None else self.modes, noises)
-        return Chaos(indices, BASES[name](), tail=self.tail)
+        return Chaos(indices, basis(), tail=self.tail)

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
-from .._law.cloud import Cloud
 from .._solve.solution import Solution
 from .common import BANDS, band_colour, finished, label, legend_above, new_axes, picker, rows_at
 
@@ -71,9 +70,10 @@ def joint(
 
 def _points(one: Solution) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
     """Points and weights that stand for the law at the one time."""
-    law = jax.tree.map(lambda a: np.asarray(a[0], float), one._chosen._law)
-    if isinstance(law, Cloud):
-        return np.asarray(law.mean + law.offsets.T), np.asarray(law.weights)
+    law = jax.tree.map(lambda a: a[0], one._chosen._law)
+    if law.discrete:
+        x, masses, _ = law.cubature(rough=False)
+        return np.asarray(x, float), np.asarray(masses, float)
     count = min(DRAWS, 2**25 // law.mean.size)
     return np.asarray(one.sample(jax.random.key(0), count)[0], float), np.full(count, 1 / count)
 

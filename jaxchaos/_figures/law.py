@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._chaos.chaos import Chaos
 from .._solve.solution import Solution
 from .._support.checks import AccuracyWarning, whole_number
 from .common import (
@@ -53,12 +52,9 @@ def fan(
     edges = pick(sol.quantile(levels))
     for i, band in enumerate(BANDS):
         ax.fill_between(ts, *edges[:, i].T, color=band_colour(i), lw=0, label=f"{band:.0%}")
-    if (
-        whole_number("paths", paths, 0)
-        and isinstance(sol.method, Chaos)
-        and not sol._problem.endless
-    ):
-        columns = sol.method.indices.modes * sol.method.indices.noises
+    if whole_number("paths", paths, 0) and sol.method._has_paths and not sol._problem.endless:
+        indices = sol._expansion("paths").indices
+        columns = indices.modes * indices.noises
         xi = jax.random.normal(jax.random.key(0) if key is None else key, (paths, columns))
         ax.plot(ts, pick(sol.paths(xi)), color="0.25", lw=0.6)[0].set_label("paths")
     ax.plot(ts, pick(sol.mean), color="C3", lw=1.8, label="mean")

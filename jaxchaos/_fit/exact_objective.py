@@ -45,7 +45,7 @@ class ExactLikelihood:
         steps, self.ends, self.label = problem.series.steps()
         self.steps, self.ways = with_stops(self.first, steps), exact.ways_for(self.first.structure)
         self.every = np.arange(len(self.ends))
-        self.jumps = bool(reaches_jumps(self.first, *self.steps.extents()))
+        self.jumps = bool(reaches_jumps(False, self.first, *self.steps.extents()))
 
     def model(self, vector: AnyArray) -> TracedModel:
         return self.first.with_args(jax.tree.leaves(self.parameters.template(vector)))

@@ -211,7 +211,7 @@ def maximise(problem: SeriesProblem, optimiser: Optimiser, steps: int, show: Sho
     law = filtered(model, own.intervals, fine.setting)
     doubts = resolution.doubts(own.first.structure, fine, series, own.ends)
     states = own.intervals.t, own.intervals.dt, law.mean, law.std
-    if reaches_jumps(model, *states, follows_jumps(model)):
+    if reaches_jumps(follows_jumps(model), model, *states):
         doubts.append(MISSED_JUMP)
     total, below = float(np.sum(fine.logs)), np.asarray(law.below)[own.ends]
     ending = setting, plane, fine.setting, own.states(found.point.vector, law)

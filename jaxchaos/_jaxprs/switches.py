@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, UInt32
 
 from .._support.derivatives import along_probe, nan_derivative, tangent_only
 from .._support.numerics import safe_divide
+from .._support.roots import newton
 from .interpreter import Value, apply, pruned, shape_of, walk
 from .watching import Watcher, at_zeros
 
@@ -103,13 +104,11 @@ def crossing(
     crossed = changed & near & (slopes != 0)
     first = jnp.argmax(crossed)
 
-    def newton(parameters: Inputs, x: Array) -> Array:
-        value, slope = jax.jvp(lambda y: margins(parameters, y)[first], (x,), (one,))
-        return x - jnp.where(crossed.any(), safe_divide(value, slope), 0)
+    def margin(parameters: Inputs, x: Array) -> Array:
+        return jnp.where(crossed.any(), margins(parameters, x)[first], 0)
 
-    place = newton(fixed, (low + high) / 2)
-    # From the root, each of Newton's steps doubles the order up to which derivatives are right.
-    move = tangent_only(newton(parameters, newton(parameters, place)))
+    place = newton(functools.partial(margin, fixed), (low + high) / 2, 1)
+    move = tangent_only(newton(functools.partial(margin, parameters), place, 2))
     speeds = safe_divide(
         along_probe(lambda *p: margins(p, low), tuple(fixed), tuple(probe))[1], slopes
     )

@@ -19,6 +19,7 @@ from .._model.tracing import Function
 from .._support.compilation import compiled
 from .._support.derivatives import Probe, checkpoint, nan_derivative, zero_valued
 from .._support.numerics import einsum, safe_divide
+from .._support.roots import newton
 from .law import Law
 
 MIN_CROSSINGS, MAX_CROSSINGS = 32, 4096
@@ -116,9 +117,7 @@ def _in_several(
         directions = safe_divide(directions, jnp.sum(directions * slopes, axis=1, keepdims=True))
 
         def meets(y: Array, direction: Array, tau: Array) -> tuple[tuple[Array, Array], Array]:
-            for _ in range(4):
-                value, slope = jax.jvp(margin, (y + tau * direction,), (direction,))
-                tau -= safe_divide(value, slope)
+            tau = newton(lambda tau: margin(y + tau * direction), tau, 4)
             gap = eps**0.5 * reach + 16 * eps * jnp.sum(jnp.abs(jax.grad(margin)(y) * y))
             levels = (
                 evaluate(f.switches.levels, fixed, y + (tau + a) * direction) for a in (-gap, gap)

@@ -19,7 +19,9 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._expansion.index_set import IndexSet
-from .._support.numerics import cholesky, einsum, safe_divide, safe_sqrt
+from .._support.cholesky import cholesky
+from .._support.numerics import einsum, safe_divide, safe_sqrt
+from . import boxes
 from .conditionals import normal_cdf
 from .expansion import Expansion
 from .law import Answer, Cubature, Doubts, Keys, Law, Marginal, Query
@@ -84,6 +86,17 @@ class Cloud(Law):
     def smoothed(self, i: int) -> Law:
         return self._expanded(i)
 
+    @property
+    def blurs(self) -> bool:
+        """Only extrapolated nodes do. Sampled paths are many, and have no negative weights."""
+        return self.count < self.weights.shape[-1]
+
+    def blurred(self) -> "Cloud":
+        """The two levels, which have equally many nodes, are blurred apart."""
+        fixed = jax.lax.stop_gradient((self.offsets, self.weights))
+        x, weights = jax.vmap(boxes.blurred)(*(jnp.stack(jnp.split(a, 2, axis=-1)) for a in fixed))
+        return Cloud(self.mean, weights.ravel(), jnp.concatenate(x, axis=1), weights.shape[1])
+
     def _expanded(self, i: Array | int) -> Expansion:
         return dataclasses.replace(
             smooth_law(self.mean[i], self.offsets[i], self.weights, self.count),
@@ -119,7 +132,7 @@ class Cloud(Law):
         x, weights = jax.lax.stop_gradient(self.positive)
         std = jnp.sqrt(jnp.sum(x * x * weights[None], axis=1))
         x = x * safe_divide(1, std)[:, None]
-        root = cholesky(einsum("dq,eq->de", x * weights[None], x), jnp.full_like(std, 1e-6))
+        root = cholesky(einsum("dq,eq->de", x * weights[None], x), jnp.full_like(std, 1e-6)).root.T
 
         def ranks(x: Float[Array, " points"]) -> tuple[Array, Array]:
             """The mass below each point, and that of the points which tie with it."""

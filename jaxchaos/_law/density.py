@@ -84,6 +84,10 @@ class Density(Law):
     def exits(self) -> Exits | None:
         return self.record
 
+    @property
+    def roughness(self) -> Float[Array, "*stack"]:
+        return self.doubt
+
     def own_variance(self) -> Float[Array, " 1"]:
         return self.moment_about(self.mean[0], 2)[None]
 

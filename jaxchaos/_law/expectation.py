@@ -30,13 +30,8 @@ MAX_HELD = 2**24  # numbers in the values of f
 MAX_UNDEFINED, MAX_STRAY = 1e-12, 1e-3
 
 
-def expect(
-    f: Callable[[Array], PyTree], laws: Law, blurred: Callable[..., Law]
-) -> tuple[PyTree, Doubts]:
-    """E f(X) for laws on one leading axis, and each one's doubts.
-
-    `blurred` gives a restart's nodes as the many more points that a jump of f needs.
-    """
+def expect(f: Callable[[Array], PyTree], laws: Law) -> tuple[PyTree, Doubts]:
+    """Return E f(X) for laws on one leading axis, and each one's doubts."""
     size, scattered = laws.mean.shape[1], laws.discrete
     state = jax.ShapeDtypeStruct((size,) if size > 1 else (), laws.mean.dtype)
     traced, shapes = jax.make_jaxpr(f, return_shape=True)(state)
@@ -47,12 +42,12 @@ def expect(
     if scattered and pieces and len(read := components_read(traced)) == 1:
         # Across a kink, a component's smooth law is more exact than the points.
         own = each_time(_smoothed(*read), 1, laws)
-        return expect(lambda x: f(jnp.broadcast_to(x.reshape(()), state.shape)), own, blurred)
+        return expect(lambda x: f(jnp.broadcast_to(x.reshape(()), state.shape)), own)
     domain = None if is_defined_everywhere(traced) else laws.domain
     if not pieces:  # The moments are right as they are, also where the law leaves its domain.
         laws = dataclasses.replace(laws, domain=None)
     jumps = function.switches.may_jump or function.switches.opaque
-    blurs = jumps and scattered and size > 1 and laws.size < laws.weights.shape[1]
+    blurs = jumps and size > 1 and laws.blurs
 
     def values(x: Array) -> list[Array]:
         if moving:
@@ -64,7 +59,7 @@ def expect(
         averaged = jax.vmap(functools.partial(_average, values))
         terms = [averaged(points.x, points.masses, chunk[1])]
         if blurs:
-            finer = _cubatures(each_time(blurred, 1, own), pieces)[2]
+            finer = _cubatures(each_time(_blurred, 1, own), pieces)[2]
             terms.append(_corrections(averaged(finer.x, finer.masses, chunk[1]), terms[0]))
         if pieces and moving:
             terms.append(boundary_terms(function, constants, own, points.x, points.masses))
@@ -79,6 +74,10 @@ def expect(
     points = 4 * POINTS if blurs else laws.weights.shape[1] if scattered else POINTS
     means, doubts = map_chunks(average, (laws, domain), max(1, MAX_HELD // (entries * points)))
     return jax.tree.structure(shapes).unflatten(means), doubts
+
+
+def _blurred(law: Law) -> Law:
+    return law.blurred()
 
 
 @functools.cache

@@ -119,6 +119,20 @@ class Law(eqx.Module):
         """Component i of a `discrete` law, as a law that is not."""
         raise NotImplementedError
 
+    @property
+    def blurs(self) -> bool:
+        """Whether its points are too few for a function that jumps across several components."""
+        return False
+
+    def blurred(self) -> "Law":
+        """Return a law that `blurs` on many more points. It has no derivatives."""
+        return self
+
+    @property
+    def roughness(self) -> Float[Array, "*stack"] | None:
+        """About how much of the density's mass is misplaced, if the law knows that itself."""
+        return None
+
     def shaped_like(self, other: "Law", where: Bool[Array, ""]) -> Self:
         """With the density of a smooth law, `where` this one's own would only show its points."""
         return self

@@ -8,8 +8,9 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from .._support.cholesky import cholesky
 from .._support.chunks import map_chunks
-from .._support.numerics import einsum, safe_divide
+from .._support.numerics import einsum
 from .conditionals import Conditionals, Points, normal_cdf
 from .law import Query
 
@@ -116,13 +117,5 @@ def _matched(masses: Array, y: Array, wanted: Float[Array, " 3"]) -> Array:
     powers = jnp.stack([jnp.ones_like(y), y, y * y])
     tilts = powers / jnp.sqrt(1 + powers[2:] ** 2 / 256) * jax.lax.stop_gradient(masses)[None]
     gap = wanted - einsum("iq,q->i", powers, masses)
-    return masses + einsum("j,jq->q", _solved(einsum("iq,jq->ji", powers, tilts), gap), tilts)
-
-
-def _solved(rows: Float[Array, "3 3"], gap: Float[Array, " 3"]) -> Float[Array, " 3"]:
-    """The weights at which the rows add up to the gap.
-
-    It is Cramer's rule, as a library's solver would tie the program to one platform.
-    """
-    inverse = jnp.cross(jnp.roll(rows, -1, 0), jnp.roll(rows, -2, 0))
-    return einsum("ji,i->j", safe_divide(inverse, jnp.sum(rows[0] * inverse[0])), gap)
+    inverse = cholesky(einsum("iq,jq->ij", powers, tilts), jnp.zeros_like(gap)).inverse
+    return masses + einsum("j,jq->q", einsum("kj,ki,i->j", inverse, inverse, gap), tilts)

@@ -1,12 +1,17 @@
-"""What every method does: it solves, and it names the methods that refine it or check it."""
+"""The interface of a method: it solves, and it names the methods that refine it or check it.
+
+Nothing above the engines asks which one it has. All that a search, a batch or an error message
+needs to know of a method is a member of `AbstractMethod`, and only `_solve` has no default.
+"""
 
 import abc
+import math
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._model.problem import InitialValueProblem, Status
 from .._support.compilation import compiled
@@ -61,6 +66,10 @@ class Attempt(NamedTuple):
     def meets(self, target: float) -> bool:
         return self.worst <= target and not self.roughness > min(SHAPE * target, ROUGHEST)
 
+    def is_beyond_refining(self, target: float) -> bool:
+        """Whether steps and points give little of the error, as with mass outside the domain."""
+        return self.parts is not None and 2 * sum(self.worst_parts) < self.worst - target
+
 
 def _largest(errors: Any) -> float:
     return float(np.nan_to_num(np.asarray(errors), nan=np.inf, posinf=np.inf).max())
@@ -108,34 +117,32 @@ class Comparison(NamedTuple):
 class AbstractMethod(abc.ABC):
     """A method is static under JAX's transformations, and its `repr` is the code that builds it."""
 
+    # Whether the law is one expansion over the horizon, which has coefficients and paths.
+    _has_paths: ClassVar[bool] = False
+    # Whether further digits cost so little that a call with no method takes them.
+    _has_cheap_digits: ClassVar[bool] = False
+    # Whether its loops differ much between members. A CPU then solves these one by one.
+    _takes_own_way: ClassVar[bool] = False
+
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
-
-    @property
-    def _withholds(self) -> bool:
-        """Whether a result is NaN where its estimate is above `max_error`."""
-        return False
-
-    @property
-    def _takes_own_way(self) -> bool:
-        """Whether its loops differ much between members. A CPU then solves these one by one."""
-        return False
 
     @abc.abstractmethod
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
         """Solve, and estimate the error unless `max_error` is None."""
 
-    @abc.abstractmethod
     def _arguments(self) -> dict[str, object]:
-        """The constructor's arguments that differ from its defaults."""
+        """Return the constructor's arguments, from which `repr`, equality and the hash follow."""
+        return vars(self)
 
     def _finer(
         self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
     ) -> Offer | None:
-        """The next method of its kind, if any is worth a try after its own attempt among these."""
+        """Offer the next method of its kind, if any is worth a try after these attempts."""
         return None
 
     def _comparisons(self, problem: InitialValueProblem) -> list[Comparison]:
+        """Name the other solves from which the error of a statistic follows."""
         raise NotImplementedError(f"{self!r} names no solves to compare a statistic with.")
 
     def _checks_its_tails(self, problem: InitialValueProblem) -> bool:
@@ -143,12 +150,46 @@ class AbstractMethod(abc.ABC):
         return False
 
     def _footprint(self, problem: InitialValueProblem) -> int:
-        """About how many numbers one solve holds at once."""
+        """Count about how many numbers one solve holds at once. That sizes a batch's chunks."""
         return 1
 
+    def _for_batch(self, problem: InitialValueProblem, max_error: float) -> "AbstractMethod":
+        """Turn a method that was found for one member into one that serves the others too."""
+        return self
+
     def _advice(self, problem: InitialValueProblem) -> str:
-        """What to change when the error is too large."""
+        """Say what to change when the error is too large."""
         return "Pass method=jaxchaos.Auto() to refine it."
+
+    @property
+    def _most_stiffness(self) -> float:
+        """How many of the model's shortest relaxation times it can follow over the horizon."""
+        return math.inf
+
+    def _advice_if_stiff(self, problem: InitialValueProblem, stiffness: float) -> str:
+        """Say what to change when the horizon holds more than those."""
+        return self._advice(problem)
+
+    def _why_stuck(self, attempt: Attempt) -> str:
+        """Say why no finer method can lower this attempt's error, if that is so."""
+        return ""
+
+    # These three are for a method that searches among others, as `Auto` does.
+
+    @property
+    def _withholds(self) -> bool:
+        """Whether a result is NaN where its estimate is above `max_error`."""
+        return False
+
+    def _readable(self, inputs: PyTree, problem: InitialValueProblem) -> PyTree:
+        """Return the values of the inputs if it will search on them, and otherwise None."""
+        return None
+
+    def _traced(
+        self, problem: InitialValueProblem, max_error: float | None, lean: bool = False
+    ) -> "AbstractMethod":
+        """Return the method that runs where there is no search."""
+        return self
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())

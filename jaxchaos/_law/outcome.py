@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,13 +12,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._model.problem import InitialValueProblem, Status
 from .._model.start import MAX_DRAWS
-from .._model.state_jumps import Search, nan_at_breaks, searches
+from .._model.state_jumps import Region, nan_at_breaks, searches
 from .._support.compilation import compiled
 from .._support.derivatives import Probe, nan_derivative, tangent_only, zero_valued
 from .._support.numerics import einsum
 from .law import Law
-
-REACH = 4.0  # In standard deviations, beyond the way from the start.
 
 
 class Outcome(NamedTuple):
@@ -31,9 +30,14 @@ class Outcome(NamedTuple):
 
 
 def checked_outcome(
-    problem: InitialValueProblem, law: Law, status: Array, steps: Array, reached: Array
+    problem: InitialValueProblem,
+    law: Law,
+    status: Array | Status = Status.OK,
+    steps: Array | int = 0,
+    reached: Array | float = math.nan,
 ) -> Outcome:
-    """Check an integration's result, and make it NaN if anything went wrong."""
+    """Check a stack of laws, one for each output time, and make it NaN if anything went wrong."""
+    steps, reached = jnp.asarray(steps, jnp.int32), jnp.asarray(reached, problem.x0.dtype)
     if problem.times_vary:
         growth = _growth(problem)
         law = jax.vmap(functools.partial(_at_start, problem, growth))(
@@ -92,17 +96,19 @@ def has_failed(outcome: Outcome) -> Bool[Array, ""]:
 
 
 def nan_across_jumps(outcome: Outcome, problem: InitialValueProblem, followed: bool) -> Outcome:
-    """The same values. `followed` says whether the method follows the drift's known jumps."""
-    wanted = searches(problem.model, followed)
-    return _marked(wanted, outcome, problem) if wanted else outcome
+    """Make the derivatives NaN that miss a jump or a kink in x on the way from the start.
+
+    `followed` says whether the method follows the drift's known jumps itself.
+    """
+    return _marked(followed, outcome, problem) if searches(problem.model, followed) else outcome
 
 
 @functools.partial(compiled, static=(0,))
-def _marked(wanted: tuple[Search, ...], outcome: Outcome, problem: InitialValueProblem) -> Outcome:
+def _marked(followed: bool, outcome: Outcome, problem: InitialValueProblem) -> Outcome:
     def nans(probe: Probe, problem: InitialValueProblem, parts: PyTree) -> PyTree:
-        fixed, mean, std = jax.lax.stop_gradient(problem), parts[0].mean, jnp.sqrt(parts[1])
-        ts, xs = jnp.append(fixed.t0, fixed.ts), jnp.concatenate([fixed.x0[None], mean])
-        scales = REACH * jnp.concatenate([std[:1], std])
-        return nan_at_breaks(wanted, (fixed.model, ts, xs, scales), problem, probe[0], parts)
+        mean, std = parts[0].mean, jnp.sqrt(parts[1])
+        ts, xs = jnp.append(problem.t0, problem.ts), jnp.concatenate([problem.x0[None], mean])
+        region = Region(problem.model, ts, xs, jnp.concatenate([std[:1], std]))
+        return nan_at_breaks(region, followed, problem, probe[0], parts)
 
     return with_slopes(outcome, nans, problem)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model.breaks import STOP_ULPS, find_breaks
 from .._model.clock import Clock
-from .._model.state_jumps import Search, nan_at_breaks, reaches_jump, searches
+from .._model.state_jumps import Region, nan_at_breaks, reaches_jump, searches
 from .._model.traced_model import TracedModel
 from .._steps.step import follows_jumps
 from .._support.checks import concrete_tree
@@ -27,7 +27,6 @@ from .series import Intervals, Series, Steps
 WINDOW = 16
 MOST_STOPS = 64  # In one step of traced code, where their number cannot be read.
 PULSE = 1 / 12  # Of a step. What is shorter may fall between the times that a short step reads.
-REACH = 4.0  # In standard deviations of a step's noise and of the state.
 
 Times = Float[AnyArray, " times"]
 States = Float[AnyArray, "step d"]
@@ -134,24 +133,16 @@ def crossed_jumps(
 
 
 def _crossings(probe: Probe, model: TracedModel, t: Array, *rest: Array) -> Float[Array, " step"]:
-    inputs, wanted = (model, t, *rest), searches(model, follows_jumps(model))
-    return nan_at_breaks(wanted, _region(*jax.lax.stop_gradient(inputs)), inputs, probe, t)
-
-
-def reaches_jumps(
-    model: TracedModel, t: Times, dt: Times, x: States, spread: States, followed: bool = False
-) -> Bool[Array, ""] | bool:
-    """Whether steps from about `x`, give or take `spread`, reach a jump that is not `followed`."""
-    wanted = tuple(search for search in searches(model, followed) if search.order == 1)
-    return _reaches(wanted, model, t, dt, x, spread) if wanted else False
+    region = _region(*jax.lax.stop_gradient((model, t, *rest)))
+    return nan_at_breaks(region, follows_jumps(model), (model, t, *rest), probe, t)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _reaches(wanted: tuple[Search, ...], model: TracedModel, *steps: Array) -> Bool[Array, ""]:
-    _, *box = _region(model, *steps)
-    return jnp.stack([reaches_jump(model, search, *box) for search in wanted]).any()
+def reaches_jumps(followed: bool, model: TracedModel, *steps: AnyArray) -> Bool[Array, ""]:
+    """Tell whether steps, given as for `crossed_jumps`, reach a jump that is not `followed`."""
+    return reaches_jump(_region(model, *map(jnp.asarray, steps)), followed)
 
 
-def _region(model: TracedModel, t: Array, dt: Array, x: Array, spread: Array) -> tuple:
+def _region(model: TracedModel, t: Array, dt: Array, x: Array, spread: Array) -> Region:
     noise = safe_norm(jax.vmap(model.diffusion)(t, x), 2) * jnp.sqrt(dt)[:, None]
-    return model, t, x, REACH * (noise + spread)
+    return Region(model, t, x, noise + spread)

@@ -15,14 +15,13 @@ from jaxtyping import Array, Float
 
 from .._expansion import quadrature
 from .._steps.nodes import Nodes
+from .._support.cholesky import cholesky, diagonal_of
 from .._support.numerics import (
     added,
     damping,
     einsum,
     kahan_add,
     materialised,
-    safe_divide,
-    safe_sqrt,
 )
 from .._support.types import AnyArray
 
@@ -75,17 +74,9 @@ def turned(matrices: Matrices, third: Array, axes: int = 3) -> Array:
 
 
 def root_and_inverse(covariance: Matrices, floor: float = 0.0) -> tuple[Matrices, Matrices]:
-    """Cholesky's factor and its inverse, both smooth where a pivot vanishes."""
-    size, dtype = len(covariance), covariance.dtype
-    rest, columns, rows = covariance, [], []
-    for i in range(size):
-        least = least_variance(dtype) * jnp.abs(covariance[i, i]) + floor
-        unit = safe_divide(1, safe_sqrt(least + jnp.abs(rest[i, i])))[None]
-        known = (column[i][None] * row for column, row in zip(columns, rows, strict=True))
-        rows.append((np.eye(size, dtype=dtype)[i, :, None] - sum(known)) * unit)
-        columns.append(rest[i] * unit)
-        rest -= columns[-1][:, None] * columns[-1][None]
-    return jnp.stack(columns, 1), jnp.stack(rows)
+    """Return Cholesky's factor and its inverse, both smooth where a pivot vanishes."""
+    least = least_variance(covariance.dtype) * jnp.abs(diagonal_of(covariance)) + floor
+    return cholesky(covariance, least, smooth=True)[:2]
 
 
 def monomials(size: int, degree: int) -> list[tuple[int, ...]]:

@@ -190,22 +190,9 @@ def first_gaussian(
     if "mean" in model.structure.jaxprs:
         return model.more("mean", t, zero), model.more("root", t, zero).reshape(size, size)
     observe = functools.partial(model.more, "observe", t)
-    inverse = _inverse(jax.jacfwd(observe)(zero))
+    inverse = jnp.linalg.inv(jax.jacfwd(observe)(zero))
     mean = einsum("dk,k->d", inverse, y - observe(zero))
     return mean, inverse * model.more("noise", t, mean)[None]
-
-
-def _inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """By Gauss and Jordan, as JAX's own needs a call to LAPACK. It is NaN if there is none."""
-    size = len(matrix)
-
-    def eliminate(i: Array, rows: Array) -> Array:
-        best = jnp.argmax(jnp.where(np.arange(size) >= i, jnp.abs(rows[:, i]), -1))
-        pivot, rows = rows[best] / rows[best, i], rows.at[best].set(rows[i])
-        return (rows - rows[:, i][:, None] * pivot[None]).at[i].set(pivot)
-
-    rows = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    return jax.lax.fori_loop(0, size, eliminate, rows)[:, size:]
 
 
 class Filtered(NamedTuple):

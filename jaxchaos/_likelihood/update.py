@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float
 from .._expansion import quadrature
 from .._law.conditionals import normal_cdf
 from .._steps.nodes import Nodes
-from .._support.numerics import LOG_ZERO, bisect, damping, materialised, safe_divide, safe_sqrt
+from .._support.numerics import LOG_ZERO, damping, materialised, safe_divide, safe_sqrt
+from .._support.roots import bisect
 from .._support.types import Scalar
 from .cells import (
     as_nodes,

@@ -18,7 +18,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._jaxprs.switches import Switches, evaluate
 from .._support.compilation import compiled
-from .._support.numerics import bisect, safe_divide
+from .._support.numerics import safe_divide
+from .._support.roots import bisect
 from .._support.types import AnyArray, State, Time
 from .traced_model import TracedModel
 

@@ -1,7 +1,13 @@
 """The edges that a component of the state cannot pass, as 0 is for a price or a variance.
 
-At an edge the noise across it vanishes and the drift does not point out, or else the drift
-repels as a Bessel process's does. Edges are sought at 0, at ±1 and where σ first vanishes.
+Every part of the package tells an edge in the same way. `probed` reads the inward drift b and the
+noise σ on a place and at two tiny distances d from it, which shows the power β in σ = c·d^β. Paths
+cannot pass the place if σ vanishes there and b does not point out, or if b repels them as that of
+a Bessel process does. They reach it if β < 1 and 2bd < σ², which for β = ½ is the case in which
+Feller's condition fails (W. Feller, "Two singular diffusion problems", Annals of Mathematics 54,
+1951).
+
+`domain_of` tries the places 0 and ±1, and the nearest one at which σ vanishes.
 """
 
 import functools
@@ -15,17 +21,23 @@ from jaxtyping import Array, Bool, Float
 
 from .._support.chunks import map_each
 from .._support.derivatives import tangent_only
-from .._support.numerics import bisect, safe_divide, safe_norm
+from .._support.numerics import safe_divide, safe_norm
+from .._support.roots import bisect
 from .._support.types import State, Time
 from .problem import InitialValueProblem
 from .start import Points
 from .traced_model import Structure, TracedModel
 
 ROUND = 0.0, 1.0, -1.0
-SCAN = np.geomspace(0.02, 50, 48)  # In the distances that the state covers.
-TIMES = 9
-VANISHED = 0.01  # Of a function's value a tiny distance further in.
-MAX_STATES = 64
+# Where a zero of σ is sought, in the distances that the state covers. More places would tell
+# closer zeros apart.
+SCAN = np.geomspace(0.02, 50, 48)
+TIMES = 9  # At which an edge must hold, if the model reads t.
+# A function has vanished if it is below this share of its value a probe further in. A root of the
+# rounding of float32 is a fiftieth of that value, so the share cannot be much smaller.
+VANISHED = 0.1
+MOST_POWER = 0.95  # A higher power of σ is taken for 1, which keeps paths off the edge.
+MAX_STATES = 64  # Beyond them the search would cost more than a solve.
 
 States = Float[Array, "states d"]
 
@@ -36,6 +48,65 @@ class Domain(NamedTuple):
     ends: Float[Array, "*stack 2 d"]  # Infinite where there is no edge.
     # 1 where paths reach the edge, so that the law has an atom or an infinite density there.
     reached: Float[Array, "*stack 2 d"]
+
+
+class Probed(NamedTuple):
+    """The model on a place, one `probe` further in, and four probes further in."""
+
+    probe: Float[Array, "*#nodes"]
+    inward: Float[Array, "3 *#nodes"]  # The drift.
+    noise: Float[Array, "3 *#nodes"]  # The size of σ.
+
+    @property
+    def vanishes(self) -> Bool[Array, "*#nodes"]:
+        """Whether there is noise next to the place, and none on it."""
+        return (self.noise[1] > 0) & (self.noise[0] <= VANISHED * self.noise[1])
+
+    @property
+    def power(self) -> Float[Array, "*#nodes"]:
+        """The β of σ = c·d^β. It is 1 where there is no noise."""
+        noisy = (self.noise[1:] > 0).all(axis=0)
+        near, far = jnp.where(noisy, self.noise[1], 1), jnp.where(noisy, self.noise[2], 4)
+        return jnp.log2(far / near) / 2
+
+    @property
+    def repels(self) -> Bool[Array, "*#nodes"]:
+        """Whether 2bd ≥ σ², but for rounding."""
+        return (self.noise[1] > 0) & (2 * self.inward[1] * self.probe > 0.999 * self.noise[1] ** 2)
+
+    @property
+    def holds(self) -> Bool[Array, "*#nodes"]:
+        """Whether paths cannot pass the place."""
+        # On the edge itself the drift may be undefined, as x log x is.
+        on_edge = jnp.where(jnp.isnan(self.inward[0]), self.inward[1], self.inward[0])
+        silent = self.vanishes | (self.noise[0] == 0)
+        closed = silent & (on_edge >= -VANISHED * jnp.abs(self.inward[1]))
+        return closed | (self.repels & (self.inward[1] > 3 * self.inward[2]))  # b goes like 1/d.
+
+    @property
+    def reached(self) -> Bool[Array, "*#nodes"]:
+        """Whether the noise can carry paths onto the place."""
+        return ~self.repels & (self.power < MOST_POWER)
+
+
+def probed(
+    inward: Callable[[Array], Array], noise: Callable[[Array], Array], probe: Array
+) -> Probed:
+    """Read two functions of the distance from a place. `probe` is a tiny distance."""
+    distances = jnp.stack([0 * probe, probe, 4 * probe])
+    return Probed(probe, jax.vmap(inward)(distances), jax.vmap(noise)(distances))
+
+
+def probed_across(
+    model: TracedModel, i: Array, place: Array, probe: Array, t: Time, x: State
+) -> Probed:
+    """Probe a place of component i, with the others as in x. The probe's sign is the way in."""
+    sign = jnp.sign(probe)
+    return probed(
+        lambda d: sign * _across(model.drift, t, x, i, place + sign * d),
+        lambda d: safe_norm(_across(model.diffusion, t, x, i, place + sign * d), 0),
+        jnp.abs(probe),
+    )
 
 
 def may_have_edges(structure: Structure) -> bool:
@@ -71,7 +142,11 @@ def _edge(
     first = fixed.start.values[:, i] if isinstance(fixed.start, Points) else fixed.x0[i]
 
     def holds(place: Array, probe: Array) -> tuple[Array, Array]:
-        each = jax.vmap(functools.partial(_holds, model, i, place, probe), (None, 0))
+        def at(t: Time, x: State) -> tuple[Array, Array]:
+            edge = probed_across(model, i, place, probe, t, x)
+            return edge.holds, edge.reached
+
+        each = jax.vmap(at, (None, 0))
         held, reached = jax.vmap(each, (0, None))(ts, states)
         ordered = jnp.all(sign * (first - place) >= 0) & (sign * (inside[i] - place) > 0)
         return held.all() & ordered, reached.any()
@@ -109,18 +184,3 @@ def _first_zero(model: TracedModel, t: Time, x: State, i: Array, reach: Array) -
     k = jnp.maximum(jnp.argmin(jax.vmap(alike)(places)), 1)
     halvings = jnp.finfo(x.dtype).nmant + 8
     return bisect(lambda _, y, __: ~alike(y), places[k - 1], places[k], halvings)[1]
-
-
-def _holds(
-    model: TracedModel, i: Array, place: Array, probe: Array, t: Time, x: State
-) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether a path from x cannot pass this place, and whether its noise may reach it."""
-    places = place + probe * np.array([0, 1, 4], x.dtype)
-    drift = jax.vmap(functools.partial(_across, model.drift, t, x, i))(places)
-    sigma = jax.vmap(functools.partial(_across, model.diffusion, t, x, i))(places)
-    inward, noise = jnp.sign(probe) * drift, safe_norm(sigma, 1)
-    # On the edge itself the drift may be undefined, as x log x is.
-    on_edge = jnp.where(jnp.isnan(inward[0]), inward[1], inward[0])
-    closed = (noise[0] <= VANISHED * noise[1]) & (on_edge >= -VANISHED * jnp.abs(inward[1]))
-    repels = (2 * inward[1] * jnp.abs(probe) > 0.999 * noise[1] ** 2) & (noise[1] > 0)
-    return closed | (repels & (inward[1] > 3 * inward[2])), ~repels & (noise[2] < 3.8 * noise[1])

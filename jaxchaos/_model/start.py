@@ -11,8 +11,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._support.checks import is_concrete, real_array
+from .._support.cholesky import cholesky
 from .._support.derivatives import nan_derivative
-from .._support.numerics import cast, cholesky, einsum, safe_sqrt
+from .._support.numerics import cast, einsum, safe_sqrt
 from .._support.types import AnyArray
 
 MAX_ENTRIES = 10_000_000  # points × states
@@ -146,7 +147,7 @@ class Normal(Start):
     def _root(self) -> Float[Array, "d d"]:
         """A root has no slope where it is 0, so derivatives that would need it are NaN."""
         matrix = jnp.add(self.covariance, self.covariance.T) / 2
-        root = cholesky(matrix, 16 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix))
+        root = cholesky(matrix, 16 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)).root.T
         return root + nan_derivative(matrix, jnp.diagonal(root)[:, None] == 0)
 
 

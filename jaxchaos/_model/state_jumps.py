@@ -1,7 +1,13 @@
 """Where the drift or the diffusion jumps as the state moves.
 
-`nearest_jump` follows one known switch. `reaches_jump` needs to know none: it searches the values
-of the function, so it also sees a jump that a quotient, a loop or a callback makes.
+A derivative that follows each path sees only the smooth pieces of a function. It misses the mass
+that a change moves across a jump, and a second derivative misses that across a kink. So wherever a
+method does not count that mass itself, `nan_at_breaks` makes those derivatives NaN. Solves and
+likelihoods share this one check, and differ only in the `Region` that they give it.
+
+The check searches the values of the function along lines, so it also sees a jump that a quotient,
+a loop or a callback makes. `nearest_jump` measures the jump at one known switch, for a method that
+counts the mass.
 """
 
 import functools
@@ -16,12 +22,16 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._jaxprs.switches import evaluate
 from .._support.derivatives import nan_derivative_in
 from .._support.numerics import added, safe_divide
+from .._support.roots import newton
 from .._support.types import State, Time
 from .traced_model import Name, TracedModel
 
 # The search runs along so many lines through a vector's range, each cut into so many cells, at so
 # many times. More would find smaller regions and closer pairs of jumps, at the cost of a gradient.
 LINES, CELLS, TIMES = 16, 127, 8
+# A break counts within so many standard deviations of a state. Beyond lies 3e-5 of a Gaussian.
+REACH = 4.0
+SIDES = np.array([-1, 1, -16, 16])  # Where a break is read: in tiny gaps from its place.
 
 T = TypeVar("T")
 
@@ -49,22 +59,26 @@ def nearest_jump(
     value, normal = jax.tree.map(jnp.nan_to_num, jax.value_and_grad(own)(x))
     unit = jnp.sqrt(jnp.sum((scale * normal) ** 2))
     direction = safe_divide(scale**2 * normal, unit**2)
-    y = x - value * direction
-    for _ in range(4):
-        y -= safe_divide(*jax.jvp(own, (y,), (direction,))) * direction
+    y = x + direction * newton(lambda tau: own(x + tau * direction), -value, 4)
     gap = (eps**0.6 * unit + 16 * eps * jnp.sum(jnp.abs(normal * y))) * direction
-    sides = y[None] + jnp.array([-1, 1, -16, 16], x.dtype)[:, None] * gap[None]
+    sides = y[None] + SIDES.astype(x.dtype)[:, None] * gap[None]
     levels = model.structure.state_switches(name).levels
     shaped = sides[:2].reshape(2, *model.structure.state_shape)
     changed = jnp.not_equal(*(evaluate(levels, [*model.values, t], a) for a in shaped))
-    below, above, far_below, far_above = jax.vmap(lambda y: getattr(model, name)(t, y).ravel())(
-        sides
-    )
-    rise = above - below
-    # Across a kink the rise grows with the gap. Of several switches at one place, the first counts.
-    real = jnp.abs(rise) > jnp.maximum(0.9 * jnp.abs(far_above - far_below), 64 * eps * abs(above))
+    values = jax.vmap(lambda y: getattr(model, name)(t, y).ravel())(sides)
+    rise, real = values[1] - values[0], _is_jump(values, 64 * eps * abs(values[1]))
+    # Of several switches at one place, the first counts.
     first = changed[number] & (jnp.argmax(changed) == number)
     return Jump(value, normal, jnp.where(real & first, rise, 0))
+
+
+def _is_jump(values: Float[Array, "4 ..."], rounding: Array) -> Bool[Array, "..."]:
+    """Judge the values at `SIDES`. A jump's rise is the same over the narrow gap and the wide one.
+
+    Across a kink the rise grows with the gap, and at a pole it shrinks.
+    """
+    near, far = jnp.abs(values[1] - values[0]), jnp.abs(values[3] - values[2])
+    return (near > rounding + 0.9 * far) & (near < 1.5 * far)
 
 
 class Search(NamedTuple):
@@ -86,30 +100,34 @@ def searches(model: TracedModel, followed: bool) -> tuple[Search, ...]:
     )
 
 
-def nan_at_breaks(
-    wanted: tuple[Search, ...], region: tuple, inputs: PyTree, probe: PyTree, like: T
-) -> T:
-    """Zeros like `like`, whose derivatives in the probed inputs are NaN where a break spoils them.
+class Region(NamedTuple):
+    """Where the paths of a model go: states at some times, each with its standard deviation."""
 
-    `region` holds the model, the times, the states and the scales of `reaches_jump`.
-    """
-    model, *box = region
+    model: TracedModel
+    ts: Float[Array, " n"]
+    xs: Float[Array, "n d"]
+    spreads: Float[Array, "n d"]
+
+
+def nan_at_breaks(region: Region, followed: bool, inputs: PyTree, probe: PyTree, like: T) -> T:
+    """Return zeros like `like`, with NaN for each derivative in `inputs` that misses a break."""
     each = (
-        nan_derivative_in(inputs, probe, like, reaches_jump(model, search, *box), search.order)
-        for search in wanted
+        nan_derivative_in(inputs, probe, like, _reaches(region, search), search.order)
+        for search in searches(region.model, followed)
     )
     return jax.tree.map(lambda *zeros: added(zeros), *each)
 
 
-def reaches_jump(
-    model: TracedModel,
-    search: Search,
-    ts: Float[Array, " n"],
-    xs: Float[Array, "n d"],
-    scales: Float[Array, "n d"],
-) -> Bool[Array, ""]:
-    """Whether there is such a break in the box that holds these states, give or take the scales."""
-    model, ts, xs, scales = jax.lax.stop_gradient((model, ts, xs, scales))
+def reaches_jump(region: Region, followed: bool) -> Bool[Array, ""]:
+    """Tell whether first derivatives would miss a jump."""
+    jumps = (search for search in searches(region.model, followed) if search.order == 1)
+    return jnp.array([_reaches(region, search) for search in jumps], bool).any()
+
+
+def _reaches(region: Region, search: Search) -> Bool[Array, ""]:
+    """Search the box that holds the region for one kind of break."""
+    model, ts, xs, spreads = jax.lax.stop_gradient(region)
+    scales = REACH * spreads
     low, high = (xs - scales).min(axis=0), (xs + scales).max(axis=0)
     starts, ends = (low[None] + (high - low)[None] * a.astype(xs.dtype) for a in _lines(len(low)))
     count = TIMES if search.name in model.structure.timed else 1
@@ -159,12 +177,10 @@ def _on_line(model: TracedModel, search: Search, t: Time, start: State, end: Sta
     low = jax.lax.scan(halve, low, jnp.asarray(widths))[0]
     digits = safe_divide(jnp.maximum(abs(start), abs(end)), abs(end - start)).max()
     gap = widths[-1] + 16 * eps * digits
-    sides = low[None] + gap * np.array([[-1], [1], [-16], [16]], t.dtype)
-    below, above, far_below, far_above = values = over(value)(sides)
-    # Across a kink the rise grows with the gap, and at a pole it shrinks.
-    rise, far = jnp.abs(above - below), jnp.abs(far_above - far_below)
-    least = eps**0.5 * jnp.median(jnp.abs(values[0]), axis=0, keepdims=True) + 0.9 * far
-    real = ((rise > least) & (rise < 1.5 * far)).any(axis=1)
+    sides = low[None] + gap * SIDES.astype(t.dtype)[:, None]
+    values = over(value)(sides)
+    rounding = eps**0.5 * jnp.median(jnp.abs(values[0]), axis=0, keepdims=True)
+    real = _is_jump(values, rounding).any(axis=1)
     real &= over(functools.partial(model.defined, t))(sides).all(axis=0)
     if search.followed:
         real &= jnp.equal(*over(piece)(sides[:2]))

@@ -16,9 +16,9 @@ from .._law.method import AbstractMethod, Attempt, Goal, Offer, has_stalled
 from .._model.problem import InitialValueProblem
 from .._model.stiffness import STIFF, rate, stiffness
 from .._spectral.spectral import Spectral
-from .._steps.restarted import MAX_STATES, Restarted
+from .._steps.restart import MAX_STATES
+from .._steps.restarted import Restarted
 from .._steps.sampled import Sampled
-from .._steps.short_steps import ShortSteps, explodes, is_beyond_refining
 from .._support.checks import is_concrete, warn
 from .._support.compilation import compiled, outermost
 from .comparisons import checked_statistic
@@ -84,6 +84,16 @@ class Auto(AbstractMethod):
         return (
             f"Raise max_error, shorten the horizon, {'enable float64, ' if single else ''}or pass "
             f"{method}."
+        )
+
+    def _advice_if_stiff(self, problem: InitialValueProblem, stiffness: float) -> str:
+        if problem.needs_steps:
+            return "Shorten the horizon, or replace the fast states by their balance."
+        if problem.model.structure.highest_degree <= 1:
+            return ""  # It solves these however stiff they are, so the cause lies elsewhere.
+        return (
+            "Auto solves such a model only where it is nearly affine across its law. Raise "
+            "max_error, shorten the horizon, or replace the fast states by their balance."
         )
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
@@ -201,8 +211,8 @@ class Auto(AbstractMethod):
 
         def goes_on(own: list[Attempt]) -> bool:
             """Within `max_error` they end, as a further try would cost several times as much."""
-            beyond = len(own) > 1 and all(is_beyond_refining(a, goal.target) for a in own[-2:])
-            return own[-1].worst * SAFETY > goal.target and not (beyond or explodes(problem, own))
+            beyond = len(own) > 1 and all(a.is_beyond_refining(goal.target) for a in own[-2:])
+            return own[-1].worst * SAFETY > goal.target and not (beyond or _explodes(problem, own))
 
         return Stage(list(offers), goes_on)
 
@@ -218,10 +228,9 @@ class Auto(AbstractMethod):
             attempt = solved if method is first else method._solve(problem, max_error)
             return with_statistic(problem, statistic, attempt)
 
-        steps, stages = self._short_steps(problem, goal), [Stage([Offer(first)])]
-        if isinstance(first, ShortSteps):
-            stages = [steps._replace(offers=[Offer(first)])]
-        elif isinstance(first, Chaos) and steps.offers and not problem.endless:
+        steps = self._short_steps(problem, goal)
+        stages = [steps._replace(offers=[Offer(first)])]
+        if first._has_paths and steps.offers and not problem.endless:
             stages = [Stage([Offer(first)], lambda own: len(own) < 2), steps]
         best, _ = search(problem, goal, lambda _: stages, tried)
         if best.statistic_error > max_error:
@@ -309,9 +318,15 @@ def _stiffness(problem: InitialValueProblem, attempts: list[Attempt]) -> float:
     return max(stiffness(problem, x) for x in [np.asarray(problem.x0), *ends])
 
 
+def _explodes(problem: InitialValueProblem, attempts: list[Attempt]) -> bool:
+    """Unless the model explodes, shorter steps do not fail at the same time again."""
+    ends = [float(a.outcome.reached) - float(problem.t0) for a in attempts[-3:] if a.failed]
+    return len(ends) == 3 and 0 < 0.7 * ends[1] < ends[2] < 1.3 * ends[1]
+
+
 def _why_stopped(best: Attempt, attempts: list[Attempt]) -> str:
-    if isinstance(best.method, ShortSteps) and is_beyond_refining(best, 0):
-        return "So much of the law lies where the model is not defined, whatever the method."
+    if cause := best.method._why_stuck(best):
+        return cause
     if has_stalled(attempts, 2, 1.2):
         return "This is the best that was found: refining no longer lowers the error."
     return "This is the best that was found within the budget of work."

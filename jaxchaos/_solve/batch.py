@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -134,16 +134,14 @@ def solve_batch(
         )
         return result, jnp.maximum(own, errors)
 
-    if not isinstance(chosen, Auto):
-        result, errors = run(batch, keep, chosen)
-    elif max_error is None or (plain := chosen._readable(batch, problem)) is None:
+    if max_error is None or (plain := chosen._readable(batch, problem)) is None:
         result, errors = run(batch, keep, chosen._traced(problem, max_error, lean=True))
     else:
         # Under `grad` the search keeps nothing, and its groups run again with their derivatives.
         traced = not outermost()
         searched = functools.partial(run, plain, (lambda _: ()) if traced else keep)
         with eval_context():
-            found = refined(searched, plain, chosen, max_error)
+            found = refined(searched, plain, cast(Auto, chosen), max_error)
         if traced:
             again = [a._replace(results=run(batch, keep, a.method, a.rows)) for a in found.groups]
             found = found._replace(groups=again)

@@ -96,7 +96,7 @@ class Default(Auto):
 
     def _aim(self, method: AbstractMethod, problem: InitialValueProblem, target: float) -> float:
         aim = AIMS[np.dtype(problem.x0.dtype).itemsize]
-        return min(aim, target) if isinstance(method, Spectral) else target
+        return min(aim, target) if method._has_cheap_digits else target
 
     def _first_expansion(self, problem: InitialValueProblem, goal: Goal) -> list[Offer]:
         return [Offer(Chaos()._sized(problem.model.structure))]

@@ -6,18 +6,13 @@ import jax
 import numpy as np
 from jax.core import eval_context
 
-from .._chaos.chaos import Chaos
 from .._law.error import mean_rounding
 from .._law.method import AbstractMethod, Attempt
 from .._model.problem import InitialValueProblem, Status
-from .._model.stiffness import STIFF, stiffness
-from .._spectral.spectral import Spectral
-from .._steps.restarted import Restarted
-from .._steps.sampled import Sampled
-from .._steps.sensitivity import MAX_DECAY
+from .._model.stiffness import stiffness
 from .._support.checks import concrete_tree, concrete_value
 from .._support.compilation import compiled
-from .auto import Auto, start_outside
+from .auto import start_outside
 
 NO_LONG_RUN = {
     Status.ESCAPES: (
@@ -132,53 +127,32 @@ def failure(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMetho
             or "The model changes too fast for so few steps: raise max_steps, or if it turns stiff "
             "on the way, pass solver=diffrax.Kvaerno5() to Chaos. It may also be about to blow up."
         )
-    if stiff and not isinstance(attempt.method, Chaos):
-        return f"The steps are unstable{near}. {stiff}"
     if status == Status.LEFT_DOMAIN:
-        return (
-            "The solution left the model's domain: the drift or the diffusion is not finite at "
-            "its mean. Check the parameters, shorten the horizon, or extend the functions, as in "
+        cure = stiff or (
+            "Check the parameters, shorten the horizon, or extend the functions, as in "
             "jnp.sqrt(jnp.maximum(x, 0))."
         )
-    cures = {
-        Restarted: "more segments",
-        Sampled: "more steps",
-        Spectral: "more elements, or Auto()",
-    }
-    cure = cures.get(type(attempt.method))
+        return (
+            "The solution left the model's domain: the drift or the diffusion is not finite at "
+            f"its mean. {cure}"
+        )
     return (
         f"The solution blows up{near}: it is no longer finite. If the equation explodes, end "
-        "before that time. If it does not, it is too coarsely solved: try "
-        f"{cure or 'another truncation, or Auto()'}."
+        "before that time. If it does not, the method is too coarse, or its steps are unstable. "
+        f"{stiff or attempt.method._advice(problem)}"
     )
 
 
 def _stiff(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod) -> str:
-    """The cause and the cure, if the model relaxes too fast for the method."""
-    problem, method = concrete_tree(problem), attempt.method
-    if problem is None or isinstance(method, Spectral):
+    """Give the cause and the cure, if the model relaxes too fast for the method."""
+    problem, most = concrete_tree(problem), attempt.method._most_stiffness
+    if problem is None or most == math.inf:
         return ""
     with eval_context():
         ratio = stiffness(problem, problem.x0)
-    unit = {Restarted: "segments", Sampled: "steps"}.get(type(method))
-    if ratio < (STIFF if unit is None else MAX_DECAY * getattr(method, unit)):
-        return ""
-    cause = f"The model is stiff: the horizon holds {ratio:,.0f} of its shortest relaxation times"
-    if isinstance(asked, Auto) and problem.needs_steps:
-        return f"{cause}. Shorten the horizon, or replace the fast states by their balance."
-    if isinstance(asked, Auto):
-        if problem.model.structure.highest_degree <= 1:
-            return ""
-        return (
-            f"{cause}. Auto solves such a model only where it is nearly affine across its law. "
-            "Raise max_error, shorten the horizon, or replace the fast states by their balance."
-        )
-    if unit is not None:
-        return f"{cause}. Use {math.ceil(ratio):,} {unit} or more, or method=jaxchaos.Auto()."
-    return (
-        f"{cause}. Use method=jaxchaos.Auto(), or Chaos(indices, tail='moments', "
-        "solver=diffrax.Kvaerno5())."
-    )
+    cure = asked._advice_if_stiff(problem, ratio) if ratio >= most else ""
+    cause = f"The model is stiff: the horizon holds {ratio:,.0f} of its shortest relaxation times."
+    return cure and f"{cause} {cure}"
 
 
 def _start_outside(problem: InitialValueProblem, max_error: float) -> str:

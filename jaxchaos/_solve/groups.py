@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._law.method import AbstractMethod
-from .._steps.paced import paced
 from .auto import Auto
 from .choice import Choice, selected
 from .ladder import ladder_of
@@ -71,7 +70,7 @@ def refined(
         for pilot in pilots.tolist():
             problem = batch.problem(batch.member(pilot))
             attempt = auto._search(problem, max_error, lean=True)
-            method = paced(attempt.method, problem, max_error)
+            method = attempt.method._for_batch(problem, max_error)
             offers.append((attempt.worst > max_error, method._footprint(problem), pilot, method))
         for in_vain, _, pilot, method in sorted(offers):
             if not in_vain or not groups:

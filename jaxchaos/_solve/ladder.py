@@ -27,15 +27,10 @@ class Ladder(AbstractMethod):
     Its own `max_error` counts where a solve asks for no estimate.
     """
 
+    _takes_own_way = True
+
     def __init__(self, rungs: tuple[AbstractMethod, ...], max_error: float):
         self.rungs, self.max_error = rungs, max_error
-
-    def _arguments(self) -> dict[str, object]:
-        return {"rungs": self.rungs, "max_error": self.max_error}
-
-    @property
-    def _takes_own_way(self) -> bool:
-        return True
 
     def _footprint(self, problem: InitialValueProblem) -> int:
         return sum(rung._footprint(problem) for rung in self.rungs)

@@ -25,7 +25,8 @@ from .._support.checks import concrete_tree
 from .._support.chunks import map_each
 from .._support.compilation import compiled
 from .._support.derivatives import nan_derivative, tangent_only
-from .._support.numerics import bisect, safe_divide
+from .._support.numerics import safe_divide
+from .._support.roots import bisect
 from .doubts import unjudged
 
 # Each part costs a solve, which for a vector takes a hundred times as long.

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from .._law.density import Density
 from .._law.method import POINTS, STEPS, AbstractMethod, Attempt, Goal, Offer
 from .._model.problem import InitialValueProblem, Status
 from .._model.start import Points
@@ -90,18 +89,18 @@ def has_narrow_feature(
 def with_roughness(problem: InitialValueProblem, attempt: Attempt) -> Attempt:
     """With the errors of its density and of its exit rates, if the law knows them."""
     law, start = attempt.outcome.law, problem.start
-    if not isinstance(law, Density) or attempt.failed:
+    if law.roughness is None or attempt.failed:
         return attempt
     errors = [] if law.exits is None else [rate_shares(law.exits, problem.elapsed, 0.0)]
     if not isinstance(start, Points):
-        errors.append(law.doubt)
+        errors.append(law.roughness)
     # The shape of a law from a few points is read from a solve for each, of which some are tried.
     # That from many is as rough as they are, on any mesh.
     elif (groups := groups_of(problem)) is not None and groups.shape[1] == 1:
         points = np.unique(np.asarray(start.values)[np.asarray(start.masses) > 0])
         for x0 in points[[0, len(points) // 2, -1], None]:
             part = dataclasses.replace(problem, x0=x0, start=None)
-            errors.append(attempt.method._solve(part, 1.0).outcome.law.doubt)
+            errors.append(attempt.method._solve(part, 1.0).outcome.law.roughness)
     return attempt._replace(roughness=max((float(np.max(a)) for a in errors), default=0.0))
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -22,7 +22,6 @@ from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem, Status
 from .._model.start import Points
 from .._model.tracing import split_function
-from .._steps.blurring import blurred
 from .._support.checks import AccuracyWarning, concrete_value, is_concrete, real_array, whole_number
 from .._support.compilation import compiled
 from .._support.types import AnyArray
@@ -37,9 +36,6 @@ P = ParamSpec("P")
 
 MAX_MOMENT = 32
 MAX_SAMPLED = 500_000_000
-# Beyond so many parts × times, clouds are mixed only at the times when some part's standard
-# deviation is below this share of the whole's. Wider parts are resolved by one cloud.
-FEW_LAWS, NARROW = 256, 0.3
 
 
 def _of_the_law(
@@ -49,9 +45,9 @@ def _of_the_law(
 
     @functools.wraps(statistic)
     def chosen(sol: "Solution", /, *args: P.args, **options: P.kwargs) -> T:
-        if not isinstance(sol._law, Choice):
+        if (choice := sol._choice) is None:
             return statistic(sol, *args, **options)
-        return sol._law.of(lambda part: chosen(part, *args, **options), sol.ok)
+        return choice.of(lambda part: chosen(part, *args, **options), sol.ok)
 
     return chosen
 
@@ -63,7 +59,7 @@ def _of_the_expansion(
 
     @functools.wraps(statistic)
     def chosen(sol: "Solution", /, *args: P.args, **options: P.kwargs) -> T:
-        if not isinstance(law := sol._law, Choice):
+        if (law := sol._choice) is None:
             return statistic(sol, *args, **options)
         if is_concrete(law.chosen) and len(law.used) > 1:
             sol._expansion(statistic.__name__)
@@ -162,7 +158,7 @@ class Solution(eqx.Module):
             raise ValueError(f"f must be a function of the state, but got {f!r}.")
 
         def of(masses: Array, law: Law) -> PyTree:
-            values, doubts = expectation.expect(lambda x: f(x.reshape(self._state)), law, blurred)
+            values, doubts = expectation.expect(lambda x: f(x.reshape(self._state)), law)
             return _times(masses * judged(self._problem, doubts)[:, 0], values)
 
         def whole() -> PyTree:
@@ -298,6 +294,11 @@ class Solution(eqx.Module):
         return "\n  ".join(lines)
 
     @property
+    def _choice(self) -> Choice | None:
+        """The solutions by several methods, if they stand in the place of one law."""
+        return self._law if isinstance(self._law, Choice) else None
+
+    @property
     def _state(self) -> tuple[int, ...]:
         return self._problem.model.structure.state_shape
 
@@ -325,7 +326,7 @@ class Solution(eqx.Module):
 
     def _compared(self) -> Iterator[tuple[Comparison, "Solution"]]:
         """The same solution with the laws of other solves. A `Choice` changes a part at a time."""
-        if isinstance(choice := self._law, Choice):
+        if (choice := self._choice) is not None:
             for n in choice.used:
                 for other, part in choice.parts[n]._compared():
                     parts = *choice.parts[:n], part, *choice.parts[n + 1 :]
@@ -343,9 +344,7 @@ class Solution(eqx.Module):
         """With NaN for every result at the times that are not ok."""
         if (ok := concrete_value(self.ok)) is not None and ok.all():
             return self
-        law = self._law
-        if not isinstance(law, Choice):
-            law = Choice((self,), jnp.zeros(self.ts.shape[:-1], jnp.int32))
+        law = self._choice or Choice((self,), jnp.zeros(self.ts.shape[:-1], jnp.int32))
         mean, variance = without((self.mean, self.variance), ~self.ok)
         law = dataclasses.replace(law, withholds=True)
         return dataclasses.replace(self, mean=mean, variance=variance, _law=law)
@@ -353,16 +352,16 @@ class Solution(eqx.Module):
     @property
     def _chosen(self) -> "Solution":
         """The part of a `Choice` that one concrete solve took."""
-        law = self._law
-        return law.parts[law.used[0]]._chosen if isinstance(law, Choice) else self
+        choice = self._choice
+        return self if choice is None else choice.parts[choice.used[0]]._chosen
 
     def _at(self, rows: np.ndarray | tuple) -> "Solution":
         """The law at some of the times, without paths."""
         timed = self.ts, self.mean, self.variance, self.error, self.ok
-        if isinstance(law := self._law, Choice):
+        if (law := self._choice) is not None:
             law = dataclasses.replace(law, parts=tuple(part._at(rows) for part in law.parts))
         else:
-            law = jax.tree.map(lambda a: a[rows], law)
+            law = jax.tree.map(lambda a: a[rows], self._law)
         ts, mean, variance, error, ok = jax.tree.map(lambda a: a[rows], timed)
         return Solution(ts, mean, variance, error, ok, self.stats, self.method, law, self._problem)
 
@@ -378,15 +377,7 @@ class Solution(eqx.Module):
         parts = Solution(ts, mean, variance, error, ok, {}, self.method, law, problem)
         if ts.shape[-1] > self.ts.shape[-1]:  # This is the result of `_at`.
             parts = parts._at(np.s_[:, np.searchsorted(ts[0], self.ts)])
-        few = parts.ts.size <= FEW_LAWS or not law.discrete
-        if few or masses.ndim > 1 or not is_concrete(variance):
-            return mixed(Mixture(masses, parts))
-        narrow = np.min(parts.variance, axis=0) < NARROW**2 * np.asarray(self.variance)
-        rows = np.flatnonzero(narrow.reshape(len(self.ts), -1).any(axis=1))
-        if len(rows) in (0, len(self.ts)):
-            return mixed(Mixture(masses, parts)) if len(rows) else whole()
-        some = mixed(Mixture(masses, parts._at(np.s_[:, rows])))
-        return jax.tree.map(lambda a, b: a.at[rows].set(b), whole(), some)
+        return mixed(Mixture(masses, parts))
 
     def _confined(self, everywhere: bool = True) -> Law:
         return self._over_members(functools.partial(confined_law, everywhere))
@@ -420,8 +411,8 @@ class Solution(eqx.Module):
         """The method, if it is one expansion over the horizon."""
         if self._problem.endless:
             cause = "which cannot reach ts = inf. End earlier."
-        elif isinstance(self.method, Chaos):
-            return self.method
+        elif self.method._has_paths:
+            return cast(Chaos, self.method)
         elif self._problem.model.structure.sides:
             cause = "which has no walls. Solve with Chaos without them."
         elif self._problem.start is not None:

@@ -13,10 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._expansion.elements import Mesh, both_ends, outermost
+from .._law.density import Spans
+from .._model.problem import InitialValueProblem
 from .._support.chunks import for_whole_batch, when
 from .._support.derivatives import Perturbation, bounded_loop, with_jvp
 from .._support.numerics import safe_divide
-from .generator import Matrix
+from .frame import Flags, Frame
+from .generator import Matrix, generator
+from .snapshot import Snapshot, by_element
 
 MOST_SQUARINGS = 120  # The horizon may be 1e36 times the fastest time of the mesh.
 # h times the largest sum along a row of |L|. Four terms of the series are stable up to 2.8, and a
@@ -26,7 +31,35 @@ FIRST_STEP = 2.0
 Rows = Float[Array, "time size"]
 
 
-def evolved(
+def at_once(
+    problem: InitialValueProblem,
+    frame: Frame,
+    mesh: Mesh,
+    at_limits: Flags,
+    start: Float[Array, "*starts nodes"],
+    elapsed: Float[Array, " time"],
+) -> Snapshot:
+    """Return the laws at these times, from one row of weights or from one for each time.
+
+    A further node counts the time that is lived: its weight grows by the mass that is alive.
+    """
+    t, absorbs = jnp.asarray(problem.t0), frame.absorbs & at_limits
+    parts = generator(frame, t, mesh, at_limits)
+    matrix = parts.matrix()
+    alive = (~outermost(absorbs, len(matrix))).astype(matrix.dtype)
+    counting = jnp.pad(jnp.column_stack([matrix, alive]), ((0, 1), (0, 0)))
+    start = jnp.concatenate([start, jnp.zeros_like(start[..., :1])], axis=-1)
+
+    def snapshot(row: Array) -> Snapshot:
+        weights, absorbed = by_element(row[:-1], parts.shares, absorbs)
+        rates = jnp.where(absorbs, both_ends(matrix.T) @ row[:-1], 0)
+        stopped = Spans.atoms(absorbed, both_ends(mesh.ends))
+        return Snapshot(t, mesh, weights, absorbed, stopped, rates, row[-1])
+
+    return jax.vmap(snapshot)(_evolved(counting, start, elapsed, problem.times_vary))
+
+
+def _evolved(
     matrix: Matrix,
     start: Float[Array, "*starts size"],
     elapsed: Float[Array, " time"],

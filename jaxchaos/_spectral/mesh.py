@@ -17,7 +17,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._expansion.elements import Mesh, Points, both_ends, outermost
 from .._jaxprs.switches import evaluate
 from .._model.traced_model import Structure
-from .._support.numerics import bisect, safe_divide
+from .._support.numerics import safe_divide
+from .._support.roots import bisect, newton
 from .._support.types import Time
 from .frame import Flags, Frame
 from .levels import interpolated
@@ -134,12 +135,10 @@ def _read(frame: Frame, what: str, t: Time, u: Array) -> Float[Array, " switches
 def _followed(frame: Frame, t: Time, u: Array, number: Array) -> Array:
     """Where a switch that was near u is at time t, by Newton's steps. Number −1 stays at u."""
 
-    def closer(u: Array, _: None) -> tuple[Array, None]:
-        margin = jax.jvp(lambda u: _read(frame, "margins", t, u)[number], (u,), (jnp.ones_like(u),))
-        usable = (number >= 0) & jnp.isfinite(jnp.stack(margin)).all()
-        return u - safe_divide(*(jnp.where(usable, a, 0) for a in margin)), None
+    def margin(u: Array) -> Array:
+        return jnp.where(number >= 0, _read(frame, "margins", t, u)[number], 0)
 
-    return jax.lax.scan(closer, u, length=6 if frame.model.structure.reads_time else 2)[0]
+    return newton(margin, u, 6 if frame.model.structure.reads_time else 2)
 
 
 def _switches_in(

@@ -14,19 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._expansion.elements import Mesh, both_ends, outermost
+from .._expansion.elements import both_ends
 from .._law.density import Density, Spans
 from .._model.problem import InitialValueProblem
 from .._support.chunks import for_whole_batch
 from .._support.derivatives import nan_derivative, tangent_only
-from .exponential import evolved
+from .exponential import at_once
 from .frame import Frame, frame_of
-from .generator import generator
 from .levels import Window
 from .mesh import at_time, layout_of
 from .radau import stepped, steps_to
 from .reach import reach_of
-from .snapshot import Snapshot, by_element, density_of, first_weights
+from .snapshot import density_of, first_weights
 
 # One mesh serves the outputs within this factor of time. A larger one needs fewer meshes, each of
 # which resolves its earliest output less well. The last rung takes all that are left.
@@ -109,7 +108,8 @@ def _rung(
     reach = reach_of(problem, frame, window, sizes.elements)
     layout = layout_of(frame, window.ts, reach, x0, sizes.elements, trial.twist)
     if steps is None:
-        now = _at_once(problem, frame, at_time(frame, layout, t0), layout.at_limits, elapsed)
+        mesh = at_time(frame, layout, t0)
+        now = at_once(problem, frame, mesh, layout.at_limits, first_weights(problem, mesh), elapsed)
         lost, rough = reach.lost, layout.unplaced
     else:
         now = stepped(problem, frame, layout, steps, elapsed, wanted)
@@ -123,30 +123,6 @@ def _rung(
     on_ends = jax.vmap(lambda weights: jnp.abs(both_ends(weights.ravel())))(now.weights)
     lost = jnp.where(((on_ends > PILED_UP) & ~layout.at_limits[None]).any(axis=1), jnp.inf, lost)
     return laws, Seen(*(jnp.full_like(fixed, a) for a in (lost, rough, jnp.ptp(reach.need))))
-
-
-def _at_once(
-    problem: InitialValueProblem, frame: Frame, mesh: Mesh, at_limits: Array, elapsed: Errors
-) -> Snapshot:
-    """For a model that does not change in time. A further node counts the time that is lived."""
-    t, absorbs = jnp.asarray(problem.t0), frame.absorbs & at_limits
-    own = generator(frame, t, mesh, at_limits)
-    matrix, weights = own.matrix(), jnp.pad(first_weights(problem, mesh), (0, 1))
-    alive = (~outermost(absorbs, len(matrix))).astype(matrix.dtype)
-    rows = evolved(
-        jnp.pad(jnp.column_stack([matrix, alive]), ((0, 1), (0, 0))),
-        weights,
-        elapsed,
-        problem.times_vary,
-    )
-
-    def snapshot(row: Array) -> Snapshot:
-        weights, absorbed = by_element(row[:-1], own.shares, absorbs)
-        rates = jnp.where(absorbs, both_ends(matrix.T) @ row[:-1], 0)
-        stopped = Spans.atoms(absorbed, both_ends(mesh.ends))
-        return Snapshot(t, mesh, weights, absorbed, stopped, rates, row[-1])
-
-    return jax.vmap(snapshot)(rows)
 
 
 def stays(problem: InitialValueProblem) -> Bool[Array, ""]:

@@ -55,6 +55,8 @@ class Spectral(AbstractMethod):
         0.85214
     """
 
+    _has_cheap_digits = True
+
     def __init__(self, elements: int = 8, *, steps: int | None = None):
         self.elements = whole_number("elements", elements, 1)
         self.steps = None if steps is None else whole_number("steps", steps, 1)

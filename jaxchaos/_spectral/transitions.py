@@ -14,20 +14,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._expansion.elements import Mesh, both_ends
-from .._law.density import Spans
 from .._model.problem import InitialValueProblem
 from .._model.start import Points
 from .._model.traced_model import TracedModel
 from .._support.numerics import power_above
 from .._support.types import Time
-from .exponential import evolved
+from .exponential import at_once
 from .frame import Flags, Frame, frame_of
-from .generator import generator
 from .levels import Window
 from .mesh import at_time, layout_of
 from .radau import stepped, steps_to
 from .reach import reach_of
-from .snapshot import Snapshot, by_element, density_of
+from .snapshot import Snapshot, density_of
 
 # The density is also read this share of an element to either side of y. Two meshes that give
 # nothing but their own noise may agree at one place by chance, but hardly at three.
@@ -85,25 +83,12 @@ def transitions(
             lost = steps.skip | problem.breaks.unplaced.any() if problem.breaks else steps.skip
             now = now._replace(weights=jnp.where(lost, jnp.nan, now.weights))
         else:
-            now = _at_once(frame, t, at_time(frame, layout, t), layout.at_limits, dt, x)
+            mesh = at_time(frame, layout, t)
+            starts = jax.vmap(mesh.deposit, (0, None))(x[:, None], jnp.ones(1, x.dtype))
+            now = at_once(problem, frame, mesh, layout.at_limits, starts, dt)
         places = _around(layout.mesh, y) if places is None else places
         found.append(jax.vmap(_read, (None, None, 0, 0))(frame, layout.at_limits, now, places))
     return found
-
-
-def _at_once(
-    frame: Frame, t: Time, mesh: Mesh, at_limits: Flags, dt: Column, x: Column
-) -> Snapshot:
-    own, none = generator(frame, t, mesh, at_limits), jnp.zeros(2, bool)
-    starts = jax.vmap(lambda x: mesh.deposit(x[None], jnp.ones(1, x.dtype)))(x)
-    rows = evolved(jnp.pad(own.matrix(), (0, 1)), jnp.pad(starts, ((0, 0), (0, 1))), dt, True)
-
-    def snapshot(row: Array) -> Snapshot:
-        weights, absorbed = by_element(row[:-1], own.shares, none)
-        stopped = Spans.atoms(absorbed, both_ends(mesh.ends))
-        return Snapshot(t, mesh, weights, absorbed, stopped, absorbed, row[-1])
-
-    return jax.vmap(snapshot)(rows)
 
 
 def _around(mesh: Mesh, y: Column) -> Float[Array, "pair 3"]:

@@ -4,7 +4,6 @@ With σ = c·d^β, the radius r = d^(1−β) / (c·(1−β)) is a Bessel process
 the edge sets its dimension; for any other power that drift is of another order.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,10 +11,11 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
+from .._model.edges import MOST_POWER, Probed
 from .._support.derivatives import tangent_only
 from .._support.numerics import safe_divide
 
-LEAST_POWER, MOST_POWER = 0.05, 0.95
+LEAST_POWER = 0.05
 SAME_POWER = 0.01
 SERIES_UP_TO, TERMS = 10.0, 20
 
@@ -64,13 +64,11 @@ class Edge(NamedTuple):
         return jnp.exp(order * _log(square) - square - gammaln(order))
 
 
-def edge_of(noise: Callable[[PerNode], PerNode], drift: PerNode, probe: PerNode) -> Edge:
-    """From σ√h at any distance, a step's drift away from the edge, and a tiny distance."""
-    on, near, further = (jnp.abs(noise(n * probe)) for n in (0, 1, 4))
-    found = (near > 0) & (on < 0.1 * near)
-    near, further = jnp.where(found, near, 1), jnp.where(found, further, 2)
-    power = jnp.log2(further / near) / 2
-    found &= (power > LEAST_POWER) & (power < MOST_POWER)
+def edge_of(at_wall: Probed, drift: PerNode) -> Edge:
+    """Describe a wall at which σ√h was probed. `drift` is a step's drift away from it."""
+    power, probe = at_wall.power, at_wall.probe
+    found = at_wall.vanishes & (power > LEAST_POWER) & (power < MOST_POWER)
+    near = jnp.where(found, at_wall.noise[1], 1)
     power = jnp.where(found, power, 0.5)
     power = jnp.where(jnp.abs(power - 0.5) < SAME_POWER, 0.5 + tangent_only(power), power)
     factor = near / jnp.where(found, probe, 1) ** power

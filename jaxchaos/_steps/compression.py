@@ -3,78 +3,35 @@
 The nodes lie in pairs on the axes of their cell. They keep its mass, its mean, its covariance and
 the skewness along each axis: for a scalar state, that is Gauss's rule of two points.
 
-Points are sorted into cells after they are centred, and scaled to a mean deviation of 1 or 0.
+PerPoint are sorted into cells after they are centred, and scaled to a mean deviation of 1 or 0.
 """
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .._expansion.hermite import rows
+from .._law.boxes import Cells, Numbers, PerPoint, Scattered, boxes, totals, widest
+from .._support.cholesky import Factors, cholesky, diagonal_of
 from .._support.derivatives import DECIDED, nan_derivative, tangent_only, zero_valued
 from .._support.numerics import added, extremes, materialised, once, safe_divide, safe_sqrt, sums
-from .nodes import MAX_APART
 
-SHIFT = 1e-4
 # A node with a lesser share of the mass and of the variance is dropped, before it strays to where
 # a fixed step is unstable.
 KEPT = 1e-14
 
-Points = Float[Array, " points"]
-Scattered = Float[Array, "d points"]
-Numbers = Float[Array, " cells"]
-Cells = Int[Array, " points"]
 # Each component's σ² when that component alone is moved by its offset.
 Grading = Callable[[Array], Array]
 Vectors = Float[Array, "d cells"]
 Offsets = Float[Array, "d nodes"]
 
 
-def totals(values: Sequence[Points], cell: Cells, count: int) -> Float[Array, "values cells"]:
-    """The sums over each cell."""
-    sums = jax.ops.segment_sum(_table(values), cell, count, mode="promise_in_bounds")
-    return sums.T[: len(values)]
-
-
-def _table(values: Sequence[Points]) -> Float[Array, "points columns"]:
-    """XLA adds rows fastest whose length is a multiple of 4."""
-    padding = [jnp.zeros_like(values[0])] * (-len(values) % 4 * (len(values) > 2))
-    return jnp.stack([*values, *padding], axis=1)
-
-
-def boxes(x: Sequence[Points], weights: Points, halvings: Array, count: int) -> Cells:
-    """At most `count` cells: each box is halved about its mean, along its widest axis.
-
-    Points count by the fourth root of their weight, which gives the tails their share of cells.
-    """
-    x = [once(a.astype(jnp.float32)) for a in _uneven(x)]
-    counts, bits = jnp.sqrt(jnp.sqrt(weights.astype(jnp.float32))), jax.lax.bitcast_convert_type
-    # Variances are only compared, so each is taken less the first.
-    table = _table([counts * a for a in (1, *x, *(a * a - x[0] * x[0] for a in x[1:]))])
-
-    def halve(level: Array, cell: Cells) -> Cells:
-        sums = jax.ops.segment_sum(table, cell, max(count // 2, 1), mode="promise_in_bounds").T
-        mean, squares = jnp.split(sums[1 : 2 * len(x)] * safe_divide(1, sums[:1]), [len(x)])
-        excess = [a - (b * b - mean[0] * mean[0]) for a, b in zip(squares, mean[1:], strict=True)]
-        axis = _largest([0 * mean[0], *excess])
-        # The slight shift keeps the points of a symmetric law off the borders.
-        cut = bits(_picked(mean, axis) + SHIFT, jnp.int32)
-        # The last bits of a cut name its axis, which spares a gather.
-        cut = rows(materialised(cut & -MAX_APART | axis, 0), cell)
-        above = _picked(x, cut & (MAX_APART - 1)) > bits(cut, jnp.float32)
-        # As the highest bit it parts neighbouring points, so that no sum waits for the one before.
-        return cell + (above.astype(jnp.int32) << level)
-
-    return jax.lax.fori_loop(jnp.int32(0), halvings, halve, jnp.zeros(len(weights), jnp.int32))
-
-
-def straightened(x: Scattered, weights: Points, noise: Grading) -> Scattered:
+def straightened(x: Scattered, weights: PerPoint, noise: Grading) -> Scattered:
     """Each component in Lamperti's coordinate u = ∫ dx / σ, again with a mean deviation of 1.
 
     Boxes that are even in u are fine where a noise dies away. Otherwise they would mix a population
@@ -89,31 +46,9 @@ def straightened(x: Scattered, weights: Points, noise: Grading) -> Scattered:
     return u * safe_divide(1, jnp.sum(abs(u) * weights[None], axis=1, keepdims=True))
 
 
-def widest(variances: Sequence[Numbers]) -> Int[Array, " cells"]:
-    """The axis of each cell."""
-    return _largest(_uneven(variances))
-
-
-def _uneven(axes: Sequence[Array]) -> list[Array]:
-    """Scaled a little, which settles the ties of a symmetric law."""
-    return [a * (1 - 1.3e-3 * i) for i, a in enumerate(axes)]
-
-
-def _largest(values: Sequence[Numbers]) -> Int[Array, " cells"]:
-    """`argmax`, written out so that XLA fuses it."""
-    most, number = values[0], jnp.zeros(len(values[0]), jnp.int32)
-    for i, a in enumerate(values[1:], 1):
-        most, number = jnp.maximum(a, most), jnp.where(a > most, i, number)
-    return number
-
-
-def _picked(values: Iterable[Array], number: Array) -> Array:
-    return added(jnp.where(number == i, a, 0) for i, a in enumerate(values))
-
-
 def compress(
     x: Scattered,
-    weights: Points,
+    weights: PerPoint,
     cells: int,
     active: Array,
     grading: Grading | None,
@@ -144,7 +79,7 @@ def compress(
 
 
 def _nodes(
-    x: Scattered, weights: Points, cell: Cells, cells: int, rough: Array | None
+    x: Scattered, weights: PerPoint, cell: Cells, cells: int, rough: Array | None
 ) -> tuple[Offsets, Float[Array, " nodes"], Vectors]:
     """The nodes, their weights, and the variance that each cell is too narrow to keep."""
     size, total = len(x), functools.partial(totals, cell=cell, count=cells)
@@ -156,7 +91,7 @@ def _nodes(
     def averages(sums: Array) -> Array:
         return sums * scale[None] * safe_divide(1, mass * scale)[None]
 
-    def moments(values: list[Points]) -> Array:
+    def moments(values: list[PerPoint]) -> Array:
         return averages(total([weights * a for a in values]))
 
     centre = materialised(averages(firsts[1:]))
@@ -164,7 +99,8 @@ def _nodes(
     pairs = list(itertools.combinations_with_replacement(range(size), 2))
     found = dict(zip(pairs, moments([gaps[i] * gaps[j] for i, j in pairs]), strict=True))
     matrix = [[found[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
-    axes, duals, rest = materialised(_axes(jnp.array(matrix), centre))
+    root, duals, rest = _axes(jnp.array(matrix), centre)
+    axes, duals, rest = materialised((list(root.swapaxes(0, 1)), list(duals), rest))
     along = (added(rows(a, cell) * b for a, b in zip(dual, gaps, strict=True)) for dual in duals)
     skews = moments([once(z) ** 3 for z in along])
     nodes, shares, span = [], [], extremes(x)
@@ -182,30 +118,15 @@ def _nodes(
     return jnp.concatenate(nodes, axis=1), weights, rest * mass[None]
 
 
-def _axes(
-    covariance: Float[Array, "d d cells"], centre: Vectors
-) -> tuple[list[Vectors], list[Vectors], Vectors]:
-    """Cholesky's columns, the rows of their inverse, and the variances that they leave.
+def _axes(covariance: Float[Array, "d d cells"], centre: Vectors) -> Factors:
+    """Factor each cell's covariance. The columns of the root are the cell's axes.
 
     The widest component goes first, or a thin cell's axes would swing with every small change.
     """
-    size, eps = len(centre), jnp.finfo(centre.dtype).eps
-    numbers, axes, duals = np.arange(size)[:, None], [], []
-
-    def diagonal() -> Vectors:
-        return jnp.stack([covariance[i, i] for i in range(size)])
-
     # In a narrower cell, the derivatives of the two weights would be huge and cancel.
-    least = jax.lax.stop_gradient(eps * added(1 + centre**2 + 16 * diagonal()))
-    for _ in range(size):
-        pivot = (numbers == widest(list(diagonal()))[None]).astype(centre.dtype)
-        column = added(covariance * pivot[:, None])
-        wide = added(column * pivot) > least
-        inverse = jnp.where(wide, jnp.sqrt(1 / jnp.where(wide, added(column * pivot), 1)), 0)[None]
-        earlier = sum(added(a * pivot)[None] * b for a, b in zip(axes, duals, strict=True))
-        axes, duals = [*axes, column * inverse], [*duals, (pivot - earlier) * inverse]
-        covariance -= axes[-1][:, None] * axes[-1][None]
-    return axes, duals, diagonal()
+    least = jnp.finfo(centre.dtype).eps * added(1 + centre**2 + 16 * diagonal_of(covariance))
+    least = jnp.broadcast_to(jax.lax.stop_gradient(least)[None], centre.shape)
+    return cholesky(covariance, least, pivot=widest)
 
 
 def _pair(skew: Numbers, size: int) -> tuple[Numbers, Numbers]:
@@ -238,14 +159,14 @@ def _inside(
     return -jnp.sign(far) / jnp.maximum(length / size, behind), jnp.sign(far) * length
 
 
-def _with_splitting(nodes: Offsets, lost: Vectors, x: Scattered, masses: Points) -> Offsets:
-    """The same nodes. Points that coincide, as a Brownian motion's do, may part as inputs move.
+def _with_splitting(nodes: Offsets, lost: Vectors, x: Scattered, masses: PerPoint) -> Offsets:
+    """The same nodes. PerPoint that coincide, as a Brownian motion's do, may part as inputs move.
 
     Their cell has no width, so the variance that they gain, of second order, widens the whole law.
     A point mass cannot be widened, and its second derivatives in what gives it noise are NaN.
     """
 
-    def widening(_: tuple, nodes: Offsets, lost: Array, x: Scattered, masses: Points) -> Offsets:
+    def widening(_: tuple, nodes: Offsets, lost: Array, x: Scattered, masses: PerPoint) -> Offsets:
         gaps = jnp.where(masses[None] > 0, x - x[:, jnp.argmax(masses), None], 0)
         point = (gaps == 0).all(axis=1, keepdims=True)
         variance = jnp.where(point, 0, jnp.sum(x * x * masses[None], axis=1, keepdims=True))

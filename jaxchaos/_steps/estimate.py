@@ -27,10 +27,8 @@ from .walls.exits import Split, split
 from .walls.kicks import RULE_ERRORS
 
 MARGIN = 1.6
-# The extrapolation with twice the steps has at most this share of the error, in a polynomial
-# model and in any other.
-GAINS = 0.2, 0.3
-BIASES = 0.5, 1.0  # Likewise the bias of sampled paths, over their gap to half the steps.
+# The bias of sampled paths over their gap to half the steps: for a polynomial, and otherwise.
+BIASES = 0.5, 1.0
 DEVIATIONS = 3.0
 CLEAR = 2.5  # A gap of more standard errors than this is taken for bias, when refining.
 
@@ -83,10 +81,12 @@ def restart_errors(
     """The error, and the parts of it that more segments and more cells would lower.
 
     The `coarser` solve has half the steps and fewer cells, so its fine level differs from the
-    coarse one of this solve by the cells alone, and `cell_share` of that gap counts. The three
-    lengths of step show the order of convergence. At the second, their gaps are in a ratio of 4 and
-    the extrapolation gains much; at the first, the ratio is 2 and the gap between two
-    extrapolations is all of the error.
+    coarse one of this solve by the cells alone, and `cell_share` of that gap counts.
+
+    The three lengths of step give two gaps, `before` and `last`. If the error goes like hᵖ, their
+    ratio is r = 2ᵖ, and the fine level is off by last / (r − 1). Richardson's rule adds last / 3,
+    which leaves last · (4 − r) / (3 (r − 1)) = (4 last − before) / (3 (r − 1)). The order is taken
+    to lie between 1 and 2, so r is held between 2 and 4.
     """
     outcome, own = jax.lax.stop_gradient((outcome, own))
     structure, size = problem.model.structure, functools.partial(_size, problem, outcome)
@@ -95,8 +95,7 @@ def restart_errors(
     units = units_of(jnp.asarray(unit_variance(outcome)), structure.absorbing)
     weighted = jnp.where(units > 0, last / units**2, last)
     ratio = safe_divide(*(jnp.sum(weighted * a, axis=1) for a in (before, last)))
-    gain = GAINS[structure.highest_degree == math.inf or bool(structure.sides)]
-    steps = jnp.fmin(left * (gain + 1.2 * jnp.clip(2 - ratio / 2, 0, 1) ** 2), MARGIN * plain)
+    steps = jnp.fmin(left / jnp.clip(ratio - 1, 1, 3), MARGIN * plain)
     if regridded is not None:
         other = regridded[:, FINE] - regridded[:, COARSE]
         steps = jnp.maximum(

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._law.boxes import Scattered
 from .._model.problem import InitialValueProblem
 from .._model.start import Normal
 from .._support.derivatives import nan_derivative
 from .._support.types import State, Time
-from .compression import Scattered, compress
+from .compression import compress
 from .kick import Field, in_turn, kicked, noises, on_points
 from .nodes import Nodes, Offsets
 from .step import Times, follows_jumps, has_jump

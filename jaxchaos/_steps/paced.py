@@ -19,7 +19,7 @@ from .._support.chunks import for_whole_batch
 from .._support.compilation import compiled
 from .._support.derivatives import Perturbation, differentiable, isolate_failure, with_jvp
 from .estimate import Errors
-from .restarted import Restarted, check_derivative_size, entries, errors, run, steady
+from .restart import check_derivative_size, entries, errors, run, steady
 from .sensitivity import with_checked_derivatives
 from .short_steps import EDGE_SEGMENTS, first_segments, may_vanish
 
@@ -32,15 +32,10 @@ SEGMENT_STEPS = 2  # On the coarse level, as by default.
 class Paced(AbstractMethod):
     """It adds segments until `max_error` holds, or until the cells are what limits the error."""
 
+    _takes_own_way = True
+
     def __init__(self, cells: int, max_error: float):
         self.cells, self.max_error = cells, max_error
-
-    def _arguments(self) -> dict[str, object]:
-        return {"cells": self.cells, "max_error": self.max_error}
-
-    @property
-    def _takes_own_way(self) -> bool:
-        return True
 
     def _footprint(self, problem: InitialValueProblem) -> int:
         return entries(problem, self.cells) * (2 * len(problem.ts) + 20)
@@ -54,13 +49,6 @@ class Paced(AbstractMethod):
         problem.refuse_long_run("Restarted")
         outcome, error, parts = _solved(self, problem.scanned())
         return Attempt(outcome, None if max_error is None else error, self, parts=parts)
-
-
-def paced(method: AbstractMethod, problem: InitialValueProblem, max_error: float) -> AbstractMethod:
-    """A method that was found for one member of a batch, in the form that serves the others."""
-    if isinstance(method, Restarted) and method.segments <= MOST_SEGMENTS // 2:
-        return Paced(method._cells(problem), max_error)
-    return method
 
 
 class _Try(NamedTuple):

@@ -25,7 +25,7 @@ from .estimate import Scatter, sampling_errors
 from .march import COARSE, FINE
 from .nodes import Nodes
 from .paths import block_of_paths, draws
-from .sensitivity import with_checked_derivatives, with_steady_derivatives
+from .sensitivity import MAX_DECAY, with_checked_derivatives, with_steady_derivatives
 from .short_steps import COMPILATION, WALL_KICKS, Growth, ShortSteps, first_segments
 from .walls.exits import (
     Exits,
@@ -86,6 +86,13 @@ class Sampled(ShortSteps):
 
     def _advice(self, problem: InitialValueProblem) -> str:
         return "Use more paths or steps, or pass method=jaxchaos.Auto()."
+
+    @property
+    def _most_stiffness(self) -> float:
+        return MAX_DECAY * self.steps
+
+    def _advice_if_stiff(self, problem: InitialValueProblem, stiffness: float) -> str:
+        return f"Use {math.ceil(stiffness):,} steps or more, or method=jaxchaos.Auto()."
 
     def _footprint(self, problem: InitialValueProblem) -> int:
         sizes = self._sizes(problem)

@@ -71,6 +71,10 @@ class ShortSteps(AbstractMethod):
     def _is_futile(self, problem: InitialValueProblem, own: list[Attempt]) -> bool:
         return own[-1].worst < math.inf and has_stalled(own, 3, 1.25)
 
+    def _why_stuck(self, attempt: Attempt) -> str:
+        cause = "So much of the law lies where the model is not defined, whatever the method."
+        return cause if attempt.is_beyond_refining(0) else ""
+
     def _finer(
         self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
     ) -> Offer | None:
@@ -115,14 +119,3 @@ def first_segments(problem: InitialValueProblem) -> Int[Array, ""]:
     count = jnp.sum(stops < 1)
     followed = jnp.maximum(pieces, jnp.where(count <= MAX_FOLLOWED_STOPS, 2 * count, 1))
     return jnp.maximum(least, followed.astype(jnp.int32))
-
-
-def is_beyond_refining(attempt: Attempt, target: float) -> bool:
-    """Whether steps and points give little of the error. The rest is mass outside the domain."""
-    return 2 * sum(attempt.worst_parts) < attempt.worst - target
-
-
-def explodes(problem: InitialValueProblem, attempts: list[Attempt]) -> bool:
-    """Unless the model explodes, shorter steps do not fail at the same time again."""
-    ends = [float(a.outcome.reached) - float(problem.t0) for a in attempts[-3:] if a.failed]
-    return len(ends) == 3 and 0 < 0.7 * ends[1] < ends[2] < 1.3 * ends[1]

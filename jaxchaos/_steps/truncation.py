@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._model.edges import probed_across
 from .._model.problem import InitialValueProblem
 from .._model.traced_model import TracedModel
 from .._support.types import State, Time
@@ -32,7 +33,8 @@ class Truncated(TracedModel):
 def truncated(problem: InitialValueProblem) -> TracedModel:
     """The model, with full truncation where it may matter.
 
-    A component is a count if the model is not defined just below 0, or if 0 absorbs it.
+    A component is a count if 0 is an edge for it, beyond which the model is not defined or on which
+    it stays. An edge that holds at the one state that is tried might otherwise do so by chance.
     """
     model, structure = problem.model, problem.model.structure
     if structure.degree("diffusion") < math.inf or structure.degree("drift") <= 1:
@@ -42,12 +44,11 @@ def truncated(problem: InitialValueProblem) -> TracedModel:
     inside = jnp.where(x0 == 0, GENERIC * jnp.minimum(jnp.abs(x0).max() + (x0 == 0).all(), 1), x0)
 
     def is_count(i: Array) -> Array:
-        tiny = jnp.finfo(x0.dtype).eps * inside[i]
-        xs = jax.vmap(inside.at[i].set)(jnp.stack([-tiny, 0 * tiny, tiny]))
-        defined = jax.vmap(fixed.model.defined, (None, 0))(t, xs)
-        noisy = (jax.vmap(fixed.model.diffusion, (None, 0))(t, xs[1:])[:, i] != 0).any(axis=1)
-        absorbs = ~noisy[0] & noisy[1] & (fixed.model.drift(t, xs[1])[i] == 0)
-        return (x0[i] >= 0) & defined[2] & (~defined[0] | absorbs)
+        probe = jnp.finfo(x0.dtype).eps ** 0.5 * inside[i]
+        edge = probed_across(fixed.model, i, 0 * probe, probe, t, inside)
+        below, above = (fixed.model.defined(t, inside.at[i].set(a)) for a in (-probe, probe))
+        absorbs = edge.vanishes & (edge.inward[0] == 0)
+        return (x0[i] >= 0) & above & edge.holds & (~below | absorbs)
 
     counts = jax.lax.map(is_count, jnp.arange(len(x0)), batch_size=64)
     floors = jnp.where(counts, 0, -jnp.inf).astype(x0.dtype)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .types import AnyArray
 
@@ -72,19 +72,6 @@ def kahan_add(total: Array, term: Array, carry: Array) -> tuple[Array, Array]:
     return new, jax.lax.stop_gradient(term - (new - total))
 
 
-def bisect(
-    in_lower_half: Callable[..., Array], low: Array, high: Array, halvings: int
-) -> tuple[Array, Array]:
-    """The ends of an interval that is halved so often. The test gets (low, middle, high)."""
-
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        lower = in_lower_half(ends[0], middle, ends[1])
-        return jnp.where(lower, ends[0], middle), jnp.where(lower, middle, ends[1])
-
-    return jax.lax.fori_loop(0, halvings, halve, (low, high))
-
-
 def runge_kutta(slope: Callable[[float, Array], Array], x: Array, first: Array) -> Array:
     """One classical step over u from 0 to 1, given its first slope."""
     second = slope(0.5, x + first / 2)
@@ -146,19 +133,6 @@ def computed_once(function: Callable[[T], U], tree: T, least: int = 1000) -> U:
 def materialised(tree: T, least: int = 1000) -> T:
     """The same arrays, computed once, at the cost of a copy."""
     return computed_once(lambda a: a, tree, least)
-
-
-def cholesky(matrix: Float[Array, "d d"], least: Float[Array, " d"]) -> Float[Array, "d d"]:
-    """Rows whose outer products sum to a matrix. A pivot up to `least` gives a row of zeros."""
-
-    def row(rest: Array, i: Array) -> tuple[Array, Array]:
-        pivot = jnp.where(rest[i, i] > least[i], rest[i, i], 0)
-        # Errors in the matrix may not take more from the diagonal than it has.
-        found, most = safe_divide(rest[i], safe_sqrt(pivot)), safe_sqrt(jnp.diagonal(rest))
-        found = jnp.where(jnp.abs(found) > 1.0001 * most, jnp.sign(found) * most, found)
-        return rest - found[:, None] * found[None], found
-
-    return jax.lax.scan(row, matrix, jnp.arange(len(matrix)))[1]
 
 
 def cast(array: Any, dtype: DTypeLike) -> AnyArray:

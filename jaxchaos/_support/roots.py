@@ -1,4 +1,9 @@
-"""Roots of rising functions, with derivatives of every order."""
+"""Roots of functions of one variable, on whole arrays at once.
+
+`bisect` needs only a test, `newton` a start close to the root, and `find_root` joins the two as
+`rtsafe` does (Press et al., Numerical Recipes, 3rd edition, section 9.4). Its derivatives come from
+the implicit function theorem: if F(p, x) = 0, then dx = −(∂F/∂p) dp / (∂F/∂x).
+"""
 
 import functools
 from collections.abc import Callable
@@ -12,9 +17,36 @@ from .numerics import safe_divide
 Residual = Callable[[PyTree, Array], tuple[Array, Array]]
 
 
+def bisect(
+    in_lower_half: Callable[..., Array], low: Array, high: Array, halvings: int
+) -> tuple[Array, Array]:
+    """Halve an interval so often, and return its ends. The test gets (low, middle, high)."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        lower = in_lower_half(ends[0], middle, ends[1])
+        return jnp.where(lower, ends[0], middle), jnp.where(lower, middle, ends[1])
+
+    return jax.lax.fori_loop(0, halvings, halve, (low, high))
+
+
+def newton(function: Callable[[Array], Array], x: Array, steps: int) -> Array:
+    """Take so many of Newton's steps. Where the function is flat or not finite, x stays.
+
+    From the root itself, each step doubles the order up to which its derivatives are right.
+    """
+
+    def step(x: Array, _: None) -> tuple[Array, None]:
+        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        usable = jnp.isfinite(value) & jnp.isfinite(slope)
+        return x - safe_divide(jnp.where(usable, value, 0), jnp.where(usable, slope, 0)), None
+
+    return jax.lax.scan(step, x, length=steps)[0]
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def find_root(residual: Residual, parts: PyTree, guess: Array, low: Array, high: Array) -> Array:
-    """Where `miss(parts, x)`, which gives a value and its slope, is 0 between `low` and `high`.
+    """Find where `residual(parts, x)`, a rising value and its slope, is 0 within a bracket.
 
     It takes Newton's steps, and bisects where they leave the bracket or are slow.
     """

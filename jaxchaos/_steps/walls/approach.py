@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._model.edges import probed
 from ..._model.traced_model import TracedModel
 from ..._model.walls import Side
 from ..._support.numerics import materialised, safe_divide, safe_sqrt
@@ -146,7 +147,12 @@ def approach_to(
     if side.absorbs and model.structure.degree("diffusion") == math.inf:
         size = jax.lax.stop_gradient(abs(levels[1]) + abs(nodes.mean[i] - levels[1]) + scale)
         probe, inward = jnp.finfo(size.dtype).eps ** 0.5 * size, drift - (levels[2] - levels[0])
-        edge = edge_of(lambda d: at.noise(0.5, levels[1] + sign * d), sign * inward, probe[None])
+        at_wall = probed(
+            lambda d: sign * at.drift(0.5, levels[1] + sign * d),
+            lambda d: at.noise(0.5, levels[1] + sign * d),
+            probe[None],
+        )
+        edge = edge_of(at_wall, sign * inward)
         regular &= ~edge.found
         inside, met = sign * probe, jnp.where(edge.found, levels[1], met)
     # The second half of the drift stretches distances, so the noise at the end is not the kick's.

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._law.boxes import Scattered
 from ..._model.problem import InitialValueProblem
 from ..._support.derivatives import nan_derivative, tangent_only
 from ..._support.numerics import added, einsum, kahan_add, materialised, safe_divide, safe_sqrt
 from ..._support.types import State, Time
-from ..compression import Scattered
 from ..kick import Field, Kick, Points, from_gaussians, kick_of, on_points
 from ..nodes import Nodes, Offsets, stacked
 from ..step import Times
