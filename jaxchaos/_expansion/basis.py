@@ -1,4 +1,18 @@
-"""Orthonormal bases of time, the paper's e_j, and their integrals E_j."""
+"""Orthonormal bases of time, and the part of the noise that their first functions miss.
+
+For functions e_j that are orthonormal on [0, 1], the ξ_j = ∫ e_j dW are independent standard
+Gaussians. Any Wiener integral is then a series in them, whose variance is Parseval's sum:
+
+    ∫ g dW = Σ_j ⟨g, e_j⟩ ξ_j        ∫ g² = Σ_j ⟨g, e_j⟩²
+
+With g = 1 on [0, u] this is W_u = Σ_j E_j(u) ξ_j, where E_j(u) = ∫₀ᵘ e_j. The terms that a
+truncation drops are the tail, and each variance of a tail below is ∫ g² less the kept terms of the
+sum. The array `used` is 1 for each mode of each noise that is kept, and 0 for the others.
+
+The letters are those of Huschto, Podolskij and Sager, "The asymptotic error of chaos expansion
+approximations for stochastic differential equations", Modern Stochastics: Theory and Applications
+6(2), 2019.
+"""
 
 import abc
 import functools
@@ -81,6 +95,8 @@ class Legendre(AbstractBasis):
         return _legendre(u, modes) * _like(np.sqrt(2 * np.arange(modes) + 1), u)
 
     def integrals(self, u: Fraction, modes: int) -> Modes:
+        # P_n integrates from −1 to (P_(n+1) − P_(n−1)) / (2n + 1), if P_(−1) is taken as −1. The
+        # norm multiplies that by √(2n + 1), and the change of variable to u by ½.
         p = _legendre(u, modes + 1)
         below = jnp.concatenate([-p[:1], p[:-2]])
         return (p[1:] - below) / _like(2 * np.sqrt(2 * np.arange(modes) + 1), u)
@@ -97,6 +113,7 @@ class Haar(AbstractBasis):
 
     def integrals(self, u: Fraction, modes: int) -> Modes:
         place, height = _wavelets(u, modes)
+        # A wavelet of height h has the width 1 / h², so its integral is a tent of height 1 / (2h).
         tents = jnp.where(place < 0.5, place, 1 - place) / height
         return jnp.concatenate([u[None], jnp.where((place >= 0) & (place < 1), tents, 0)])
 
@@ -108,15 +125,16 @@ class Haar(AbstractBasis):
 def tail_variance(
     basis: AbstractBasis, u: Fraction, used: Float[Array, "modes noises"]
 ) -> Float[Array, " noises"]:
-    """The variance of each W_u that the `used` functions miss: u − Σ E_j(u)²."""
+    """Return the variance of each W_u that the `used` functions miss: u − Σ E_j(u)²."""
     rest = u - jnp.sum(used * basis.integrals(u, len(used))[:, None] ** 2, axis=0)
+    # Where the functions miss nothing, the difference is rounding error of either sign.
     return jnp.where(rest > 8 * jnp.finfo(u.dtype).eps * u, rest, 0)
 
 
 def tail_variance_integral(
     basis: AbstractBasis, u: Fraction, used: Float[Array, "modes noises"]
 ) -> Float[Array, " noises"]:
-    """The integral of `tail_variance` from 0 to `u`."""
+    """Return the integral of `tail_variance` from 0 to `u`."""
     points, weights = _rule(basis, u, len(used))
     return einsum("q,qm->m", weights, jax.vmap(lambda s: tail_variance(basis, s, used))(points))
 
@@ -124,7 +142,10 @@ def tail_variance_integral(
 def tail_variance_of_integral(
     basis: AbstractBasis, u: Fraction, used: Float[Array, "modes noises"]
 ) -> Float[Array, " noises"]:
-    """The variance of ∫₀ᵘ W that the `used` functions miss."""
+    """Return the variance of ∫₀ᵘ W ds that the `used` functions miss.
+
+    By parts, ∫₀ᵘ W ds = ∫₀ᵘ (u − s) dW, so that variance is u³/3 − Σ_j (∫₀ᵘ (u − s) e_j ds)².
+    """
     points, weights = _rule(basis, u, len(used))
     values = jax.vmap(lambda s: basis.values(s, len(used)))(points)
     return u**3 / 3 - einsum(
@@ -138,7 +159,12 @@ def damped_tail_excess(
     used: Float[Array, "modes noises"],
     rates: Float[Array, " noises"],
 ) -> Float[Array, " noises"]:
-    """How far the `used` functions and the tail overstate the variance of ∫₀ᵘ e^(−k(u−s)) dW."""
+    """Return how far the `used` functions and the tail overstate the variance of a damped noise.
+
+    The noise is ∫₀ᵘ g dW with g(s) = exp(−k (u − s)), for each k of the `rates`, and its variance
+    is ∫₀ᵘ g². The expansion holds Σ_j (∫₀ᵘ g e_j)² of that. The tail correction adds the whole
+    `tail_variance`, as if k were 0. The excess is the sum of those two less the true variance.
+    """
     points, weights = _rule(basis, u, len(used))
     values = jax.vmap(lambda s: basis.values(s, len(used)))(points)
     kernels = jnp.exp(-rates[None] * (u - points)[:, None])
@@ -167,7 +193,11 @@ def check_basis(basis: AbstractBasis, modes: int) -> None:
 
 
 def _rule(basis: AbstractBasis, u: Fraction, modes: int) -> tuple[Array, Array]:
-    """Gauss–Legendre points and weights on [0, u], piece by piece between the jumps."""
+    """Return Gauss–Legendre points and weights on [0, u], piece by piece between the jumps.
+
+    The count is a heuristic: a product of two of the first `modes` cosines has up to about `modes`
+    periods on [0, 1], and each piece gets six points a period and 16 more.
+    """
     edges = np.concatenate([[0], np.sort(basis.jumps(modes)), [1]])
     nodes, weights = _gauss_legendre(16 + int(6 * modes * np.diff(edges).max()))
     ends = jnp.minimum(_like(edges, u), u)
@@ -184,19 +214,20 @@ def _like(values: np.ndarray, u: Fraction) -> Array:
 
 
 def _cosines(u: Fraction, frequency: np.ndarray, phase: np.ndarray) -> Modes:
-    """Normalised cos π(frequency · u + phase)."""
+    """Return cos π(frequency · u + phase), normalised on [0, 1]. A phase of −½ gives a sine."""
     height = np.where(frequency == 0, 1, np.sqrt(2))
     return _like(height, u) * jnp.cos(_like(np.pi * frequency, u) * u + _like(np.pi * phase, u))
 
 
 def _cosine_integrals(u: Fraction, frequency: np.ndarray, phase: np.ndarray) -> Modes:
+    """Return the integrals of `_cosines` from 0 to `u`."""
     rate = np.pi * np.where(frequency == 0, 1, frequency)
     rise = jnp.sin(_like(rate, u) * u + _like(np.pi * phase, u)) - _like(np.sin(np.pi * phase), u)
     return jnp.where(frequency == 0, u, rise * _like(np.sqrt(2) / rate, u))
 
 
 def _legendre(u: Fraction, count: int) -> Modes:
-    """P_0 to P_(count - 1) at 2u − 1, by Bonnet's recursion."""
+    """Return Legendre's P_0 to P_(count − 1) at 2u − 1, by Bonnet's recursion."""
 
     def step(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
         before, now = pair
@@ -207,13 +238,13 @@ def _legendre(u: Fraction, count: int) -> Modes:
 
 
 def _levels(modes: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each wavelet, how many its level has and which of them it is."""
+    """Return the number of wavelets in each wavelet's level, and its position among them."""
     j = np.arange(1, modes)
     count = 2.0 ** np.floor(np.log2(j))
     return count, j - count
 
 
 def _wavelets(u: Fraction, modes: int) -> tuple[Array, Array]:
-    """Where `u` lies in each wavelet's support, taken as [0, 1), and the wavelet's height."""
+    """Return where `u` lies in each wavelet's support, taken as [0, 1), and its height."""
     count, shift = _levels(modes)
     return _like(count, u) * u - _like(shift, u), _like(np.sqrt(count), u)

@@ -5,7 +5,11 @@ Gauss-Lobatto nodes. Neighbours share a node. The element's place is
 
     x(s) = left + width · (exp(κ s) − 1) / (exp(κ) − 1),
 
-so that s is x itself for a stretch κ of 0, and the logarithm of a price for the right κ.
+so that x is linear in s for a stretch κ of 0. For κ = log(right / left) it is left · exp(κ s), and
+the polynomial is one in log x, which suits a price.
+
+The method is that of Patera, "A spectral element method for fluid dynamics", Journal of
+Computational Physics 54, 1984.
 """
 
 from typing import NamedTuple
@@ -17,19 +21,25 @@ from numpy.polynomial import legendre
 
 from .._support.numerics import safe_divide
 
-DEGREE = 8  # A higher one needs fewer nodes for many digits, but each kink and edge costs more.
-ENDS = np.array([0, -1], np.int32)  # The indices of the lower end, and of the upper.
+# This is the degree of each element's polynomial. A higher one needs fewer nodes for many digits,
+# but each kink and edge, which needs an element to end there, costs more.
+DEGREE = 8
+ENDS = np.array([0, -1], np.int32)  # These index the lower end and the upper end.
 NO_STRETCH = 1e-12  # It stands for 0, so that the formula above needs no second case.
 
+# With N = DEGREE and Legendre's P_N, the nodes on [−1, 1] are the two ends and the roots of P_N′.
 _HIGHEST = legendre.Legendre.basis(DEGREE)
 _ROOTS = np.concatenate([[-1], _HIGHEST.deriv().roots().real, [1]])
 _HEIGHTS = _HIGHEST(_ROOTS)
 
+# Lobatto's rule on [0, 1] is exact up to the degree 2N − 1.
 NODES = (_ROOTS + 1) / 2
 WEIGHTS = 1 / (DEGREE * (DEGREE + 1) * _HEIGHTS**2)
-# These take the values at the nodes to those of d/ds, and to the coefficients of Legendre's series.
+# This takes the values at the nodes to those of d/ds. With h the values of P_N at the nodes, entry
+# (i, j) is h_i / (h_j (s_i − s_j)). The diagonal makes each row sum to 0, as a constant needs.
 DERIVATIVE = _HEIGHTS[:, None] / _HEIGHTS / (NODES[:, None] - NODES + np.eye(DEGREE + 1))
 DERIVATIVE -= np.diag(DERIVATIVE.sum(axis=1))
+# This takes the values at the nodes to the coefficients of Legendre's series.
 TO_SERIES = np.linalg.inv(legendre.legvander(_ROOTS, DEGREE))
 # This takes them to the series of the integral from 0 to s.
 TO_INTEGRAL = legendre.legint(TO_SERIES, lbnd=-1, scl=0.5)
@@ -39,7 +49,7 @@ Points = Float[Array, " points"]
 
 
 class Mesh(NamedTuple):
-    """The elements' ends, and the stretch κ of each."""
+    """A row of elements, which is given by their ends and the stretch κ of each."""
 
     ends: Float[Array, "*stack elements+1"]
     stretch: Float[Array, "*stack elements"]
@@ -50,42 +60,48 @@ class Mesh(NamedTuple):
         return self.stretch.shape[-1] * DEGREE + 1
 
     def places(self, s: np.ndarray = NODES, origin: Array | float = 0.0) -> Nodal:
-        """x(s) − origin in each element. An origin nearby keeps the digits of a narrow law."""
+        """Return x(s) − origin in each element. A near origin keeps the digits of a narrow law."""
         kappa, s = self._kappa[:, None], s.astype(self.ends.dtype)[None]
         shares = jnp.expm1(kappa * s) / jnp.expm1(kappa)
         left, right = (self.ends[:-1, None] - origin, self.ends[1:, None] - origin)
         return jnp.where(s == 1, right, left + jnp.diff(self.ends)[:, None] * shares)
 
     def slopes(self, s: np.ndarray = NODES) -> Nodal:
-        """dx/ds in each element."""
+        """Return dx/ds in each element."""
         kappa, s = self._kappa[:, None], s.astype(self.ends.dtype)[None]
         return jnp.diff(self.ends)[:, None] * kappa / jnp.expm1(kappa) * jnp.exp(kappa * s)
 
     def element_of(self, x: Points) -> Int[Array, " points"]:
+        """Return the element of each point. A shared end belongs to the element above it."""
         return jnp.sum(self.ends[None, 1:-1] <= x[:, None], axis=1, dtype=jnp.int32)
 
     def coordinate(self, element: Int[Array, " points"], x: Points) -> tuple[Points, Points]:
-        """The s of each point in its element, and ds/dx."""
+        """Return the s of each point in its element, and ds/dx, by inverting x(s)."""
         left, kappa = self.ends[element], self._kappa[element]
         width = self.ends[element + 1] - left
         grown = safe_divide(x - left, width) * jnp.expm1(kappa)
         return jnp.log1p(grown) / kappa, safe_divide(jnp.expm1(kappa) / kappa, width * (1 + grown))
 
     def deposit(self, x: Points, masses: Points) -> Float[Array, " size"]:
-        """Weights on the nodes that give every piecewise polynomial the same mean as these points.
+        """Return weights on the nodes that give each piecewise polynomial the points' mean of it.
 
-        A point beyond the mesh counts as one on its end.
+        Such a function is f = Σ_j f_j ℓ_j, where Lagrange's polynomial ℓ_j is 1 at node j and 0 at
+        the others. So Σ_i m_i f(x_i) = Σ_j w_j f_j for the weights w_j = Σ_i m_i ℓ_j(x_i), which
+        may be negative. A point beyond the mesh counts as one on its end.
         """
         x = self.confined(x)
         element = self.element_of(x)
         s, values = self.coordinate(element, x)[0][:, None], 1
-        for node in NODES:  # Lagrange's products, written out so that they are one kernel.
-            own = (node == NODES).astype(x.dtype)[None]
-            values *= (s - float(node)) * ((1 - own) / (NODES - node + own)).astype(x.dtype) + own
+        for node in NODES:  # Lagrange's products are written out, so that they are one kernel.
+            same = (node == NODES).astype(x.dtype)[None]
+            values *= (s - float(node)) * ((1 - same) / (NODES - node + same)).astype(
+                x.dtype
+            ) + same
         inside = element[None] == np.arange(len(self.stretch))[:, None]
         return joined(jnp.where(inside, masses[None], 0) @ values)
 
     def confined(self, x: Array) -> Array:
+        """Move each point that lies beyond the mesh to its nearer end."""
         low, high = self.ends[0], self.ends[-1]
         return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
@@ -95,7 +111,7 @@ class Mesh(NamedTuple):
 
 
 def legendre_at(s: Array, degree: int) -> Float[Array, "degrees ..."]:
-    """Legendre's polynomials on [0, 1], by their recurrence."""
+    """Return Legendre's polynomials on [0, 1] up to this degree, by Bonnet's recursion."""
     each = [jnp.ones_like(s), 2 * s - 1]
     for n in range(1, degree):
         each.append(((2 * n + 1) * each[1] * each[-1] - n * each[-2]) / (n + 1))
@@ -103,21 +119,21 @@ def legendre_at(s: Array, degree: int) -> Float[Array, "degrees ..."]:
 
 
 def joined(local: Nodal) -> Float[Array, " size"]:
-    """One entry for each node, in which what two elements have at a shared node is added up."""
+    """Return one entry for each node, adding up what two elements have at a shared node."""
     first = jnp.pad(local[:, :-1].ravel(), (0, 1))
     return first + jnp.pad(jnp.pad(local[:, -1:], ((0, 0), (DEGREE - 1, 0))).ravel(), (1, 0))
 
 
 def parted(values: Float[Array, " size"]) -> Nodal:
-    """The entries of each element. Those of shared nodes come twice."""
+    """Return the entries of each element, so that those of shared nodes come twice."""
     return jnp.concatenate([values[:-1].reshape(-1, DEGREE), values[DEGREE::DEGREE, None]], axis=1)
 
 
 def both_ends(values: Array) -> Array:
-    """The first entry and the last. XLA fuses slices with their readers, and not a gather."""
+    """Return the first and the last entry, by slices: XLA fuses those, and not a gather."""
     return jnp.stack([values[0], values[-1]])
 
 
 def outermost(flags: Bool[Array, " 2"], count: int) -> Bool[Array, " count"]:
-    """The lower flag for the first of so many entries, and the upper one for the last."""
+    """Return `count` flags: the lower of `flags` first, the upper last, and False between."""
     return (np.arange(count) == 0) & flags[0] | (np.arange(count) == count - 1) & flags[1]

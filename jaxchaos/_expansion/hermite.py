@@ -1,4 +1,17 @@
-"""The polynomials Ψ^α: their values, and the rule for their products."""
+"""The polynomials Ψ^α: their values, and the rule for their products.
+
+Ψ^α = Π_j H_(α_j)(ξ_j), where H_n = He_n / √n! are Hermite's polynomials, orthonormal under the
+standard Gaussian law. The product of two expansions A and B has the coefficients
+
+    (A B)_c = Σ_(a, b) ⟨Ψ^a Ψ^b Ψ^c⟩ A_a B_b        ⟨Ψ^a Ψ^b Ψ^c⟩ = √(a! b! c!) / (u! v! w!)
+
+where a = u + v, b = v + w and c = u + w. The mean ⟨·⟩ is 0 if no such multi-indices u, v, w exist.
+
+To derive it in one Gaussian, take G(r) = exp(r ξ − r²/2) = Σ_n He_n(ξ) rⁿ / n!. Then
+⟨G(r) G(s) G(t)⟩ = exp(rt + rs + st) = Σ (rt)^u (rs)^v (st)^w / (u! v! w!). The coefficient of
+r^a s^b t^c gives ⟨He_a He_b He_c⟩ = a! b! c! / (u! v! w!), and the norms divide that by
+√(a! b! c!). Independent Gaussians multiply, so the same holds with α! = Π_j α_j!.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -17,7 +30,7 @@ A = TypeVar("A", Array, np.ndarray)
 
 
 def hermite(x: A, order: int) -> list[A]:
-    """The normalised Hermite polynomials H_0 to H_order at `x`, a NumPy or a JAX array."""
+    """Return the normalised Hermite polynomials H_0 to H_order at a NumPy or a JAX array."""
     values = [x * 0 + 1, x]
     for n in range(1, order):
         values.append((x * values[n] - n**0.5 * values[n - 1]) / (n + 1) ** 0.5)
@@ -25,7 +38,7 @@ def hermite(x: A, order: int) -> list[A]:
 
 
 def psi(indices: IndexSet, xi: Any) -> Any:
-    """Ψ^α at Gaussians of shape (columns, points), as (α, points), in the library of `xi`."""
+    """Return Ψ^α at Gaussians of shape (columns, points), as (α, points), in `xi`'s library."""
     column, power = mi.powers(indices._factors)
     stack = np.stack if isinstance(xi, np.ndarray) else jnp.stack
     table = stack(hermite(xi, indices.order))
@@ -36,7 +49,7 @@ def psi(indices: IndexSet, xi: Any) -> Any:
 
 
 class Product(eqx.Module):
-    """The non-zero ⟨Ψ^a Ψ^b Ψ^c⟩, sorted by c, which take two expansions to their product."""
+    """A table of the non-zero ⟨Ψ^a Ψ^b Ψ^c⟩, sorted by c, which multiplies two expansions."""
 
     left: Int[AnyArray, " entries"]
     right: Int[AnyArray, " entries"]
@@ -45,7 +58,7 @@ class Product(eqx.Module):
     size: int = eqx.field(static=True)
 
     def __call__(self, multiply: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
-        """The coefficients of `multiply(A, B)`, for any bilinear `multiply`."""
+        """Return the coefficients of `multiply(A, B)`, for any bilinear `multiply`."""
         terms = jax.vmap(multiply)(rows(a, self.left), rows(b, self.right))
         terms = terms * self.weight.reshape(-1, *[1] * (terms.ndim - 1)).astype(terms.dtype)
         return jax.ops.segment_sum(
@@ -54,14 +67,16 @@ class Product(eqx.Module):
 
 
 def rows(array: Array, index: AnyArray) -> Array:
-    """`array[index]` without the checks of bounds, which cost as much as the gather."""
+    """Return `array[index]` without the checks of bounds, which cost as much as the gather."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def product(a: IndexSet, b: IndexSet, c: IndexSet, limit: int) -> Product | None:
-    """The table for (on `a`) × (on `b`) → (on `c`), or None if it needs over `limit` trials.
+    """Return the table for (on `a`) × (on `b`) → (on `c`), or None beyond `limit` trials.
 
-    ⟨Ψ^a Ψ^b Ψ^c⟩ = √(a! b! c!) / (u! v! w!) where a = u + v, b = v + w and c = u + w.
+    Most triples have a mean of 0, so they are not tried one by one. Each index of `a` is split in
+    every way into u + v, and each of `b` into w + v. Two splits with the same v give a term, if
+    u + w is in `c`. The two weights of `_Splits` and √c! multiply to the module's formula.
     """
     if max(_splittings(a), _splittings(b)) > limit:
         return None
@@ -88,7 +103,10 @@ def product(a: IndexSet, b: IndexSet, c: IndexSet, limit: int) -> Product | None
 
 
 def sums(a: IndexSet, b: IndexSet, order: int, limit: int) -> IndexSet | None:
-    """Every α + β up to `order`, where a product lives; None if there are over `limit` pairs."""
+    """Return every α + β up to `order`, or None if there are over `limit` pairs.
+
+    The product of expansions on `a` and `b` has no other terms up to that order.
+    """
     by_order = np.argsort(mi.orders(b._factors), kind="stable")
     counts = np.searchsorted(
         mi.orders(b._factors)[by_order], order - mi.orders(a._factors), "right"
@@ -102,7 +120,10 @@ def sums(a: IndexSet, b: IndexSet, order: int, limit: int) -> IndexSet | None:
 
 
 class _Splits(NamedTuple):
-    """Every way to write each α as rest + shared, with √α! / (rest! √shared!)."""
+    """A table of every way to write each α as rest + shared, sorted by shared and then |rest|.
+
+    `row` is the row of α, `rest` and `shared` are keys, and `weight` is √α! / (rest! √shared!).
+    """
 
     row: np.ndarray
     rest: mi.Keys
@@ -112,14 +133,17 @@ class _Splits(NamedTuple):
 
 
 def _factorials(factors: mi.MultiIndices) -> np.ndarray:
+    """Return α! = Π_j α_j! for each row."""
     return mi.repeats(factors).prod(axis=1, dtype=float)
 
 
 def _splittings(indices: IndexSet) -> float:
+    """Return the number of rows that `_split` would make, which is Σ_α Π_j (α_j + 1)."""
     return (mi.powers(indices._factors)[1] + 1).prod(axis=1, dtype=float).sum()
 
 
 def _split(indices: IndexSet) -> _Splits:
+    """List the splits of each α, by choosing how much is shared in one column after another."""
     column, power = mi.powers(indices._factors)
     column_keys = mi.column_keys(column)
     factorial = np.cumprod(np.maximum(np.arange(indices.order + 1.0), 1))

@@ -1,4 +1,13 @@
-"""Which multi-indices α an expansion keeps."""
+"""The sets of multi-indices α that an expansion X = Σ_α x_α Ψ^α keeps.
+
+The entry α_j is the degree of Ψ^α in the j-th Gaussian, and the order |α| is the sum of the
+entries. The equation of x_α is driven by the parents α⁻(j), in which α_j is lowered by one, so a
+set must hold the parents of all its members. A set's size is checked before it is stored.
+
+The full and the sparse sets are those of "the paper": Huschto, Podolskij and Sager, "The asymptotic
+error of chaos expansion approximations for stochastic differential equations", Modern Stochastics:
+Theory and Applications 6(2), 2019.
+"""
 
 import functools
 import hashlib
@@ -14,9 +23,11 @@ from jaxtyping import Float, Int
 from .._support.checks import whole_number
 from . import multi_indices as mi
 
+# A set is refused beyond this order, this number of Gaussians (modes × noises), or this number of
+# stored factors (coefficients × order).
 MAX_ORDER = 40
 MAX_COLUMNS = 100_000
-MAX_ENTRIES = 30_000_000  # coefficients × order
+MAX_ENTRIES = 30_000_000
 
 
 @jax.tree_util.register_static
@@ -168,12 +179,16 @@ class IndexSet:
     def _of(
         cls, factors: mi.MultiIndices, modes: int, noises: int, code: str | None = None
     ) -> "IndexSet":
-        """From multi-indices that are known to hold their parents."""
+        """Build a set, unchecked, from multi-indices that are known to hold their parents.
+
+        `code` is the call that `repr` shows, without its noises and its closing bracket.
+        """
         self = object.__new__(cls)
         self._hold(factors, modes, noises, code)
         return self
 
     def _hold(self, factors: mi.MultiIndices, modes: int, noises: int, code: str | None) -> None:
+        """Set the attributes, and a digest by which `jax.jit` compares sets cheaply."""
         self._factors, self._code = factors, code
         self.order, self.modes, self.noises = int(mi.orders(factors).max()), modes, noises
         self._identity = hashlib.blake2b(factors.tobytes()).digest(), modes, noises
@@ -187,11 +202,14 @@ class IndexSet:
 
     @property
     def _used(self) -> Float[np.ndarray, "modes noises"]:
-        """1 for each Gaussian that occurs, and 0 for the others."""
+        """A mask that is 1 for each Gaussian that occurs, and 0 for the others."""
         return (self._degrees > 0).reshape(self.modes, self.noises).astype(float)
 
     def _parents(self) -> tuple[mi.MultiIndices, mi.MultiIndices, mi.MultiIndices]:
-        """For each α and each of its distinct columns j: j, α_j and the row of α⁻(j)."""
+        """Return j, α_j and the row of α⁻(j), for each α and each of its distinct columns j.
+
+        The row is −1 if the set lacks that parent. All three are 0 in the padding.
+        """
         column, power = mi.powers(self._factors)
         wanted = mi.keys(self._factors)[:, None] - mi.column_keys(column)
         return column, power, np.where(power > 0, mi.finder(self._factors)(wanted), 0)
@@ -215,6 +233,7 @@ def _checked_size(order: int, modes: int, noises: int) -> tuple[int, int, int]:
     order = whole_number("order", order, 0)
     modes, noises = whole_number("modes", modes, 1), whole_number("noises", noises, 1)
     if order > MAX_ORDER or modes * noises > MAX_COLUMNS:
+        # A full set has C(order + Gaussians, order) members, and this is the log₁₀ of that.
         digits = math.lgamma(order + modes * noises + 1) - math.lgamma(order + 1)
         digits = (digits - math.lgamma(modes * noises + 1)) / math.log(10)
         raise ValueError(
@@ -235,6 +254,7 @@ def _refuse_beyond_memory(size: int, order: int, about: str = "") -> None:
 
 
 def _whole_array(values: npt.ArrayLike, ranks: tuple[int, ...], expected: str) -> np.ndarray:
+    """Return an array of whole numbers from 0 up, or raise an error that starts `expected`."""
     try:
         array = np.asarray(values, float)
     except (TypeError, ValueError):
@@ -263,10 +283,11 @@ def _checked_rows(rows: npt.ArrayLike, noises: int) -> np.ndarray:
 
 
 def _check_nesting(table: np.ndarray, noises: int) -> None:
-    """Every α that the caps of one order allow needs its parents in the order below."""
+    """Refuse caps that allow an α at one order, but not all its parents at the order below."""
     for n in range(2, len(table) + 1):
         caps = np.minimum(table[n - 1], n)
-        # A parent keeps α_j whole if the other columns can take one unit of the order.
+        # `kept` is the largest entry j of any parent. A parent keeps α_j whole if α has a unit in
+        # another column to lose. If no other column is allowed, α_j is n, and its parent has n − 1.
         kept = np.where(caps.sum() > caps, np.minimum(caps, n - 1), n - 1) * (caps > 0)
         short = np.flatnonzero(kept > table[n - 2])
         if caps.sum() >= n and len(short):
@@ -278,10 +299,15 @@ def _check_nesting(table: np.ndarray, noises: int) -> None:
 
 
 def _count_capped(caps: np.ndarray, order: int) -> int:
-    """How many α of exactly this order respect the caps: a coefficient of Π (1 + … + z^cap)."""
+    """Count the α of exactly this order that respect the caps.
+
+    The count is the coefficient of z^order in Π_j (1 + z + … + z^cap_j). For m columns with a cap
+    above 0 that is Π_j (1 − z^(cap_j + 1)) / (1 − z)^m. Equal caps are multiplied in together by
+    the binomial theorem, and 1 / (1 − z)^m has the coefficient C(m − 1 + n, n) at zⁿ.
+    """
     series = [1] + [0] * order
     for cap, count in zip(*np.unique(caps[caps > 0], return_counts=True), strict=True):
-        # Times (1 - z^(cap + 1))^count; the common 1 / (1 - z)^columns follows below.
+        # Multiply the series by (1 − z^(cap + 1))^count.
         step = int(cap) + 1
         terms = [(-1) ** i * math.comb(int(count), i) for i in range(order // step + 1)]
         series = [
@@ -295,7 +321,11 @@ def _count_capped(caps: np.ndarray, order: int) -> int:
 
 
 def _count_hyperbolic(top: int, free: int, q: float, budget: float) -> Iterator[int]:
-    """The number of α for each pattern of powers up to `top`, placed in `free` columns."""
+    """Yield counts that add up to the number of α with entries up to `top` and Σ α_j^q ≤ budget.
+
+    There are C(free, n) ways to give n of the `free` columns the entry `top`. That spends n top^q
+    of the budget, and the other columns are counted in the same way with lower entries.
+    """
     if top <= 1:
         yield sum(math.comb(free, n) for n in range(int(budget) * top + 1))
         return

@@ -1,6 +1,10 @@
 """Sparse multi-indices: each α lists its factors, a column for each unit of |α|, padded with -1.
 
 α = (2, 0, 1) stands for ξ₀ξ₀ξ₂, and is (0, 0, 2). Memory grows with the order, not with the modes.
+
+A multi-index is looked up by its key Σ_j α_j r_j modulo 2⁶⁴, with a fixed random r_j for each
+column. The key of a parent or of a sum then takes one subtraction or addition. Equal keys are taken
+to mean equal multi-indices: a collision is possible, but very unlikely with 64 bits.
 """
 
 from collections.abc import Callable
@@ -17,10 +21,12 @@ def enumerate_admitted(
     columns_at: Callable[[int], Int[np.ndarray, " columns"]],
     admits: Callable[[MultiIndices], Bool[np.ndarray, " size"]],
 ) -> MultiIndices:
-    """All admitted α up to `order`, by order and then lexicographically.
+    """List all admitted α up to `order`, by order and then lexicographically.
 
-    `columns_at(n)` are those in use at order n. Whether an α may gain a new column must not
-    depend on which one it is, so one trial decides for all, and no refused α is ever stored.
+    Each α grows from the one without its last factor, which either repeats its last column or
+    extends to a later one. `columns_at(n)` are the columns in use at order n. Whether an α may gain
+    a new column must not depend on which one it is, so one trial decides for all, and no refused α
+    is ever stored.
     """
     levels = [np.zeros((1, 0), np.int32)]
     for n in range(1, order + 1):
@@ -42,7 +48,7 @@ def enumerate_admitted(
 def enumerate_within(
     costs: np.ndarray, budget: float, check: Callable[[int], None]
 ) -> MultiIndices:
-    """All α whose factors' rising `costs` sum to at most `budget`.
+    """List all α with Σ_j α_j costs_j ≤ `budget`. The `costs` must not fall from left to right.
 
     `check` is told how many there are so far, before each order is stored.
     """
@@ -58,12 +64,12 @@ def enumerate_within(
 
 
 def ranks(counts: Int[np.ndarray, " groups"]) -> Int[np.ndarray, " total"]:
-    """0, 1, ..., count - 1 for each count in turn."""
+    """Return 0, 1, …, count − 1 for each count in turn: (2, 3) gives (0, 1, 0, 1, 2)."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 def stack(parts: list[MultiIndices]) -> MultiIndices:
-    """Multi-indices of several widths, one below the other."""
+    """Stack multi-indices of several widths, padded to the widest."""
     width = max(1, *(part.shape[1] for part in parts))
     padded = [np.pad(p, ((0, 0), (0, width - p.shape[1])), constant_values=-1) for p in parts]
     return np.concatenate(padded)
@@ -78,7 +84,7 @@ def canonical(factors: MultiIndices) -> MultiIndices:
 
 
 def from_rows(rows: Int[np.ndarray, "size columns"]) -> MultiIndices:
-    """The factors of multi-indices that are written out in full."""
+    """Return the factors of multi-indices that are written out in full."""
     row, column = np.nonzero(rows)
     lengths = rows.sum(axis=1)
     factors = np.full((len(rows), max(1, lengths.max())), -1, np.int32)
@@ -88,7 +94,7 @@ def from_rows(rows: Int[np.ndarray, "size columns"]) -> MultiIndices:
 
 
 def to_rows(factors: MultiIndices, columns: int) -> Int[np.ndarray, "size columns"]:
-    """The multi-indices written out in full."""
+    """Write the multi-indices out in full. The padding is counted in a column that is dropped."""
     rows = np.zeros((len(factors), columns + 1), int)
     for column in factors.T:
         rows[np.arange(len(factors)), column] += 1
@@ -96,12 +102,15 @@ def to_rows(factors: MultiIndices, columns: int) -> Int[np.ndarray, "size column
 
 
 def orders(factors: MultiIndices) -> Int[np.ndarray, " size"]:
-    """|α| of each row."""
+    """Return |α| for each row."""
     return (factors >= 0).sum(axis=1)
 
 
 def repeats(factors: MultiIndices) -> Int[np.ndarray, "size width"]:
-    """How often each column has occurred so far in its row; 1 in the padding."""
+    """Count how often each factor has occurred so far in its row, with 1 in the padding.
+
+    The factors (0, 0, 2) give (1, 2, 1). The product of a row is therefore α!.
+    """
     counts = np.ones(factors.shape, np.int32)
     for i in range(1, factors.shape[1]):
         counts[:, i] += counts[:, i - 1] * (
@@ -111,7 +120,10 @@ def repeats(factors: MultiIndices) -> Int[np.ndarray, "size width"]:
 
 
 def powers(factors: MultiIndices) -> tuple[MultiIndices, MultiIndices]:
-    """Each α's distinct columns j and their α_j, moved to the front; then 0 and 0."""
+    """Return each α's distinct columns j and their α_j, both padded with 0.
+
+    The factors (0, 0, 2) give the columns (0, 2) and the powers (2, 1).
+    """
     ends = factors >= 0
     ends[:, :-1] &= factors[:, :-1] != factors[:, 1:]
     counts = ends.sum(axis=1)
@@ -122,19 +134,22 @@ def powers(factors: MultiIndices) -> tuple[MultiIndices, MultiIndices]:
 
 
 def column_keys(columns: Int[np.ndarray, "..."]) -> Keys:
-    """A fixed random 64-bit number for each column, and 0 for the padding."""
+    """Return a fixed random 64-bit number for each column, and 0 for the padding.
+
+    A longer table from the same seed starts with the same numbers, so keys agree between calls.
+    """
     table = np.random.default_rng(0).integers(2**64, size=columns.max() + 2, dtype=np.uint64)
     table[-1] = 0
     return table[columns]
 
 
 def keys(factors: MultiIndices) -> Keys:
-    """A 64-bit hash that adds as multi-indices do: key(α + β) = key(α) + key(β)."""
+    """Return a 64-bit hash that adds as multi-indices do: key(α + β) = key(α) + key(β)."""
     return column_keys(factors).sum(axis=1, dtype=np.uint64)
 
 
 def finder(factors: MultiIndices) -> Callable[[Keys], Int[np.ndarray, "..."]]:
-    """A function from keys to their rows among `factors`, and to -1 where there is none."""
+    """Return a function that takes keys to their rows among `factors`, or to −1 if absent."""
     known = keys(factors)
     order = np.argsort(known)
     known = known[order]

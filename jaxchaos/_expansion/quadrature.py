@@ -1,4 +1,8 @@
-"""Fixed points and weights that stand for independent standard Gaussians."""
+"""Fixed points and weights that stand for independent standard Gaussians: E f(ξ) ≈ Σ w f(x).
+
+A tensor Gauss rule is exact for polynomials, but grows exponentially with the number of Gaussians,
+the columns. The rule of fifth degree is smaller, and Sobol points serve where both are too large.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+# A widened column of Sobol points has this standard deviation s. A larger one reaches further into
+# the tails, but makes the weights uneven: their mean square is s² / √(2s² − 1), here 1.07, and the
+# effective number of points is divided by that.
 WIDENING = 1.25
+# So many columns are widened. More cover the tails of more Gaussians, but each divides the
+# effective number of points once more, so that 8 leave 57% of it.
 WIDENED_COLUMNS = 8
-MAX_SOBOL_COLUMNS = 21_201
+MAX_SOBOL_COLUMNS = 21_201  # SciPy has direction numbers for so many dimensions.
 
 
 class Rule(NamedTuple):
@@ -18,7 +27,7 @@ class Rule(NamedTuple):
 
 
 def gauss(counts: Sequence[int]) -> Rule:
-    """The tensor Gauss–Hermite rule with so many points in each column."""
+    """Return the tensor Gauss–Hermite rule with so many points in each column."""
     points, weights = np.zeros((0, 1)), np.ones(1)
     for count in counts:
         nodes, masses = np.polynomial.hermite_e.hermegauss(count)
@@ -28,9 +37,13 @@ def gauss(counts: Sequence[int]) -> Rule:
 
 
 def fifth_degree(size: int) -> Rule:
-    """Few points, the first of them 0, that are exact to degree five and have positive weights.
+    """Return a small rule that is exact to degree five, with positive weights and 0 as first point.
 
-    They are Radon's hexagon in the plane, and otherwise Stroud's axes and corners of a cube.
+    It is Gauss's rule on the line and Radon's hexagon in the plane. For n ≥ 3 Gaussians it takes
+    the axes and the corners of a cube (Stroud, Approximate Calculation of Multiple Integrals,
+    1971), all at the radius √(n + 2). Each of the 2n points on the axes weighs 1 / (n + 2)², and
+    the 2ⁿ corners together n² / (n + 2)². Odd moments vanish by symmetry, and the others are, as
+    axes plus corners, E x² = 2 / (n + 2) + n / (n + 2) = 1, E x⁴ = 2 + 1 and E x²y² = 0 + 1.
     """
     if size == 1:
         return Rule(np.array([[0, -(3**0.5), 3**0.5]]), np.array([4, 1, 1]) / 6)
@@ -45,15 +58,17 @@ def fifth_degree(size: int) -> Rule:
 
 
 def exact_counts(degrees: Sequence[int] | np.ndarray) -> tuple[list[int], int]:
-    """The counts for `gauss` that integrate these degrees exactly, and the size of that rule."""
+    """Return the counts with which `gauss` integrates these degrees exactly, and its size."""
     counts = [int(degree) // 2 + 1 for degree in degrees]
     return counts, math.prod(counts)
 
 
 def sobol(spreads: Sequence[float] | np.ndarray, count: int) -> Rule:
-    """At least `count` antithetic Sobol points, each column widened by its spread.
+    """Return at least `count` antithetic Sobol points, each column widened by its spread.
 
-    Widened points with importance weights reach the tails, where polynomials have their mass.
+    Widened points reach the tails, where polynomials have their mass. A point x = s z of a standard
+    Gaussian z has the importance weight φ(x) / (φ(z) / s), which is exp((z² − x²) / 2) up to a
+    factor that the normalisation removes.
     """
     from scipy.special import ndtri  # SciPy's statistics take a second to import.
     from scipy.stats import qmc
@@ -64,6 +79,7 @@ def sobol(spreads: Sequence[float] | np.ndarray, count: int) -> Rule:
             "Use fewer modes."
         )
     sequence = qmc.Sobol(len(spreads), rng=np.random.default_rng(0))
+    # The points are multiples of 2⁻³⁰. Half of that keeps them off 0, whose quantile is infinite.
     half = ndtri(sequence.random_base2(max(1, math.ceil(math.log2(count / 2)))) + 2.0**-31).T
     plain = np.hstack([half, -half])
     points = plain * np.asarray(spreads)[:, None]
@@ -72,7 +88,7 @@ def sobol(spreads: Sequence[float] | np.ndarray, count: int) -> Rule:
 
 
 def widening(degrees: np.ndarray) -> np.ndarray:
-    """Spreads for `sobol`. Weights grow uneven with each widened column, so few are."""
+    """Return spreads for `sobol` that widen only the columns of the highest degrees."""
     high = np.argsort(-degrees, kind="stable")[:WIDENED_COLUMNS]
     spreads = np.ones(len(degrees))
     spreads[high] = WIDENING

@@ -1,4 +1,8 @@
-"""Forward derivatives for operations that have none: `custom_vjp` functions and callbacks."""
+"""Forward derivatives for operations that have none: `custom_vjp` functions and callbacks.
+
+The solvers differentiate the model in forward mode. A `custom_vjp` function gets a forward rule
+that is derived from its reverse one, and a callback gets an error that says what to do.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NoReturn
@@ -19,7 +23,7 @@ _NO_DERIVATIVE = (
 
 
 def apply_differentiably(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Value]:
-    """Run one operation, such that forward mode works on it or says what to do."""
+    """Run one operation, such that forward mode works on it or raises a helpful error."""
     if eqn.primitive.name == "custom_vjp_call":
         return _by_transposition(lambda *values: apply(eqn, values))(*operands)
     if eqn.primitive.name != "pure_callback":
@@ -35,7 +39,10 @@ def apply_differentiably(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Value
 
 
 def derivative_of(eqn: JaxprEqn) -> ClosedJaxpr | None:
-    """What the rule of a `custom_jvp` or `custom_vjp` function does today, if it can be traced."""
+    """Trace the rule of a `custom_jvp` or `custom_vjp` function, or return None if that fails.
+
+    The jaxpr holds the numbers that the rule reads at this moment, so `hoist` can compare them.
+    """
     inputs = list(map(shape_of, eqn.invars))
     perturbed = [i for i in range(eqn.params["num_consts"], len(inputs)) if _is_float(inputs[i])]
 
@@ -51,7 +58,11 @@ def derivative_of(eqn: JaxprEqn) -> ClosedJaxpr | None:
 
 
 def _by_transposition(function: Callable[..., list[Value]]) -> Callable[..., list[Value]]:
-    """The function, with the transpose of its reverse rule as its forward rule."""
+    """Return the function, with the transpose of its reverse rule as its forward rule.
+
+    With the Jacobian J, the reverse rule is the linear map v ↦ Jᵀ v. Reverse mode applied to that
+    map, at any v, gives u ↦ J u, which is the forward rule.
+    """
 
     def rule(primals: Sequence[Array], tangents: Sequence[Value]) -> tuple[list, list]:
         perturbed = [i for i, a in enumerate(tangents) if not isinstance(a, SymbolicZero)]
@@ -77,7 +88,7 @@ def _by_transposition(function: Callable[..., list[Value]]) -> Callable[..., lis
 def _of_some(
     function: Callable[..., list[Value]], values: Sequence[Array], which: list[int]
 ) -> Callable[[list[Array]], list[Array]]:
-    """The float results, as a function of some of the arguments."""
+    """Return the float results as a function of the arguments at the positions `which`."""
 
     def partial(some: list[Value]) -> list[Value]:
         given = dict(zip(which, some, strict=True))

@@ -1,6 +1,9 @@
 """The degree of a traced function in one of its inputs, and the components that raise it.
 
-The degree comes from the operations, never from values, so a parameter that is zero today
+The input has degree 1. A linear operation takes the largest degree of its operands, a product adds
+them, and a whole power multiplies. The result is an upper bound, as terms may cancel.
+
+The degree comes from the operations, never from values, so a parameter that happens to be zero
 keeps its gradient. What is not proven polynomial has degree `math.inf`.
 """
 
@@ -13,21 +16,25 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from .interpreter import Value, shape_of, walk
 
-# Linear in all their operands together. Integer operands (indices, predicates) that depend on
-# the state have passed through an operation that is in neither list.
+# These operations are linear in all their operands together. An index or a predicate that depends
+# on the state needs no special case: it comes from an operation that makes its degree infinite.
 LINEAR = frozenset(
     """add add_any sub neg copy copy_p reshape squeeze expand_dims broadcast_in_dim transpose rev
     slice dynamic_slice dynamic_update_slice concatenate split stack unstack tile pad gather
     scatter scatter-add scatter_add scatter-sub select_n reduce_sum cumsum fft real imag conj
     complex""".split()
 )
+# These are linear in each of their two operands.
 BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
 
 Components = frozenset[int]
 
 
 class Varying:
-    """Marks a value that depends on the state, with its degree in it."""
+    """A value that depends on the state, together with its degree in the state.
+
+    `domain` and `watching` use the same wrapper, and keep a grade or flags in `degree` instead.
+    """
 
     def __init__(self, degree: float, value: Value = None):
         self.degree, self.value = degree, value
@@ -42,7 +49,7 @@ def value_of(value: Value) -> Value:
 
 
 def degree_after(eqn: JaxprEqn, operands: Sequence[Value]) -> float:
-    """The degree of an operation's results, given its operands."""
+    """Return the degree of an operation's results, given its operands."""
     name, degrees = eqn.primitive.name, [degree_of(operand) for operand in operands]
     if name in LINEAR or not any(degrees):
         return max(degrees, default=0)
@@ -57,7 +64,7 @@ def degree_after(eqn: JaxprEqn, operands: Sequence[Value]) -> float:
 
 
 def exponent(eqn: JaxprEqn) -> int | None:
-    """n, if the operation is x ↦ xⁿ for a whole n ≥ 1 that is written in the code."""
+    """Return n if the operation is x ↦ xⁿ for a literal whole n ≥ 1, and otherwise None."""
     name = eqn.primitive.name
     if name == "square":
         return 2
@@ -68,7 +75,7 @@ def exponent(eqn: JaxprEqn) -> int | None:
 
 
 def degree(closed: ClosedJaxpr, position: int = -1) -> float:
-    """The degree of a jaxpr's result in one of its inputs."""
+    """Return the degree of a jaxpr's result in the input at `position`."""
 
     def rule(eqn: JaxprEqn, operands: list[Value]) -> list[Varying]:
         return [Varying(degree_after(eqn, operands))] * len(eqn.outvars)
@@ -79,16 +86,24 @@ def degree(closed: ClosedJaxpr, position: int = -1) -> float:
 
 
 def components_read(closed: ClosedJaxpr) -> Components:
-    """Of its last input. Any use of the whole but indexing and unpacking reads them all."""
+    """Return the components of a jaxpr's last input on which its results may depend.
+
+    Only indexing and unpacking single out components. Any other use of the vector reads them all.
+    """
     return _follow(closed)[0]
 
 
 def nonlinear_pairs(closed: ClosedJaxpr) -> set[Components]:
-    """The components, one or two at a time, in which a second derivative may not be 0."""
+    """Return each {i, j}, or {i} for i = j, for which ∂²f/∂xᵢ∂xⱼ may differ from 0."""
     return _follow(closed)[1]
 
 
 def _follow(closed: ClosedJaxpr) -> tuple[Components, set[Components]]:
+    """Return `components_read` and `nonlinear_pairs`, from one walk over the jaxpr.
+
+    Each value stands for the set of components that it depends on. A product pairs each component
+    of one factor with each of the other. Any other nonlinear operation pairs all that it reads.
+    """
     whole, pairs = tuple(range(shape_of(closed.in_avals[-1]).size)), set()
 
     def read(values: list[Value]) -> Components:
@@ -100,9 +115,9 @@ def _follow(closed: ClosedJaxpr) -> tuple[Components, set[Components]]:
             return [frozenset(whole[params["start_indices"][0] : params["limit_indices"][0]])]
         if name in ("split", "unstack") and operands[0] is whole and len(eqn.outvars) == len(whole):
             return [frozenset([i]) for i in whole]
-        each = [read([operand]) for operand in operands]
-        if degree_after(eqn, [Varying(1) if own else None for own in each]) > 1:
-            factors = each if name in BILINEAR else [read(operands)] * 2
+        reads = [read([operand]) for operand in operands]
+        if degree_after(eqn, [Varying(1) if components else None for components in reads]) > 1:
+            factors = reads if name in BILINEAR else [read(operands)] * 2
             pairs.update(map(frozenset, itertools.product(*factors)))
         return [read(operands)] * len(eqn.outvars)
 

@@ -8,6 +8,9 @@ function has a finite value all the same, as exp(log 0) has, that value holds.
 Every operation is guarded that is not known to be defined everywhere, also inside loops and
 functions with a custom derivative. The common ones have their domain written down, which is cheaper
 than running them once more to see where they fail.
+
+A guard masks the operand as well as the result, as in where(inside, f(where(inside, x, safe)), 0).
+With the outer `where` alone, reverse mode would multiply 0 by the NaN slope of f outside.
 """
 
 import functools
@@ -23,7 +26,7 @@ from . import operations as known
 from .degree import BILINEAR, LINEAR, Varying, degree_of, exponent, value_of
 from .interpreter import Rule, Value, apply, scan_parts, shape_of, walk
 
-# For each operation: where its value and slope are finite, and one point there.
+# Each operation has a test for where its value and slope are finite, and one point that passes it.
 _DOMAINS: dict[str, tuple[Callable[[Array], Array], float]] = {
     "sqrt": (lambda x: x > 0, 1),
     "rsqrt": (lambda x: x > 0, 1),
@@ -35,34 +38,38 @@ _DOMAINS: dict[str, tuple[Callable[[Array], Array], float]] = {
     "atanh": (lambda x: jnp.abs(x) < 1, 0),
     "acosh": (lambda x: x > 1, 2),
 }
-# Those that leave their domain by NaN alone, and never by an infinity.
+# Outside their domain these operations give NaN at worst, and never an infinity.
 _ROOTS = frozenset({"sqrt", "cbrt", "asin", "acos", "acosh"})
+# These give NaN for a NaN, although some make an infinity finite, as exp(−∞) = 0.
 _KEEP_NAN = frozenset(
     "div exp expm1 tanh logistic sin cos atan abs max min square erf sinh cosh".split()
 )
+# These act on each entry by itself, so one tangent of ones gives all their slopes in an operand.
 _ELEMENTWISE = (_KEEP_NAN | (known.EDGES - known.FACTORISATIONS)) | frozenset(
     "integer_pow exp2 tan atan2 asinh erfc digamma rem custom_jvp_call mul".split()
 )
 _CONTROL_FLOW = frozenset({"cond", "scan", "while"})
-# What a value may be: the same for all states, finite, NaN, or infinite too.
+# `_may_recover` grades each value by the worst that it may be: the same for all states, dependent
+# on the state but finite, NaN, or infinite too.
 _FIXED, _FINITE, _NAN, _INFINITE = range(4)
 
 
 def run_guarded(closed: ClosedJaxpr, inputs: Sequence[Value]) -> Array:
-    """The one result of a jaxpr whose last input is the state, finite outside its domain."""
+    """Run a jaxpr whose last input is the state, and keep its result finite outside its domain."""
     guarded = value_of(walk(closed, [*inputs[:-1], Varying(1, inputs[-1])], _guard)[0])
     if not _may_recover(closed):
         return guarded
-    (own,) = run_with_finite_slopes(closed, inputs)
-    return jnp.where(jnp.isfinite(own), own, guarded)
+    (unguarded,) = run_with_finite_slopes(closed, inputs)
+    return jnp.where(jnp.isfinite(unguarded), unguarded, guarded)
 
 
 def run_with_finite_slopes(closed: ClosedJaxpr, inputs: Sequence[Value]) -> list[Array]:
-    """The results as they are. One that is NaN does not spoil the derivatives of the others."""
+    """Run a jaxpr unguarded, such that a NaN result does not spoil the derivatives of others."""
     return walk(closed, inputs, _with_finite_slopes)
 
 
 def _guard(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
+    """Run one operation, and guard it if it reads the state and may be undefined there."""
     name, values = eqn.primitive.name, [value_of(operand) for operand in operands]
     if not any(isinstance(operand, Varying) for operand in operands):
         return apply(eqn, values)
@@ -79,6 +86,7 @@ def _guard(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
         holds, safe = _DOMAINS[name]
         x = values[0]
         inside = holds(x) | jnp.isnan(x)
+        # Beyond ±1, acos and asin keep their last values, since 0 would be a jump.
         edge = jnp.where(x > 0, 0, jnp.pi).astype(x.dtype) if name == "acos" else 0
         edge = jnp.sign(x) * jnp.pi / 2 if name == "asin" else edge
         results = [jnp.where(inside, apply(eqn, [jnp.where(inside, x, safe)])[0], edge)]
@@ -88,14 +96,15 @@ def _guard(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
 
 
 def _where_finite(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
-    """Any operation as it is where it is finite, and elsewhere without a slope.
+    """Guard an operation of unknown domain, by a trial run that shows where it is finite.
 
-    There a function with a custom derivative has the value of its guarded body, and the rest 0.
+    Elsewhere the slope is 0. So is the value, except that a function with a custom derivative takes
+    that of its guarded body. A NaN that an operand already holds is passed on.
     """
     values = list(map(value_of, operands))
     fixed = jax.lax.stop_gradient(values)
-    failed = jnp.array([jnp.isnan(a).any() for a in fixed], bool).any()
-    inside = [jnp.isfinite(a) | failed for a in apply(eqn, fixed)]
+    nan_operand = jnp.array([jnp.isnan(a).any() for a in fixed], bool).any()
+    inside = [jnp.isfinite(a) | nan_operand for a in apply(eqn, fixed)]
     everywhere = jnp.array([a.all() for a in inside]).all()
 
     def masked(value: Value, constant: Value) -> Value:
@@ -112,7 +121,7 @@ def _where_finite(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
 def _control_flow(
     eqn: JaxprEqn, operands: list[Value], rule: Rule, carried: Callable[[Array], Value]
 ) -> list[Value]:
-    """A branch or a loop with the rule in its body, where `carried` wraps what changes by round."""
+    """Run a branch or a loop with `rule` in its body. `carried` wraps what varies by round."""
     name, params, values = eqn.primitive.name, eqn.params, list(map(value_of, operands))
 
     def run(body: ClosedJaxpr, constants: list[Value], *changing: Sequence[Array]) -> list[Value]:
@@ -142,12 +151,16 @@ def _control_flow(
 
 
 def _power(x: Array, y: Array) -> Array:
-    """x^y. A negative x has a power where y is whole, though no slope in y."""
+    """Return x^y, guarded.
+
+    A negative x gives (−1)^y |x|^y if y is whole, with no slope in y, and otherwise 0. At x = 0 the
+    result is 1 for y = 0, x itself for y = 1, which keeps the slope, and otherwise 0.
+    """
     fixed = jax.lax.stop_gradient(y)
     x, y, fixed = jnp.broadcast_arrays(x, y, fixed)
     sign = jnp.where(fixed % 1 == 0, 1 - 2 * (fixed % 2), 0).astype(x.dtype)
     base, y = jnp.where(x == 0, 1, jnp.abs(x)), jnp.where(x > 0, y, fixed)
-    # The first has a gradient four times as fast, and loses a digit that float32 cannot spare.
+    # exp(y log x) has a gradient four times as fast, but loses a digit that float32 cannot spare.
     size = jnp.exp(y * jnp.log(base)) if x.dtype == jnp.float64 else base**y
     at_zero = jnp.where(fixed == 0, 1, jnp.where(fixed == 1, x, 0))
     return jnp.where(x == 0, at_zero, jnp.where(x < 0, sign * size, size))
@@ -155,7 +168,11 @@ def _power(x: Array, y: Array) -> Array:
 
 @functools.lru_cache(maxsize=512)
 def _may_recover(closed: ClosedJaxpr) -> bool:
-    """Whether the result can be finite although a guarded operation on the way was not."""
+    """Return whether the result can be finite although a guarded operation on the way was not.
+
+    That needs a later operation that may turn a NaN or an infinity into a number, as in exp(log 0).
+    The test errs towards True, which costs `run_guarded` a second evaluation of the function.
+    """
     recovers = []
 
     def rule(eqn: JaxprEqn, operands: list[Value]) -> list[Varying]:
@@ -168,6 +185,7 @@ def _may_recover(closed: ClosedJaxpr) -> bool:
             ]
         power = eqn.invars[1] if name == "pow" else None
         root = name in _ROOTS or (isinstance(power, Literal) and power.val > 0)
+        # An operation `keeps` a failure if a NaN or an infinity cannot come out of it finite.
         keeps = name in LINEAR or name in BILINEAR or root or exponent(eqn)
         keeps = keeps or (name == "div" and kinds[1] < _NAN)
         keeps = keeps or (worst == _NAN and (name in _KEEP_NAN or name in _DOMAINS))
@@ -183,7 +201,11 @@ def _may_recover(closed: ClosedJaxpr) -> bool:
 
 
 def _with_finite_slopes(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
-    """An operation with its own values, and with slope 0 wherever that is not finite."""
+    """Run one operation with its values unchanged, and with 0 for each slope that is not finite.
+
+    The tangent is Σᵢ (∂f/∂xᵢ) dxᵢ over the operands, and each partial derivative is masked before
+    it meets its dxᵢ. A tangent of 0 therefore stays 0, where JAX would give 0 · ∞ = NaN.
+    """
     name = eqn.primitive.name
     if name in _CONTROL_FLOW:
         return _control_flow(eqn, operands, _with_finite_slopes, lambda a: a)
@@ -215,7 +237,10 @@ def _with_finite_slopes(eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
 
 
 def _is_elementwise(eqn: JaxprEqn) -> bool:
-    """A function with a custom derivative is known to be so only where it maps numbers."""
+    """Return whether the operation acts entry by entry, and has one result, of floats.
+
+    A function with a custom derivative is known to do so only if it maps single numbers.
+    """
     result = shape_of(eqn.outvars[0])
     if eqn.primitive.name not in _ELEMENTWISE or result.dtype.kind != "f" or len(eqn.outvars) > 1:
         return False
@@ -224,10 +249,13 @@ def _is_elementwise(eqn: JaxprEqn) -> bool:
 
 
 def _through(function: Callable[..., Array], *values: Array) -> list[Array]:
+    """Trace a function, and run it with finite slopes so that its own derivatives are finite."""
     return walk(jax.make_jaxpr(function)(*values), values, _with_finite_slopes)
 
 
 def _slope(eqn: JaxprEqn, position: int, *values: Array) -> Array:
+    """Return the derivative of an elementwise operation in the operand at `position`."""
+
     def function(value: Array) -> Array:
         return apply(eqn, [*values[:position], value, *values[position + 1 :]])[0]
 

@@ -1,4 +1,11 @@
-"""Splitting a jaxpr into its operations, as a key that can be hashed, and its numbers."""
+"""Splitting a jaxpr into its operations, as a key that can be hashed, and its numbers.
+
+The numbers are the literals and the arrays that a function closes over. With the key as a static
+argument and the numbers as traced ones, models that differ only in their numbers, such as
+`lambda t, x, args: -2 * x` and `lambda t, x, args: -3 * x`, share one compiled program.
+
+`hoist` lists the numbers and `run_hoisted` consumes them, so both must visit them in one order.
+"""
 
 import functools
 import itertools
@@ -18,7 +25,7 @@ from .interpreter import CALLS, Atom, Value, called
 
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
 
-# Where a packed number is: in which array, and at which index unless it is that whole array.
+# This locates a packed number: its array, and its index there, or None if it is the whole array.
 Place = tuple[int, int | None]
 
 
@@ -28,7 +35,7 @@ class Hoisted(NamedTuple):
 
 
 def hoist(closed: ClosedJaxpr | Jaxpr, rules: bool = True) -> Hoisted:
-    """Equal keys mean equal functions of the numbers and the inputs.
+    """Split a jaxpr, such that equal keys mean equal functions of the numbers and the inputs.
 
     Numbers inside a loop or a function with a custom derivative stay where they are, and are part
     of the key. With `rules`, so is that derivative.
@@ -37,27 +44,27 @@ def hoist(closed: ClosedJaxpr | Jaxpr, rules: bool = True) -> Hoisted:
     jaxpr = closed.jaxpr
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     names = {var: i for i, var in enumerate(inputs)}
-    key: list[Hashable] = [tuple(map(_kind, inputs))]
+    key: list[Hashable] = [tuple(map(_shape_and_dtype, inputs))]
     numbers = list(map(_number, closed.consts, jaxpr.constvars))
 
     def operand(atom: Atom, fixed: bool = False) -> Hashable:
         if not isinstance(atom, Literal):
             return names[atom]
         if fixed:
-            return _kind(atom), float(atom.val)
+            return _shape_and_dtype(atom), float(atom.val)
         numbers.append(_number(atom.val, atom))
-        return _kind(atom)
+        return _shape_and_dtype(atom)
 
     for eqn in jaxpr.eqns:
         key += eqn.primitive, tuple(operand(a, _is_fixed(eqn, i)) for i, a in enumerate(eqn.invars))
         if opened := _opened(eqn):
-            parts = [_remembered(inner) if rules else hoist(inner, False) for inner in opened]
+            parts = [_hoist_cached(inner) if rules else hoist(inner, False) for inner in opened]
             key.append(tuple(part.key for part in parts))
             numbers += itertools.chain.from_iterable(part.numbers for part in parts)
         elif eqn.params:
-            key.append(tuple((name, _value(a, rules)) for name, a in _parameters(eqn)))
-            if rules and _has_own_rule(eqn):
-                key.append(_value(derivative_of(eqn), False))
+            key.append(tuple((name, _parameter_key(a, rules)) for name, a in _parameters(eqn)))
+            if rules and _has_user_rule(eqn):
+                key.append(_parameter_key(derivative_of(eqn), False))
         names.update(zip(eqn.outvars, itertools.count(len(names))))
     key.append(tuple(map(operand, jaxpr.outvars)))
     return Hoisted(tuple(key), numbers)
@@ -77,8 +84,8 @@ def run_hoisted(
         return atom.val if fixed else next(remaining)
 
     def callable_of(inner: ClosedJaxpr) -> Callable[[Sequence[Value]], list[Value]]:
-        own = [next(remaining) for _ in _remembered(inner).numbers]
-        return functools.partial(run_hoisted, inner, own)
+        inner_numbers = [next(remaining) for _ in _hoist_cached(inner).numbers]
+        return functools.partial(run_hoisted, inner, inner_numbers)
 
     for eqn in jaxpr.eqns:
         operands = [read(atom, _is_fixed(eqn, i)) for i, atom in enumerate(eqn.invars)]
@@ -92,7 +99,10 @@ def run_hoisted(
 
 
 def pack(numbers: Sequence[Value]) -> tuple[list[Value], tuple[Place, ...]]:
-    """Few arrays, as each costs time in a call: NumPy's scalars of one dtype share a vector."""
+    """Pack the numbers into few arrays, and return those with the place of each number.
+
+    Each argument of a jitted call costs time, so NumPy's scalars of one dtype share a vector.
+    """
     arrays: list[Value] = []
     places: list[Place] = []
     vectors: dict[np.dtype, int] = {}
@@ -117,8 +127,11 @@ def unpack(arrays: Sequence[Value], places: Sequence[Place]) -> list[Value]:
 _NESTED: weakref.WeakKeyDictionary[ClosedJaxpr, Hoisted] = weakref.WeakKeyDictionary()
 
 
-def _remembered(closed: ClosedJaxpr) -> Hoisted:
-    """Most nested jaxprs are those of `jnp`'s functions, and the same objects at every call."""
+def _hoist_cached(closed: ClosedJaxpr) -> Hoisted:
+    """Hoist a nested jaxpr, through a cache if it closes over nothing.
+
+    Most nested jaxprs are those of `jnp`'s functions, and are the same objects at every call.
+    """
     if closed.consts:
         return hoist(closed)
     if closed not in _NESTED:
@@ -127,7 +140,7 @@ def _remembered(closed: ClosedJaxpr) -> Hoisted:
 
 
 def _opened(eqn: JaxprEqn) -> Sequence[ClosedJaxpr]:
-    """The jaxprs within an operation whose numbers are hoisted too."""
+    """Return the jaxprs within an operation whose numbers are hoisted too."""
     if eqn.primitive.name in CALLS:
         return [called(eqn)]
     if eqn.primitive.name == "cond" and not eqn.params.get("branches_platforms"):
@@ -136,7 +149,10 @@ def _opened(eqn: JaxprEqn) -> Sequence[ClosedJaxpr]:
 
 
 def _is_fixed(eqn: JaxprEqn, position: int) -> bool:
-    """A whole exponent makes a polynomial, and a half one a root, which is quicker than a power."""
+    """Return whether an operand is an exponent that stays in the key: a literal multiple of ½.
+
+    A whole exponent makes a polynomial, and a half one a root, which is quicker than a power.
+    """
     if position != 1 or eqn.primitive.name != "pow":
         return False
     power = eqn.invars[1]
@@ -146,21 +162,24 @@ def _is_fixed(eqn: JaxprEqn, position: int) -> bool:
 
 
 def _parameters(eqn: JaxprEqn) -> Iterable[tuple[str, object]]:
-    """All but a custom derivative's rule, which is a new object at each trace."""
+    """Return an operation's parameters, except a custom rule, which is new at each trace."""
     if eqn.primitive.name in _CUSTOM:
         return [(name, eqn.params[name]) for name in ("call_jaxpr", "num_consts")]
     return eqn.params.items()
 
 
-def _has_own_rule(eqn: JaxprEqn) -> bool:
-    """Whether the derivative is the user's own, which may read what the function does not."""
+def _has_user_rule(eqn: JaxprEqn) -> bool:
+    """Return whether the operation has a custom derivative that comes from outside JAX.
+
+    Such a rule may read numbers that the function itself does not, so it belongs in the key.
+    """
     if eqn.primitive.name not in _CUSTOM:
         return False
     source = eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
     return os.path.dirname(jax.__file__) + os.sep not in source
 
 
-def _kind(atom: Value) -> Hashable:
+def _shape_and_dtype(atom: Value) -> Hashable:
     return atom.aval.shape, atom.aval.dtype
 
 
@@ -168,16 +187,16 @@ def _number(value: ArrayLike, atom: Value) -> AnyArray:
     return value if isinstance(value, jax.Array) else np.array(value, atom.aval.dtype)
 
 
-def _value(item: object, rules: bool) -> Hashable:
-    """A key for an operation's parameter, numbers included."""
+def _parameter_key(item: object, rules: bool) -> Hashable:
+    """Return a key for an operation's parameter, which includes any numbers in it."""
     if isinstance(item, ClosedJaxpr | Jaxpr):
         key, numbers = hoist(item, rules)
-        return key, _value(numbers, rules)
+        return key, _parameter_key(numbers, rules)
     if isinstance(item, tuple | list):
-        return tuple(_value(part, rules) for part in item)
+        return tuple(_parameter_key(part, rules) for part in item)
     if isinstance(item, jax.Array | np.ndarray):
         try:
             return np.asarray(item).tobytes()
-        except TypeError:  # A tracer or a random key.
+        except TypeError:  # A tracer or a random key has no bytes, so it matches nothing.
             return object()
     return item

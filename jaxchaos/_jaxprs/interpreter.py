@@ -1,4 +1,8 @@
-"""One walk over a jaxpr, with a rule in place of each operation."""
+"""An interpreter that runs a jaxpr with a rule in place of each operation.
+
+A jaxpr is JAX's record of a traced function: a list of primitive operations. Most analyses in this
+package are a rule for `walk`. A rule may compute with arrays, or only with facts about them.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -7,12 +11,12 @@ import jax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array
 
-# An array, or whatever a rule puts in its place.
+# A value is an array, or whatever a rule puts in its place.
 Value: TypeAlias = Any
 Atom: TypeAlias = Var | Literal
 Rule = Callable[[JaxprEqn, list[Value]], Sequence[Value]]
 
-# Operations that only call a jaxpr, and the parameter that holds it. `remat2` is `checkpoint`.
+# These operations only call a jaxpr, which the named parameter holds. `remat2` is `checkpoint`.
 CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 
 
@@ -35,7 +39,7 @@ def walk(closed: ClosedJaxpr, inputs: Sequence[Value], rule: Rule) -> list[Value
 
 
 def called(eqn: JaxprEqn) -> ClosedJaxpr:
-    """The jaxpr that one of the `CALLS` runs."""
+    """Return the jaxpr that one of the `CALLS` runs."""
     inner = eqn.params[CALLS[eqn.primitive.name]]
     return inner if isinstance(inner, ClosedJaxpr) else ClosedJaxpr(inner, [])
 
@@ -48,9 +52,11 @@ def apply(eqn: JaxprEqn, operands: Sequence[Value]) -> list[Value]:
 
 
 def scan_parts(eqn: JaxprEqn) -> tuple[int, int]:
-    """Where the carry begins and ends among the operands of a `scan`.
+    """Return where the carry begins and ends among the operands of a `scan`.
 
-    What is scanned over or stacked has one axis more than it has in the body.
+    The operands are constants, carry and scanned arrays, and the results are carry and stacks.
+    Only what is scanned over or stacked has one axis more than it has in the body, so counting the
+    equal ranks gives the end of the carry among the operands, and its length among the results.
     """
     body = eqn.params["jaxpr"]
     carried, end = (
@@ -61,18 +67,18 @@ def scan_parts(eqn: JaxprEqn) -> tuple[int, int]:
 
 
 def run(closed: ClosedJaxpr, inputs: Sequence[Value]) -> Array:
-    """The one result of a jaxpr, unchanged."""
+    """Run a jaxpr as it is, and return its one result."""
     return jaxpr_as_fun(closed)(*inputs)[0]
 
 
 def shape_of(item: Value) -> jax.ShapeDtypeStruct:
-    """The shape and the dtype of an array, an abstract value or an atom."""
+    """Return the shape and the dtype of an array, an abstract value or an atom."""
     item = item.aval if isinstance(item, Var | Literal) else item
     return jax.ShapeDtypeStruct(item.shape, item.dtype)
 
 
 def pruned(closed: ClosedJaxpr, results: Sequence[Atom]) -> ClosedJaxpr:
-    """The part of a jaxpr that computes these of its variables."""
+    """Return the part of a jaxpr that computes these of its variables, with all its inputs."""
     needed = {atom for atom in results if not isinstance(atom, Literal)}
     kept = []
     for eqn in reversed(closed.jaxpr.eqns):

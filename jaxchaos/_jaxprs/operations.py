@@ -14,42 +14,43 @@ def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# Sums and products, and what only moves or relabels numbers.
+# These are sums and products, or only move or relabel numbers.
 POLYNOMIAL = (LINEAR | BILINEAR) | _names(
     """square one_minus_square fma fmuladd polynomial reduce_prod cumprod scatter-mul
     reduce_window_sum dot_general_ext symmetric_product broadcast_to convert_element_type
     reduce_precision stop_gradient name optimization_barrier device_put sharding_constraint reshard
     pvary stage tie select_if_vmap nonbatchable"""
 )
-# Smooth on the whole real line.
+# These are smooth on the whole real line.
 ENTIRE = _names(
     """exp exp2 expm1 exp2m1 sin cos sinpi cospi sinh cosh tanh logistic atan atanpi asinh erf erfc
     cumlogsumexp"""
 )
-# Smooth but for poles.
+# These are smooth except at poles.
 POLES = _names(
     """div integer_pow tan tanpi digamma polygamma zeta triangular_solve tridiagonal_solve
     custom_linear_solve linear_solve lu"""
 )
 # The signs that one of these picks cancel in any function of its matrix.
 FACTORISATIONS = _names("cholesky eigh svd qr geqrf householder_product")
-# Smooth inside a domain, and without a change of sign through infinity at its edge. The root of a
-# square is a kink.
+# These are smooth inside a domain, and do not change sign through infinity at its edge. An operand
+# that only touches the edge can make a kink, as in √(x²) = |x|.
 EDGES = FACTORISATIONS | _names(
     """sqrt cbrt pow rsqrt log log2 log1p log2p1 asin acos asinpi acospi atanh acosh erf_inv lgamma
     igamma igammac igamma_grad_a regularized_incomplete_beta bessel_i0e bessel_i1e"""
 )
-# Continuous, with a kink at a known place.
+# These are continuous, with a kink at a known place.
 KINKS = _names("max min abs clamp reduce_max reduce_min")
-# With a jump at a known place.
+# These jump at a known place.
 COMPARISONS = _names("lt le gt ge lt_to le_to")
 ROUNDINGS = _names("floor ceil round convert_element_type")
 RANKINGS = _names("argmax argmin sort top_k")
 JUMPS = COMPARISONS | ROUNDINGS | RANKINGS | _names("sign rem atan2 atan2pi bitcast_convert_type")
-# True at single points only, unless a kink or an edge has made an operand flat or undefined.
+# These change their answer at single points only, unless a kink or an edge has made an operand flat
+# or undefined.
 EQUALITIES = _names("eq ne eq_to is_finite")
 
-# Those that only call a jaxpr, and the parameter that holds it.
+# These call the jaxpr in the named parameter, but have custom rules, so `walk` does not enter them.
 CALLERS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
@@ -61,12 +62,15 @@ LISTED = _DEFINED | EDGES
 
 
 def reads_floats(eqn: JaxprEqn) -> bool:
-    """Whether any operand is real or complex. What reads none is constant between switches."""
+    """Return whether any operand is real or complex.
+
+    An operation that reads only integers and booleans is constant between switches.
+    """
     return any(getattr(shape_of(atom).dtype, "kind", "") in "fcV" for atom in eqn.invars)
 
 
 def is_defined_everywhere(item: JaxprEqn | Jaxpr | ClosedJaxpr) -> bool:
-    """Whether finite operands give no NaN, short of an overflow or of hitting a pole exactly."""
+    """Return whether finite operands give no NaN, short of an overflow or an exact pole."""
     if not isinstance(item, JaxprEqn):
         return all(map(is_defined_everywhere, item.eqns))
     if inner := list(jaxprs_in_params(item.params)):

@@ -3,6 +3,10 @@
 A switch is an operation such as a comparison or `floor`. Its level tells the pieces apart, and its
 margin is smooth and passes through 0 between them. JAX differentiates within a piece, and so
 misses what a moving switch adds to the derivative of an integral.
+
+For example, `x < p` has its truth as the level and m(p, x) = x − p as the margin. If f has a switch
+at x = c, then by Leibniz's rule ∫ f dx gains (f(c−) − f(c+)) dc as the parameters p change. Since
+m(p, c) stays 0, the switch moves by dc = −(∂m/∂p) dp / (∂m/∂x). `crossing` supplies c and dc.
 """
 
 import functools
@@ -25,16 +29,19 @@ Inputs = Sequence[Value]
 
 
 class Switches(NamedTuple):
-    """Four jaxprs of `(*parameters, variable)`, each with one flat result."""
+    """What is known of a function's switches in one variable.
+
+    The four jaxprs take `(*parameters, variable)`, and each has one flat result.
+    """
 
     levels: ClosedJaxpr
     margins: ClosedJaxpr
-    signals: ClosedJaxpr  # All that the variable hands to the rest of the function.
+    signals: ClosedJaxpr  # These are all the values by which the variable acts on the results.
     turns: ClosedJaxpr  # These pass through 0 where a signal may have a pulse.
-    entries: int  # Of the longest table.
+    entries: int  # This is the length of the longest table in which the variable is looked up.
     jumps: bool  # Whether an operation jumps by itself, as a comparison does.
     singular: bool  # Whether continuous ones may combine to a jump, as in z / |z|.
-    opaque: str  # Names what may hold further switches, such as a callback. Empty if nothing does.
+    opaque: str  # This names what may hide further switches, such as a callback, or is empty.
 
     @property
     def may_jump(self) -> bool:
@@ -43,16 +50,20 @@ class Switches(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of switches."""
         return shape_of(self.levels.out_avals[0]).size
 
     def piece(self, parameters: Inputs, variable: Array) -> UInt32[Array, ""]:
-        """A number that differs between the pieces."""
+        """Return a hash of the levels, which tells the smooth pieces apart.
+
+        It is a sum modulo 2³² with random odd weights, so a change of one level always shows.
+        """
         weights = np.random.default_rng(0).integers(2**31, size=self.size, dtype=np.uint32) | 1
         levels = evaluate(self.levels, parameters, variable).astype(jnp.int32).astype(jnp.uint32)
         return jnp.sum(levels * weights, dtype=jnp.uint32)
 
     def relevant(self, parameters: Inputs) -> list[Value]:
-        """The parameters, without derivatives in those that move no switch."""
+        """Return the parameters, without derivatives in those that move no switch."""
         jaxpr = self.margins.jaxpr
         used = {id(atom) for eqn in jaxpr.eqns for atom in eqn.invars}
         return [
@@ -62,11 +73,15 @@ class Switches(NamedTuple):
 
 
 def evaluate(closed: ClosedJaxpr, parameters: Inputs, variable: Array) -> Float[Array, " n"]:
+    """Run one of the jaxprs of `Switches`."""
     return walk(closed, [*parameters, variable], apply)[0]
 
 
 def find_switches(functions: Sequence[ClosedJaxpr], inputs: Inputs, dtype: np.dtype) -> Switches:
-    """The switches in the last of `inputs`. The functions' further inputs may be anything."""
+    """Find the switches of these functions in the last of `inputs`.
+
+    The functions may take further inputs after it. Those count as unknown, and need no values.
+    """
     watchers: list[Watcher] = []
 
     def watch(*values: Value) -> list[Array]:
@@ -90,16 +105,20 @@ def find_switches(functions: Sequence[ClosedJaxpr], inputs: Inputs, dtype: np.dt
 def crossing(
     switches: Switches, probe: Inputs, parameters: Inputs, low: Array, high: Array
 ) -> tuple[Array, Array]:
-    """Where a switch lies between two close numbers, and its move: 0, with its derivatives.
+    """Return the place of a switch between two close numbers, and its move.
 
-    Those are NaN where two switches lie there that do not move together.
+    The move has the value 0 and the derivatives of the place in the parameters. They come from two
+    of Newton's steps on the margin, which make them right up to the third order. They are NaN if
+    two switches lie there that do not move together, or if a level changes but no margin has a
+    simple root there. `probe` is the direction in the parameters along which moves are compared.
     """
     margins = functools.partial(evaluate, switches.margins)
     fixed, one = jax.lax.stop_gradient(list(parameters)), jnp.ones_like(low)
     slack = 4 * (high - low) + 64 * jnp.finfo(low.dtype).eps * jnp.abs(low)
     at_low, slopes = jax.jvp(functools.partial(margins, fixed), (low,), (one,))
     changed = jnp.not_equal(*(evaluate(switches.levels, fixed, a) for a in (low, high)))
-    # One switch may flip others, whose margins then jump past 0.
+    # One switch may flip others, whose margins then jump past 0. A margin that passes through 0 is
+    # at most about its slope times the bracket's width at both ends. The slack is a generous width.
     near = jnp.maximum(jnp.abs(at_low), jnp.abs(margins(fixed, high))) <= slack * jnp.abs(slopes)
     crossed = changed & near & (slopes != 0)
     first = jnp.argmax(crossed)
@@ -109,6 +128,7 @@ def crossing(
 
     place = newton(functools.partial(margin, fixed), (low + high) / 2, 1)
     move = tangent_only(newton(functools.partial(margin, parameters), place, 2))
+    # Up to its sign, each speed is the dc of one switch. Those within 1% count as moving together.
     speeds = safe_divide(
         along_probe(lambda *p: margins(p, low), tuple(fixed), tuple(probe))[1], slopes
     )

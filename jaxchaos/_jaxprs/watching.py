@@ -4,7 +4,9 @@ Each value carries flags that say what has happened to it on the way. They show 
 operations may combine to a jump: a quotient of smooth functions has only poles, but one of kinked
 functions can jump, as z / |z| does, and so can any other function of a pole, as atan(1 / z) does.
 
-The watch also notes what each operation on t tells of a pulse that it may make.
+Where the variable is the time t, a smooth pulse such as exp(−((t − c) / w)²) may be narrow enough
+to fall between the points of a scan. As a heuristic, the watcher therefore also notes turning
+points: expressions, here (t − c) / w, whose change of sign gives such a pulse away.
 """
 
 import functools
@@ -21,32 +23,43 @@ from . import operations as known
 from .degree import Varying, degree_of, exponent, value_of
 from .interpreter import Value, apply, scan_parts, shape_of, walk
 
-# A value depends on the watched variable, or on one that is not given and so has no value itself.
-# It has passed through a kink or an edge, or through a pole. It holds the bits of a float.
+# These flags are kept in `Varying.degree`, and say of a value that:
+#   WATCHED  it depends on the watched variable;
+#   UNKNOWN  it depends on an input that is not given, and so cannot be computed;
+#   KINKED   it has passed through a kink, or through an operation whose domain has an edge;
+#   POLE     it has passed through an operation with a pole;
+#   BITS     it holds the bits of a float.
 WATCHED, UNKNOWN, KINKED, POLE, BITS = 1, 2, 4, 8, 16
-MAX_PAIRED = 16  # Up to so many ranked entries, each pair has a margin. That is smooth throughout.
-# Numbers that a loop may add to the watch. Each is held at thousands of times, which costs memory.
+# Up to so many ranked entries, each pair has its difference as a margin. Those margins are smooth,
+# unlike the gaps between neighbours in rank that serve beyond it, but there are n (n − 1) / 2.
+MAX_PAIRED = 16
+# A loop may add so many numbers to the watch, and beyond that counts as opaque. A higher limit
+# finds the switches of longer loops, but costs memory: each number is held at thousands of times.
 MAX_IN_LOOP = 50_000
-# Operations that turn, or are at their steepest, where their operand is 0.
+# These operations turn, or are at their steepest, where their operand is 0.
 _CENTRED = frozenset("abs square integer_pow pow exp exp2 cosh tanh logistic erf erfc atan".split())
 
 
 class Watcher:
-    """Runs jaxprs of `(*parameters, variable, *unknowns)`, and collects what `Switches` holds."""
+    """An interpreter that collects the parts of `Switches`.
+
+    It runs jaxprs whose inputs are `(*parameters, variable, *unknowns)`.
+    """
 
     def __init__(self, variable: Array, dtype: np.dtype):
         self.variable, self.dtype = variable, dtype
         self.levels, self.margins, self.signals, self.turns = [], [], [], []
-        self.zeros = []  # The operands of roots and quotients.
+        self.zeros = []  # These are the watched operands of roots and quotients.
         self.entries, self.jumps, self.singular, self.opaque = 0, False, False, ""
 
     def read(self, closed: ClosedJaxpr, parameters: Sequence[Value]) -> None:
+        """Run one jaxpr, and add what it shows to the lists."""
         unknowns = [Varying(UNKNOWN)] * (len(closed.in_avals) - len(parameters) - 1)
         inputs = [*parameters, Varying(WATCHED, self.variable), *unknowns]
         self._leave(walk(closed, inputs, self._rule))
 
     def arrays(self) -> list[Array]:
-        """Each of the five lists as one flat array."""
+        """Return the levels, margins, signals, turns and zeros, each as one flat array."""
         empty = jnp.zeros(0, self.dtype)
         return [
             jnp.concatenate([empty, *(jnp.ravel(a).real.astype(self.dtype) for a in part)])
@@ -57,10 +70,11 @@ class Watcher:
         return self.levels, self.margins, self.signals, self.turns, self.zeros
 
     def _leave(self, values: Iterable[Value]) -> None:
-        """Values pass out of sight: they are results, or meet an unknown."""
+        """Record as signals the watched values that are results, or that meet an unknown."""
         self.signals += [a.value for a in values if _flags(a) & WATCHED]
 
     def _rule(self, eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
+        """Run one operation and flag its results. Calls, loops and branches are entered."""
         name, params = eqn.primitive.name, eqn.params
         if any(_flags(a) & WATCHED for a in operands):
             if name in known.CALLERS:
@@ -100,6 +114,8 @@ class Watcher:
         gained = _gained(eqn, watched)
         if gained and not _is_switch(eqn):
             self.zeros += [a for a, is_watched in zip(values, watched, strict=True) if is_watched]
+        # A jump may come from a test for equality after a kink or a pole, from a function of a pole
+        # that is not rational, or from two watched operands that bring a pole and a kink together.
         rational = name in known.POLYNOMIAL or name in ("div", "integer_pow")
         if name in known.EQUALITIES or shape_of(eqn.outvars[0]).dtype == bool:
             self.singular |= name not in known.COMPARISONS and flags != WATCHED
@@ -110,13 +126,18 @@ class Watcher:
         return flags | BITS * (name == "bitcast_convert_type")
 
     def _joined(self, function: Callable[..., Array], parts: Sequence[Value]) -> Value:
+        """Apply a function to flagged values, and give the result all their flags."""
         if (flags := _union(parts)) & UNKNOWN:
             self._leave(parts)
             return Varying(UNKNOWN)
         return _flagged(flags, function(*map(value_of, parts)))
 
     def _loop(self, eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
-        """A `scan`, run again with what its body shows as further outputs of each round."""
+        """Run a `scan`, with what a watcher of its body collects as further outputs of each round.
+
+        A carry may gain flags in one round that matter in the next, so the body is traced again
+        until they settle. That ends, since there are few flags, and an unknown stays unknown.
+        """
         body, length = eqn.params["jaxpr"], eqn.params["length"]
         begin, end = scan_parts(eqn)
         constants, first, rows = operands[:begin], operands[begin:end], operands[end:]
@@ -135,7 +156,7 @@ class Watcher:
             ]
             return carry, (list(map(value_of, results[count:])), inner.arrays())
 
-        while True:  # The flags of the carry grow from round to round, until they settle.
+        while True:
             pairs = zip(carried, first, strict=True)
             start = [None if flags & UNKNOWN else value_of(a) for flags, a in pairs]
             last, (stacks, arrays) = jax.lax.scan(
@@ -166,6 +187,7 @@ def _union(values: Iterable[Value]) -> int:
 
 
 def _settled(flags: int) -> int:
+    """Drop the other flags of an unknown value, as nothing more is followed of it."""
     return UNKNOWN if flags & UNKNOWN else flags
 
 
@@ -174,7 +196,7 @@ def _flagged(flags: int, value: Value) -> Value:
 
 
 def _is_known(eqn: JaxprEqn, operands: list[Value]) -> bool:
-    """Whether the operation is smooth but at places that `Watcher` finds."""
+    """Return whether the operation is smooth except at places that `Watcher` finds."""
     name = eqn.primitive.name
     if _union(operands) & BITS:  # Of a float's bits only the sign is followed.
         return name == "shift_right_arithmetic"
@@ -185,7 +207,7 @@ def _is_known(eqn: JaxprEqn, operands: list[Value]) -> bool:
 
 
 def _gained(eqn: JaxprEqn, watched: list[bool]) -> int:
-    """The flags that an operation adds to those of its operands."""
+    """Return the flags that an operation adds to those of its operands."""
     name = eqn.primitive.name
     if exponent(eqn) or (name == "div" and not watched[1]):
         return 0
@@ -198,6 +220,7 @@ def _gained(eqn: JaxprEqn, watched: list[bool]) -> int:
 
 
 def _is_switch(eqn: JaxprEqn) -> bool:
+    """Return whether the operation has a jump or a kink in a real operand."""
     name = eqn.primitive.name
     if name not in known.JUMPS | known.KINKS or shape_of(eqn.invars[0]).dtype.kind != "f":
         return False
@@ -205,11 +228,12 @@ def _is_switch(eqn: JaxprEqn) -> bool:
 
 
 def _switch(eqn: JaxprEqn, operands: list[Array], result: Array) -> tuple[Array, Array]:
-    """The levels and the margins of one operation."""
+    """Return the levels and the margins of one operation."""
     name, a = eqn.primitive.name, operands[0]
     if name in known.COMPARISONS:
         return result, a - operands[1]
     if name in known.ROUNDINGS:
+        # The margin is the distance to the nearest whole number, or for `round` half-integer.
         offset = 0.5 if name == "round" else 0
         return result, a - offset - jnp.round(a - offset)
     if name == "rem":
@@ -231,12 +255,15 @@ def _switch(eqn: JaxprEqn, operands: list[Array], result: Array) -> tuple[Array,
 
 
 def at_zeros(margins: Array) -> tuple[Array, Array]:
-    """Three levels, since at a zero of these margins a function may take a value of its own."""
+    """Return the levels and the margins of switches at the zeros of `margins`.
+
+    The level is the sign, −1, 0 or 1, since at the zero itself a function may take a third value.
+    """
     return (margins > 0).astype(margins.dtype) - (margins < 0), margins
 
 
 def _ranking(eqn: JaxprEqn, a: Array) -> tuple[Array, Array]:
-    """The order of some entries changes where two of them are equal."""
+    """Return the levels and the margins of a sort or an extreme, which switches at each tie."""
     name, params = eqn.primitive.name, eqn.params
     axes = (
         params["axes"] if "axes" in params else (params.get("dimension", params.get("axis", -1)),)
@@ -253,7 +280,11 @@ def _ranking(eqn: JaxprEqn, a: Array) -> tuple[Array, Array]:
 
 
 def turning_points(eqn: JaxprEqn, operands: list[Array], watched: list[bool]) -> list[Array]:
-    """What is 0 where this operation may make a pulse. `watched` operands depend on t."""
+    """Return expressions that are 0 where this operation may make a pulse.
+
+    `watched` says which operands depend on t. The expressions are the operand of a bell or a step,
+    the slope of a sine, the gap between the sides of a kink, and both factors of a product.
+    """
     name = eqn.primitive.name
     if not _is_real(eqn):
         return []
@@ -271,7 +302,11 @@ def turning_points(eqn: JaxprEqn, operands: list[Array], watched: list[bool]) ->
 def zeroed_signals(
     eqn: JaxprEqn, operands: list[Array], watched: list[bool], t: Array
 ) -> list[Array]:
-    """A signal that this operation multiplies by 0, as it still acts on a derivative; else t."""
+    """Return the signal s(t) of a product a · s(t) where a is 0, and t elsewhere.
+
+    With a = 0 the results hide s, but it still acts on the derivative in a. Otherwise the results
+    show it, and t is a smooth stand-in that keeps the number of signals independent of a.
+    """
     if eqn.primitive.name != "mul" or all(watched) or not _is_real(eqn):
         return []
     signal, amplitude = operands if watched[0] else operands[::-1]
@@ -279,7 +314,7 @@ def zeroed_signals(
 
 
 def table_length(eqn: JaxprEqn, operands: list[Array], watched: list[bool]) -> int:
-    """Of the table in which this operation looks t up, or 0."""
+    """Return the length of the table in which this operation looks t up, or 0."""
     looks_up = eqn.primitive.name in ("gather", "dynamic_slice") and any(watched[1:])
     return max(jnp.shape(operands[0]), default=0) if looks_up else 0
 

@@ -23,19 +23,22 @@ def whole_number(name: str, value: object, least: int) -> int:
 
 
 def is_concrete(*trees: PyTree) -> bool:
-    """Whether no JAX transformation is tracing any leaf."""
+    """Return whether no JAX transformation is tracing any leaf."""
     return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def concrete_value(value: PyTree) -> np.ndarray | None:
-    """The value, if Python can read it: in a plain call, or under `grad` without `jit`."""
+    """Return the value as a NumPy array, or None if Python cannot read it.
+
+    It can in a plain call, and under `grad` without `jit`.
+    """
     if not is_concrete(value):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(value)
 
 
 def concrete_tree(tree: PyTree) -> PyTree:
-    """The tree with its values, or None if Python cannot read one."""
+    """Return the tree with NumPy arrays as its leaves, or None if Python cannot read one."""
     leaves, treedef = jax.tree.flatten(tree)
     values = list(map(concrete_value, leaves))
     return None if any(value is None for value in values) else treedef.unflatten(values)
@@ -67,7 +70,10 @@ _LIBRARIES = "jaxchaos.", "jax.", "jaxtyping.", "equinox."
 
 
 def real_array(name: str, value: Any) -> AnyArray:
-    """An array of real numbers. It stays on the host if it came from there, which is quicker."""
+    """Return `value` as an array of real numbers, or say why it is not one.
+
+    It stays on the host if it came from there, which is quicker.
+    """
     if isinstance(value, float | int):
         return np.asarray(value, float).view(_Weak)
     given = value
@@ -78,13 +84,13 @@ def real_array(name: str, value: Any) -> AnyArray:
             raise TypeError
     except (TypeError, ValueError):
         raise ValueError(
-            f"{name} must hold real numbers, but got {given!r:.200}.{_cure(name, given)}"
+            f"{name} must hold real numbers, but got {given!r:.200}.{_advice(name, given)}"
         ) from None
     return value
 
 
-def _cure(name: str, value: object) -> str:
-    """What to give in place of something that is no array."""
+def _advice(name: str, value: object) -> str:
+    """Return a sentence that says what to give in place of something that is no array."""
     if name != "x0":
         return " Give a number or an array."
     if any(hasattr(value, draw) for draw in ("rvs", "sample")):
@@ -101,6 +107,6 @@ def _cure(name: str, value: object) -> str:
 
 
 class _Weak(np.ndarray):
-    """A Python number as an array: it does not decide the precision."""
+    """An array that holds a Python number and, like JAX's weak types, does not set the dtype."""
 
     weak_type = True

@@ -16,14 +16,19 @@ from jaxtyping import Array, Float
 
 from .numerics import added, safe_divide, safe_sqrt
 
-WRITTEN_OUT = 8  # Up to this size a stack's steps are no loop, so that XLA fuses them.
+# Up to this size the steps for a stack are unrolled, so that XLA fuses them. A higher limit gives
+# larger matrices that speed, at the cost of a longer program to compile.
+WRITTEN_OUT = 8
 
 Matrices = Float[Array, "d d *#stack"]
 Variances = Float[Array, "d *#stack"]
 
 
 class Factors(NamedTuple):
-    """The covariance is root · rootᵀ, but for the variances that were `left` as too small."""
+    """A root of a covariance, its inverse, and the variances that the root does not account for.
+
+    The covariance is root · rootᵀ, except for the variances that were `left` as too small.
+    """
 
     root: Matrices
     inverse: Matrices
@@ -64,7 +69,9 @@ def cholesky(
         unit = safe_divide(1, safe_sqrt(kept))[None]
         column, row = column * unit, at_pivot(unmixing) * unit
         if not smooth and pivot is None:
-            # Beside a small pivot, an error could take more from another variance than it has.
+            # Beside a small pivot, an error could take more from another variance than it has. In a
+            # true covariance l_i² = C_ie² / C_ee ≤ C_ii, by Cauchy–Schwarz, so l is clipped there.
+            # The margin leaves a perfect correlation, and its derivative, alone despite rounding.
             most = safe_sqrt(diagonal_of(rest))
             column = jnp.where(jnp.abs(column) > 1.0001 * most, jnp.sign(column) * most, column)
         state = rest - column[:, None] * column[None], unmixing - column[:, None] * row[None]
@@ -84,6 +91,7 @@ def cholesky(
 
 
 def diagonal_of(matrices: Matrices) -> Variances:
+    """Return the diagonals, by slices for small matrices so that XLA fuses them."""
     if len(matrices) <= WRITTEN_OUT:
         return jnp.stack([matrices[i, i] for i in range(len(matrices))])
     return jnp.moveaxis(jnp.diagonal(matrices), -1, 0)

@@ -20,28 +20,29 @@ R = TypeVar("R")
 
 
 def chunk_rows(count: int, width: int) -> Int[np.ndarray, "chunks width"]:
-    """0 to `count` − 1 in rows of this width. The last item fills up the last row."""
+    """Return 0 to `count` − 1 in rows of this width. The last item fills up the last row."""
     return np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
 
 
 def chunks_of(
     items: Int[np.ndarray, " count"], width: int
 ) -> Iterator[tuple[Int[np.ndarray, " width"], Bool[np.ndarray, " width"]]]:
-    """Each chunk of the items, and which of its entries are not padding."""
+    """Yield each chunk of the items, and which of its entries are not padding."""
     for i, rows in enumerate(chunk_rows(len(items), width)):
         yield items[rows], i * width + np.arange(width) < len(items)
 
 
 def even_width(count: int, most: int) -> int:
-    """The least width that needs no more chunks than the width `most` does."""
+    """Return the least width that needs no more chunks than the width `most` does."""
     chunks = -(-count // most)
     return -(-count // chunks)
 
 
 def map_chunks(function: Callable[[T], R], items: T, most: int) -> R:
-    """A function of items on a leading axis, on at most so many at a time, in reverse mode too.
+    """Apply a function of items on a leading axis to at most `most` of them at a time.
 
-    `jax.lax.map` with a batch size would compile the function again for the remainder.
+    Reverse mode recomputes each chunk, so it too holds the work of only one. `jax.lax.map` with a
+    batch size would compile the function again for the remainder.
     """
     count = len(jax.tree.leaves(items)[0])
     if count <= most:
@@ -52,7 +53,10 @@ def map_chunks(function: Callable[[T], R], items: T, most: int) -> R:
 
 
 def map_each(function: Callable[[T], R], items: T, most: int = 1) -> R:
-    """The same for a function of one item. `vmap` over a single item would only trace longer."""
+    """Apply a function of one item to each item on a leading axis, `most` of them at a time.
+
+    A single item is passed directly, since `vmap` over it would only take longer to trace.
+    """
     count = len(jax.tree.leaves(items)[0])
     if count == 1:
         return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], items)))
@@ -63,7 +67,10 @@ def map_each(function: Callable[[T], R], items: T, most: int = 1) -> R:
 
 @custom_vmap
 def for_whole_batch(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
-    """Under `vmap` all members take the largest value, so that a loop or a branch stays one."""
+    """Return the value, or under `vmap` its maximum over the batch, which is not mapped.
+
+    With a mapped condition, `vmap` would run both sides of a branch and mask each round of a loop.
+    """
     return value
 
 
@@ -71,21 +78,24 @@ for_whole_batch.def_vmap(lambda size, mapped, values: (for_whole_batch(values.ma
 
 
 def when(needed: Bool[Array, ""], function: Callable[[T], T], state: T) -> T:
-    """The function of the state if that is `needed`, or under `vmap` if any member needs it."""
+    """Apply the function to the state if `needed`, or under `vmap` if any member needs it."""
     if (known := concrete_value(needed)) is not None:
         return function(state) if known else state
     return jax.lax.cond(for_whole_batch(needed), function, lambda state: state, state)
 
 
 def cores() -> int:
-    """Those that this process may use, or 1 if it computes on another device."""
+    """Count the CPU cores that this process may use, or return 1 on another kind of device."""
     if jax.default_backend() != "cpu":
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_threads(function: Callable[[T], R], items: T, count: int) -> R:
-    """A function of concrete items on a leading axis, on so many equal parts at once."""
+    """Apply a function of concrete items on a leading axis to `count` parts, each in a thread.
+
+    The parts are equal, so `count` must divide the number of items.
+    """
     if count == 1:
         return function(items)
     x64, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]

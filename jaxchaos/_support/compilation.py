@@ -1,4 +1,7 @@
-"""`jax.jit` for the programs that a plain call waits for."""
+"""`jax.jit` with options that shorten the compilation for which a plain call waits.
+
+A plain call is one outside any transformation, such as `jit`, `grad` or `vmap`.
+"""
 
 import contextlib
 import functools
@@ -21,7 +24,7 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 
 def compiled(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callable[..., T]:
-    """Jitted, at full precision. Inside a caller's own `jit`, their options hold."""
+    """Jit a function at full precision. Inside a caller's `jit`, the caller's options hold."""
     traced = full_precision(function)
     nested = jax.jit(traced, static_argnums=static)
     tuned = jax.jit(traced, static_argnums=static, compiler_options=_OPTIONS)
@@ -35,19 +38,24 @@ def compiled(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callab
 
 @contextlib.contextmanager
 def plainly(tree: T) -> Iterator[T]:
-    """The tree's values, to compute with outside any transformation. If it has none, the tree."""
+    """Suspend any transformation, and yield the tree's concrete values to compute with.
+
+    If the tree is not traced, or Python cannot read its values, it is yielded as it is, and nothing
+    is suspended.
+    """
     values = None if is_concrete(tree) else concrete_tree(tree)
     with contextlib.nullcontext() if values is None else eval_context():
         yield tree if values is None else values
 
 
 def outermost() -> bool:
-    """Whether nothing is being traced."""
+    """Return whether nothing is being traced."""
     return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
 @functools.cache
 def has_classic_emitters() -> bool:
+    """Return whether the installed XLA accepts `_OPTIONS`."""
     try:
         jax.jit(lambda: None, compiler_options=_OPTIONS)()
     except (RuntimeError, ValueError):

@@ -1,4 +1,16 @@
-"""Rules of differentiation: for loops, for failed results, and where no derivative is known."""
+"""Rules of differentiation: for loops, for failed results, and where no derivative is known.
+
+Three ideas recur in the solvers, and are implemented here.
+
+A term with the value 0 can still have derivatives. Adding one to a result corrects the result's
+derivatives, or marks them as unknown by NaN, and leaves its value alone.
+
+A probe is one fixed random direction in all the inputs that are being differentiated. A solver
+follows the derivative along it to check the accuracy of derivatives, at the cost of one tangent.
+
+A failed result has NaN derivatives, but only where they are asked for. A tangent or a cotangent of
+0 stays 0, so a loss that masks the failure keeps a finite gradient.
+"""
 
 import functools
 import math
@@ -16,13 +28,20 @@ from .numerics import einsum
 
 T = TypeVar("T")
 
-# A direction for each input of a function, with None for the leaves that are not perturbed.
+# A probe has a direction for each input of a function, with None for leaves that are not perturbed.
 Probe = tuple[PyTree, ...]
 
+# Up to so many perturbed numbers, a derivative comes from the whole Jacobian in forward mode. A
+# higher limit spares more gradients the slow reversible loop, but each number costs one tangent.
 FEW_INPUTS = 12
+# A Jacobian with more entries than this is not formed, as it would take too much memory.
 MAX_JACOBIAN_ENTRIES = 50_000_000
+# Reverse mode keeps the state of every round of a loop while that is at most so many numbers. A
+# higher limit takes more memory, and spares more loops the extra pass of nested checkpoints.
 MAX_KEPT = 2**25
-DECIDED = "decided"  # Names a choice that a loop keeps: made again, rounding might change it.
+# A value that `checkpoint_name` gives this name is stored for reverse mode, and not recomputed. It
+# is for discrete choices, which rounding might change if they were made again.
+DECIDED = "decided"
 
 checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
@@ -30,16 +49,18 @@ checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 def checkpointed_loop(
     body: Callable[[T], T], state: T, count: Array | int, size: int, most: int | None = None
 ) -> T:
-    """`body` so many times. Reverse mode keeps `size` numbers a round, or in a long loop fewer.
+    """Apply `body` to the state `count` times, with little memory in reverse mode.
 
-    It can reverse a traced `count` only if it knows the `most` that this may be.
+    Reverse mode keeps each round's state, of `size` numbers, and recomputes the rest. A long loop
+    becomes √count blocks of √count rounds, so that only about 2 √count states are held at a time.
+    A traced `count` can be reversed only if the `most` that it may be is given.
     """
 
     def rounds(count: Array | int, function: Callable[[T], T], state: T) -> T:
-        return jax.lax.fori_loop(0, count, lambda _, state: _kept(function)(state), state)
+        return jax.lax.fori_loop(0, count, lambda _, state: _checkpointed(function)(state), state)
 
     if most is not None:
-        return bounded_loop(_kept(body), state, jnp.asarray(count), most)
+        return bounded_loop(_checkpointed(body), state, jnp.asarray(count), most)
     if not isinstance(count, int) or count * size <= MAX_KEPT:
         return rounds(count, body, state)
     inner = math.isqrt(count)
@@ -48,7 +69,7 @@ def checkpointed_loop(
 
 
 def bounded_loop(body: Callable[[T], T], state: T, count: Array, most: int) -> T:
-    """`body` a traced number of times, in a form that reverse mode can take.
+    """Apply `body` a traced number of times, in a form that reverse mode can take.
 
     That needs loops of a fixed length, in which the rounds beyond `count` are skipped. With one
     loop inside another it holds 2 √most states, and a block that is skipped costs next to nothing.
@@ -62,18 +83,22 @@ def bounded_loop(body: Callable[[T], T], state: T, count: Array, most: int) -> T
         return jax.lax.scan(maybe, state, jnp.arange(width, dtype=jnp.int32))[0]
 
     def maybe(state: T, first: Array) -> tuple[T, None]:
-        return jax.lax.cond(first < count, _kept(block), lambda _, a: a, first, state), None
+        return jax.lax.cond(first < count, _checkpointed(block), lambda _, a: a, first, state), None
 
     return jax.lax.scan(maybe, state, jnp.arange(0, most, width, dtype=jnp.int32))[0]
 
 
-def _kept(function: Callable[..., T]) -> Callable[..., T]:
+def _checkpointed(function: Callable[..., T]) -> Callable[..., T]:
+    """Make reverse mode recompute all within the function but the values named `DECIDED`."""
     policy = jax.checkpoint_policies.save_only_these_names(DECIDED)
     return checkpoint(function, prevent_cse=False, policy=policy)
 
 
 class Perturbation:
-    """The leaves of a function's inputs that a derivative is taken in, and their tangents."""
+    """The leaves of a function's inputs that a derivative is taken in, and their tangents.
+
+    `values` and `tangents` hold only those leaves, by their position among all the `leaves`.
+    """
 
     def __init__(self, inputs: tuple, tangents: tuple):
         self.leaves, self.treedef = jax.tree.flatten(inputs)
@@ -87,14 +112,16 @@ class Perturbation:
     def inputs(
         self, values: dict[int, Array], leaves: Sequence[Array | None] | None = None
     ) -> tuple:
-        """All inputs, with other values for those that are perturbed."""
+        """Return all inputs, with `values` in place of the leaves at those positions."""
         leaves = self.leaves if leaves is None else leaves
         return self.treedef.unflatten(values.get(i, a) for i, a in enumerate(leaves))
 
     def probe(self, leaves: Sequence[Array] | None = None) -> Probe:
-        """One direction that has a part in every perturbed input, and None for the other leaves.
+        """Return a direction with a part in every perturbed input, and None for other leaves.
 
-        What goes wrong in any derivative goes wrong in this one, short of a coincidence.
+        What goes wrong in any derivative goes wrong in this one, short of a coincidence. Each part
+        is random from 0.5 to 1.5, times the input's size if that lies between 0 and 1, so that a
+        small parameter changes by a like share of itself and does not swamp the others.
         """
         leaves, rng = self.leaves if leaves is None else leaves, np.random.default_rng(0)
 
@@ -108,7 +135,7 @@ class Perturbation:
 
 
 def along_probe(function: Callable[..., T], inputs: tuple, probe: Probe) -> tuple[T, T]:
-    """The function's value, and its derivative along a `Perturbation.probe`."""
+    """Return the function's value, and its derivative along a `Perturbation.probe`."""
     leaves, treedef = jax.tree.flatten(inputs)
     directions = {i: a for i, a in enumerate(treedef.flatten_up_to(probe)) if a is not None}
 
@@ -121,7 +148,10 @@ def along_probe(function: Callable[..., T], inputs: tuple, probe: Probe) -> tupl
 def with_jvp(
     function: Callable[..., T], rule: Callable[[Perturbation], tuple[T, PyTree]]
 ) -> Callable[..., T]:
-    """`jax.custom_jvp` in terms of `Perturbation`. Neither may close over a traced value."""
+    """Give a function a forward rule, which takes a `Perturbation` and returns value and tangent.
+
+    Neither the function nor the rule may close over a traced value.
+    """
     wrapped = jax.custom_jvp(lambda *inputs: function(*inputs))
     wrapped.defjvp(
         lambda inputs, tangents: rule(Perturbation(inputs, tangents)), symbolic_zeros=True
@@ -132,18 +162,19 @@ def with_jvp(
 def with_choice_held(
     search: Callable[..., tuple[T, PyTree]], again: Callable[..., T]
 ) -> Callable[..., tuple[T, PyTree]]:
-    """A `search` that gives a result and its choice of resolution, which is not made of floats.
+    """Make a search for a resolution differentiable, by holding its choice fixed.
 
-    Its derivatives are those of `again(*inputs, choice)`, so the search's own loop needs none.
+    `search` returns a result and its choice, which holds no floats. The derivatives are those of
+    `again(*inputs, choice)`, which must give the same result, so the search's loop needs none.
     """
 
     def rule(perturbed: Perturbation) -> tuple[PyTree, PyTree]:
-        found = function(*perturbed.inputs({}))
+        outcome = function(*perturbed.inputs({}))
 
         def repeated(values: dict[int, Array]) -> tuple[T, PyTree]:
-            return again(*perturbed.inputs(values), found[1]), found[1]
+            return again(*perturbed.inputs(values), outcome[1]), outcome[1]
 
-        return found, jax.jvp(repeated, (perturbed.values,), (perturbed.tangents,))[1]
+        return outcome, jax.jvp(repeated, (perturbed.values,), (perturbed.tangents,))[1]
 
     function = with_jvp(search, rule)
     return function
@@ -152,7 +183,7 @@ def with_choice_held(
 def differentiable(
     plain: Callable[..., PyTree], forward: Callable[..., PyTree], reversible: Callable[..., PyTree]
 ) -> Callable[..., PyTree]:
-    """Derivatives of every mode and order for a function that runs a plain `while` loop.
+    """Give derivatives of every mode and order to a function that runs a plain `while` loop.
 
     JAX differentiates such a loop in forward mode only, and a loop that can be reversed is slower
     to compile and to run. With few inputs the whole Jacobian in forward mode is the cheaper way
@@ -181,9 +212,14 @@ def differentiable(
                 of_perturbed(function, leaves), {i: leaves[i] for i in perturbed.values}
             )
 
-        both = jacobian_of(forward)
-        again = differentiable(lambda *leaves: both(None, *leaves), both, jacobian_of(reversible))
-        value, jacobian = again(*perturbed.leaves)
+        # The Jacobian is made differentiable in the same way, which gives the higher orders.
+        forward_jacobian = jacobian_of(forward)
+        with_jacobian = differentiable(
+            lambda *leaves: forward_jacobian(None, *leaves),
+            forward_jacobian,
+            jacobian_of(reversible),
+        )
+        value, jacobian = with_jacobian(*perturbed.leaves)
         direction = jnp.concatenate([tangent.ravel() for tangent in perturbed.tangents.values()])
         slopes = iter(_product(direction.astype(j.dtype), j) for j in jacobian)
         return value, jax.tree.map(
@@ -194,9 +230,10 @@ def differentiable(
 
 
 def zero_valued(function: Callable[..., T], like: PyTree, *inputs: PyTree) -> T:
-    """A term that is 0 and matters only by its derivatives, so that a value never computes it.
+    """Return zeros with the derivatives of `function`, which runs only if those are taken.
 
-    `function` takes a `Perturbation.probe` before the inputs, and gives arrays shaped as in `like`.
+    `function` takes a `Perturbation.probe` before the inputs. Its value must be 0, in arrays that
+    are shaped as in `like`.
     """
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
 
@@ -212,7 +249,10 @@ def zero_valued(function: Callable[..., T], like: PyTree, *inputs: PyTree) -> T:
 def with_slope(
     slope: Callable[..., Array], shape: tuple[int, ...], u: Array, *rest: PyTree
 ) -> Array:
-    """0, whose derivative in `u` is `slope(u, *rest)`. No other derivative computes that."""
+    """Return zeros whose derivative in `u` is `slope(u, *rest)`, and in the `rest` is 0.
+
+    `slope` runs only if a derivative in `u` is taken.
+    """
 
     zeros = functools.partial(_zeros, jax.ShapeDtypeStruct(shape, u.dtype))
 
@@ -226,7 +266,11 @@ def with_slope(
 
 
 def _zeros(shapes: PyTree, *inputs: PyTree) -> PyTree:
-    """Zeros that `vmap` maps along with any input: it must map a value if it maps its tangent."""
+    """Return zeros that `vmap` maps if it maps any input.
+
+    `vmap` must map a value if it maps its tangent, and it would not map a constant. So the zeros
+    are the result of a test that reads every input and is never true.
+    """
     arrays = [
         a for a in jax.tree.leaves(inputs) if jnp.issubdtype(a.dtype, jnp.number) or a.dtype == bool
     ]
@@ -235,19 +279,22 @@ def _zeros(shapes: PyTree, *inputs: PyTree) -> PyTree:
 
 
 def tangent_only(x: Array) -> Array:
-    """0, with the derivatives of `x`."""
+    """Return 0, with the derivatives of `x`."""
     return x - jax.lax.stop_gradient(x)
 
 
 def nan_derivative(x: Array, where: Bool[Array, "..."] | bool = True, order: int = 1) -> Array:
-    """0, with derivatives in `x` that are NaN from this order on, and 0 below it."""
+    """Return zeros whose derivatives in `x` are NaN from this order on, in the entries `where`.
+
+    All other derivatives are 0.
+    """
     return _nan_at_order(order)(x, jnp.broadcast_to(where, x.shape))
 
 
 def nan_derivative_in(
     inputs: PyTree, probe: PyTree, like: T, where: Bool[Array, "*rows"], order: int = 1
 ) -> T:
-    """Zeros like these stacks, whose derivatives in the probed inputs are NaN from this order on.
+    """Return zeros as in `like`, with NaN derivatives in the probed inputs from this order on.
 
     `where` has an entry for each row, or is one for all.
     """
@@ -266,11 +313,17 @@ def nan_derivative_in(
 
 
 def _nan_at_order(order: int) -> Callable[[Array, Array], Array]:
+    """Return the function of `(x, where)` behind `nan_derivative`.
+
+    Its tangent is dx times a zero whose derivatives are NaN from one order lower. For the orders 1
+    and 2 that zero is `_nan_unless_zero` of `tangent_only(x)`, and order 1 adds the NaN itself.
+    """
+
     def rule(perturbed: Perturbation) -> tuple[Array, Array]:
         (x, where), tangent = perturbed.leaves, perturbed.tangents[0]
         if order > 2:
             return function(x, where), tangent * nan_derivative(x, where, order - 1)
-        # A loop's own derivative drops the custom rules inside, but keeps a linear solve.
+        # JAX's derivative of a loop drops the custom rules inside, but keeps a linear solve.
         higher = tangent * _nan_unless_zero(tangent_only(x), where & jnp.isfinite(x))
         return function(x, where), higher + (_nan_unless_zero(tangent, where) if order == 1 else 0)
 
@@ -279,9 +332,11 @@ def _nan_at_order(order: int) -> Callable[[Array, Array], Array]:
 
 
 def _nan_unless_zero(tangent: Array, where: Array) -> Array:
-    """A product with NaN in which 0 stays 0, so that a masked result leaves gradients finite.
+    """Return NaN `where` the tangent is not 0, and 0 elsewhere, as a map that JAX can transpose.
 
-    A linear solve is the one public way to give JAX a linear map together with its transpose.
+    This is a product with NaN in which 0 stays 0, so that a masked result leaves gradients finite.
+    JAX would not see that as linear. A linear solve is the one public way to give it a linear map
+    together with its transpose, so the product poses as the solver of an identity matrix.
     """
 
     def product(_: object, x: Array) -> Array:
@@ -302,7 +357,10 @@ def nan_where(tree: T, failed: Bool[Array, "..."]) -> T:
 
 @jax.custom_jvp
 def replace_where(x: Array, failed: Bool[Array, "..."], value: Array) -> Array:
-    """`value` where `failed`, with the derivatives of `x`: a finite input for `nan_where`."""
+    """Return `value` where `failed` and `x` elsewhere, with the derivatives of `x` throughout.
+
+    Work on a failed result thus gets a finite input, and `nan_where` marks its output afterwards.
+    """
     return jnp.where(failed, value, x)
 
 
@@ -310,13 +368,13 @@ replace_where.defjvp(lambda inputs, tangents: (replace_where(*inputs), tangents[
 
 
 def isolate_failure(function: Callable[..., T], failed: Callable[[T], Array]) -> Callable[..., T]:
-    """The function, such that where it fails only a derivative that is asked for is NaN.
+    """Wrap a function such that, where it fails, only a derivative that is asked for is NaN.
 
     Otherwise a result that a loss masks would still put 0 · NaN into the gradient.
     """
 
     def mapped(*inputs: PyTree) -> T:
-        """Every tangent reads the failure, and `vmap` must map a value if it maps its tangent."""
+        """Make each result read the failure, as its tangent does, so that `vmap` maps both."""
         bad = failed(result := function(*inputs))
         return jax.tree.map(lambda a: jnp.where(bad, a, a) if _is_float(a) else a, result)
 
@@ -342,14 +400,18 @@ def _is_float(array: Array) -> bool:
 
 
 def _product(direction: Array, jacobian: Array) -> Array:
-    """A derivative that is NaN reaches only those directions that have a part in it."""
+    """Multiply a direction by the Jacobian of one output, whose first axis is the inputs.
+
+    If any derivative in some input is NaN, the whole product is NaN, but only for a direction that
+    has a part in that input.
+    """
     missing = jnp.isnan(jacobian)
     nans = _nan_unless_zero(direction, missing.reshape(len(direction), -1).any(axis=1)).sum()
     return einsum("i,i...->...", direction, jnp.where(missing, 0, jacobian)) + nans
 
 
 def _jacobian(function: Callable[..., PyTree], at: dict[int, Array]) -> tuple[PyTree, list[Array]]:
-    """The value, and for each of its float leaves the derivatives along every input."""
+    """Return the value, and for each of its float leaves the derivatives along every input."""
     flat, unravel = ravel_pytree(at)
 
     def column(direction: Array) -> tuple[PyTree, list[Array]]:

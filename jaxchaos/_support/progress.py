@@ -5,13 +5,17 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-# Quick work passes in silence.
+# Work passes in silence for so long, and a log gets at most one line in each such span. A longer
+# one gives less clutter, but leaves the user longer without a sign of life.
 QUIET_SECONDS = 5.0
 
 
 @contextlib.contextmanager
 def activity() -> Iterator[Callable[[str], None]]:
-    """A function to call with what is being done now. A terminal shows one line that changes."""
+    """Yield a function to call with a description of the current work.
+
+    A terminal shows one line that changes. Any other stream gets a new line from time to time.
+    """
     began = shown = time.monotonic()
     with contextlib.ExitStack() as stack:
         status = None
@@ -36,7 +40,7 @@ def activity() -> Iterator[Callable[[str], None]]:
 
 @contextlib.contextmanager
 def bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """A function that advances a progress bar by so many items."""
+    """Yield a function that advances a progress bar by so many items, if the bar is `shown`."""
     if not shown:
         yield lambda count: None
         return

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from .types import AnyArray
 
-# The shape of the tree, and each leaf that is no array.
+# The static part is the tree's structure and its leaves, with None in place of each array.
 _Rest = tuple[PyTree, tuple["_Static | None", ...]]
 
 
@@ -19,7 +19,7 @@ def is_array(leaf: object) -> bool:
 
 @jax.tree_util.register_pytree_with_keys_class
 class Partitioned:
-    """Any PyTree, with all but its arrays made static so that it passes through `jax.jit`.
+    """A wrapper that makes all but the arrays of a PyTree static, so it passes through `jax.jit`.
 
     It refers to the tree and holds no copy, so a later change to the tree shows.
     """
@@ -29,6 +29,7 @@ class Partitioned:
         self._parts: tuple[tuple[AnyArray, ...], _Rest] | None = None
 
     def combine(self) -> PyTree:
+        """Return the wrapped tree, with its arrays as the last transformation left them."""
         if self._parts is None:
             return self._tree
         arrays, (treedef, rest) = iter(self._parts[0]), self._parts[1]

@@ -20,7 +20,10 @@ Residual = Callable[[PyTree, Array], tuple[Array, Array]]
 def bisect(
     in_lower_half: Callable[..., Array], low: Array, high: Array, halvings: int
 ) -> tuple[Array, Array]:
-    """Halve an interval so often, and return its ends. The test gets (low, middle, high)."""
+    """Halve an interval `halvings` times, and return its ends.
+
+    `in_lower_half(low, middle, high)` says whether to keep the lower half.
+    """
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
@@ -33,7 +36,9 @@ def bisect(
 def newton(function: Callable[[Array], Array], x: Array, steps: int) -> Array:
     """Take so many of Newton's steps. Where the function is flat or not finite, x stays.
 
-    From the root itself, each step doubles the order up to which its derivatives are right.
+    Started at the root itself, the steps give it derivatives. If a parameter of the function moves
+    by δ, the start is off by O(δ), and each step squares the error. So after n steps the
+    derivatives in that parameter are right up to the order 2ⁿ − 1.
     """
 
     def step(x: Array, _: None) -> tuple[Array, None]:
@@ -56,12 +61,13 @@ def find_root(residual: Residual, parts: PyTree, guess: Array, low: Array, high:
         x, low, high, _, count = state
         value, slope = residual(parts, x)
         low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
-        newton = x - value / slope
-        # The step after a miss of √eps is exact.
+        proposal = x - value / slope
+        # Newton's step squares the error, so one from within √eps of the root is the last.
         done = ~(jnp.abs(value) > eps**0.5 * jnp.minimum(slope, 1))
-        done |= jnp.minimum(high - low, jnp.abs(newton - x)) <= 4 * eps * jnp.abs(x)
-        trusted = (newton >= low) & (newton <= high) & (done | (count < 8) | (count % 2 == 0))
-        x = jnp.where(trusted, newton, jnp.where(done, x, (low + high) / 2))
+        done |= jnp.minimum(high - low, jnp.abs(proposal - x)) <= 4 * eps * jnp.abs(x)
+        # After 8 steps every second one bisects, so the bracket shrinks even if Newton stalls.
+        trusted = (proposal >= low) & (proposal <= high) & (done | (count < 8) | (count % 2 == 0))
+        x = jnp.where(trusted, proposal, jnp.where(done, x, (low + high) / 2))
         return x, low, high, done.all(), count + 1
 
     state: tuple = *jnp.broadcast_arrays(jnp.clip(guess, low, high), low, high), False, 0
@@ -70,6 +76,7 @@ def find_root(residual: Residual, parts: PyTree, guess: Array, low: Array, high:
 
 @find_root.defjvp
 def _implicit(residual: Residual, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Differentiate the root by the implicit function theorem, with 0 where the slope is 0."""
     x = find_root(residual, *primals)
     _, change, slope = jax.jvp(
         lambda parts: residual(parts, x), primals[:1], tangents[:1], has_aux=True

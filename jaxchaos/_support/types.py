@@ -13,9 +13,9 @@ Scalar = Float[Array, ""]
 Time = Float[Array, ""]
 State = Float[Array, " d"]
 
-# What the user's drift and diffusion get as their third argument.
+# The user's drift and diffusion get this as their third argument.
 Args: TypeAlias = PyTree
-# The `args` of a fit, whose floats are fitted.
+# These are the `args` of a fit, whose floats are fitted.
 Params: TypeAlias = PyTree
-# A drift or a diffusion, of `(t, x, args)`.
+# A drift or a diffusion is a function of `(t, x, args)`.
 Coefficient: TypeAlias = Callable[[Array, Array, Args], ArrayLike]
