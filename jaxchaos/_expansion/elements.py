@@ -93,10 +93,8 @@ class Mesh(NamedTuple):
         element = self.element_of(x)
         s, values = self.coordinate(element, x)[0][:, None], 1
         for node in NODES:  # Lagrange's products are written out, so that they are one kernel.
-            same = (node == NODES).astype(x.dtype)[None]
-            values *= (s - float(node)) * ((1 - same) / (NODES - node + same)).astype(
-                x.dtype
-            ) + same
+            hit = (node == NODES).astype(x.dtype)[None]
+            values *= (s - float(node)) * ((1 - hit) / (NODES - node + hit)).astype(x.dtype) + hit
         inside = element[None] == np.arange(len(self.stretch))[:, None]
         return joined(jnp.where(inside, masses[None], 0) @ values)
 
