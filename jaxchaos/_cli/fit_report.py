@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from .._files.read_series import Series
-from .._files.saved_fit import ANY_MODEL, EXACT_SCALAR, state_fields
+from .._files.saved_fit import FORMAT, state_fields
 from .._fit.fit_series import fit_problem
 from .._fit.result import Fit
 from .._likelihood.series import Series as Data
@@ -39,7 +39,7 @@ def fields_of(candidate: Candidate, result: Fit, series: Series, data: Data) -> 
     keys = "params standard_errors names covariance loss log_likelihood aic bic converged notes"
     formulas = candidate.stated.texts if candidate.has_formulas else (None, None)
     fields = {
-        "format_version": EXACT_SCALAR,
+        "format_version": FORMAT,
         "model": candidate.name,
         **dict(zip(("drift", "diffusion"), formulas, strict=True)),
         **{key: getattr(result, key) for key in keys.split()},
@@ -55,12 +55,9 @@ def fields_of(candidate: Candidate, result: Fit, series: Series, data: Data) -> 
             {"label": label, "observations": len(ts)}
             for label, ts in zip(series.labels, series.ts, strict=True)
         ]
-    if candidate.has_formulas and not any(candidate.measured):
-        return fields
     filtered = result.filtered
     assert filtered is not None
     return fields | {
-        "format_version": ANY_MODEL,
         "equations": None if candidate.has_formulas else candidate.stated.texts[0],
         "states": candidate.stated.states,
         **{key: texts or None for key, texts in candidate.measured._asdict().items()},

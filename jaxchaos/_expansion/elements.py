@@ -45,7 +45,7 @@ TO_SERIES = np.linalg.inv(legendre.legvander(_ROOTS, DEGREE))
 TO_INTEGRAL = legendre.legint(TO_SERIES, lbnd=-1, scl=0.5)
 
 Nodal = Float[Array, "elements nodes"]
-Points = Float[Array, " points"]
+Positions = Float[Array, " points"]
 
 
 class Mesh(NamedTuple):
@@ -71,18 +71,20 @@ class Mesh(NamedTuple):
         kappa, s = self._kappa[:, None], s.astype(self.ends.dtype)[None]
         return jnp.diff(self.ends)[:, None] * kappa / jnp.expm1(kappa) * jnp.exp(kappa * s)
 
-    def element_of(self, x: Points) -> Int[Array, " points"]:
+    def element_of(self, x: Positions) -> Int[Array, " points"]:
         """Return the element of each point. A shared end belongs to the element above it."""
         return jnp.sum(self.ends[None, 1:-1] <= x[:, None], axis=1, dtype=jnp.int32)
 
-    def coordinate(self, element: Int[Array, " points"], x: Points) -> tuple[Points, Points]:
+    def coordinate(
+        self, element: Int[Array, " points"], x: Positions
+    ) -> tuple[Positions, Positions]:
         """Return the s of each point in its element, and ds/dx, by inverting x(s)."""
         left, kappa = self.ends[element], self._kappa[element]
         width = self.ends[element + 1] - left
         grown = safe_divide(x - left, width) * jnp.expm1(kappa)
         return jnp.log1p(grown) / kappa, safe_divide(jnp.expm1(kappa) / kappa, width * (1 + grown))
 
-    def deposit(self, x: Points, masses: Points) -> Float[Array, " size"]:
+    def deposit(self, x: Positions, masses: Positions) -> Float[Array, " size"]:
         """Return weights on the nodes that give each piecewise polynomial the points' mean of it.
 
         Such a function is f = Σ_j f_j ℓ_j, where Lagrange's polynomial ℓ_j is 1 at node j and 0 at

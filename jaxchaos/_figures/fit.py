@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from .._fit.estimate import Bands
 from .._fit.result import Fit, normal_score
+from .._likelihood.likelihood import Bands
 from .._likelihood.series import Series
 
 WIDTH, ROW = 10, 2.1  # Inches.

@@ -12,8 +12,7 @@ from .._model.equations import read_equations
 from .._model.formulas import parameters_of
 from .._model.start import Normal, Points, Quadrature, Start
 
-# The first holds an exactly observed model of two formulas, and is still written for those.
-EXACT_SCALAR, ANY_MODEL = 1, 2
+FORMAT = 2  # The one that is written. Format 1 holds two formulas, and a last value for the state.
 MAX_BYTES = 200_000_000
 _STATE = "points", "weights", "mean", "covariance"
 _CURE = "Save one with: jaxchaos fit FILE --model NAME --json > FIT.json"
@@ -67,12 +66,12 @@ def _load(path: str | os.PathLike[str]) -> object:
 def _checked(saved: object) -> SavedFit:
     if not isinstance(saved, dict) or "format_version" not in saved:
         raise ValueError(f"It is not a saved fit: it has no format_version. {_CURE}")
-    if (version := _number(saved, "format_version")) not in (EXACT_SCALAR, ANY_MODEL):
+    if (version := _number(saved, "format_version")) not in (1, FORMAT):
         raise ValueError(
             f"Its format_version is {saved['format_version']!r:.40}, but this release reads "
-            f"{EXACT_SCALAR} and {ANY_MODEL}. Upgrade jaxchaos, or fit again with this release."
+            f"1 and {FORMAT}. Upgrade jaxchaos, or fit again with this release."
         )
-    written = version == ANY_MODEL and saved.get("equations") is not None
+    written = version > 1 and saved.get("equations") is not None
     keys = ("equations",) if written else ("drift", "diffusion")
     for key, kind in *((key, str) for key in keys), ("params", dict):
         if not isinstance(saved.get(key), kind):
@@ -81,9 +80,7 @@ def _checked(saved: object) -> SavedFit:
     used = read_equations(*texts).parameters if written else parameters_of(*texts)
     params = {name: _number(saved["params"], name) for name in (*used, *saved["params"])}
     time, size = _number(saved, "last_time"), len(read_equations(*texts).states) if written else 1
-    last = (
-        np.array(_number(saved, "last_value")) if version == EXACT_SCALAR else _state(saved, size)
-    )
+    last = np.array(_number(saved, "last_value")) if version == 1 else _state(saved, size)
     return SavedFit(texts, params, time, last, saved.get("converged") is not False)
 
 
@@ -110,6 +107,6 @@ def _state(saved: dict[str, Any], size: int) -> np.ndarray | Start:
 def _number(saved: dict[str, Any], key: str) -> float:
     value: Any = saved.get(key)
     if type(value) not in (int, float) or not abs(value) <= sys.float_info.max:
-        found = repr(value)[:40] if key in saved else "missing"
-        raise ValueError(f"Its {key!r} must be a finite number, but is {found}. {_CURE}")
+        shown = repr(value)[:40] if key in saved else "missing"
+        raise ValueError(f"Its {key!r} must be a finite number, but is {shown}. {_CURE}")
     return float(value)

@@ -1,28 +1,21 @@
-"""What maximising the likelihood of a series ends with, whichever way that is computed."""
+"""A fit to a series: its inputs, and what it keeps to give states, bands and profiles on demand."""
 
-import abc
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from .._likelihood.likelihood import Bands, Family, Likelihood, States
+from .._likelihood.log_likelihood import kind_of
 from .._likelihood.observed import Observation
 from .._likelihood.series import Series
 from .._model.sde import SDE
 from .._model.start import Start
-from .._model.traced_model import TracedModel
-from .._search.minimise import Optimum
 from .._search.objective import Objective
 from .._search.parameters import Parameters
-from .._support.types import AnyArray
-
-Show = Callable[[str], None]
-NOT_FINITE = (
-    "At the starting parameters, the likelihood or its gradient is not finite. Start nearer the "
-    "size of the data."
-)
+from .maximum_likelihood import Maximum, objective_of
 
 
 class SeriesProblem(NamedTuple):
@@ -33,21 +26,10 @@ class SeriesProblem(NamedTuple):
     series: Series
     parameters: Parameters
 
-    def model(self, vector: AnyArray) -> TracedModel:
-        return self.observation.model(self.sde, self.parameters.template(vector), self.series, [])
-
-
-class Bands(NamedTuple):
-    """Where some observations were expected, given those before."""
-
-    observations: Int[np.ndarray, " some"]
-    ends: Float[np.ndarray, "some columns 2"]
-
-
-class States(NamedTuple):
-    mean: Float[np.ndarray, "time d"]
-    covariance: Float[np.ndarray, "time d d"]
-    last: Start | np.ndarray
+    def likelihood(self) -> Likelihood:
+        template = self.parameters.template
+        first = self.observation.model(self.sde, template(self.parameters.start), self.series, [])
+        return kind_of(first.structure)(Family(first, template), self.series, self.observation)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,25 +51,34 @@ class FilteredState:
     last: Start | np.ndarray
 
 
-@dataclasses.dataclass(frozen=True)
-class Estimate(abc.ABC):
-    """Its methods need float64 to be enabled."""
+class Estimate(NamedTuple):
+    """It holds no traced model, so that it can be pickled. Its methods need float64."""
 
     problem: SeriesProblem
-    found: Optimum
-    log_likelihood: float
-    error: float  # Of that, as estimated.
-    doubts: list[str]
-    below: Float[np.ndarray, "time columns"]  # Each value's cdf, or NaN.
+    maximum: Maximum
+    observed: States  # NaN in the gaps of a series that needed no filter.
 
-    @abc.abstractmethod
     def objective(self, show: Callable[[float], None]) -> Objective:
-        """The one that was minimised last."""
+        """Return the loss of the last search."""
+        problem = self.problem
+        return objective_of(problem.likelihood(), problem.parameters, self.maximum.loss, show)
 
-    @abc.abstractmethod
     def bands(self, level: float) -> Bands:
-        """The two quantiles that hold `level` between them."""
+        optimum, resolved, _ = self.maximum
+        return self.problem.likelihood().bands(optimum.point.vector, resolved.resolution, level)
 
-    @abc.abstractmethod
     def states(self) -> States:
-        """The filtered ones."""
+        """Return the filtered states. A filter fills in the gaps of an exact series."""
+        problem, vector = self.problem, self.maximum.optimum.point.vector
+        mean, covariance, last = self.observed
+        if not problem.observation.exact(problem.series) or not (gaps := np.isnan(mean)).any():
+            return self.observed
+        filtered = problem._replace(observation=problem.observation.through_filter()).likelihood()
+        guessed = filtered.states(
+            vector, filtered.resolved(vector, False, lambda _: None).resolution
+        )
+        return States(
+            np.where(gaps, guessed.mean, mean),
+            np.where(gaps[..., None], guessed.covariance, covariance),
+            guessed.last if gaps[-1, 0] else last,
+        )

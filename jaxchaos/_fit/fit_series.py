@@ -17,9 +17,9 @@ from .._search.optimisers import Optimiser, takes_residuals
 from .._search.parameters import Bounds, Parameters
 from .._support.progress import activity
 from .._support.types import Coefficient, Params
-from . import exact_search, filter_search
-from .estimate import SeriesProblem
+from .estimate import Estimate, SeriesProblem
 from .fit import check_options, with_warnings
+from .maximum_likelihood import maximise
 from .misfit import misfit
 from .result import Fit, to_fit
 from .spreads import find_spreads
@@ -94,29 +94,36 @@ def fit_problem(problem: SeriesProblem, optimiser: Optimiser = None, max_steps: 
             f"{series.numbers} value(s) after the first cannot determine {free} parameters. Give "
             "more data, or fix some."
         )
-    own = np.split(series.columns, np.flatnonzero(series.first)[1:])
-    if not any(np.ma.masked_invalid(part).ptp(axis=0).filled(0).any() for part in own):
+    parts = np.split(series.columns, np.flatnonzero(series.first)[1:])
+    if not any(np.ma.masked_invalid(part).ptp(axis=0).filled(0).any() for part in parts):
         raise ValueError(
             "The series never changes, so it shows no noise. Check that it is the right one."
         )
-    given = problem.observation
+    parameters = problem.parameters
     with jax.enable_x64(True), activity() as show:
-        first = problem.model(problem.parameters.start)
-        search = exact_search if problem.observation.exact(series) else filter_search
-        estimate = search.maximise(problem, optimiser, max_steps, show)
-        found, doubts = estimate.found, estimate.doubts
-        if first.structure.reads_time and has_new_pulse(
-            first, problem.model(found.point.vector), series
+        likelihood = problem.likelihood()
+        optimum, resolved, _ = maximum = maximise(
+            likelihood, parameters, optimiser, max_steps, show
+        )
+        show("Computing the residuals")
+        family, vector = likelihood.family, optimum.point.vector
+        doubts, below = (
+            likelihood.doubts(vector, resolved),
+            likelihood.residuals(vector, resolved.resolution),
+        )
+        if family.first.structure.reads_time and has_new_pulse(
+            family.first, family(vector), series
         ):
-            doubts = [*doubts, NEW_PULSE]
-        spreads = find_spreads(first, problem.parameters, found.point.vector, series.ts, series.xs)
-    if not estimate.error <= MEANINGLESS:
-        found = found._replace(converged=False)
-    notes = [*doubts, *misfit(estimate.below, series, given)]
-    result, loss = to_fit(problem.parameters, found, notes, True, spreads), -estimate.log_likelihood
+            doubts.append(NEW_PULSE)
+        estimate = Estimate(problem, maximum, likelihood.states(vector, resolved.resolution))
+        spreads = find_spreads(family.first, parameters, vector, series.ts, series.xs)
+    if not resolved.error <= MEANINGLESS:
+        optimum = optimum._replace(converged=False)
+    notes = [*doubts, *misfit(below, series, problem.observation)]
+    result, loss = to_fit(parameters, optimum, notes, True, spreads), -float(resolved.logs.sum())
     # Rounding must not make a residual 0 or 1, whose normal score is infinite.
     precision = jnp.finfo(result.covariance.dtype)
-    residuals = estimate.below.reshape(series.xs.shape)[~series.first]
+    residuals = below.reshape(series.xs.shape)[~series.first]
     residuals = np.clip(residuals, float(precision.tiny), 1 - float(precision.epsneg))
     result = dataclasses.replace(
         result,
@@ -127,4 +134,4 @@ def fit_problem(problem: SeriesProblem, optimiser: Optimiser = None, max_steps: 
         residuals=jnp.asarray(residuals, precision.dtype),
         _estimate=estimate,
     )
-    return with_warnings(result, doubts, found, optimiser)
+    return with_warnings(result, doubts, optimum, optimiser)

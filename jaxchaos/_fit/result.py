@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._model.start import Start
 from .._search.curvature import MAX_PARAMETERS
 from .._search.minimise import Optimum
 from .._search.parameters import Entries, Parameters
@@ -87,7 +88,7 @@ class Fit:
         problem = self._estimate.problem
         with jax.enable_x64(True):
             mean, covariance, last = self._estimate.states()
-            shape = problem.model(problem.parameters.start).structure.state_shape
+        shape = last._shape if isinstance(last, Start) else last.shape
         std = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
         mean, std, covariance = (
             jnp.asarray(a.reshape(-1, *shape * n), self.covariance.dtype)
@@ -150,11 +151,11 @@ class Fit:
         score, estimate = normal_score(level), self._estimate
         if estimate is None:
             raise ValueError("Only fit_series has a likelihood to profile. Leave out profile=True.")
-        if not self.converged or estimate.found.hessian is None:
+        if not self.converged or estimate.maximum.optimum.hessian is None:
             return self._ends(level)
         with jax.enable_x64(True), activity() as show:
             objective = estimate.objective(lambda _: show("Profiling the likelihood"))
-            low, high = profile_ends(objective, estimate.found, score)
+            low, high = profile_ends(objective, estimate.maximum.optimum, score)
         low, high = (self._parameters.spread(a, math.nan) for a in (low, high))
         low, high = np.where(self._signs < 0, (-high, -low), (low, high))
         return np.where(self._signs == 0, low, np.maximum(low, 0)), high

@@ -14,7 +14,7 @@ from .._expansion.elements import (
     TO_SERIES,
     WEIGHTS,
     Mesh,
-    Points,
+    Positions,
     legendre_at,
     outermost,
 )
@@ -47,7 +47,7 @@ class Spans(NamedTuple):
     def atoms(masses: Array, place: Array) -> "Spans":
         return Spans(masses, place, place, place)
 
-    def at(self, x: Points) -> tuple[Points, Points]:
+    def at(self, x: Positions) -> tuple[Positions, Positions]:
         """The cdf and the density."""
         masses, _, low, high = (a[None] for a in self)
         inside = (x[:, None] >= low) & (x[:, None] < high)
@@ -160,7 +160,7 @@ class Density(Law):
         x, masses = map(jnp.concatenate, zip(*parts, (spans.place, spans.masses), strict=True))
         return Cubature(x[:, None], masses, self._doubts)
 
-    def cells(self, borders: Float[Array, " borders"]) -> tuple[Points, Points]:
+    def cells(self, borders: Float[Array, " borders"]) -> tuple[Positions, Positions]:
         """Gauss's two points in each cell of the density, with the masses that its halves imply."""
         middles, widths = (borders[1:] + borders[:-1]) / 2, jnp.diff(borders)
         places = jnp.append(jnp.stack([borders[:-1], middles], axis=1), borders[-1])
@@ -212,7 +212,7 @@ class Density(Law):
     def _doubts(self) -> Doubts:
         return Doubts.only_misplaced(self.doubt[None])
 
-    def _at(self, x: Points) -> tuple[Points, Points]:
+    def _at(self, x: Positions) -> tuple[Positions, Positions]:
         """The cdf and the density of the whole law."""
         element, within, density = self._within(x)
         below = jnp.pad(jnp.cumsum(self.weights.sum(axis=1)), (1, 0))[element] + within
@@ -221,7 +221,7 @@ class Density(Law):
         others, unknown = self._spans.at(x), jnp.where(jnp.isnan(x), x, 0)
         return below + others[0] + unknown, jnp.where(x < first, 0, density) + others[1] + unknown
 
-    def _within(self, x: Points) -> tuple[Int[Array, " points"], Points, Points]:
+    def _within(self, x: Positions) -> tuple[Int[Array, " points"], Positions, Positions]:
         """The element of each point, its mass up to that point, and the density there."""
         mesh, x = self.mesh, self.mesh.confined(x)
         element = mesh.element_of(x)
@@ -238,7 +238,9 @@ class Density(Law):
         density = jnp.where(power > 0, power * safe_divide(raised, distance), density * slope)
         return element, below, density
 
-    def _power_in(self, element: Int[Array, " points"]) -> tuple[Array, Points, Points, Points]:
+    def _power_in(
+        self, element: Int[Array, " points"]
+    ) -> tuple[Array, Positions, Positions, Positions]:
         """Whether it is the upper one, its power or 0, its mass and its width.
 
         The power is the one that gives the element its mass, and the density at its inner end.
@@ -250,7 +252,7 @@ class Density(Law):
         power = jnp.clip(safe_divide(inner / WEIGHTS[0].item(), masses), *POWERS)
         return upper, jnp.where(singular, power, 0), masses, jnp.diff(mesh.ends)[element]
 
-    def _quantile(self, q: Points) -> Points:
+    def _quantile(self, q: Positions) -> Positions:
         fixed = jax.lax.stop_gradient(self)
         spans, nodes = fixed._spans, fixed.mesh.places()[:, ::2].ravel()
         places = jnp.sort(jnp.concatenate([nodes, spans.low, spans.high]))
@@ -262,7 +264,7 @@ class Density(Law):
         random = fixed.weights.sum() > 0  # A law that is one point ends there.
         return jnp.where(random & (q <= 0), low, jnp.where(random & (q >= 1), high, x))
 
-    def _inverse(self, places: Array, below: Array, q: Points) -> Points:
+    def _inverse(self, places: Array, below: Array, q: Positions) -> Positions:
         """`below` is the cdf at the `places`, which hold the ends of all elements and spans."""
         j = jnp.searchsorted(below, jnp.clip(q, jnp.finfo(q.dtype).tiny, below[-1]))
         before = jnp.maximum(j - 1, 0)
@@ -290,8 +292,8 @@ class Density(Law):
 
 
 def _miss(
-    parts: tuple[Density, Array, Array, Array, Array], share: Points
-) -> tuple[Points, Points]:
+    parts: tuple[Density, Array, Array, Array, Array], share: Positions
+) -> tuple[Positions, Positions]:
     law, low, width, q, scale = parts
     below, density = law._at(low + width * share)
     return (below - q) * scale, density * width * scale

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._expansion.elements import WEIGHTS, Mesh, Points, legendre_at
+from .._expansion.elements import WEIGHTS, Mesh, Positions, legendre_at
 from .._model.edges import Domain
 from .._support.numerics import einsum, safe_divide, safe_sqrt
 from .cloud import Cloud, Draws, mixed, smooth_law
@@ -100,7 +100,7 @@ def _density(cloud: Cloud, ends: Pair, vanishes: Bool[Array, " 2"]) -> Density:
     """
     fixed, unit = jax.lax.stop_gradient((cloud, safe_sqrt(cloud.variance()[0])))
 
-    def slope(x: Points, least: float) -> Points:
+    def slope(x: Positions, least: float) -> Positions:
         """It rises from those walls, so that the density over it does not vanish."""
         gaps = safe_divide(x[None] - jnp.where(vanishes, ends, 0)[:, None], unit) ** 2 + least**2
         return jnp.where(vanishes[:, None], safe_sqrt(gaps / (1 + gaps)), 1).prod(axis=0)
@@ -128,7 +128,7 @@ def _density(cloud: Cloud, ends: Pair, vanishes: Bool[Array, " 2"]) -> Density:
     random = unit > 4 * jnp.finfo(y.dtype).eps * jnp.abs(cloud.mean[0])
     none = jnp.zeros_like(ends)
 
-    def law_of(density: Points, doubt: Array) -> Density:
+    def law_of(density: Positions, doubt: Array) -> Density:
         masses = density.reshape(volumes.shape) * volumes
         total = masses.sum()
         held = random & (total > jnp.finfo(y.dtype).tiny ** (1 / 3))
@@ -140,7 +140,7 @@ def _density(cloud: Cloud, ends: Pair, vanishes: Bool[Array, " 2"]) -> Density:
     density = mixture.tails((nodes - wider.mean) / std)[2] * slope(nodes, 0)
     rough, norms = law_of(density, none[0]), np.sqrt(2 * np.arange(DEGREE + 1, dtype=y.dtype) + 1)
 
-    def polynomials(x: Points) -> Float[Array, "degrees points"]:
+    def polynomials(x: Positions) -> Float[Array, "degrees points"]:
         return legendre_at(rough.marginal("cdf", x)[0][:, 0], DEGREE) * norms[:, None]
 
     coefficients = einsum("kq,q->k", polynomials(cloud.mean + cloud.offsets[0]), cloud.weights)

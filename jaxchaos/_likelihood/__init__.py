@@ -1,1 +1,1 @@
-"""The transition densities of an observed series."""
+"""The likelihood of a series: one interface, for exact values and for noisy or partial ones."""

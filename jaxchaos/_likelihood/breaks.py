@@ -20,7 +20,7 @@ from .._support.compilation import compiled
 from .._support.derivatives import Probe, nan_derivative, zero_valued
 from .._support.numerics import cast, power_above, safe_divide, safe_norm
 from .._support.types import AnyArray
-from .kalman import varies
+from .gaussian import varies
 from .series import Intervals, Series, Steps
 
 # So many steps are scanned together. A first scan of 16 such windows spares those that are smooth.

@@ -9,29 +9,25 @@ from jax.core import eval_context
 from jaxtyping import Array, ArrayLike, Float
 
 from .._model.sde import SDE
-from .._model.traced_model import TracedModel
-from .._support.checks import concrete_tree, is_concrete, warn, whole_number
+from .._model.traced_model import Structure
+from .._support.checks import is_concrete, whole_number
 from .._support.derivatives import nan_where
 from .._support.numerics import cast
-from .._support.progress import activity
 from .._support.types import Args, Coefficient
-from . import exact, resolution
-from .breaks import crossed_jumps, moving_jumps, with_stops
+from .breaks import moving_jumps
 from .digits import FOR_A_VALUE, check_digits
+from .exact.likelihood import ExactLikelihood
+from .filters.likelihood import FilterLikelihood
+from .likelihood import Likelihood
 from .observed import (
     FirstState,
     Noise,
     Observation,
-    check_densities,
-    check_start,
-    is_filtered,
-    is_linear,
 )
 from .rounding import moved, needs_float64
-from .series import Label, Series, Steps, checked_series, one_series
+from .series import checked_series, one_series
 
 MAX_SUBSTEPS = 256
-STABLE = 16  # With fewer steps, a filter's NaN may be their fault.
 
 Logs = Float[Array, " step"]
 
@@ -89,80 +85,17 @@ def log_likelihood(
     lost, series = check_digits(*arrays, FOR_A_VALUE), one_series(*arrays)
     model = given.model(sde, args, series, list(arrays))
 
+    terms = kind_of(model.structure).of_model
     if is_concrete(model, series.ts, series.xs) and needs_float64(model, series):
         with eval_context(), jax.enable_x64(True):
-            logs = _of_series(given.model(sde, args, series, [series.xs]), series, given, substeps)
+            logs = terms(given.model(sde, args, series, [series.xs]), series, given, substeps)
         logs = jnp.asarray(np.asarray(logs), np.float32)
     else:
-        logs = _of_series(*moved(model, series, given), given, substeps)
+        logs = terms(*moved(model, series, given), given, substeps)
     logs += moving_jumps(model, cast(series.ts, logs.dtype))
     return functools.reduce(nan_where, lost, logs)
 
 
-def _of_series(
-    model: TracedModel, series: Series, given: Observation, substeps: int | None
-) -> Logs:
-    if is_filtered(model.structure):
-        return _by_filter(model, series, given.observe is None, substeps)
-    steps, ends, label = series.steps()
-    logs = jnp.zeros(len(series.ts), model.structure.dtype)
-    if len(ends):
-        steps = with_stops(model, jax.tree.map(lambda a: cast(a, logs.dtype), steps))
-        logs = logs.at[ends].set(_by_steps(model, steps, label, substeps))
-    return jnp.where(jnp.isnan(series.columns[1:, 0]), 0, logs[1:])
-
-
-def _by_filter(model: TracedModel, series: Series, whole: bool, substeps: int | None) -> Logs:
-    structure = model.structure
-    intervals, ends = series.intervals()
-    intervals = with_stops(model, intervals.cast(structure.dtype))
-    setting = resolution.default_setting(structure, substeps)
-    traced = functools.partial(resolution.traced_logs, model, intervals)
-    if (plain := concrete_tree((model, intervals, series.ts, series.xs))) is None:
-        logs = traced(setting) if substeps else resolution.checked_logs(model, intervals)
-        return jnp.asarray(logs)[ends[1:]]
-    concrete, (model, intervals, ts, xs) = is_concrete(model, intervals), plain
-    series = series._replace(ts=ts, xs=xs)
-    with eval_context():  # A call on constants inside `jit` is checked too.
-        check_start(model, series, whole)
-
-    def known(setting: resolution.Setting) -> np.ndarray:
-        found = resolution.filtered(model, intervals, setting)
-        if substeps or is_linear(structure) or setting.steps >= STABLE:
-            check_densities(found, series, np.asarray(ends))
-        return np.asarray(found.logs)
-
-    doubts = []
-    if substeps is None:
-        with activity() as show:
-            count = len(intervals.t)
-            found = resolution.resolve(structure, count, known, show, None if concrete else traced)
-        logs, doubts = found.logs, resolution.doubts(structure, found, series, ends)
-    else:
-        logs = (known if concrete else traced)(setting)
-    for doubt in doubts:
-        warn(doubt)
-    return jnp.asarray(logs[ends[1:]], structure.dtype)
-
-
-def _by_steps(model: TracedModel, steps: Steps, label: Label, substeps: int | None) -> Logs:
-    ways = exact.ways_for(model.structure)
-    unchecked = substeps == 1 and steps.stops is None
-    if (plain := concrete_tree((model, steps))) is None:
-        if unchecked:
-            logs = exact.where_wanted(ways[0], False, model, steps, None).logs
-            return jnp.asarray(logs + crossed_jumps(model, *steps.extents()))
-        return exact.traced_logs(ways, model, steps)
-    with eval_context():
-        exact.check_domain(plain[0], plain[1], label)
-        plan = exact.planned(ways[:1] if unchecked else ways, *plain)
-        lost = np.asarray(exact.unresolved(plain[0], plain[1], plan)) & (not unchecked)
-        numbers, (logs, _, errors) = jax.tree.map(np.asarray, plan)
-    if lost.any():
-        count = f"{lost.sum():,} of {len(lost):,} steps cannot be resolved, and are NaN."
-        warn(f"{count} {exact.advice(np.where(lost, errors, 0), label)}")
-    if not is_concrete(model, steps):
-        logs = jnp.zeros_like(logs)
-        for number in np.unique(numbers[~lost]):
-            logs += exact.logs_where(ways[number], model, steps, (numbers == number) & ~lost)
-    return nan_where(jnp.asarray(logs), jnp.asarray(lost))
+def kind_of(structure: Structure) -> type[Likelihood]:
+    """Pick the likelihood for a model that was traced together with what is seen of it."""
+    return FilterLikelihood if "observe" in structure.jaxprs else ExactLikelihood

@@ -171,10 +171,6 @@ def _called(name: str, given: Any, t: Time, x: Array, args: Args, default: Array
         ) from error
 
 
-def is_filtered(structure: Structure) -> bool:
-    return "observe" in structure.jaxprs
-
-
 def is_linear(structure: Structure) -> bool:
     """Whether states and observations are jointly Gaussian."""
     seen, noise = (degree(structure.jaxprs[name]) for name in ("observe", "noise"))

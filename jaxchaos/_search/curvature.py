@@ -4,10 +4,12 @@ The Hessian comes from differences of the gradient, which needs no further compi
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from .objective import Objective, Point
 from .parameters import Vector
@@ -44,6 +46,33 @@ def wide_steps(objective: Objective, point: Point, hessian: Matrix, share: float
         return np.minimum(0.1 * sizes(objective, point, hessian), share * widths)
 
 
+def differences(
+    function: Callable[[Vector], ArrayLike],
+    vector: Vector,
+    value: ArrayLike,
+    steps: Vector,
+    limits: tuple[Vector, Vector],
+    both: bool = True,
+) -> Float[np.ndarray, "free ..."]:
+    """Return the slopes of a function, whose `value` at the vector is known, along each entry.
+
+    They are central differences, and one-sided beside a bound or where the function fails. Without
+    `both` all are one-sided, towards the further bound. A step of 0 gives a slope of 0.
+    """
+
+    def end(i: int, side: float) -> tuple[float, np.ndarray]:
+        moved = np.clip(vector + side * steps * (np.arange(len(vector)) == i), *limits)
+        there = np.asarray(function(moved) if moved[i] != vector[i] else value)
+        return (moved[i], there) if np.isfinite(there).all() else (vector[i], np.asarray(value))
+
+    def slope(i: int) -> np.ndarray:
+        side = 1 if limits[1][i] - vector[i] > vector[i] - limits[0][i] else -1
+        (ahead, rise), (behind, fall) = end(i, side), end(i, -side * both)
+        return (rise - fall) / ((ahead - behind) or math.inf)
+
+    return np.array([slope(i) for i in range(len(vector))])
+
+
 def hessian_at(objective: Objective, point: Point, earlier: Matrix | None) -> Matrix:
     """The Hessian, with steps that suit its own scale. One-sided beside a bound or a failure."""
 
@@ -57,16 +86,18 @@ def hessian_at(objective: Objective, point: Point, earlier: Matrix | None) -> Ma
             steps, np.maximum(1e-3 * _widths(objective, point, hessian), 1e-6 * steps)
         )
 
-    count = len(point.vector)
-    columns, used, hessian = np.zeros((count, count)), np.full(count, math.inf), earlier
-    for _ in range(4):
+    def gradient(vector: Vector) -> Vector:
+        there = objective(vector)
+        return there.gradient if there.loss < math.inf else math.nan * vector
+
+    count, limits = len(point.vector), (objective.low, objective.high)
+    rows, used, hessian = np.zeros((count, count)), np.full(count, math.inf), earlier
+    for _ in range(4):  # A row is taken again if its step was off by a factor of 100.
         steps = steps_for(hessian)
-        for i in np.flatnonzero(np.abs(np.log10(steps / used)) > 2):
-            ends = [objective(point.vector + side * steps * np.eye(count)[i]) for side in (-1, 1)]
-            left, right = (end if end.loss < math.inf else point for end in ends)
-            span, used[i] = right.vector[i] - left.vector[i], steps[i]
-            columns[:, i] = (right.gradient - left.gradient) / span if span else 0
-        hessian = np.nan_to_num(columns / 2 + columns.T / 2)
+        again = np.abs(np.log10(steps / used)) > 2
+        slopes = differences(gradient, point.vector, point.gradient, again * steps, limits)
+        rows[again], used[again] = slopes[again], steps[again]
+        hessian = np.nan_to_num(rows / 2 + rows.T / 2)
     assert hessian is not None
     return hessian
 

@@ -1,6 +1,8 @@
 """Intervals from the profile likelihood: how far a parameter can move while the others follow."""
 
+import functools
 import math
+from typing import cast
 
 import numpy as np
 
@@ -10,7 +12,6 @@ from .objective import Objective, Point
 from .parameters import Vector
 from .quasi_newton import sqp
 
-TRIALS = 30
 TOLERANCE = 2e-3  # Of the root of twice the loss's rise, which counts in standard errors.
 FARTHEST = 1e5  # In the first trial's distance. An end beyond it is infinite.
 
@@ -44,32 +45,35 @@ def _end(
     way: Vector,
     score: float,
 ) -> float:
-    """Newton's method on the root of the rise, which is nearly straight, within a bracket."""
+    """Find one end, counted in multiples of `move`. The other parameters set out along `way`.
+
+    The root of twice the loss's rise is nearly straight, so Brent's method needs few trials.
+    """
+    from scipy import optimize
+
     origin, bound = best.vector[i], (objective.high if move > 0 else objective.low)[i]
-    room, inside, outside, trial, last = (bound - origin) / move, 0.0, math.inf, 1.0, best
-    for _ in range(TRIALS):
-        trial = min(trial, room)
+    room, inside = (bound - origin) / move, best
+
+    @functools.cache
+    def excess(trial: float) -> float:
+        nonlocal inside, way
+        if trial == 0:
+            return -score
         value = bound if trial == room else origin + trial * move
-        point = _least(objective, hessian, i, value, last, way)
-        root = math.sqrt(2 * max(point.loss - best.loss, 0))
-        if abs(root - score) <= TOLERANCE:
-            return value
-        if root > score:
-            outside = trial
-        elif trial >= min(room, FARTHEST):
+        point = _least(objective, hessian, i, value, inside, way)
+        root = min(math.sqrt(2 * max(point.loss - best.loss, 0)), 10 * score)
+        if root < score:  # The next trial starts from here.
+            way, inside = (point.vector - inside.vector) / (value - inside.vector[i]), point
+        return 0.0 if abs(root - score) <= TOLERANCE else root - score
+
+    near, far = 0.0, min(1.0, room)
+    while excess(far) < 0:
+        if far >= min(room, FARTHEST):
             return bound
-        else:
-            way = (point.vector - last.vector) / (value - last.vector[i])
-            inside, last = trial, point
-        slope = np.divide(point.gradient[i] * move, root)
-        trial = trial + (score - root) / slope if slope > 0 else math.inf
-        if outside == math.inf:
-            trial = min(trial, 4 * inside)
-        elif not inside < trial < outside:
-            trial = (inside + outside) / 2
-        if outside - inside <= 1e-4 * inside:
-            break
-    return origin + min(trial, room) * move
+        near, far = far, min(far * 1.05 * score / max(score + excess(far), score / 4), room)
+    return origin + move * cast(
+        float, optimize.brentq(excess, near, far, xtol=1e-4 * far, disp=False)
+    )
 
 
 def _least(

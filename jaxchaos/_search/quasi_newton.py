@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -156,9 +157,7 @@ def _onto_bounds(objective: Objective, vector: Vector, move: Vector) -> Vector:
     return vector
 
 
-def scoring(
-    objective: Objective, point: Point, scores: Callable[[Vector], Float[np.ndarray, "terms free"]]
-) -> Point:
+def scoring(objective: Objective, point: Point, scores: Callable[[Vector], Any]) -> Point:
     """`scores` gives the gradient of each term. Their scatter stands in for the Hessian."""
     length, own = 1.0, scores(point.vector)
     for _ in range(STEPS):

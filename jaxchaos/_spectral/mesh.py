@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._expansion.elements import Mesh, Points, both_ends, outermost
+from .._expansion.elements import Mesh, Positions, both_ends, outermost
 from .._jaxprs.switches import evaluate
 from .._model.traced_model import Structure
 from .._support.numerics import safe_divide
@@ -80,7 +80,7 @@ def layout_of(
 
 
 def _anchors(
-    frame: Frame, ts: Array, x: Points, index: Points, x0: Array | None, elements: int
+    frame: Frame, ts: Array, x: Positions, index: Positions, x0: Array | None, elements: int
 ) -> tuple[Float[Array, " anchors"], Int[Array, " anchors"], Bool[Array, ""]]:
     """The inner ones in rising order, as `_switches_in` gives them.
 
@@ -142,7 +142,7 @@ def _followed(frame: Frame, t: Time, u: Array, number: Array) -> Array:
 
 
 def _switches_in(
-    frame: Frame, ts: Float[Array, " samples"], x: Points, most: int
+    frame: Frame, ts: Float[Array, " samples"], x: Positions, most: int
 ) -> tuple[Float[Array, " found"], Int[Array, " found"], Bool[Array, ""]]:
     """The places and numbers of those between these points, and whether they are too many.
 
@@ -155,7 +155,7 @@ def _switches_in(
     size = 4 * most + 4  # Several switches may lie in one place.
     cells, numbers = jnp.nonzero(flips, size=size)
 
-    def flips_below(low: Points, middle: Points, _: Points) -> Bool[Array, " points"]:
+    def flips_below(low: Positions, middle: Positions, _: Positions) -> Bool[Array, " points"]:
         each = jax.vmap(lambda u, number: levels(u)[number])
         return each(low, numbers) != each(middle, numbers)
 

@@ -11,7 +11,7 @@ from lowering import lowered_for
 from scipy import integrate, linalg, stats
 
 import jaxchaos as jc
-from jaxchaos._likelihood.filter import nonlinear_components
+from jaxchaos._likelihood.filters.cell_filter import nonlinear_components
 from jaxchaos._likelihood.observed import Observation
 from jaxchaos._likelihood.series import one_series
 

@@ -14,13 +14,13 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from .._model.traced_model import TracedModel
-from .._steps.step import inward
-from .._support.derivatives import checkpoint
-from .._support.numerics import LOG_ZERO, runge_kutta, safe_divide
-from .._support.types import Scalar, Time
-from .series import Steps
-from .transition import (
+from ..._model.traced_model import TracedModel
+from ..._steps.step import inward
+from ..._support.derivatives import checkpoint
+from ..._support.numerics import LOG_ZERO, runge_kutta, safe_divide
+from ..._support.types import Scalar, Time
+from ..series import Steps
+from .short import (
     MOST_PARTS,
     Aim,
     Points,
@@ -45,7 +45,7 @@ ROUGH = 16.0  # A grid ends where σ changes by this factor between two nodes, a
 Grids = Float[Array, "times nodes"]
 
 
-def narrow_step(model: TracedModel, step: Steps, pinned: bool = True) -> Terms:
+def tube_step(model: TracedModel, step: Steps, pinned: bool = True) -> Terms:
     """The tube is `pinned` to the step's end. A cdf needs one that is not."""
     count = COUNTS[-1]
     grids, widths = _grids(*jax.lax.stop_gradient((model, step)), pinned)

@@ -16,20 +16,20 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
-from .._expansion import quadrature
-from .._law.conditionals import normal_cdf
-from .._model.state_jumps import margin
-from .._model.traced_model import TracedModel
-from .._steps.kick import in_turn, lamperti_kick, reaching
-from .._steps.nodes import Nodes
-from .._steps.step import inward
-from .._steps.step import step as split_step
-from .._support.chunks import for_whole_batch
-from .._support.derivatives import bounded_loop, checkpoint
-from .._support.numerics import LOG_ZERO, damping, einsum, safe_divide, safe_norm, safe_sqrt
-from .._support.types import Scalar, Time
-from .kalman import gaussian
-from .series import Column, Steps, knots_of
+from ..._expansion import quadrature
+from ..._law.conditionals import normal_cdf
+from ..._model.state_jumps import margin
+from ..._model.traced_model import TracedModel
+from ..._steps.kick import in_turn, lamperti_kick, reaching
+from ..._steps.nodes import Nodes
+from ..._steps.step import inward
+from ..._steps.step import step as split_step
+from ..._support.chunks import for_whole_batch
+from ..._support.derivatives import bounded_loop, checkpoint
+from ..._support.numerics import LOG_ZERO, damping, einsum, safe_divide, safe_norm, safe_sqrt
+from ..._support.types import Scalar, Time
+from ..gaussian import gaussian
+from ..series import Column, Steps, knots_of
 
 COUNTS = 1, 2, 3  # Of the short steps in a whole one, at each level.
 # The cubic goes through Gauss's points times a width. Narrow ones serve a centre best.

@@ -14,19 +14,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._jaxprs.degree import Components, components_read, nonlinear_pairs
-from .._model.traced_model import Structure, TracedModel
-from .._steps.kick import Field, in_turn, kicked, noises, on_points
-from .._steps.nodes import Nodes
-from .._steps.step import inward, step
-from .._support.chunks import for_whole_batch
-from .._support.derivatives import checkpoint, checkpointed_loop
-from .._support.numerics import einsum, materialised
-from .._support.types import Time
+from ..._jaxprs.degree import Components, components_read, nonlinear_pairs
+from ..._model.traced_model import Structure, TracedModel
+from ..._steps.kick import Field, in_turn, kicked, noises, on_points
+from ..._steps.nodes import Nodes
+from ..._steps.step import inward, step
+from ..._support.chunks import for_whole_batch
+from ..._support.derivatives import checkpoint, checkpointed_loop
+from ..._support.numerics import einsum, materialised
+from ..._support.types import Time
+from ..observed import Filtered, first_gaussian
+from ..series import Intervals, knots_of
 from .cells import Cells, as_nodes, from_points, masses_of, shares
-from .observed import Filtered, first_gaussian
 from .regrouping import Grid, regrouped
-from .series import Intervals, knots_of
 from .update import Joint, joint_law, updated
 
 # Two steps have their noise at the Gauss points of their joint length. That makes the covariance

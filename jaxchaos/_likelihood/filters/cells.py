@@ -13,17 +13,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._expansion import quadrature
-from .._steps.nodes import Nodes
-from .._support.cholesky import cholesky, diagonal_of
-from .._support.numerics import (
-    added,
-    damping,
-    einsum,
-    kahan_add,
-    materialised,
-)
-from .._support.types import AnyArray
+from ..._expansion import quadrature
+from ..._steps.nodes import Nodes
+from ..._support.cholesky import cholesky, diagonal_of
+from ..._support.numerics import added, damping, einsum, kahan_add, materialised
+from ..._support.types import AnyArray
 
 MOST_SKEW = 2.0
 

@@ -5,8 +5,9 @@ short go on to the next: to a mesh, which suits long steps, edges and several we
 which suits weak noise and far tails. Traced code does the same, and skips what no step needs.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -14,18 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._model.traced_model import Structure, TracedModel
-from .._spectral.transitions import Resolution, transitions
-from .._support.checks import is_concrete
-from .._support.chunks import chunk_rows, even_width, map_chunks, when
-from .._support.compilation import compiled, outermost
-from .._support.derivatives import checkpoint, nan_where, with_choice_held
-from .._support.types import AnyArray
-from . import kalman
-from .breaks import crossed_jumps
-from .narrow import narrow_step
-from .series import Label, Steps
-from .transition import Terms, depth_of, domain_faults, euler, short_step
+from ..._model.traced_model import Structure, TracedModel
+from ..._spectral.transitions import Resolution, transitions
+from ..._support.checks import is_concrete
+from ..._support.chunks import chunk_rows, chunks_of, even_width, map_chunks, when
+from ..._support.compilation import compiled, outermost
+from ..._support.derivatives import checkpoint, nan_where, with_choice_held
+from ..._support.types import AnyArray
+from ..breaks import crossed_jumps
+from ..gaussian import gaussian, transition
+from ..series import Label, Steps
+from .short import Terms, depth_of, domain_faults, euler, short_step
+from .tube import tube_step
 
 # A step goes on while its error is above the first figure, or in float32 the second, plus a share
 # of its depth below the peak. The errors of 200 steps then add up to less than 0.01.
@@ -33,13 +34,18 @@ AIMS, AIM_SHARE = {8: 2e-4, 4: 5e-4}, 1e-4
 LIMIT, LIMIT_SHARE = 0.02, 5e-3  # Likewise the error above which it is not resolved.
 
 
-class Way(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Way:
     """A way to the `Terms` of some steps. It has their errors only if it is asked to check."""
 
     terms: Callable[[TracedModel, Steps, bool], Terms]
     width: int  # How many steps it takes at once, which bounds the memory.
     cost: int  # Of one step, in short ones.
     patience: float = 1.0  # A dear way takes only the steps that miss the aim by this factor.
+
+    def __reduce__(self) -> str:
+        """A way is one of the constants below, so a copy of a fit refers to it by its name."""
+        return next(name for name, value in globals().items() if value is self)
 
 
 class Plan(NamedTuple):
@@ -56,10 +62,8 @@ def _each(
 
 
 def _gaussian(model: TracedModel, step: Steps) -> Terms:
-    change, shift, variance = kalman.transition(model, step.t, step.dt, step.stops)
-    logs, below = kalman.gaussian(
-        step.y - step.x - (change[0, 0] * step.x + shift[0]), variance[0, 0]
-    )
+    change, shift, variance = transition(model, step.t, step.dt, step.stops)
+    logs, below = gaussian(step.y - step.x - (change[0, 0] * step.x + shift[0]), variance[0, 0])
     return Terms(logs, below, jnp.where(jnp.isnan(logs), jnp.inf, 0).astype(logs.dtype))
 
 
@@ -82,8 +86,8 @@ def _mesh(fine: Resolution, coarse: Resolution, width: int, cost: int, patience:
 EULER = Way(functools.partial(_each, euler), 2048, 0)
 GAUSSIAN = Way(functools.partial(_each, _gaussian), 256, 1)
 SHORT = Way(functools.partial(_each, short_step), 256, 1)
-TUBE = Way(functools.partial(_each, narrow_step), 4, 200)
-OPEN_TUBE = Way(functools.partial(_each, functools.partial(narrow_step, pinned=False)), 4, 800)
+TUBE = Way(functools.partial(_each, tube_step), 4, 200)
+OPEN_TUBE = Way(functools.partial(_each, functools.partial(tube_step, pinned=False)), 4, 800)
 # The steps of a model that does not read t share a mesh. Any other needs a mesh for each. The
 # two sizes have no common factor, so that they share no end of an element.
 MESH = _mesh(Resolution(18, 0, 0.0), Resolution(13, 0, 0.3), 256, 10, 1)
@@ -146,6 +150,26 @@ def unresolved(model: TracedModel, steps: Steps, plan: Plan) -> Bool[Array, " st
     return _beyond(model, steps, plan.terms, LIMIT, LIMIT_SHARE)
 
 
+def host_chunks(
+    way: Way, steps: Steps, which: Int[np.ndarray, " some"]
+) -> Iterator[tuple[Int[np.ndarray, " width"], Bool[np.ndarray, " width"]]]:
+    """Cut some concrete steps into chunks, so that one program serves any number of them.
+
+    Steps that begin near each other share a chunk, so that their mesh need not reach far.
+    """
+    return chunks_of(which[np.argsort(steps.x[which], kind="stable")], way.width)
+
+
+def on_host(
+    solved: Callable[[Steps], Terms], way: Way, steps: Steps, which: Int[np.ndarray, " some"]
+) -> Terms:
+    """Return the terms of some concrete steps, a chunk at a time, and 0 for the others."""
+    terms = np.zeros((3, len(steps.x)), steps.x.dtype)
+    for rows, _ in host_chunks(way, steps, which):
+        terms[:, rows] = solved(steps.take(rows))
+    return Terms(*terms)
+
+
 def where_wanted(
     way: Way,
     checked: bool,
@@ -155,17 +179,13 @@ def where_wanted(
 ) -> Terms:
     """The terms of the wanted steps, or of all, and 0 for the others.
 
-    Steps that begin near each other share a chunk, so that their mesh need not reach far. A chunk
-    is filled up with copies of a wanted step, as any other might put NaN into a derivative.
+    Traced steps are sorted into chunks as `host_chunks` does. A chunk is filled up with copies of a
+    wanted step, as any other might put NaN into a derivative.
     """
     count, solved = len(steps.x), functools.partial(terms_by, way, checked, model)
     if is_concrete(model, steps, wanted) and outermost():
         which = np.arange(count) if wanted is None else np.flatnonzero(wanted)
-        steps, terms = jax.tree.map(np.asarray, steps), np.zeros((3, count), steps.x.dtype)
-        which = which[np.argsort(steps.x[which], kind="stable")]
-        for rows in which[chunk_rows(len(which), way.width)]:  # One program serves any number.
-            terms[:, rows] = solved(steps.take(rows))
-        return Terms(*terms)
+        return on_host(solved, way, jax.tree.map(np.asarray, steps), which)
     steps = jax.tree.map(jnp.asarray, steps)
     if wanted is None:
         return map_chunks(solved, steps, way.width)

@@ -13,12 +13,12 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
-from .._expansion import quadrature
-from .._law.conditionals import normal_cdf
-from .._steps.nodes import Nodes
-from .._support.numerics import LOG_ZERO, damping, materialised, safe_divide, safe_sqrt
-from .._support.roots import bisect
-from .._support.types import Scalar
+from ..._expansion import quadrature
+from ..._law.conditionals import normal_cdf
+from ..._steps.nodes import Nodes
+from ..._support.numerics import LOG_ZERO, damping, materialised, safe_divide, safe_sqrt
+from ..._support.roots import bisect
+from ..._support.types import Scalar
 from .cells import (
     as_nodes,
     from_points,

@@ -14,17 +14,17 @@ import numpy as np
 from jax.core import eval_context
 from jaxtyping import Array, Float
 
-from .._model.traced_model import Structure, TracedModel
-from .._support.chunks import for_whole_batch, when
-from .._support.compilation import compiled
-from .._support.derivatives import checkpoint, nan_where
-from .._support.types import AnyArray
-from .breaks import crossed_jumps
-from .filter import MAX_AXES, ONE_CELL, Level, cell_filter, levels_of, nonlinear_components
+from ..._model.traced_model import Structure, TracedModel
+from ..._support.chunks import for_whole_batch, when
+from ..._support.compilation import compiled
+from ..._support.derivatives import checkpoint, nan_where
+from ..._support.types import AnyArray
+from ..breaks import crossed_jumps
+from ..observed import Filtered, is_linear
+from ..series import Intervals
+from .cell_filter import ONE_CELL, Level, cell_filter, levels_of
 from .kalman import kalman_filter
-from .observed import Filtered, is_linear
 from .regrouping import Grid
-from .series import Intervals, Series
 
 MAX_STEPS = 256
 # The estimated error of the total that is aimed at, and the one that earns a warning.
@@ -49,12 +49,13 @@ class Setting(NamedTuple):
     steps: int
 
 
-class Resolved(NamedTuple):
+class Climbed(NamedTuple):
+    """The log-densities from as high a rung as was needed, with their estimated errors."""
+
     logs: Logs
     setting: Setting  # The finest that has a part in them.
     errors: Float[np.ndarray, " step"]  # With their signs.
     error: float
-    coarse_steps: int = 0  # Those that suffice for the first level.
 
 
 def default_setting(structure: Structure, substeps: int | None = None) -> Setting:
@@ -150,7 +151,7 @@ def resolve(
     show: Callable[[str], None],
     traced: Callable[[Setting], Logs] | None = None,
     tolerance: float = TOLERANCE,
-) -> Resolved:
+) -> Climbed:
     """The log-densities of so many intervals, to the tolerance as far as the budget allows.
 
     `logs` gives concrete ones. The result is made of what `traced` gives, if that is there.
@@ -169,7 +170,7 @@ def resolve(
     finest = max(1, int(np.searchsorted(work, CELL_BUDGET)) - 1)
     share = _cell_share(structure)
 
-    def in_cells(coarse: Setting) -> Resolved:
+    def in_cells(coarse: Setting) -> Climbed:
         steps = [max(coarse.steps, level.stretches) for level in levels[: finest + 1]]
         return climb(list(map(Setting, range(len(steps)), steps)), share, tolerance, None)
 
@@ -185,8 +186,8 @@ def _climb(
     rungs: list[Setting],
     share: float,
     tolerance: float,
-    then: Callable[[Setting], Resolved] | None,
-) -> Resolved:
+    then: Callable[[Setting], Climbed] | None,
+) -> Climbed:
     """The first rung but one that is near enough to the one before, or what `then` makes of it."""
     coarse, fine, *finer = rungs
     with np.errstate(invalid="ignore"):
@@ -195,9 +196,8 @@ def _climb(
     onward = functools.partial(_climb, known, traced, rungs[1:], share, tolerance, then)
     if finer and error >= tolerance:
         return onward()
-    found = then(fine) if then else Resolved(traced(fine), fine, np.zeros(len(errors)), 0.0)
+    found = then(fine) if then else Climbed(traced(fine), fine, np.zeros(len(errors)), 0.0)
     found = found._replace(errors=found.errors + errors, error=math.hypot(found.error, error))
-    found = found._replace(coarse_steps=fine.steps) if fine.level == 0 else found
     if not finer or error <= BLEND * tolerance:
         return found
     gaps = traced(coarse) - traced(fine)
@@ -210,22 +210,3 @@ def _climb(
 def _size(xp: Any, errors: Logs) -> Any:
     """Of their total, which may be small by chance."""
     return xp.sqrt((xp.sum(errors) ** 2 + xp.sum(errors * errors)) / 2)
-
-
-def doubts(structure: Structure, found: Resolved, series: Series, ends: AnyArray) -> list[str]:
-    """Why the log-likelihood cannot be trusted. `ends` are the intervals of the observations."""
-    if not found.error <= DOUBTFUL:
-        worst = int(np.searchsorted(ends, np.argmax(np.abs(found.errors))))
-        return [
-            f"The log-likelihood may be off by {found.error:.2g}, most of all at "
-            f"{series.name(worst)}, even with the finest filter. The cause may be a value far from "
-            "what the model expects, a state next to where its noise vanishes (use its "
-            "logarithm), a drift that jumps, or observations too far apart. Check the parameters "
-            "and the unit of time."
-        ]
-    if not is_linear(structure) and (count := len(nonlinear_components(structure))) > MAX_AXES:
-        return [
-            f"The model is nonlinear in {count} components, and the filter can check only "
-            f"{MAX_AXES}. The log-likelihood is right only if the others stay nearly Gaussian."
-        ]
-    return []

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._support.numerics import added, damping, materialised
+from ..._support.numerics import added, damping, materialised
 from .cells import (
     Cells,
     from_moments,

@@ -1,0 +1,1 @@
+"""The likelihood of an exactly observed scalar: the density of each step, given its start."""
