@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from .._search import optimisers
 from .._search.curvature import MAX_PARAMETERS
 from .._search.minimise import Optimum, minimise
-from .._search.objective import Objective, as_loss
+from .._search.objective import Objective, as_loss, progress
 from .._search.optimisers import Optimiser
 from .._search.parameters import Bounds, Parameters, Vector
 from .._solve.recall import Methods, recording, replaying
@@ -165,18 +165,6 @@ def search(
         if len(start) <= MAX_PARAMETERS:  # Only a search with a Hessian reads the jitter.
             objective = objective.with_jitter(point)
         return minimise(objective, point, optimiser, steps, parameters.template), count
-
-
-def progress(show: Callable[[str], None], name: str, sign: int = 1) -> Callable[[float], None]:
-    """A function to call with each loss that was evaluated."""
-    count, best = 0, math.inf
-
-    def note(loss: float) -> None:
-        nonlocal count, best
-        count, best = count + 1, min(best, loss)
-        show(f"Fitting: evaluation {count:,}, best {name} {sign * best:.8g}")
-
-    return note
 
 
 def accuracy_warnings(call: Callable[[], object]) -> list[str]:

@@ -25,11 +25,10 @@ from jaxtyping import Array
 from .._likelihood.likelihood import NOT_FINITE, Likelihood, Resolved, Show, Task
 from .._search.curvature import MAX_PARAMETERS, WEAK, differences, sizes, wide_steps
 from .._search.minimise import Optimum, first_rounds, minimise, without_hessian
-from .._search.objective import Objective, Plane, Point
+from .._search.objective import Objective, Plane, Point, progress
 from .._search.optimisers import Optimiser
 from .._search.parameters import Parameters, Vector
 from .._search.quasi_newton import scoring
-from .fit import progress
 
 SEARCHES = 5  # The most after the crude one. Each may compile a finer resolution.
 NEGLIGIBLE = 0.05  # In standard errors: a move of the estimate that is not worth a search.

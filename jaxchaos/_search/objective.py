@@ -124,3 +124,15 @@ class Objective:
 def as_loss(value: Array) -> Float[Array, ""]:
     """The loss, from what `Objective.traced` returns."""
     return jnp.sum(value * value) / 2 if value.ndim else value
+
+
+def progress(show: Callable[[str], None], name: str, sign: int = 1) -> Callable[[float], None]:
+    """Return a function that shows each loss that was evaluated, with the best so far."""
+    count, best = 0, math.inf
+
+    def note(loss: float) -> None:
+        nonlocal count, best
+        count, best = count + 1, min(best, loss)
+        show(f"Fitting: evaluation {count:,}, best {name} {sign * best:.8g}")
+
+    return note
