@@ -4,6 +4,7 @@
 other, oldest first.
 """
 
+import calendar
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -169,7 +170,7 @@ def _seconds_after_date(table: Table, parts: Parts) -> tuple[Floats, Sequence[st
         seconds, zones = seconds + clock.seconds, clock.zones if any(clock.zones) else ()
     if "day of the year" in parts:
         days = table.floats(parts["day of the year"])
-        is_common = np.nan_to_num(table.floats(parts["year"])) % 4 != 0
+        is_common = ~np.vectorize(calendar.isleap)(np.nan_to_num(table.floats(parts["year"])))
         seconds += np.where((days >= 0) & (days < 367 - is_common), days - 1, np.nan) * DAY
     if "hour" in parts:
         seconds += seconds_of_day(table, parts["hour"])

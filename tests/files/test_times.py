@@ -257,6 +257,7 @@ def test_period_settles_the_calendar(read, header, times, period, days):
     [
         ("date", "2030-11|2030-12|2031-01|2031-02|2031-23", "'2031-23' in row 5"),
         ("Year;DOY", "2031;365|2031;366|2032;1", "'2031 366' in row 2"),
+        ("Year;DOY", "1900;365|1900;366|1901;1", "'1900 366' in row 2"),
         ("year;n", "2031;3|2031;7|2032;4|2033;12", "repeated"),
         ("Time", "08.00.00|09.00.00|10.00.00", "time of day with no date"),
     ],

@@ -194,15 +194,19 @@ class ExactLikelihood(Likelihood[Groups]):
 
         some = np.unique(np.linspace(0, len(self.every) - 1, MAX_BANDS).round().astype(int))
         which, scores = np.meshgrid(some, ndtri(0.5 + np.array([-level, level]) / 2), indexing="ij")
-        steps = self.steps.take(which.ravel())
-        sigma = jax.vmap(functools.partial(diffusion, self.family(vector)))(steps.t, steps.x)
+        model, steps = self.family(vector), self.steps.take(which.ravel())
+        sigma = jax.vmap(functools.partial(diffusion, model))(steps.t, steps.x)
         noise = (np.abs(sigma) * np.sqrt(steps.dt)).reshape(which.shape)
 
         def miss(y: np.ndarray, which: np.ndarray, score: np.ndarray) -> np.ndarray:
             rows = np.broadcast_to(which, y.shape).astype(int).ravel()
-            logs, below, _ = self._ending_at(vector, resolution, rows, y.ravel())
+            trial = self.steps.take(rows)._replace(y=y.ravel())
             # Beyond the model's domain lies all of the law, or none of it.
-            below = np.where(np.isnan(logs + below), y.ravel() > self.steps.x[rows], below)
+            outside = ways.faults(model, trial).any(axis=(1, 2))
+            below = self._ending_at(
+                vector, resolution, rows, np.where(outside, trial.x, trial.y)
+            ).below
+            below = np.where(outside, trial.y > trial.x, below)
             return ndtri(below.clip(1e-15, 1 - 1e-15)).reshape(y.shape) - score
 
         guess, inputs = self.steps.x[which] + scores * noise, (which, scores)

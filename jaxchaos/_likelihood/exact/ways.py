@@ -255,8 +255,7 @@ def advice(errors: Float[np.ndarray, " step"], label: Label) -> str:
 
 def check_domain(model: TracedModel, steps: Steps, label: Label) -> None:
     """Refuse data at which the model has no density."""
-    rows = chunk_rows(len(steps.x), EULER.width)  # One program serves any number of steps.
-    found = np.concatenate([_faults(model, steps.take(some)) for some in rows])
+    found = faults(model, steps)
     if found.any():
         step, end, kind = np.argwhere(found)[0]
         reason = (
@@ -269,6 +268,12 @@ def check_domain(model: TracedModel, steps: Steps, label: Label) -> None:
             f"domain with these parameters: {reason}. Change the parameters or the model, or "
             "leave such values out."
         )
+
+
+def faults(model: TracedModel, steps: Steps) -> Bool[np.ndarray, "step 2 3"]:
+    """Return the `domain_faults` of concrete steps. One program serves any number of them."""
+    rows = chunk_rows(len(steps.x), EULER.width)
+    return np.concatenate([_faults(model, steps.take(some)) for some in rows])[: len(steps.x)]
 
 
 _faults = compiled(jax.vmap(domain_faults, (None, 0)))
