@@ -48,14 +48,17 @@ def test_the_estimate_is_neither_too_low_nor_idle(method):
                 FAMILY, model.x0, ts, np.array(MEMBERS[name], float), method=method, throw=False
             )
             truth = model.error(sol)
-            assert not (sol.ok & ~(truth <= 3e-2)).any()
-            ratios.extend((sol.error / truth)[(truth > 1e-6) & (truth < 0.1)])
-    assert min(ratios) > 1 / 3 and np.median(ratios) < 30
+            for max_error in 1e-2, 1e-3, 1e-4:
+                assert not ((sol.error <= max_error) & ~(truth <= max_error)).any()
+            # Below 1e-6 the references have no digits to spare, and above 0.05 the solve has none.
+            ratios.extend((sol.error / truth)[(truth > 1e-6) & (truth < 0.05)])
+    # A search aims at 0.8 times `max_error`, so this is what its result needs to be within that.
+    assert min(ratios) > 0.8 and np.median(ratios) < 10
 
 
 @pytest.mark.parametrize("name", ["logistic", "sine", "hyperbolic"])
 def test_defaults_raise_no_false_alarm(name):
-    sol = jc.solve(MODELS[name].sde, MODELS[name].x0, np.linspace(0, 1, 101))
+    sol = jc.solve(FAMILY, MODELS[name].x0, np.linspace(0, 1, 101), np.array(MEMBERS[name], float))
     assert sol.ok.all() and sol.error[0] == 0
 
 
