@@ -64,10 +64,10 @@ class Cloud(Law):
         weights = self.weights[: self.count]
         return self.offsets[:, : self.count], weights / weights.sum()
 
-    def own_variance(self) -> Float[Array, " d"]:
+    def uncorrected_variance(self) -> Float[Array, " d"]:
         return jnp.sum(self.weights[None] * self.offsets**2, axis=1)
 
-    def own_covariance(self) -> Float[Array, "d d"]:
+    def uncorrected_covariance(self) -> Float[Array, "d d"]:
         return einsum("dq,eq->de", self.offsets * self.weights[None], self.offsets)
 
     def central_moments(self, n: int) -> list[Float[Array, " d"]]:

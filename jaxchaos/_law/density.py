@@ -88,11 +88,11 @@ class Density(Law):
     def roughness(self) -> Float[Array, "*stack"]:
         return self.doubt
 
-    def own_variance(self) -> Float[Array, " 1"]:
+    def uncorrected_variance(self) -> Float[Array, " 1"]:
         return self.moment_about(self.mean[0], 2)[None]
 
-    def own_covariance(self) -> Float[Array, "1 1"]:
-        return self.own_variance()[None]
+    def uncorrected_covariance(self) -> Float[Array, "1 1"]:
+        return self.uncorrected_variance()[None]
 
     def central_moments(self, n: int) -> list[Float[Array, " 1"]]:
         return [self.moment_about(self.mean[0], i)[None] for i in range(3, n + 1)]
@@ -121,7 +121,7 @@ class Density(Law):
         before, last = terms.reshape(2, 2, count).sum(axis=1)
         series = last * jnp.minimum(safe_divide(last, before), 1) / 4
         on_edge = outermost(law.singular > 0, count)
-        widths = safe_divide(jnp.diff(law.mesh.ends), safe_sqrt(law.own_variance()))
+        widths = safe_divide(jnp.diff(law.mesh.ends), safe_sqrt(law.uncorrected_variance()))
         power = 3 * jnp.abs(law.weights.sum(axis=1)) * jnp.minimum(widths, 1)
         return jnp.where(on_edge, power, series).sum()
 

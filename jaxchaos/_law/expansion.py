@@ -12,17 +12,18 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._expansion import multi_indices as mi
 from .._expansion import quadrature
 from .._expansion.derived_sets import with_gaussians, with_tail
-from .._expansion.hermite import psi
+from .._expansion.hermite import Product, product, psi, sums
 from .._expansion.index_set import IndexSet
 from .._support.derivatives import checkpoint
 from .._support.numerics import einsum, safe_divide
-from . import moments
 from .conditionals import Conditionals, conditionals, raw_conditionals, unfolded
 from .law import Answer, Cubature, Doubts, Keys, Law, Marginal, Query
 from .marginals import NEXT_TO_EDGE, POINTS, Component, on_grid
 
 BLOCK = 2**10
 FOLDS = 5e-3  # The distortion from which narrow Gaussians are more exact, and worth their cost.
+MAX_GAUSS_ENTRIES = 4_000_000  # points × coefficients
+MAX_PRODUCT_ENTRIES = 3_000_000
 
 
 class Expansion(Law):
@@ -58,19 +59,19 @@ class Expansion(Law):
         rows = jnp.concatenate(self._rows(), axis=1)
         if self.covariance_tangent is None:
             return rows
-        growth = safe_divide(jnp.diagonal(self.covariance_tangent), self.own_variance())
+        growth = safe_divide(jnp.diagonal(self.covariance_tangent), self.uncorrected_variance())
         return rows * jnp.sqrt(1 + growth)[None, None]
 
-    def own_variance(self) -> Float[Array, " d"]:
+    def uncorrected_variance(self) -> Float[Array, " d"]:
         squares = sum(jnp.sum(part * part, axis=1) for part in self._rows())
         return jnp.sum(self.weights[:, None] * squares, axis=0)
 
-    def own_covariance(self) -> Float[Array, "d d"]:
+    def uncorrected_covariance(self) -> Float[Array, "d d"]:
         rows = jnp.concatenate(self._rows(), axis=1)
         return einsum("j,jad,jae->de", self.weights, rows, rows)
 
     def central_moments(self, n: int) -> list[Float[Array, " d"]]:
-        return list(moments.of_expansion(self.all_indices, self.centred[0], n))
+        return list(_central_moments(self.all_indices, self.centred[0], n))
 
     def variance_by_order(self) -> Float[Array, "orders d"]:
         """From order 0 on, with the tail."""
@@ -169,3 +170,38 @@ def _rule(columns: int, noises: int) -> quadrature.Rule:
     return quadrature.sobol(
         np.where(leading, quadrature.WIDENING, 1), max(BLOCK, min(POINTS, 2**23 // columns))
     )
+
+
+def _central_moments(
+    indices: IndexSet, c: Float[Array, "rows d"], n: int
+) -> Float[Array, "{n}-2 d"]:
+    """E (X − mean)ⁱ for i from 3 to n, from the coefficients of X − mean."""
+    counts, size = quadrature.exact_counts(n * indices._degrees)
+    if size * len(indices) <= MAX_GAUSS_ENTRIES and max(counts) < 150:
+        points, masses = (jnp.asarray(a, c.dtype) for a in quadrature.gauss(counts))
+        x = einsum("ad,aq->qd", c, psi(indices, points))
+        return jnp.stack([einsum("q,qd->d", masses, x**i) for i in range(3, n + 1)])
+    tables = _products(indices, n) if n <= 4 else None
+    if tables is None:
+        return jax.lax.map(functools.partial(_by_conditionals, indices, n), c.T).T
+    third = jnp.sum(tables[0](jnp.multiply, c, c) * c, axis=0)
+    return jnp.stack([third, *(jnp.sum(t(jnp.multiply, c, c) ** 2, axis=0) for t in tables[1:])])
+
+
+def _by_conditionals(indices: IndexSet, n: int, c: Float[Array, " rows"]) -> Float[Array, " {n}-2"]:
+    mixture = raw_conditionals(indices, jnp.ones(1, c.dtype), c[None])
+    rule = quadrature.gauss([min(n * indices.order // 2 + 1, 60)])
+    z, masses = (jnp.asarray(a, c.dtype) for a in (rule.points[0], rule.weights))
+    x = mixture.at(z)
+    return jnp.stack([einsum("q,l,ql->", masses, mixture.weights, x**i) for i in range(3, n + 1)])
+
+
+@functools.lru_cache(maxsize=4)
+def _products(indices: IndexSet, n: int) -> list[Product] | None:
+    """X² on X's own set gives the third moment, and all of X² the fourth."""
+    whole = sums(indices, indices, 2 * indices.order, MAX_PRODUCT_ENTRIES) if n == 4 else indices
+    if whole is None:
+        return None
+    targets = [indices, whole] if n == 4 else [indices]
+    tables = [product(indices, indices, target, MAX_PRODUCT_ENTRIES) for target in targets]
+    return [table for table in tables if table] if all(tables) else None

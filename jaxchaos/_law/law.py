@@ -89,11 +89,11 @@ class Law(eqx.Module):
         return False
 
     @abc.abstractmethod
-    def own_covariance(self) -> Float[Array, "d d"]:
+    def uncorrected_covariance(self) -> Float[Array, "d d"]:
         """The covariance without its `covariance_tangent`."""
 
     @abc.abstractmethod
-    def own_variance(self) -> Float[Array, " d"]:
+    def uncorrected_variance(self) -> Float[Array, " d"]:
         """Its diagonal, at less cost."""
 
     @abc.abstractmethod
@@ -149,11 +149,11 @@ class Law(eqx.Module):
         )
 
     def variance(self) -> Float[Array, " d"]:
-        own, tangent = self.own_variance(), self.covariance_tangent
+        own, tangent = self.uncorrected_variance(), self.covariance_tangent
         return own if tangent is None else own + jnp.diagonal(tangent)
 
     def covariance(self) -> Float[Array, "d d"]:
-        own, tangent = self.own_covariance(), self.covariance_tangent
+        own, tangent = self.uncorrected_covariance(), self.covariance_tangent
         return own if tangent is None else own + tangent
 
 

@@ -102,7 +102,7 @@ def _around(mesh: Mesh, y: Column) -> Float[Array, "pair 3"]:
 def _read(frame: Frame, at_limits: Flags, now: Snapshot, places: Float[Array, " 3"]) -> tuple:
     law = density_of(frame, at_limits, now)
     below, densities = law._at(jnp.concatenate([places, both_ends(law.mesh.ends)]))
-    peak = jax.lax.rsqrt(jnp.abs(law.own_variance()[0]))
+    peak = jax.lax.rsqrt(jnp.abs(law.uncorrected_variance()[0]))
     reflected = jnp.sum(jnp.abs(densities[3:]), where=~at_limits)
     # The element on an edge holds only a power, which two meshes may share.
     on_edge = law._power_in(law.mesh.element_of(places))[1] > 0
