@@ -28,3 +28,27 @@ def test_a_part_imports_only_from_those_above_it():
     for index, part in enumerate(ORDER):
         for path in [*(PACKAGE / part).rglob("*.py"), *PACKAGE.glob(f"{part}.py")]:
             assert set(imported_parts(path)) <= set(ORDER[:index]), path
+
+
+ENGINES = {"_chaos", "_steps", "_spectral"}
+
+
+def test_no_engine_imports_another():
+    for engine in ENGINES:
+        for path in (PACKAGE / engine).rglob("*.py"):
+            assert not ENGINES.intersection(imported_parts(path)), path
+
+
+def test_nothing_above_the_engines_asks_which_one_it_has():
+    def classes(part):
+        trees = (ast.parse(path.read_text("utf-8")) for path in (PACKAGE / part).rglob("*.py"))
+        return {node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)}
+
+    kinds = set().union(*map(classes, ENGINES | {"_law"})) - {"AbstractMethod"}
+    for part in ORDER[ORDER.index("_solve") :]:
+        for path in (PACKAGE / part).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+                if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+                    assert not kinds.intersection(re.findall(r"\w+", ast.unparse(node.args[1]))), (
+                        path
+                    )

@@ -83,6 +83,7 @@ def test_models_are_ranked_saved_and_drawn(table, tmp_path):
     (tmp_path / "fit.json").write_text(result.stdout)
     saved = read_fit(tmp_path / "fit.json")
     assert (saved.texts[0], saved.last_time, saved.last_state) == ("kappa*(theta - x)", 119, XS[-1])
+    assert fit["format_version"] == 2 and fit["filtered"]["mean"] == pytest.approx(XS)
     assert saved.params["kappa"] == pytest.approx(-np.log(line.slope), rel=1e-3)
 
 
@@ -101,6 +102,17 @@ def test_a_fit_saved_in_format_1_still_gives_its_forecast():
     assert found["variance"][1] == pytest.approx(
         -(sigma**2) * np.expm1(-2 * kappa) / 2 / kappa, 1e-3
     )
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "points"])
+def test_a_fit_saved_in_format_2_still_gives_its_forecast(kind):
+    """Both drifts are a constant m, so the mean moves by m from that of the filtered law."""
+    path = Path(__file__).with_name(f"fit_format_2_{kind}.json")
+    saved, ahead = json.loads(path.read_text()), forecast(path)
+    mean, std = (np.array(saved["filtered"][key][-1]) for key in ("mean", "std"))
+    assert saved["format_version"] == 2 and ahead["params"] == saved["params"]
+    np.testing.assert_allclose(ahead["mean"], [mean, mean + saved["params"]["m"]], rtol=1e-4)
+    np.testing.assert_allclose(ahead["variance"][0], std**2, rtol=1e-3)
 
 
 def test_two_noisy_columns_are_fitted_saved_drawn_and_forecast(tmp_path):

@@ -117,9 +117,10 @@ class ExactLikelihood(Likelihood[Groups]):
         work = sum(len(which) * way.cost for way, which, _ in resolution)
         if not work:  # Euler's Gaussian reads the model only at the data.
             return Traits()
+        crosses = self.jumps and any(group.way not in ways.MESHES for group in resolution)
         # Next to an edge, the nodes of a tube come and go.
-        kinked = self.jumps or any(group.way is ways.TUBE for group in resolution)
-        return Traits(max(WORK // work, LEAST_STEPS), False, kinked, self.jumps)
+        kinked = crosses or any(group.way is ways.TUBE for group in resolution)
+        return Traits(max(WORK // work, LEAST_STEPS), kinked=kinked, crosses_jumps=crosses)
 
     def first_guess(self, vector: Vector) -> Groups:
         ways.check_domain(self.family(vector), self.steps, self.label)

@@ -93,6 +93,7 @@ OPEN_TUBE = Way(functools.partial(_each, functools.partial(tube_step, pinned=Fal
 MESH = _mesh(Resolution(18, 0, 0.0), Resolution(13, 0, 0.3), 256, 10, 1)
 FINE_MESH = _mesh(Resolution(44, 0, 0.0), Resolution(31, 0, 0.3), 256, 100, 3)
 TIMED_MESH = _mesh(Resolution(20, 60, 0.0), Resolution(13, 40, 0.3), 1, 3000, 5)
+MESHES = MESH, FINE_MESH, TIMED_MESH  # Their derivatives follow every jump in x.
 
 
 def ways_for(structure: Structure) -> tuple[Way, ...]:
@@ -232,7 +233,7 @@ def logs_where(
     """Those of some steps again, unchecked and with their derivatives, and 0 for the others."""
     steps = jax.tree.map(jnp.asarray, steps)
     logs = jnp.asarray(where_wanted(way, False, model, steps, wanted).logs)
-    if way in (MESH, FINE_MESH, TIMED_MESH):  # These follow every jump in x.
+    if way in MESHES:
         return logs
     own = steps.take(jnp.where(wanted, np.arange(len(wanted)), jnp.argmax(wanted)))
     return logs + jnp.where(wanted, crossed_jumps(model, *own.extents()), 0)
