@@ -23,10 +23,13 @@ from .._support.types import AnyArray
 from .gaussian import varies
 from .series import Intervals, Series, Steps
 
-# So many steps are scanned together. A first scan of 16 such windows spares those that are smooth.
+# So many steps are scanned together. More make fewer scans, each of which sees less detail. A first
+# scan of 16 such windows spares those that are smooth.
 WINDOW = 16
-MOST_STOPS = 64  # In one step of traced code, where their number cannot be read.
-PULSE = 1 / 12  # Of a step. What is shorter may fall between the times that a short step reads.
+MOST_STOPS = 64  # The room for breaks in one step of traced code, which cannot count them.
+# Two breaks within this share of a step count as a pulse, which may fall between the times that a
+# short step reads. A larger share makes more fits warn of a new one.
+PULSE = 1 / 12
 
 Times = Float[AnyArray, " times"]
 States = Float[AnyArray, "step d"]
@@ -34,7 +37,7 @@ Stepwise = TypeVar("Stepwise", Steps, Intervals)
 
 
 def with_stops(model: TracedModel, steps: Stepwise) -> Stepwise:
-    """With the model's jumps, kinks and narrow pulses in time."""
+    """Return the steps with the model's jumps, kinks and narrow pulses in time as their `stops`."""
     if not varies(model.structure) or not len(steps.t):
         return steps
     t, dt = (cast(a, model.structure.dtype) for a in (steps.t, steps.dt))
@@ -52,10 +55,10 @@ def with_stops(model: TracedModel, steps: Stepwise) -> Stepwise:
 
 @functools.partial(compiled, static=(0,))
 def _stops(room: int, model: TracedModel, t: Times, dt: Times) -> tuple[Array, Int[Array, ""]]:
-    """The `Stops` of each step, and the most that any step has."""
+    """Return the `Stops` of each step, and the most that any step has."""
 
     def scanned(rows: Array) -> tuple[Array, Array, Array]:
-        """The rising times of the breaks, how exact they are, and whether a pulse has none."""
+        """Return the breaks' rising times, their rounding, and whether a pulse is unplaced."""
         start = t[rows].min()
         length = (t[rows] + dt[rows]).max() - start
         stops, jumps, unplaced = find_breaks(model, start, length[None])
@@ -95,7 +98,7 @@ def _stops(room: int, model: TracedModel, t: Times, dt: Times) -> tuple[Array, I
 
 
 def has_new_pulse(before: TracedModel, after: TracedModel, series: Series) -> bool:
-    """Whether other parameters put a pulse where the first ones cut no interval."""
+    """Tell whether the later parameters put a pulse where the first ones cut no interval."""
 
     def places(model: TracedModel) -> np.ndarray:
         stops = with_stops(model, series.intervals()[0]).stops
@@ -109,7 +112,7 @@ def has_new_pulse(before: TracedModel, after: TracedModel, series: Series) -> bo
 
 
 def moving_jumps(model: TracedModel, ts: Times) -> Float[Array, ""] | float:
-    """0, with NaN derivatives in what moves a jump in t between the ends of these times."""
+    """Return 0, with NaN derivatives in whatever moves a jump in t within these times."""
     if not varies(model.structure) or not model.structure.switches.may_jump:
         return 0.0
     start, end = jax.lax.stop_gradient((jnp.asarray(ts[0]), jnp.asarray(ts[-1])))
@@ -126,7 +129,7 @@ def _moves(_: Probe, model: TracedModel, start: Array, length: Array) -> Float[A
 def crossed_jumps(
     model: TracedModel, t: Times, dt: Times, x: States, spread: States
 ) -> Float[Array, " step"] | float:
-    """0, with NaN derivatives if the steps reach a break in x that the short step misses."""
+    """Return 0, with NaN derivatives if the steps reach a break in x that a short step misses."""
     if not searches(model, follows_jumps(model)):
         return 0.0
     return zero_valued(_crossings, jnp.asarray(t), model, *map(jnp.asarray, (t, dt, x, spread)))
@@ -144,5 +147,6 @@ def reaches_jumps(followed: bool, model: TracedModel, *steps: AnyArray) -> Bool[
 
 
 def _region(model: TracedModel, t: Array, dt: Array, x: Array, spread: Array) -> Region:
+    """Return the states that the steps may visit: each x, give or take its noise and `spread`."""
     noise = safe_norm(jax.vmap(model.diffusion)(t, x), 2) * jnp.sqrt(dt)[:, None]
     return Region(model, t, x, noise + spread)

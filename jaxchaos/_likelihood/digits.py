@@ -18,11 +18,12 @@ from .._support.types import AnyArray
 
 # The largest error of the whole log-likelihood. A fit bears more, since almost all of that error is
 # the same for all parameters. A long series may always be off by what float32 loses in its sum.
+# Higher figures refuse fewer series, and let rounding move the result further.
 FOR_A_VALUE, FOR_A_FIT, PER_STEP = 0.1, 1.0, 1e-5
 
 
 def check_digits(ts: AnyArray, xs: AnyArray, limit: float) -> list[Bool[Array, ""]]:
-    """Whether each traced array in float32 has lost its steps. A concrete one is refused."""
+    """Refuse a concrete array that has lost its steps, and return a flag for each traced one."""
     lost = []
     for name, array in ("ts", ts), ("xs", xs):
         too_far = has_lost_steps(array, name == "ts", limit)
@@ -40,7 +41,7 @@ def check_digits(ts: AnyArray, xs: AnyArray, limit: float) -> list[Bool[Array, "
 
 
 def has_lost_steps(array: AnyArray, are_times: bool, limit: float) -> Bool[AnyArray, ""] | bool:
-    """Whether rounding to the array's precision has moved the log-likelihood by over `limit`."""
+    """Tell whether the array's precision has moved the log-likelihood by more than `limit`."""
     if array.dtype not in (np.float16, np.float32):
         return False
     xp: Any = np if is_concrete(array) else jnp
@@ -51,6 +52,11 @@ def has_lost_steps(array: AnyArray, are_times: bool, limit: float) -> Bool[AnyAr
 
 
 def _error(xp: Any, columns: Float[AnyArray, "time k"], are_times: bool) -> Float[AnyArray, ""]:
+    """Return the standard deviation of what rounding adds to the log-likelihood.
+
+    As E[z²] = 1 and E[(z² − 1)²] / 4 = 1/2, a step adds the variance (q / scale)² / 6, where the
+    scale is s for values and √2 Δt for times.
+    """
     spacing = xp.spacing(xp.maximum(abs(columns[1:]), abs(columns[:-1]))).astype(np.float32)
     steps = xp.diff(columns, axis=0).astype(np.float32)
     seen = ~xp.isnan(steps)

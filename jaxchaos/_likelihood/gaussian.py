@@ -22,17 +22,20 @@ from .._support.types import Scalar, Time
 from .series import Stops, knots_of
 
 GAUSS = 3**0.5 / 6  # From the middle of an interval to each of its two Gauss points.
-# The change from half the steps, in standard deviations, at which an interval has enough. The error
-# is about a fifteenth of it. With the most steps it may be up to the second figure.
+# An interval has enough steps once halving them changes it by less than the first figure, in
+# standard deviations. At order four the error is a fifteenth of that. With the most steps the
+# change may be up to the second figure, and beyond it the result is NaN. A lower tolerance costs
+# steps like its fourth root.
 TOLERANCE, UNRESOLVED, MOST_STEPS = 1e-5, 0.1, 2048
 
 
 def varies(structure: Structure) -> bool:
+    """Tell whether the drift or the diffusion reads t."""
     return bool(structure.timed & {"drift", "diffusion"})
 
 
 def transition(model: TracedModel, t: Time, dt: Time, stops: Stops) -> Transition:
-    """Over one interval. It is NaN where coefficients that vary in time cannot be followed."""
+    """Return the law of one interval, or NaN if coefficients that vary cannot be followed."""
     if not varies(model.structure):
         return exponential(rates_of(model, t), dt)
     again = functools.partial(_magnus, reversible=True)
@@ -40,7 +43,7 @@ def transition(model: TracedModel, t: Time, dt: Time, stops: Stops) -> Transitio
 
 
 def _refined(model: TracedModel, t: Time, dt: Time, stops: Stops) -> tuple[Transition, Array]:
-    """With twice the steps each time, until that changes little. Also gives their number."""
+    """Double the steps until that changes little, and return the transition and their number."""
     eps, pieces = jnp.finfo(dt.dtype).eps, jnp.sum(knots_of(stops, dt.dtype) != 1)
 
     def doubled(state: tuple[Transition, Array, Array]) -> tuple[Transition, Array, Array]:
@@ -58,14 +61,18 @@ def _refined(model: TracedModel, t: Time, dt: Time, stops: Stops) -> tuple[Trans
         return ~(state[2] <= TOLERANCE) & (2 * state[1] * pieces <= MOST_STEPS)
 
     empty = jax.tree.map(jnp.zeros_like, rates_of(model, t)), jnp.int32(0), jnp.full_like(dt, 1)
-    found, steps, gap = jax.lax.while_loop(goes_on, doubled, empty)
-    return jax.tree.map(lambda a: jnp.where(gap < UNRESOLVED, a, jnp.nan), found), steps
+    finest, steps, gap = jax.lax.while_loop(goes_on, doubled, empty)
+    return jax.tree.map(lambda a: jnp.where(gap < UNRESOLVED, a, jnp.nan), finest), steps
 
 
 def _magnus(
     model: TracedModel, t: Time, dt: Time, stops: Stops, steps: Array, reversible: bool
 ) -> Transition:
-    """So many steps of Magnus's method of order four in each piece, each in two exponentials."""
+    """Cross each piece between breaks in so many steps of Magnus's method of order four.
+
+    With the rates A₁ and A₂ at its two Gauss points, a step of length h is exp(h (aA₁ + bA₂))
+    followed by exp(h (bA₁ + aA₂)), where a, b = 1/4 ± √3/6.
+    """
     knots = knots_of(stops, dt.dtype)
     starts, lengths = (
         t + dt * knots,
@@ -87,6 +94,6 @@ def _magnus(
 
 
 def gaussian(miss: Scalar, variance: Scalar) -> tuple[Scalar, Scalar]:
-    """The log-density and the cdf."""
+    """Return the log-density and the cdf of a Gaussian, at this distance from its mean."""
     z = miss * jax.lax.rsqrt(variance)
     return -(z * z + jnp.log(2 * math.pi * variance)) / 2, normal_cdf(z)

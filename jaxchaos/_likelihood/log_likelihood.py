@@ -24,7 +24,7 @@ from .observed import (
     Noise,
     Observation,
 )
-from .rounding import moved, needs_float64
+from .recentring import moved, needs_float64
 from .series import checked_series, one_series
 
 MAX_SUBSTEPS = 256

@@ -24,7 +24,7 @@ from .._support.numerics import einsum, safe_sqrt
 from .._support.types import AnyArray, Args, Coefficient, State, Time
 from .series import Series
 
-MAX_POINTS = 20_000
+MAX_POINTS = 20_000  # The most in a start. Each is a cell until the first regrouping.
 NEEDS_X0 = (
     "Give the state at the first time as x0: a value, a Start such as Start.normal(mean, "
     "std=...), or a function of args that returns one."
@@ -35,25 +35,25 @@ FirstState: TypeAlias = ArrayLike | Start | Callable[[Args], ArrayLike | Start] 
 
 
 class Observation(NamedTuple):
-    """As the caller gave them."""
+    """The arguments `observe`, `noise` and `x0`, as the caller gave them."""
 
     observe: Coefficient | None = None
     noise: Noise = None
     x0: FirstState = None
 
     def exact(self, series: Series) -> bool:
-        """Whether the series is one state as it is, so that nothing is hidden."""
+        """Tell whether the series is one state as it is, so that nothing is hidden."""
         silent = self.noise is None or (isinstance(self.noise, int | float) and self.noise == 0)
         plain = self.observe is None and silent and series.columns.shape[1] == 1
         firsts = series.columns[series.first]
         return plain and (self.x0 is None or (is_concrete(firsts) and not np.isnan(firsts).any()))
 
     def through_filter(self) -> "Observation":
-        """The same as one that is `exact`, in a form that is not."""
+        """Return an equivalent of an `exact` observation that takes the filter."""
         return self._replace(noise=np.zeros(()))
 
     def model(self, sde: SDE, args: Args, series: Series, others: list[AnyArray]) -> TracedModel:
-        """With the further functions "observe", "noise" and those of the start, unless `exact`."""
+        """Trace the model, with "observe", "noise" and the start unless the series is `exact`."""
         self._check(sde, series)
         if self.x0 is None:
             return self._from_first_value(sde, args, series, others)
@@ -87,6 +87,7 @@ class Observation(NamedTuple):
     def _from_first_value(
         self, sde: SDE, args: Args, series: Series, others: list[AnyArray]
     ) -> TracedModel:
+        """Trace a model without `x0`, whose state has the shape of one observation."""
         count = series.columns.shape[1]
         if len(states := getattr(sde, "states", None) or ()) > count:
             raise ValueError(
@@ -134,6 +135,7 @@ class Observation(NamedTuple):
         return x0
 
     def _functions(self, count: int, t: Time, x: Array, args: Args) -> dict[str, Array]:
+        """Evaluate all that is traced beside the drift and the diffusion, by name."""
         seen = _called("observe", self.observe, t, x, args, x)
         noise = _called("noise", self.noise, t, x, args, 0.0)
         if seen.size != count or seen.ndim > 1:
@@ -147,19 +149,20 @@ class Observation(NamedTuple):
                 f"noise has shape {noise.shape}, but must be one standard deviation, or one for "
                 f"each of the {count} column(s)."
             )
-        found = {"observe": seen.reshape(count), "noise": jnp.broadcast_to(noise, (count,))}
+        values = {"observe": seen.reshape(count), "noise": jnp.broadcast_to(noise, (count,))}
         if self.x0 is None:
-            return found
+            return values
         mean, start = self._start(args)._flat(x.dtype)
-        found["mean"] = jnp.where(start._valid(), mean, jnp.nan)
+        values["mean"] = jnp.where(start._valid(), mean, jnp.nan)
         if isinstance(start, Normal):
-            found["root"] = start.offsets(np.eye(len(mean), dtype=x.dtype))
+            values["root"] = start.offsets(np.eye(len(mean), dtype=x.dtype))
         else:
-            found["offsets"], found["masses"] = start._points(0)
-        return found
+            values["offsets"], values["masses"] = start._points(0)
+        return values
 
 
 def _called(name: str, given: Any, t: Time, x: Array, args: Args, default: ArrayLike) -> Array:
+    """Evaluate an argument that may be a function, a constant or None."""
     try:
         value = given(t, x, args) if callable(given) else default if given is None else given
         return jnp.asarray(value, x.dtype)
@@ -172,7 +175,7 @@ def _called(name: str, given: Any, t: Time, x: Array, args: Args, default: Array
 
 
 def is_linear(structure: Structure) -> bool:
-    """Whether states and observations are jointly Gaussian."""
+    """Tell whether states and observations are jointly Gaussian."""
     seen, noise = (degree(structure.jaxprs[name]) for name in ("observe", "noise"))
     return structure.gaussian and seen <= 1 and noise == 0 and "masses" not in structure.jaxprs
 
@@ -180,7 +183,11 @@ def is_linear(structure: Structure) -> bool:
 def first_gaussian(
     model: TracedModel, t: Time, y: Float[Array, " k"]
 ) -> tuple[State, Float[Array, "d d"]]:
-    """The mean of the start and a root of its covariance. Without `x0`, `y` alone tells them."""
+    """Return the mean of the start and a root of its covariance.
+
+    Without `x0`, the first observation y = Hx + h + noise · ε is solved for x. That gives the mean
+    H⁻¹(y − h) and the root H⁻¹ diag(noise).
+    """
     size = model.structure.size
     zero = jnp.zeros(size, y.dtype)
     if "mean" in model.structure.jaxprs:
@@ -194,7 +201,7 @@ def first_gaussian(
 class Filtered(NamedTuple):
     """What a filter finds in each interval."""
 
-    logs: Float[AnyArray, "*step"]  # Of the density of what is seen. It is NaN if there is none.
+    logs: Float[AnyArray, "*step"]  # The log-density of what is seen, or NaN if it has none.
     below: Float[AnyArray, "*step k"]  # The cdf at each column, given those before it too.
     mean: Float[AnyArray, "*step d"]
     covariance: Float[AnyArray, "*step d d"]
@@ -207,7 +214,7 @@ class Filtered(NamedTuple):
 
 
 def check_start(model: TracedModel, series: Series, whole: bool) -> None:
-    """Before any filtering. `whole` says that the columns are the state itself."""
+    """Refuse a start or data that the model cannot have. If `whole`, the data are the state."""
     dtype = model.structure.dtype
     ts, ys = np.asarray(series.ts, dtype), np.asarray(series.columns, dtype)
     firsts = np.flatnonzero(series.first)
@@ -240,7 +247,7 @@ def check_start(model: TracedModel, series: Series, whole: bool) -> None:
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
 def _starts(model: TracedModel, t: Array, y: Array) -> tuple[Array, Bool[Array, ""], Array]:
-    """The mean, whether it is inside the domain, and the observations that it fixes, or NaN."""
+    """Return the start's mean, whether it is in the domain, and the values it fixes, or NaN."""
     if "masses" in model.structure.jaxprs:
         zero = jnp.zeros(model.structure.size, t.dtype)
         mean, root = (
@@ -258,14 +265,15 @@ def _starts(model: TracedModel, t: Array, y: Array) -> tuple[Array, Bool[Array, 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
 def _outside(model: TracedModel, t: Array, y: Float[Array, " k"]) -> Bool[Array, ""]:
+    """Tell whether an observation of the whole state has no noise and is outside the domain."""
     exact = ~jnp.isnan(y).any() & (model.more("noise", t, y) == 0).all()
     return exact & ~model.defined(t, y)
 
 
-def check_densities(found: Filtered, series: Series, ends: np.ndarray) -> None:
-    """After a filter whose law stayed finite up to some value without a density."""
-    lacking = np.isnan(found.logs[ends]) & ~series.first
-    if lacking.any() and np.isfinite(found.covariance[ends[i := int(np.argmax(lacking))]]).all():
+def check_densities(law: Filtered, series: Series, ends: np.ndarray) -> None:
+    """Refuse a value that has no density although the filter's law is finite there."""
+    lacking = np.isnan(law.logs[ends]) & ~series.first
+    if lacking.any() and np.isfinite(law.covariance[ends[i := int(np.argmax(lacking))]]).all():
         raise ValueError(
             f"{series.name(i)} has no density: no noise of the model reaches it, or not each of "
             "its columns apart. Give the noise of the measurement, or observe fewer components."

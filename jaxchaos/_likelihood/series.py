@@ -14,7 +14,8 @@ from .._support.numerics import cast
 from .._support.types import AnyArray
 from .digits import FOR_A_FIT, check_digits
 
-# They are on the host until a compiled function takes them.
+# A number for each step, in NumPy on the host and in JAX inside a compiled function. A static
+# checker cannot tell which, and would ask for a conversion at each use, so it is given `Any`.
 if TYPE_CHECKING:
     Column: TypeAlias = Any
 else:
@@ -29,7 +30,7 @@ SeriesLike: TypeAlias = npt.ArrayLike | Sequence[npt.ArrayLike]
 
 
 class Steps(NamedTuple):
-    """Of an exactly observed scalar: from x at the time t to y at the time t + dt."""
+    """The steps of an exactly observed scalar, from x at the time t to y at the time t + dt."""
 
     t: Column
     dt: Column
@@ -41,7 +42,7 @@ class Steps(NamedTuple):
         return jax.tree.map(lambda column: column[which], self)
 
     def between(self, first: Column, last: Column) -> "Steps":
-        """The part of one step between two shares of its length."""
+        """Return the part of one step between two shares of its length."""
         part = self._replace(t=self.t + first * self.dt, dt=(last - first) * self.dt)
         if self.stops is None:
             return part
@@ -51,17 +52,17 @@ class Steps(NamedTuple):
     def extents(
         self,
     ) -> tuple[Column, Column, Float[AnyArray, "step 1"], Float[AnyArray, "step 1"]]:
-        """The times and the lengths, then the states as a filter has them: a mean and a spread."""
+        """Return the times, the lengths, and the states as a filter's mean and spread."""
         return self.t, self.dt, self.x[:, None], abs(self.y - self.x)[:, None] / 4
 
 
 class Intervals(NamedTuple):
-    """What a filter passes through. None is much longer than is typical."""
+    """The stretches of time that a filter passes through. None is much longer than is typical."""
 
     t: Column
     dt: Column
     y: Float[AnyArray, "*step k"]  # What is seen at the end, or NaN.
-    first: Bool[AnyArray, "*step"]  # It has no length, and begins a series.
+    first: Bool[AnyArray, "*step"]  # Whether it begins a series, and so has no length.
     stops: Stops = None
 
     def cast(self, dtype: np.dtype) -> "Intervals":
@@ -73,16 +74,16 @@ class Series(NamedTuple):
 
     ts: Real[AnyArray, " time"]
     xs: Real[AnyArray, "time *k"]
-    first: Bool[np.ndarray, " time"]
-    rows: Int[np.ndarray, " time"] | None = None  # In the file that it was read from.
+    first: Bool[np.ndarray, " time"]  # Whether an observation begins a series.
+    rows: Int[np.ndarray, " time"] | None = None  # Its rows in the file that it was read from.
 
     def name(self, i: int) -> str:
-        """Of the observation with this number."""
+        """Name the observation with this number, for a message."""
         if self.rows is not None:
             return f"the value in data row {self.rows[i]}"
         starts = np.flatnonzero(self.first)
-        own = np.searchsorted(starts, i, side="right") - 1
-        return f"xs{f'[{own}]' * (len(starts) > 1)}[{i - starts[own]}]"
+        number = np.searchsorted(starts, i, side="right") - 1
+        return f"xs{f'[{number}]' * (len(starts) > 1)}[{i - starts[number]}]"
 
     @property
     def columns(self) -> Real[AnyArray, "time columns"]:
@@ -90,11 +91,11 @@ class Series(NamedTuple):
 
     @property
     def numbers(self) -> int:
-        """How many there are, after the first time of each series."""
+        """Count the values that are there, after the first time of each series."""
         return int(np.sum(~np.isnan(self.columns[~self.first])))
 
     def steps(self) -> tuple[Steps, Int[np.ndarray, " step"], Label]:
-        """Those between the values that are there, the observation that ends each, and names."""
+        """Return the steps between the values that are there, the end of each, and their names."""
         ts, xs = self.ts, self.columns[:, 0]
         if (known := concrete_value(xs)) is None:
             ends, missing = np.arange(1, len(ts)), jnp.isnan(xs)
@@ -109,9 +110,11 @@ class Series(NamedTuple):
         return steps, ends, lambda step, end: self.name(int((ends if end else starts)[step]))
 
     def intervals(self) -> tuple[Intervals, Int[AnyArray, " time"]]:
-        """Those of a filter, and the one that each observation ends.
+        """Return the intervals of a filter, and the number of the one that each observation ends.
 
-        Where the times are traced their number is not known, and idle ones follow.
+        A long gap is cut into intervals of about the typical length. Where the times are traced,
+        the number of intervals is not known. There is room for twice the observations, and the
+        spare ones have the length 0.
         """
         known, count = concrete_value(self.ts), len(self.ts)
         ts, earlier = self.ts if known is None else known, np.arange(count) - ~self.first
@@ -121,27 +124,27 @@ class Series(NamedTuple):
         parts = xp.maximum(xp.ceil(gaps / typical - 0.25), 1).astype(int)
         ends = xp.cumsum(parts) - 1
         numbers = np.arange(2 * count if known is None else ends[-1] + 1)
-        own = xp.minimum(xp.searchsorted(ends, numbers), count - 1)
-        left = ends[own] - numbers
+        observation = xp.minimum(xp.searchsorted(ends, numbers), count - 1)
+        left = ends[observation] - numbers
         xp = np if is_concrete(self.ts, self.xs) else jnp
-        dt = xp.where(left >= 0, xp.asarray((self.ts - self.ts[earlier]) / parts)[own], 0)
-        y = xp.where(left[:, None] == 0, xp.asarray(self.columns)[own], np.nan)
-        t = xp.asarray(self.ts)[own] - (left + 1) * dt
-        return Intervals(t, dt, y, xp.asarray(self.first)[own]), ends
+        dt = xp.where(left >= 0, xp.asarray((self.ts - self.ts[earlier]) / parts)[observation], 0)
+        y = xp.where(left[:, None] == 0, xp.asarray(self.columns)[observation], np.nan)
+        t = xp.asarray(self.ts)[observation] - (left + 1) * dt
+        return Intervals(t, dt, y, xp.asarray(self.first)[observation]), ends
 
 
 def knots_of(stops: Stops, dtype: np.dtype) -> Float[Array, " knots"]:
-    """The shares of one step at which its pieces end, from 0 to 1."""
+    """Return the shares of one step at which its pieces begin and end, from 0 to 1."""
     return jnp.pad(jnp.zeros(0, dtype) if stops is None else stops, 1, constant_values=(0, 1))
 
 
 def _gaps(ts: AnyArray, starts: AnyArray) -> AnyArray:
-    """From each of `starts` to the next time. Neighbours keep the digits that the host has."""
+    """Return the time from each of `starts` to its step's end, with the host's digits if it can."""
     return jnp.asarray(ts)[:-1] - jnp.asarray(ts)[starts] + (ts[1:] - ts[:-1])
 
 
 def checked_series(ts: Any, xs: Any, suffix: str = "") -> tuple[AnyArray, AnyArray]:
-    """One series as two arrays, checked as far as they are concrete."""
+    """Return one series as two arrays, checked as far as they are concrete."""
     if np.ma.is_masked(xs):
         xs = xs.astype(float).filled(np.nan)
     ts, xs = real_array(f"ts{suffix} (dates as years, say)", ts), real_array(f"xs{suffix}", xs)
@@ -167,13 +170,13 @@ def checked_series(ts: Any, xs: Any, suffix: str = "") -> tuple[AnyArray, AnyArr
 
 
 def one_series(ts: AnyArray, xs: AnyArray) -> Series:
-    """From arrays that are checked."""
+    """Build a series from arrays that are checked already."""
     ts, xs = (np.asarray(a, float) if is_concrete(a) else a for a in (ts, xs))
     return Series(ts, xs, np.arange(len(ts)) == 0)
 
 
 def joined_series(ts: Any, xs: Any) -> Series:
-    """From one concrete series, or from lists of several."""
+    """Check and join one concrete series, or lists of several."""
     if not is_concrete(ts, xs):
         raise ValueError("A fit cannot run under jit, vmap or grad. Use log_likelihood there.")
     # A list with an entry for each time is one series, unless each entry is as long as that.

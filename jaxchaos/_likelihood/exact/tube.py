@@ -23,7 +23,7 @@ from ..series import Steps
 from .short import (
     MOST_PARTS,
     Aim,
-    Points,
+    PerPoint,
     Terms,
     aim_of,
     diffusion,
@@ -34,19 +34,34 @@ from .short import (
     over_pieces,
 )
 
-COUNTS = 8, 16, 32  # Of the short steps at each level. The cost goes like the square of the last.
-SPACING = 0.85  # The widest gap between nodes, in standard deviations of the shortest step.
-# The nodes on each side, which reach over 6.6 standard deviations of a Brownian bridge. The
-# coarsest level keeps to the second figure, so that the estimate shows paths that leave the tube.
+# The number of short steps at each level. More resolve longer steps, and need more nodes too.
+COUNTS = 8, 16, 32
+# The widest gap h between nodes, in standard deviations of the shortest step. The trapezoidal rule
+# misses the integral of two such Gaussians by about 2 exp(−π²/h²), which is 2e-6. A wider gap makes
+# the tube wider, and that error larger.
+SPACING = 0.85
+# The nodes on each side, which reach over 6.6 standard deviations of a Brownian bridge. The cost
+# goes like their square. The coarsest level keeps to the second figure, so that the estimate shows
+# paths that leave the tube. Without that, 23 of 2,000 seasonal CIR steps were accepted at over five
+# times the error that is aimed at, in place of 5.
 HALF, INNER = 22, 17
-ROUNDS, NUDGE = 8, 0.1  # Of the search for the likeliest path, and its step for a slope.
-ROUGH = 16.0  # A grid ends where σ changes by this factor between two nodes, as at an edge.
+# The rounds of the search for the likeliest path, and the step of its differences in units of a
+# short step's noise. More rounds cost time, and bring the path nearer to the observation.
+ROUNDS, NUDGE = 8, 0.1
+# A grid ends where σ changes by this factor between two nodes, as at an edge. A larger factor keeps
+# nodes nearer to the edge, whose places are less exact.
+ROUGH = 16.0
 
 Grids = Float[Array, "times nodes"]
 
 
 def tube_step(model: TracedModel, step: Steps, pinned: bool = True) -> Terms:
-    """The tube is `pinned` to the step's end. A cdf needs one that is not."""
+    """Return the terms of one step. A cdf needs a tube that is not `pinned` to the step's end.
+
+    The masses on a grid are m′(y) = w(y) Σₓ m(x) p(y | x), where p is the density of one short step
+    and w = σ · gap is the trapezoidal weight. They are held as logarithms. The last grid is the
+    observed value with the weight 1, so its mass is the density.
+    """
     count = COUNTS[-1]
     grids, widths = _grids(*jax.lax.stop_gradient((model, step)), pinned)
     half = grids.shape[1] // 2
@@ -55,7 +70,7 @@ def tube_step(model: TracedModel, step: Steps, pinned: bool = True) -> Terms:
     start = jnp.full_like(grids[0], LOG_ZERO).at[half].set(0)
     outer = np.abs(np.arange(-half, half + 1)) > half * INNER / HALF
 
-    def advance(masses: Points, numbers: Array) -> tuple[Points, tuple[Scalar, Scalar]]:
+    def advance(masses: PerPoint, numbers: Array) -> tuple[PerPoint, tuple[Scalar, Scalar]]:
         i, j = numbers
         part = step.between(*(a.astype(start.dtype) / count for a in (i, j)))
         part = part._replace(x=grids[i, half], y=grids[j, half])
@@ -68,22 +83,29 @@ def tube_step(model: TracedModel, step: Steps, pinned: bool = True) -> Terms:
 
     # All levels share one loop, and so one compilation.
     numbers = np.concatenate([count // n * (np.arange(n)[:, None] + [0, 1]) for n in COUNTS])
-    found = jax.lax.scan(checkpoint(advance, prevent_cse=False), start, numbers)[1]
-    return extrapolated(model, step, COUNTS, *(a[numbers[:, 1] == count] for a in found))
+    ends = jax.lax.scan(checkpoint(advance, prevent_cse=False), start, numbers)[1]
+    return extrapolated(model, step, COUNTS, *(a[numbers[:, 1] == count] for a in ends))
 
 
 def _grids(model: TracedModel, step: Steps, pinned: bool) -> tuple[Grids, Grids]:
-    """The nodes at each time between the step's ends, and the logarithms of their weights.
+    """Return the nodes at each time between the step's ends, and the logarithms of their weights.
 
     Their centre is the likeliest path to the step's end, or else the path without noise. In units
-    of its noise, each short step gets a push u, which grows by a factor G until the end. Gauss and
-    Newton's method for the least Σ u² that leaves no miss takes u = G (miss + Σ G u) / Σ G².
+    of its noise, each short step gets a push u, which grows by a factor G until the end. The
+    likeliest path has the least Σ u² that leaves no miss. To first order, new pushes v leave none
+    if Σ G (v − u) = miss, and the shortest such v is parallel to G. So a round of Gauss and
+    Newton's method takes
+
+        v = G (miss + Σ G u) / Σ G²
+
+    At the share s of the step, the width of a grid goes like that of a Brownian bridge,
+    √(s (1 − s)), or like √s if the tube is not pinned.
     """
     count, dtype = COUNTS[-1], step.dt.dtype
     shares, root = np.arange(count + 1, dtype=dtype) / count, jnp.sqrt(step.dt / count)
 
-    def flow(x: Points, t: Time, dt: Time, _: Scalar) -> Points:
-        def slope(u: float, x: Points) -> Points:
+    def flow(x: PerPoint, t: Time, dt: Time, _: Scalar) -> PerPoint:
+        def slope(u: float, x: PerPoint) -> PerPoint:
             return dt * jax.vmap(functools.partial(drift, model, t + u * dt + inward(t, dt, u)))(x)
 
         return runge_kutta(slope, x, slope(0.0, x))
@@ -97,7 +119,7 @@ def _grids(model: TracedModel, step: Steps, pinned: bool) -> tuple[Grids, Grids]
         x = _walk(model, t, pair[0], root * inputs[1] / 2, 2)[0][-1]
         return x, (x, jnp.abs(growth))
 
-    def improved(pushes: Points, _: None) -> tuple[Points, Points]:
+    def improved(pushes: PerPoint, _: None) -> tuple[PerPoint, PerPoint]:
         parts = jnp.stack([shares[:-1], shares[1:]], axis=1)
         end, (path, growths) = jax.lax.scan(follow, jnp.asarray(step.x), (parts, pushes))
         growths = jax.lax.cumprod(jnp.append(growths[1:], 1), reverse=True)
@@ -108,7 +130,7 @@ def _grids(model: TracedModel, step: Steps, pinned: bool) -> tuple[Grids, Grids]
     path = jax.lax.scan(improved, jnp.zeros(count, dtype), length=rounds)[1][-1]
     spreads = np.sqrt(4 * inner * (1 - inner) if pinned else inner)
 
-    def grid(t: Time, centre: Scalar, gap: Scalar) -> tuple[Points, Points]:
+    def grid(t: Time, centre: Scalar, gap: Scalar) -> tuple[PerPoint, PerPoint]:
         half = HALF if pinned else 2 * HALF
         sides = jax.vmap(lambda gap: _walk(model, t, centre, gap, half))(jnp.stack([-gap, gap]))
         points, alive = (
@@ -119,15 +141,19 @@ def _grids(model: TracedModel, step: Steps, pinned: bool) -> tuple[Grids, Grids]
         sigma = jax.vmap(functools.partial(diffusion, model, t))(points)
         return points, jnp.where(alive, jnp.log(jnp.abs(sigma) * gap), LOG_ZERO)
 
-    # Where σ changes in time, a grid resolves the weaker noise of the two steps beside it.
+    # Where σ changes in time, a grid resolves the weaker noise of the two steps beside it. With σ
+    # at the grid's own time, the worst accepted step across a jump of σ was off by 3e-3 in place of
+    # 6e-4.
     around = step.t + step.dt * (inner[:, None] + np.array([[-0.5, 0.5]], dtype) / count)
     noise = jax.vmap(jax.vmap(functools.partial(diffusion, model), (0, None)))(around, path[:-1])
     times = jnp.where(jnp.abs(noise[:, 0]) < jnp.abs(noise[:, 1]), *around.T)
     return jax.vmap(grid)(times, path[:-1], root * SPACING * spreads)
 
 
-def _walk(model: TracedModel, t: Time, x: Scalar, gap: Scalar, count: int) -> tuple[Points, Array]:
-    """Points at equal gaps of ∫ dx/σ from x on, and whether each was reached."""
+def _walk(
+    model: TracedModel, t: Time, x: Scalar, gap: Scalar, count: int
+) -> tuple[PerPoint, Array]:
+    """Return points at equal gaps of ∫ dx/σ from x on, and whether each was reached."""
 
     def slope(_: float, x: Scalar) -> Scalar:
         return gap * diffusion(model, t, x)

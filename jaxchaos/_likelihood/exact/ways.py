@@ -29,9 +29,12 @@ from .short import Terms, depth_of, domain_faults, euler, short_step
 from .tube import tube_step
 
 # A step goes on while its error is above the first figure, or in float32 the second, plus a share
-# of its depth below the peak. The errors of 200 steps then add up to less than 0.01.
+# of its depth below the peak. The errors of 200 steps then add up to less than 0.01. Higher figures
+# send fewer steps to the dear ways, and let larger errors pass.
 AIMS, AIM_SHARE = {8: 2e-4, 4: 5e-4}, 1e-4
-LIMIT, LIMIT_SHARE = 0.02, 5e-3  # Likewise the error above which it is not resolved.
+# Likewise the error above which a step is not resolved. Higher figures give fewer NaN, and less
+# exact values in their place.
+LIMIT, LIMIT_SHARE = 0.02, 5e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,7 +43,7 @@ class Way:
 
     terms: Callable[[TracedModel, Steps, bool], Terms]
     width: int  # How many steps it takes at once, which bounds the memory.
-    cost: int  # Of one step, in short ones.
+    cost: int  # The time of one step, in that of a short one.
     patience: float = 1.0  # A dear way takes only the steps that miss the aim by this factor.
 
     def __reduce__(self) -> str:
@@ -62,6 +65,7 @@ def _each(
 
 
 def _gaussian(model: TracedModel, step: Steps) -> Terms:
+    """Return the exact terms of an affine model with additive noise."""
     change, shift, variance = transition(model, step.t, step.dt, step.stops)
     logs, below = gaussian(step.y - step.x - (change[0, 0] * step.x + shift[0]), variance[0, 0])
     return Terms(logs, below, jnp.where(jnp.isnan(logs), jnp.inf, 0).astype(logs.dtype))
@@ -70,13 +74,13 @@ def _gaussian(model: TracedModel, step: Steps) -> Terms:
 def _on_mesh(
     fine: Resolution, coarse: Resolution, model: TracedModel, steps: Steps, checked: bool
 ) -> Terms:
-    """Half the gap to the coarse mesh counts as the error."""
+    """Return the terms on the fine mesh. Half the gap to the coarse one counts as the error."""
     meshes = (fine, coarse)[: 1 + checked]
-    own, *other = transitions(model, steps.t[0], steps.dt, steps.x, steps.y, meshes)
-    density = own.densities[:, 0]
-    gaps = jnp.abs((other or [own])[0].densities / own.densities - 1).max(axis=1)
-    errors = jnp.where(density > 0, gaps / 2 + own.floor / density, jnp.inf)
-    return Terms(jnp.log(density), own.below, errors)
+    result, *other = transitions(model, steps.t[0], steps.dt, steps.x, steps.y, meshes)
+    density = result.densities[:, 0]
+    gaps = jnp.abs((other or [result])[0].densities / result.densities - 1).max(axis=1)
+    errors = jnp.where(density > 0, gaps / 2 + result.floor / density, jnp.inf)
+    return Terms(jnp.log(density), result.below, errors)
 
 
 def _mesh(fine: Resolution, coarse: Resolution, width: int, cost: int, patience: float) -> Way:
@@ -97,7 +101,7 @@ MESHES = MESH, FINE_MESH, TIMED_MESH  # Their derivatives follow every jump in x
 
 
 def ways_for(structure: Structure) -> tuple[Way, ...]:
-    """In the order in which they are tried."""
+    """Return the ways that suit a model, in the order in which they are tried."""
     if structure.gaussian:
         return (GAUSSIAN,)
     return (SHORT, TUBE, TIMED_MESH) if structure.reads_time else (SHORT, MESH, TUBE, FINE_MESH)
@@ -105,7 +109,7 @@ def ways_for(structure: Structure) -> tuple[Way, ...]:
 
 @functools.partial(compiled, static=(0, 1))
 def terms_by(way: Way, checked: bool, model: TracedModel, steps: Steps) -> Terms:
-    """Of one chunk. They are NaN outside the model's domain, where no other way is tried."""
+    """Return the terms of one chunk. Outside the domain they are NaN, and try no other way."""
     logs, below, errors = way.terms(model, steps, checked)
     outside = jax.vmap(domain_faults, (None, 0))(model, steps).any(axis=(1, 2))
     errors = jnp.where(jnp.isfinite(logs), jnp.nan_to_num(errors, nan=jnp.inf), jnp.inf)
@@ -114,13 +118,14 @@ def terms_by(way: Way, checked: bool, model: TracedModel, steps: Steps) -> Terms
 
 
 def planned(ways: tuple[Way, ...], model: TracedModel, steps: Steps) -> Plan:
+    """Take all steps in the first way, and then those that need it in the others."""
     return improved(ways, model, steps, where_wanted(ways[0], True, model, steps, None), 0.0)
 
 
 def improved(
     ways: tuple[Way, ...], model: TracedModel, steps: Steps, first: Terms, aim: float
 ) -> Plan:
-    """From the terms of the first way. A step whose error is within `aim` stays as it is."""
+    """Improve the terms of the first way by the others. An error within `aim` is left as it is."""
     aim = max(aim, AIMS[np.dtype(steps.x.dtype).itemsize])
     plan = Plan(np.zeros(len(steps.x), np.int32), first)
     for number, way in enumerate(ways[1:], 1):
@@ -135,6 +140,7 @@ def improved(
 def _better(
     plan: Plan, number: Int[ArrayLike, ""], wanted: Bool[Array, " step"], new: Terms
 ) -> Plan:
+    """Take the new terms for those wanted steps whose error they lower."""
     better = wanted & (new.errors < plan.terms.errors)
     return jax.tree.map(functools.partial(jnp.where, better), Plan(jnp.asarray(number), new), plan)
 
@@ -143,6 +149,7 @@ def _better(
 def _beyond(
     model: TracedModel, steps: Steps, terms: Terms, least: float, share: float
 ) -> Bool[Array, " step"]:
+    """Tell which errors are above `least` plus this share of the step's depth below the peak."""
     depths = jax.vmap(depth_of, (None, 0, 0))(model, steps, terms.logs)
     return terms.errors > least + share * jnp.nan_to_num(depths, posinf=0)
 
@@ -178,7 +185,7 @@ def where_wanted(
     steps: Steps,
     wanted: Bool[AnyArray, " step"] | None,
 ) -> Terms:
-    """The terms of the wanted steps, or of all, and 0 for the others.
+    """Return the terms of the wanted steps, or of all, and 0 for the others.
 
     Traced steps are sorted into chunks as `host_chunks` does. A chunk is filled up with copies of a
     wanted step, as any other might put NaN into a derivative.
@@ -203,15 +210,19 @@ def where_wanted(
         def live(places: Array) -> Array:
             return places[0] < wanted.sum()
 
-        found, back = jax.lax.map(chunk, chunks), jnp.argsort(order)
-        return jax.tree.map(lambda a: jnp.where(wanted, a.ravel()[back], 0), found)
+        by_chunk, back = jax.lax.map(chunk, chunks), jnp.argsort(order)
+        return jax.tree.map(lambda a: jnp.where(wanted, a.ravel()[back], 0), by_chunk)
 
     return when(jnp.any(wanted), in_chunks, Terms(zeros, zeros, zeros))
 
 
 @functools.partial(compiled, static=(0,))
 def traced_logs(ways: tuple[Way, ...], model: TracedModel, steps: Steps) -> Float[Array, " step"]:
-    """NaN where a step is not resolved. A derivative takes each step by its own way alone."""
+    """Return the log-densities in traced code, with NaN where a step is not resolved.
+
+    The ways are chosen without derivatives. A derivative then takes each step by its chosen way
+    alone.
+    """
 
     @jax.jit
     def search(model: TracedModel, steps: Steps) -> tuple[Array, tuple[Array, Array]]:
@@ -230,23 +241,27 @@ def traced_logs(ways: tuple[Way, ...], model: TracedModel, steps: Steps) -> Floa
 def logs_where(
     way: Way, model: TracedModel, steps: Steps, wanted: Bool[Array, " step"]
 ) -> Float[Array, " step"]:
-    """Those of some steps again, unchecked and with their derivatives, and 0 for the others."""
+    """Return the wanted log-densities, unchecked and with their derivatives, and 0 elsewhere."""
     steps = jax.tree.map(jnp.asarray, steps)
     logs = jnp.asarray(where_wanted(way, False, model, steps, wanted).logs)
     if way in MESHES:
         return logs
-    own = steps.take(jnp.where(wanted, np.arange(len(wanted)), jnp.argmax(wanted)))
-    return logs + jnp.where(wanted, crossed_jumps(model, *own.extents()), 0)
+    taken = steps.take(jnp.where(wanted, np.arange(len(wanted)), jnp.argmax(wanted)))
+    return logs + jnp.where(wanted, crossed_jumps(model, *taken.extents()), 0)
 
 
 def total_error(errors: Float[np.ndarray, " step"]) -> float:
-    """Small errors have either sign, as both densities integrate to 1. Large ones may not."""
+    """Estimate the error of the sum of the log-densities.
+
+    Small errors have either sign, as the true and the computed density both integrate to 1, so they
+    add up in squares. Large ones may all have one sign, and are summed.
+    """
     large = errors > LIMIT / 2
     return float(np.sum(errors[large]) + np.linalg.norm(errors[~large]))
 
 
 def advice(errors: Float[np.ndarray, " step"], label: Label) -> str:
-    """Where the log-densities cannot be trusted, and what to do."""
+    """Say where the log-densities cannot be trusted, and what to do."""
     return (
         f"The worst is the step to {label(int(np.argmax(errors)), True)}. With these parameters it "
         "is far too long for the model, or ends extremely far out in a tail. Check the unit of "
@@ -256,9 +271,9 @@ def advice(errors: Float[np.ndarray, " step"], label: Label) -> str:
 
 def check_domain(model: TracedModel, steps: Steps, label: Label) -> None:
     """Refuse data at which the model has no density."""
-    found = faults(model, steps)
-    if found.any():
-        step, end, kind = np.argwhere(found)[0]
+    faulty = faults(model, steps)
+    if faulty.any():
+        step, end, kind = np.argwhere(faulty)[0]
         reason = (
             "the drift or the diffusion is not finite there",
             "the diffusion is 0 there, so the step has no density",

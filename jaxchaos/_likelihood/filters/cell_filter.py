@@ -29,25 +29,37 @@ from .cells import Cells, as_nodes, from_points, masses_of, shares
 from .regrouping import Grid, regrouped
 from .update import Joint, joint_law, updated
 
-# Two steps have their noise at the Gauss points of their joint length. That makes the covariance
-# of fourth order, which a component without noise of its own needs.
+# The share of a step's drift that comes before its noise. The next step takes 1 − LEAD. For a drift
+# Ax, the noise adds the covariance ∫ exp(As) σσᵀ exp(Aᵀs) ds, and steps of length h replace that by
+# h times the integrand at the times of their noise. In a pair of steps these are h (1 ∓ 1/√3), the
+# Gauss points of [0, 2h], so the covariance is of fourth order. A component without noise of its
+# own needs that: if dx = v dt and dv = dW, two steps with the noise in their middle make Var x 6 %
+# too small.
 LEAD = 1 - 3**-0.5
+# The most states, and the most axes of a grid. A cell's points and a grid's windows grow
+# exponentially with them.
 MAX_STATES, MAX_AXES = 8, 4
 ONE_CELL = -1  # The number of a level below all these, which gives a fit its start.
-# By the number of nonlinear components, the windows along each axis. No axis is a single cell.
+# For each number of nonlinear components, the windows along each axis at each level. A level
+# without an axis is a single cell. More windows are more exact, and regrouping costs the square of
+# their number.
 COUNTS = {
     1: ((16,), (24,), (36,), (54,), (80,)),
     2: ((7, 7), (10, 10), (14, 14), (19, 19)),
     3: ((), (6, 6, 6), (8, 8, 8)),
     4: ((), (5, 5, 5, 5)),
 }
-# From the third level on, if there is a further component.
+# These replace the third and later levels if there is a further component, which gets the last
+# axis.
 WITH_LINEAR = {1: ((20, 9), (30, 13)), 2: ((10, 10, 6),)}
-SCALES_REACH = 8.5  # Of its axis, if the noise depends on the state.
+# The reach of that axis in standard deviations, if the noise depends on the state. The component is
+# then a mixture of scales, with heavy tails. With the usual 3.9, the worst total of a volatility
+# model was off by 0.38 in place of 0.15. More makes the windows wider, so they resolve less.
+SCALES_REACH = 8.5
 
 
 class Level(NamedTuple):
-    """The cells, and into how many stretches new ones cut each interval."""
+    """A grid of cells, and the number of stretches in an interval, between which it regroups."""
 
     grid: Grid
     stretches: int
@@ -61,7 +73,7 @@ def cell_filter(
     probabilities: Array,
     most: int | None,
 ) -> Filtered:
-    """With an even number of steps between each two observations or breaks.
+    """Filter a series with an even number of `steps` between each two observations or breaks.
 
     Reverse mode needs the `most` that this number may be.
     """
@@ -89,20 +101,22 @@ def cell_filter(
         nodes = jax.lax.cond(first | (dt > 0), moved, lambda: nodes)
         law = functools.partial(_joint_law, model, t + dt)
 
-        def update(own: Nodes, column: tuple[Array, Array]) -> tuple[Nodes, tuple[Array, Array]]:
+        def update(
+            current: Nodes, column: tuple[Array, Array]
+        ) -> tuple[Nodes, tuple[Array, Array]]:
             number, y = column
 
             def seen() -> tuple[Nodes, tuple[Array, Array]]:
-                joint = law(own, number)
+                joint = law(current, number)
                 # Earlier columns may have fixed this one.
                 before = law(nodes, number).forecast.variance() if len(ys) > 1 else 0.0
                 spread = joint.forecast.has_density(tiny * before)
-                new, logs = updated(own, joint, y)
-                found = jnp.where(spread, logs, jnp.nan), joint.forecast.below(y)
-                return jax.tree.map(functools.partial(jnp.where, spread), new, own), found
+                new, logs = updated(current, joint, y)
+                terms = jnp.where(spread, logs, jnp.nan), joint.forecast.below(y)
+                return jax.tree.map(functools.partial(jnp.where, spread), new, current), terms
 
             nothing = jnp.zeros_like(y), jnp.full_like(y, jnp.nan)
-            return jax.lax.cond(~jnp.isnan(y) & (given | ~first), seen, lambda: (own, nothing))
+            return jax.lax.cond(~jnp.isnan(y) & (given | ~first), seen, lambda: (current, nothing))
 
         numbers = jnp.arange(len(ys))
         after, (logs, below) = jax.lax.scan(update, nodes, (numbers, ys))
@@ -116,11 +130,12 @@ def cell_filter(
     begin = functools.partial(_first_nodes, model, level.grid)
     shapes = jax.eval_shape(begin, intervals.t[0], intervals.y[0])
     empty = jax.tree.map(jnp.zeros_like, shapes)
-    last, found = jax.lax.scan(checkpoint(advance, prevent_cse=False), empty, intervals)
-    return found._replace(last=last)
+    last, filtered = jax.lax.scan(checkpoint(advance, prevent_cse=False), empty, intervals)
+    return filtered._replace(last=last)
 
 
 def _first_nodes(model: TracedModel, grid: Grid, t: Time, y: Float[Array, " k"]) -> Nodes:
+    """Return the start as cells. A Gaussian fills all alike, until regrouping splits it."""
     size, dtype = model.structure.size, y.dtype
     zero = jnp.zeros(size, dtype)
 
@@ -140,6 +155,7 @@ def _first_nodes(model: TracedModel, grid: Grid, t: Time, y: Float[Array, " k"])
 def _step(
     model: TracedModel, level: Level, t: Time, dt: Time, count: Array | int, k: Array, nodes: Nodes
 ) -> Nodes:
+    """Take step k of the `count` that cross dt, and regroup if it ends a stretch within dt."""
     size, dtype, backwards = len(nodes.mean), dt.dtype, k % 2 > 0
     length, lead = (
         dt / jnp.asarray(count, dtype),
@@ -168,6 +184,7 @@ def _step(
 
 
 def _joint_law(model: TracedModel, t: Time, nodes: Nodes, column: Array) -> Joint:
+    """Return the joint law of the state and one column of the measurement."""
     states = nodes.mean[:, None] + (nodes.carry[:, None] + nodes.offsets)
     values, deviations = (
         jax.vmap(lambda x, name=name: model.more(name, t, x)[column], 1)(states)
@@ -177,12 +194,17 @@ def _joint_law(model: TracedModel, t: Time, nodes: Nodes, column: Array) -> Join
 
 
 def _pairs(structure: Structure) -> set[Components]:
+    """Return the sets of one or two components in which the drift or `observe` is not linear."""
     return nonlinear_pairs(structure.jaxprs["drift"]) | nonlinear_pairs(structure.jaxprs["observe"])
 
 
 @functools.lru_cache(maxsize=256)
 def nonlinear_components(structure: Structure) -> tuple[int, ...]:
-    """Few components, given which the whole model is linear."""
+    """Choose few components, given which the whole model is linear.
+
+    They are those that a noise reads or that are nonlinear by themselves. While products of two
+    others are left, the component that is in most of them is added.
+    """
     jaxprs, pairs = structure.jaxprs, _pairs(structure)
     scaling = components_read(jaxprs["diffusion"]) | components_read(jaxprs["noise"])
     chosen = sorted(scaling.union(*(pair for pair in pairs if len(pair) == 1)))
@@ -196,26 +218,31 @@ def nonlinear_components(structure: Structure) -> tuple[int, ...]:
 
 @functools.lru_cache(maxsize=256)
 def levels_of(structure: Structure) -> tuple[Level, ...]:
-    """At least two. The first is for comparison, and the second is the default."""
+    """Return at least two levels. The first is for comparison, and the second is the default."""
     if structure.size > MAX_STATES:
         raise ValueError(
             f"The likelihood of a nonlinear model takes at most {MAX_STATES} states, but this one "
             f"has {structure.size}. Use fewer, or fit_moments."
         )
-    own = (nonlinear_components(structure) or (0,))[:MAX_AXES]
+    axes = (nonlinear_components(structure) or (0,))[:MAX_AXES]
     coupled = frozenset().union(*_pairs(structure))
-    others = sorted(set(range(structure.size)) - set(own), key=lambda i: (i not in coupled, i))
-    table, levels = COUNTS[len(own)], []
-    table = (*table[:2], *WITH_LINEAR[len(own)]) if others and len(own) in WITH_LINEAR else table
+    others = sorted(set(range(structure.size)) - set(axes), key=lambda i: (i not in coupled, i))
+    table, levels = COUNTS[len(axes)], []
+    table = (*table[:2], *WITH_LINEAR[len(axes)]) if others and len(axes) in WITH_LINEAR else table
     for n, counts in enumerate(table):
-        # One axis alone can spare windows for outliers.
+        # Both formulas are empirical. With the root of the count, finer grids both reach further
+        # and have narrower windows. One axis alone can spare windows for outliers: with the second
+        # formula, a series with values five deviations out was off by 0.2 in place of 0.04.
         reaches = [0.5 + 1.2 * a**0.5 if len(counts) == 1 else 2.4 + 0.5 * a**0.5 for a in counts]
-        more = len(counts) > len(own)
-        if more and len(own) == 1 and structure.degree("diffusion") > 0:
+        more = len(counts) > len(axes)
+        if more and len(axes) == 1 and structure.degree("diffusion") > 0:
             reaches[-1] = SCALES_REACH
-        # Only a scalar surely has noise that smooths out the windows within a short stretch.
+        # Only a scalar surely has noise that smooths out the windows' ripple within a short
+        # stretch. With 0.5, the total of a spring whose position is seen exactly was off by 0.067
+        # in place of 0.008 at the finest level. The price is resolution: a volatility model's terms
+        # have 2.5 times the error.
         overlap = 0.6 if n > 1 and structure.size > 1 else 0.5
-        grid = Grid((*own, *others)[: len(counts)], counts, tuple(reaches), overlap)
+        grid = Grid((*axes, *others)[: len(counts)], counts, tuple(reaches), overlap)
         # Each level is finer in time too: two that are alike there can agree, and both be wrong.
         levels.append(Level(grid, 4 * n if more else 2 ** (n + 1 + (structure.size == 1))))
     return tuple(levels)

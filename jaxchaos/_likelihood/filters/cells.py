@@ -19,6 +19,8 @@ from ..._support.cholesky import cholesky, diagonal_of
 from ..._support.numerics import added, damping, einsum, kahan_add, materialised
 from ..._support.types import AnyArray
 
+# The length of a cell's skew tensor is damped to below this. More keeps more of a third moment, but
+# `as_nodes` is exact only to first order in the skew.
 MOST_SKEW = 2.0
 
 Matrices = Float[Array, "d d #cells"]
@@ -26,29 +28,31 @@ Tensor = Float[AnyArray, "..."]
 
 
 class Cells(NamedTuple):
+    """In each cell the state is mean + root · z, where z has mean 0 and covariance 1."""
+
     mass: Float[Array, " cells"]
     mean: Float[Array, "d cells"]
-    root: Float[Array, "d d cells"]  # Of the covariance,
-    skew: Float[Array, "d d d cells"]  # and the third moments of the Gaussians that it multiplies.
+    root: Float[Array, "d d cells"]  # A root of the covariance.
+    skew: Float[Array, "d d d cells"]  # The third moments of z.
 
 
 def least_mass(dtype: DTypeLike) -> float:
-    """Below it a cell counts as empty. Derivatives divide by its cube."""
+    """Return the mass below which a cell counts as empty. Derivatives divide by its cube."""
     return float(jnp.finfo(dtype).tiny) ** 0.3
 
 
 def least_variance(dtype: DTypeLike) -> float:
-    """The share of a variance below which rounding would show in a third moment."""
+    """Return the share of a variance below which rounding would show in a third moment."""
     return float(jnp.finfo(dtype).eps) ** 0.6
 
 
 def shares(size: int, dtype: DTypeLike) -> Float[np.ndarray, "points 1"]:
-    """Of its mass that each point of a cell has."""
+    """Return the share of a cell's mass that each of its points has."""
     return quadrature.fifth_degree(size).weights[:, None].astype(dtype)
 
 
 def product(a: Tensor, b: Tensor) -> Array:
-    """In each cell, over the last axis of `a` and the first of `b`. XLA fuses it written out."""
+    """Contract the last axis of `a` with the first of `b` in each cell, written out to fuse."""
     left, right = tuple(range(a.ndim - 2)), tuple(range(a.ndim - 2, a.ndim + b.ndim - 4))
     terms = (
         jnp.expand_dims(a[..., i, :], right) * jnp.expand_dims(b[i], left) for i in range(len(b))
@@ -61,7 +65,7 @@ def transposed(matrices: Tensor) -> Array:
 
 
 def turned(matrices: Matrices, third: Array, axes: int = 3) -> Array:
-    """The matrices applied to so many axes of a third moment. These end up first."""
+    """Apply the matrices to so many axes of a third moment. These axes end up first."""
     for _ in range(axes):
         third = product(matrices, jnp.moveaxis(third, 2, 0))
     return third
@@ -74,17 +78,22 @@ def root_and_inverse(covariance: Matrices, floor: float = 0.0) -> tuple[Matrices
 
 
 def monomials(size: int, degree: int) -> list[tuple[int, ...]]:
+    """List the monomials of one degree, each as the rising indices of its factors."""
     return list(itertools.combinations_with_replacement(range(size), degree))
 
 
 def symmetric(rows: Float[Array, "monomials cells"], size: int, degree: int) -> Array:
-    """The whole tensor, from a row for each of the `monomials`."""
+    """Build a whole symmetric tensor from a row for each of the `monomials`."""
     known, shape = monomials(size, degree), (size,) * degree
     return rows[np.reshape([known.index(tuple(sorted(i))) for i in np.ndindex(shape)], shape)]
 
 
 def from_moments(mass: Array, moments: list[Array], floor: float = 0.0) -> Cells:
-    """From those of degrees 1 to 3 about 0, by `monomials`. A variance is at least `floor`."""
+    """Build cells from their moments of degrees 1 to 3 about 0, with a row for each monomial.
+
+    With the mean m, the second moments M and the covariance C, the central third moment is
+    E[xᵢxⱼxₖ] − mᵢMⱼₖ − mⱼCᵢₖ − mₖCᵢⱼ. A variance is at least `floor`.
+    """
     size = len(moments[0])
     mean, second, third = (symmetric(a, size, n) for n, a in enumerate(moments, 1))
     covariance = second - mean[:, None] * mean[None]
@@ -103,7 +112,7 @@ def squared_skew(skew: Float[Array, "d d d cells"]) -> Float[Array, " cells"]:
 def from_points(
     mass: Array, x: Float[Array, "d points cells"], shares: Float[AnyArray, "points #cells"]
 ) -> Cells:
-    """A component in which the points agree keeps a variance of exactly 0."""
+    """Build cells from their points. A component in which these agree keeps the variance 0."""
     size, rest = len(x), x - x[:, :1]
     terms = [[[rest[i] for i in term] for term in monomials(size, n)] for n in (1, 2, 3)]
     rows = [functools.reduce(jnp.multiply, term, shares) for term in itertools.chain(*terms)]
@@ -113,7 +122,17 @@ def from_points(
 
 
 def as_nodes(cells: Cells, origin: Nodes) -> Nodes:
-    """The points of cells whose means count from that of `origin`."""
+    """Return the points of cells whose means count from that of `origin`.
+
+    A cell needs a variable z with mean 0, covariance 1 and the third moments S. Take a quadratic in
+    standard Gaussians ξ, with a symmetric tensor Q:
+
+        zᵢ = Σ Aᵢⱼ ξⱼ + Σ Qᵢⱼₖ (ξⱼξₖ − δⱼₖ)
+
+    To first order in Q its third moments are 2 (Qᵢⱼₖ + Qⱼᵢₖ + Qₖᵢⱼ) = 6 Qᵢⱼₖ, so Q = S/6. The two
+    sums are uncorrelated, and the second has the covariance Tᵢₗ = 2 Σ Qᵢⱼₖ Qₗⱼₖ. So A = √(1 − T),
+    which is taken as 1 − T/2 − T²/8. The points are the values of z on a rule of degree five in ξ.
+    """
     size, dtype = len(cells.mean), cells.mean.dtype
     z, eye = (
         quadrature.fifth_degree(size).points.astype(dtype),
@@ -135,5 +154,6 @@ def as_nodes(cells: Cells, origin: Nodes) -> Nodes:
 
 
 def masses_of(nodes: Nodes) -> Float[Array, " cells"]:
+    """Return the mass of each cell, from the weight of its first point."""
     each = shares(len(nodes.mean), nodes.mean.dtype)
     return jnp.reshape(jnp.asarray(nodes.weights), (len(each), -1))[0] / each[0]

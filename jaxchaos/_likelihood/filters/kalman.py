@@ -18,6 +18,11 @@ from ..series import Intervals
 
 
 def kalman_filter(model: TracedModel, intervals: Intervals, probabilities: Array) -> Filtered:
+    """Filter a series, and give each forecast's quantiles at these `probabilities`.
+
+    The errors of the columns are independent, so each column is a scalar update, and no matrix is
+    inverted. A column whose variance the earlier ones have used up has no density, and gives NaN.
+    """
     size, dtype = model.structure.size, model.structure.dtype
     zero, tiny = jnp.zeros(size, dtype), float(jnp.finfo(dtype).eps) ** 0.8
     given = "mean" in model.structure.jaxprs

@@ -28,7 +28,8 @@ from .cells import (
     turned,
 )
 
-# A cell's skew bends its density up to where their product with the distance is this large.
+# The distance at which a cell's skew is read is damped, so that skew × distance stays below this.
+# More follows the skew further into the tails, where a series of first order no longer holds.
 MOST_BEND = 1.5
 
 # For each component, an array over the old cells and the windows.
@@ -37,17 +38,22 @@ Pairs = list[Float[Array, "old #new"]]
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """Windows within an ellipsoid. Each axis is a component's part that earlier ones leave."""
+    """Windows on a regular grid, of which those within an ellipsoid are kept.
+
+    The axes are those of the law's Cholesky factor: each is the part of one component that the
+    earlier components do not explain.
+    """
 
     components: tuple[int, ...] = ()
     counts: tuple[int, ...] = ()
-    reaches: tuple[float, ...] = ()  # In the law's standard deviations.
-    # Their standard deviation over the gap. At 0.5 their sum ripples by 1.4 %, at 0.6 by 0.2 %.
+    reaches: tuple[float, ...] = ()  # To the outermost windows, in the law's standard deviations.
+    # A window's standard deviation over the gap between two. The sum of all windows ripples by
+    # 2 exp(−2π² overlap²), which is 1.4 % at 0.5 and 0.2 % at 0.6. Wider windows resolve less.
     overlap: float = 0.5
 
     @functools.cached_property
     def centres(self) -> Float[np.ndarray, "axes cells"]:
-        """In the windows' standard deviations."""
+        """Return the windows' centres, in their own standard deviations."""
         half = np.array(self.counts).reshape(-1, 1) / 2
         places = np.array(list(np.ndindex(self.counts))).T + 0.5 - half
         return places[:, np.linalg.norm(places / (half - 0.2), axis=0) <= 1] / self.overlap
@@ -58,10 +64,12 @@ class Grid:
 
     @property
     def widths(self) -> Float[np.ndarray, " axes"]:
+        """Return the windows' standard deviations, in those of the law."""
         return self.overlap * 2 * np.array(self.reaches) / (np.array(self.counts) - 1)
 
 
 def regrouped(cells: Cells, grid: Grid) -> Cells:
+    """Return a cell for each window. The work is done where the windows have the variance 1."""
     size, dtype = len(cells.mean), cells.mean.dtype
     others = [i for i in range(size) if i not in grid.components]
     order, back = np.array([*grid.components, *others]), np.argsort([*grid.components, *others])
@@ -72,18 +80,31 @@ def regrouped(cells: Cells, grid: Grid) -> Cells:
     axes, inverse = root_and_inverse(jnp.sum(seconds * mass[None, None], 2, keepdims=True))
     widths = np.append(grid.widths, np.ones(len(others))).astype(dtype)
     axes, inverse = materialised((axes * widths[None, :, None], inverse / widths[:, None, None]), 0)
-    own = Cells(
+    scaled = Cells(
         mass, *materialised((product(inverse, mean), product(inverse, root)), 0), cells.skew
     )
-    new = _merged(own, grid.centres.astype(dtype))
+    new = _merged(scaled, grid.centres.astype(dtype))
     mean, root = middle + product(axes, new.mean), product(axes, new.root)
     return Cells(new.mass, mean[back], root[back], new.skew)
 
 
 def _parts(cells: Cells, centres: np.ndarray) -> tuple[Array, Pairs, Pairs, Array]:
-    """Each old cell under each window of unit variance, in the cell's own Gaussians.
+    """Multiply each old cell by each window of variance 1, in the cell's own variable z.
 
-    They are its weight, its mean, the damped mean without skew, and the covariance without skew.
+    A cell is x = m + Rz. A window at c reads the rows B of R, and is exp(−|g − Bz|²/2) with the gap
+    g = c − m. For a Gaussian z, completing the square gives a Gaussian part with
+
+        covariance C = (1 + BᵀB)⁻¹      mean ẑ = C Bᵀ g      log-weight −(|ẑ|² + |g − Bẑ|²) / 2
+
+    A skew S multiplies the density of z by 1 + h(z), with h = Σ Sᵢⱼₖ (zᵢzⱼzₖ − 3 zᵢδⱼₖ) / 6. This
+    is the first term of Edgeworth's series. To first order in S it adds the part's mean of h to the
+    log-weight, and C times that of ∇h to the mean (Gaussian integration by parts). These are
+
+        S(ẑ, ẑ, ẑ) / 6 + ẑ · τ / 2        C (S(ẑ, ẑ) + τ) / 2        τᵢ = Σ Sᵢⱼₖ (C − 1)ⱼₖ
+
+    Whatever is the same for all windows is left out, as `_merged` restores each cell's mass and
+    mean. In the terms with S, ẑ is damped. The results are the weights, the means, the damped ẑ,
+    and C.
     """
     size, skew, seen = len(cells.mean), cells.skew, cells.root[: len(centres)]
     eye, pairs = np.eye(size, dtype=skew.dtype)[..., None], monomials(size, 2)
@@ -110,7 +131,21 @@ def _parts(cells: Cells, centres: np.ndarray) -> tuple[Array, Pairs, Pairs, Arra
 
 
 def _merged(cells: Cells, centres: np.ndarray) -> Cells:
-    """A cell for each window, from the parts of all old ones."""
+    """Return a cell for each window, from the parts of all old cells.
+
+    Further integrations by parts, as in `_parts`, give a part the covariance C + C S(ẑ) C, and as
+    third moments S with C applied to each axis.
+
+    The windows do not sum to a constant, and the skew is taken only to first order. So the parts of
+    an old cell, with weights that sum to 1, have a mean `first` and a covariance `spread` = LLᵀ
+    that are not quite 0 and 1. Putting x = m + R L⁻¹ (z − first) in place of m + Rz makes up for
+    both.
+
+    The parts under one window are then added by their moments about its centre. A part at x, with
+    the covariance c and the central third moments t, has
+
+        E[XᵢXⱼ] = xᵢxⱼ + cᵢⱼ        E[XᵢXⱼXₖ] = xᵢxⱼxₖ + xᵢcⱼₖ + xⱼcᵢₖ + xₖcᵢⱼ + tᵢⱼₖ
+    """
     size, dtype, pairs = len(cells.mean), cells.mean.dtype, monomials(len(cells.mean), 2)
     weights, means, near, inner = _parts(cells, centres)
     unit = 1 / weights.sum(1)
@@ -118,16 +153,16 @@ def _merged(cells: Cells, centres: np.ndarray) -> Cells:
     def averages(rows: Iterable[Array]) -> Array:
         return jnp.stack([(weights * row).sum(1) * unit for row in rows])
 
-    found = averages(means), averages(means[i] * means[j] for i, j in pairs), averages(near)
-    first, second, tilt, unit = materialised((*found, unit), 0)
+    mixture = averages(means), averages(means[i] * means[j] for i, j in pairs), averages(near)
+    first, second, tilt, unit = materialised((*mixture, unit), 0)
     spread = symmetric(second, size, 2) - first[:, None] * first[None] + inner
     spread += product(product(inner, product(cells.skew, tilt)), inner)
     # This map gives the parts of a cell its mean and covariance exactly, beyond the grid too.
     root = materialised(product(cells.root, root_and_inverse(materialised(spread, 0))[1]), 0)
     narrow = materialised(product(root, inner), 0)
     slopes = materialised(turned(narrow, cells.skew, 2), 0)
-    found = product(narrow, transposed(root)), turned(narrow, slopes, 1), product(root, first)
-    covariance, third, shift, unit = materialised((*found, unit * cells.mass), 0)
+    mapped = product(narrow, transposed(root)), turned(narrow, slopes, 1), product(root, first)
+    covariance, third, shift, unit = materialised((*mapped, unit * cells.mass), 0)
     places = np.vstack([centres, np.zeros((size - len(centres), centres.shape[1]), dtype)])
     rows = zip(cells.mean - shift, places, _applied(root, means), strict=True)
     x = [mean[:, None] - place[None] + move for mean, place, move in rows]
@@ -146,6 +181,7 @@ def _merged(cells: Cells, centres: np.ndarray) -> Cells:
 
 
 def _applied(matrices: Float[Array, "rows columns old"], vectors: Pairs) -> Pairs:
+    """Multiply each old cell's matrix into its vector under each window."""
     return [_dot((entry[:, None] for entry in row), vectors) for row in matrices]
 
 

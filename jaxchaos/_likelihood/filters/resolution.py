@@ -26,13 +26,21 @@ from .cell_filter import ONE_CELL, Level, cell_filter, levels_of
 from .kalman import kalman_filter
 from .regrouping import Grid
 
-MAX_STEPS = 256
-# The estimated error of the total that is aimed at, and the one that earns a warning.
+MAX_STEPS = 256  # The most between two observations.
+# The estimated error of the total that is aimed at, and the one that earns a warning. A lower aim
+# takes finer levels, each of which is compiled and is several times dearer.
 TOLERANCE, DOUBTFUL = 0.1, 0.2
-BLEND = 0.7  # From this share of a tolerance on, the next choice has a part.
-# Of the gap to the coarser choice, what is taken as the finer one's error.
+# From this share of a tolerance on, the next choice has a part. A higher share needs that choice
+# less often, and makes the passage to it steeper.
+BLEND = 0.7
+# The share of the gap to the coarser choice that is taken as the finer one's error. Halving steps
+# of order 2 takes an error from 4e to e, which is a third of the gap. The share for cells is
+# empirical: more refines and warns sooner, and less lets larger errors pass.
 STEP_SHARE, CELL_SHARE = 1 / 3, 0.6
-ROUGH_SHARE = 2.0  # If the drift jumps in x, finer cells gain little and unevenly.
+# The share for cells if the drift jumps in x, where finer ones gain little and unevenly. With a
+# drift of −sign(x) or twice that, the error of a total was up to 1.4 times its gap to the coarser
+# level.
+ROUGH_SHARE = 2.0
 # The most steps in all, and pairs of cells times entries of a covariance. Each takes a minute.
 STEP_BUDGET, CELL_BUDGET = 1_000_000, 4_000_000_000
 TRACED_STEPS = 64  # The most under `jit`. More would slow every gradient.
@@ -43,7 +51,7 @@ Logs = Float[AnyArray, " step"]
 
 
 class Setting(NamedTuple):
-    """Kalman's filter has no use for either."""
+    """A level of cells, and the steps in each interval. Kalman's filter has no use for either."""
 
     level: int
     steps: int
@@ -59,12 +67,12 @@ class Climbed(NamedTuple):
 
 
 def default_setting(structure: Structure, substeps: int | None = None) -> Setting:
-    """The one that is used unchecked. More substeps take more cells too."""
+    """Return the setting that is used unchecked. More substeps take more cells too."""
     if is_linear(structure):
         return Setting(0, 0)
     stretches = [level.stretches for level in levels_of(structure)]
     steps = substeps + substeps % 2 if substeps else stretches[1]
-    return Setting(max(sum(own <= steps for own in stretches) - 1, 1), steps)
+    return Setting(max(sum(count <= steps for count in stretches) - 1, 1), steps)
 
 
 def run_filter(
@@ -75,15 +83,18 @@ def run_filter(
     probabilities: Any = (),
     most: int | None = None,
 ) -> Filtered:
-    """A first observation only narrows the start. To reverse traced `steps`, give their `most`."""
+    """Run the filter that suits the model. A first observation only narrows the start.
+
+    Reverse mode through traced `steps` needs the `most` that they may be.
+    """
     probabilities = jnp.asarray(probabilities, model.structure.dtype)
     if is_linear(model.structure):
-        found = kalman_filter(model, intervals, probabilities)
+        law = kalman_filter(model, intervals, probabilities)
     else:
-        own = Level(Grid(), 1) if level == ONE_CELL else levels_of(model.structure)[level]
+        cells = Level(Grid(), 1) if level == ONE_CELL else levels_of(model.structure)[level]
         most = steps if isinstance(steps, int) else most
-        found = cell_filter(model, intervals, own, steps, probabilities, most)
-    return found._replace(logs=jnp.where(intervals.first, 0, found.logs))
+        law = cell_filter(model, intervals, cells, steps, probabilities, most)
+    return law._replace(logs=jnp.where(intervals.first, 0, law.logs))
 
 
 _any_steps, _fixed_steps = compiled(run_filter, (2, 4)), compiled(run_filter, (2, 3, 4))
@@ -92,24 +103,30 @@ _any_steps, _fixed_steps = compiled(run_filter, (2, 4)), compiled(run_filter, (2
 def filtered(
     model: TracedModel, intervals: Intervals, setting: Setting, probabilities: tuple = ()
 ) -> Filtered:
-    """Of concrete inputs. One program serves every number of steps."""
+    """Run the filter on concrete inputs. One program serves every number of steps."""
     with eval_context():
-        found = _any_steps(model, intervals, setting.level, np.int32(setting.steps), probabilities)
-        return jax.tree.map(np.asarray, found)
+        law = _any_steps(model, intervals, setting.level, np.int32(setting.steps), probabilities)
+        return jax.tree.map(np.asarray, law)
 
 
 def traced_logs(model: TracedModel, intervals: Intervals, setting: Setting) -> Logs:
+    """Return the log-densities at one setting, unchecked and with their derivatives."""
     return _with_crossings(model, intervals, _fixed_steps(model, intervals, *setting, ()))
 
 
-def _with_crossings(model: TracedModel, intervals: Intervals, found: Filtered) -> Array:
-    missed = crossed_jumps(model, intervals.t, intervals.dt, found.mean, found.std)
-    return jnp.asarray(found.logs + missed)
+def _with_crossings(model: TracedModel, intervals: Intervals, law: Filtered) -> Array:
+    """Return the log-densities, with NaN derivatives where the steps miss a jump in x."""
+    missed = crossed_jumps(model, intervals.t, intervals.dt, law.mean, law.std)
+    return jnp.asarray(law.logs + missed)
 
 
 @compiled
 def checked_logs(model: TracedModel, intervals: Intervals) -> Logs:
-    """What `resolve` does, as far as traced code can: it finds the steps, and has two levels."""
+    """Do what `resolve` does, as far as traced code can.
+
+    The steps are doubled on the coarsest cells until they suffice. The default cells follow, and
+    the next finer ones if the two differ much. A term whose error is still large is NaN.
+    """
     structure, fixed = model.structure, jax.lax.stop_gradient((model, intervals))
     if is_linear(structure):
         return traced_logs(model, intervals, Setting(0, 0))
@@ -127,9 +144,9 @@ def checked_logs(model: TracedModel, intervals: Intervals) -> Logs:
     steps, coarse, by_steps = jax.lax.while_loop(goes_on, doubled, first)
 
     def finer(level: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        own = jnp.maximum(steps, levels[level].stretches)
-        found = run_filter(model, intervals, level, own, (), TRACED_STEPS)
-        logs = _with_crossings(model, intervals, found)
+        count = jnp.maximum(steps, levels[level].stretches)
+        law = run_filter(model, intervals, level, count, (), TRACED_STEPS)
+        logs = _with_crossings(model, intervals, law)
         return logs, _cell_share(structure) * jax.lax.stop_gradient(state[0] - logs)
 
     logs, by_cells = state = finer(1, (coarse, coarse))
@@ -152,9 +169,10 @@ def resolve(
     traced: Callable[[Setting], Logs] | None = None,
     tolerance: float = TOLERANCE,
 ) -> Climbed:
-    """The log-densities of so many intervals, to the tolerance as far as the budget allows.
+    """Refine the log-densities of `count` intervals to the tolerance, as far as the budget allows.
 
-    `logs` gives concrete ones. The result is made of what `traced` gives, if that is there.
+    The steps are refined first, on the coarsest cells, and then the cells. `logs` gives concrete
+    log-densities for that. The result is made of what `traced` gives, if that is there.
     """
 
     @functools.cache
@@ -188,7 +206,12 @@ def _climb(
     tolerance: float,
     then: Callable[[Setting], Climbed] | None,
 ) -> Climbed:
-    """The first rung but one that is near enough to the one before, or what `then` makes of it."""
+    """Return the first rung that is near enough to the one before, or what `then` makes of it.
+
+    As the error goes from `BLEND` times the tolerance to all of it, x goes from 0 to 1, and the
+    result passes to that of the higher rungs with the weight 10x³ − 15x⁴ + 6x⁵. Its first two
+    derivatives vanish at both ends, so the likelihood keeps a continuous Hessian.
+    """
     coarse, fine, *finer = rungs
     with np.errstate(invalid="ignore"):
         errors = np.nan_to_num(share * (known(coarse) - known(fine)), nan=math.inf)
@@ -196,17 +219,17 @@ def _climb(
     onward = functools.partial(_climb, known, traced, rungs[1:], share, tolerance, then)
     if finer and error >= tolerance:
         return onward()
-    found = then(fine) if then else Climbed(traced(fine), fine, np.zeros(len(errors)), 0.0)
-    found = found._replace(errors=found.errors + errors, error=math.hypot(found.error, error))
+    here = then(fine) if then else Climbed(traced(fine), fine, np.zeros(len(errors)), 0.0)
+    here = here._replace(errors=here.errors + errors, error=math.hypot(here.error, error))
     if not finer or error <= BLEND * tolerance:
-        return found
+        return here
     gaps = traced(coarse) - traced(fine)
     x = (share * _size(np if traced is known else jnp, gaps) / tolerance - BLEND) / (1 - BLEND)
     weight, better = x**3 * (10 + x * (6 * x - 15)), onward()
-    logs = found.logs + weight * (better.logs - found.logs)
-    return better._replace(logs=logs, error=max(found.error, better.error))
+    logs = here.logs + weight * (better.logs - here.logs)
+    return better._replace(logs=logs, error=max(here.error, better.error))
 
 
 def _size(xp: Any, errors: Logs) -> Any:
-    """Of their total, which may be small by chance."""
+    """Estimate the error of a total. The sum may be small by chance, so the length counts too."""
     return xp.sqrt((xp.sum(errors) ** 2 + xp.sum(errors * errors)) / 2)

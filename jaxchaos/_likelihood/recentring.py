@@ -1,4 +1,7 @@
-"""A series far from 0 in float32, which cannot tell its values apart: it is moved to 0."""
+"""Moving a series that lies far from 0 to the origin, so that float32 can tell its values apart.
+
+A concrete call computes such a series in float64 instead. `digits` judges what rounding has lost.
+"""
 
 from collections.abc import Callable
 
@@ -14,16 +17,30 @@ from .digits import FOR_A_VALUE, has_lost_steps
 from .observed import Observation
 from .series import Series
 
-FAR = 16.0  # A series' distance from 0, in its range.
+# A series is moved if its distance from 0 is so many times its range. A lower figure keeps more
+# digits, and more models pay for a derivative at each evaluation.
+FAR = 16.0
 
 
 class Moved(TracedModel):
-    """States count from `origin`, and observations from `level`."""
+    """A model whose states count from `origin`, and whose observations count from `level`."""
 
     origin: Float[AnyArray, " d"]
     level: Float[AnyArray, " k"]
 
     def _run(self, runner: Callable[..., Array], name: str, t: Time, x: State) -> Array:
+        """Evaluate one of the model's functions f at origin + x, without losing the digits of x.
+
+        The sum is rounded to `near`. While x is smaller than the origin, near − origin is exact,
+        and so is the part that was lost, r = x − (near − origin). Then
+
+            f(origin + x) ≈ f(near) + f′(near) · r
+
+        A value that is itself far from 0 has its zero taken off before the small term is added. The
+        barriers keep XLA from simplifying r to 0 or reordering that sum. Derivatives in x pass
+        through `near` alone.
+        """
+
         def plain(state: State) -> Array:
             return TracedModel._run(self, runner, name, t, state)
 
@@ -32,11 +49,12 @@ class Moved(TracedModel):
         return jax.lax.optimization_barrier(value - self._zero(name)) + slope
 
     def _zero(self, name: str) -> AnyArray | int:
+        """Return the value from which the function of this name counts."""
         return {"observe": self.level, "mean": self.origin}.get(name, 0)
 
 
 def needs_float64(model: TracedModel, series: Series) -> bool:
-    """Whether float32 would round away some of a concrete series, or of the times that b reads."""
+    """Tell whether float32 would round away some of a concrete series, or of times that matter."""
     if model.structure.dtype != np.float32:
         return False
     timed = model.structure.reads_time and _loses_steps(series.ts, True)
@@ -50,7 +68,7 @@ def _loses_steps(array: AnyArray, are_times: bool) -> bool:
 
 
 def _far_levels(model: TracedModel, series: Series) -> Float[np.ndarray, " k"] | None:
-    """A value of each column that is too far from 0 for the model's precision, if any is."""
+    """Return the middle of each column that is far from 0, and 0 for others, or None if none is."""
     if model.structure.dtype != np.float32 or not is_concrete(series.xs):
         return None
     columns = np.ma.masked_invalid(series.columns)
@@ -60,7 +78,7 @@ def _far_levels(model: TracedModel, series: Series) -> Float[np.ndarray, " k"] |
 
 
 def moved(model: TracedModel, series: Series, given: Observation) -> tuple[TracedModel, Series]:
-    """Both as they are, unless they are far from 0. Steps that are lost even then are refused."""
+    """Move a model and its series to 0 if they are far from it. Refuse steps lost even then."""
     level = _far_levels(model, series)
     if level is not None and not model.structure.possible_jumps("drift"):
         model, series = _moved(model, series, given, level)
