@@ -41,22 +41,21 @@ class Edge(NamedTuple):
         factor = noise / jnp.where(known, distance, 1) ** self.power
         return self._replace(factor=jnp.where(known, factor, self.factor))
 
-    def radius(self, distance: Float[Array, "*points #nodes"]) -> Array:
-        exponent, factor = (_like(a, distance) for a in (1 - self.power, self.factor))
-        return _power(distance, exponent) / (factor * exponent)
+    def radius(self, distance: PerNode) -> PerNode:
+        exponent = 1 - self.power
+        return _power(distance, exponent) / (self.factor * exponent)
 
     def distance(self, radius: PerPoint) -> PerPoint:
         exponent = (1 - self.power)[None]
         return _power(self.factor[None] * exponent * radius, 1 / exponent)
 
-    def density(self, start: PerNode, end: PerPoint, absorbs: Bool[Array, "#nodes"]) -> PerPoint:
-        """Of the radius after the step. Below dimension 2 the edge reflects or `absorbs`."""
+    def density(self, start: PerNode, end: PerPoint) -> PerPoint:
+        """Of the radius after the step. The edge absorbs."""
         index = (self.dimension / 2 - 1)[None]
-        order = jnp.where(absorbs[None], jnp.abs(index), index)
+        order = jnp.abs(index)
         factor, exponent = _bessel(order, start[None] * end)
         exponent += (1 + index + order) * _log(end) - (end - start[None]) ** 2 / 2
-        from_start = jnp.where(order == index, 0, (order - index) * _log(start[None]))
-        return factor * jnp.exp(exponent + from_start)
+        return factor * jnp.exp(exponent + (order - index) * _log(start[None]))
 
     def rate(self, start: PerNode) -> PerNode:
         """The density of the time at which the edge is first reached, at the end of the step."""
@@ -95,10 +94,6 @@ def _bessel(order: Array, x: Array) -> tuple[Array, Array]:
     factor = jnp.sqrt(u / (2 * jnp.pi)) * (1 + u * (terms[0] + u * (terms[1] + u * terms[2])))
     debye = order * order / (1 / u + x) - order * jnp.log(order + 1 / u)
     return jnp.where(small, series, factor), jnp.where(small, exponent, debye)
-
-
-def _like(a: Array, other: Array) -> Array:
-    return jnp.expand_dims(a, tuple(range(other.ndim - a.ndim)))
 
 
 def _log(x: Array) -> Array:

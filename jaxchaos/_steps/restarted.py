@@ -119,7 +119,7 @@ class Restarted(ShortSteps):
         return 1.35e-5 * segments * kicks * structure.size * self._cells(problem)
 
     def _growth(self, problem: InitialValueProblem, target: float, own: list[Attempt]) -> Growth:
-        (steps, points), error = own[-1].worst_parts, own[-1].worst
+        steps, points = own[-1].worst_parts
         more_cells, room = 1, target - points
         if points > 0.7 * target:
             # Their error usually falls faster than this, and they come in powers of 2.
@@ -127,12 +127,10 @@ class Restarted(ShortSteps):
                 round(math.log2(points / (0.6 * target)) * len(problem.x0) / 4), 1
             )
             room = max(0.5 * target, 1.5 * points)  # Their noise shows in the steps' part too.
-        # Where more segments have gained little, what looks like their error may be the cells'.
-        stalled = len(own) > 1 and error > 0.7 * own[-2].worst and points > 0.25 * error
         if steps <= room:
             return np.array([1.0, max(more_cells, 2)])
         more_steps = max(1.1 * (steps / room) ** (1 / 3), 1.3, self._to_divide(problem, own[-1]))
-        return np.array([more_steps, max(more_cells, 1 + stalled)], float)
+        return np.array([more_steps, more_cells], float)
 
     def _is_futile(self, problem: InitialValueProblem, own: list[Attempt]) -> bool:
         return super()._is_futile(problem, own) and self._to_divide(problem, own[-1]) == 1

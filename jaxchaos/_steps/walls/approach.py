@@ -41,7 +41,6 @@ class Approach(NamedTuple):
     end: PerNode  # and after it, if it is 0.
     noise: PerNode  # σ√h across the wall, at the node,
     wall_noise: PerNode  # and at the wall.
-    stretch: PerNode  # Of distances from the wall, by the second half of the drift.
     pace: PerNode  # The variance at the end of the step, over the kick's.
     regular: Flags  # Whether the `gap` describes the step. Otherwise that is far.
     gap: Gap
@@ -115,8 +114,6 @@ def approaches(
     model: TracedModel, time: Times, duration: Time, nodes: Nodes, kick: Kick
 ) -> list[Approach]:
     """One for each wall. The kick must be `upright`."""
-    if not model.structure.sides:
-        return []
     levels = jnp.stack([model.levels(time(share)) for share in (0.0, 0.5, 1.0)], axis=1)
     one = functools.partial(approach_to, model, time, duration, nodes, kick)
     return materialised(list(map(one, model.structure.sides, levels)), 0)
@@ -161,14 +158,14 @@ def approach_to(
     last = at.noise(1.0, levels[2] + inside * stretch)
     pace = jnp.clip(safe_divide(last, at.noise(0.5, met + inside) * stretch) ** 2, 1 / 4, 4)
     ends = (nodes.mean[i] - levels[0]) - first, (nodes.mean[i] - levels[2]) + second
-    ends, wall_noise, stretch, pace = materialised((ends, wall_noise, stretch, pace), 0)
+    ends, wall_noise, pace = materialised((ends, wall_noise, pace), 0)
     start, end = (sign * (a + own) for a in ends)
     terms = [jnp.where(regular, a, n == 0) for n, a in enumerate(terms)]
     before = -sign * reaching(terms, -sign * jnp.maximum(start, 0), False)
     after = -sign * reaching(terms, -sign * end, True)
     gap = Gap(side, jnp.where(regular, before, FAR), jnp.where(regular, after, FAR))
     noise = jnp.abs(component(kick.sigma, i))
-    return Approach(side, levels, start, end, noise, wall_noise, stretch, pace, regular, gap, edge)
+    return Approach(side, levels, start, end, noise, wall_noise, pace, regular, gap, edge)
 
 
 class _AtWall(NamedTuple):

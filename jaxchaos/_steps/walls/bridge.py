@@ -4,13 +4,13 @@ The end of the step is told by z, which without walls is a standard Gaussian. Ea
 first mirror image alone, so two walls must be a few units apart.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import erfcx
 from jaxtyping import Array, Float
 
 from ..._model.walls import Side
@@ -18,7 +18,6 @@ from ..._support.numerics import added, materialised, safe_divide, safe_sqrt
 
 FAR = 30.0  # A wall so far away has no effect.
 STRETCH = 5.0  # Beyond so many units from the peak, the points of a rule thin out.
-MILLS, MILLS_DEGREE = 4.0, 14  # Mills' ratio is a polynomial in u = 4 / (4 + t), to 1e-10.
 
 PerNode = Float[Array, "#nodes"]
 PerPoint = Float[Array, "points #nodes"]
@@ -117,16 +116,5 @@ def gaussian(z: Array) -> Array:
 
 def _scaled_tail(exponent: Array, t: Array, peak: Array) -> Array:
     """exp(exponent) Φ(−t), whose factors may overflow. `peak` is exp(exponent) φ(t)."""
-    u = MILLS / (MILLS + jnp.where(t < 0, -t, t))
-    ratio = functools.reduce(lambda total, a: total * (2 * u - 1) + a, _mills_ratio()) * u
+    ratio = math.sqrt(math.pi / 2) * erfcx(jnp.where(t < 0, -t, t) / math.sqrt(2))
     return jnp.where(t < 0, jnp.exp(jnp.where(t < 0, exponent, 0)) - peak * ratio, peak * ratio)
-
-
-@functools.cache
-def _mills_ratio() -> list[float]:
-    """Φ(−t) / φ(t) / u as a polynomial in 2u − 1. It costs a fifth of XLA's erfc."""
-    from scipy.special import erfcx
-
-    u = (np.polynomial.chebyshev.chebpts1(MILLS_DEGREE + 1) + 1) / 2
-    ratio = math.sqrt(math.pi / 2) * erfcx(MILLS * (1 / u - 1) / math.sqrt(2)) / u
-    return np.polyfit(2 * u - 1, ratio, MILLS_DEGREE).tolist()

@@ -186,7 +186,7 @@ def _from_edge(walls: list[Approach], number: int, found: _Outcomes) -> _Outcome
         -peak, jnp.full_like(peak, bridge.reach_of(len(found.z))), len(found.z)
     )
     radii += peak[None]
-    shares = lengths * edge.density(start, radii, jnp.ones(1, bool)) * (start > 0)[None]
+    shares = lengths * edge.density(start, radii) * (start > 0)[None]
     shares /= jnp.maximum(shares.sum(axis=0), 1)[None]
     moves = wall.side.sign * (edge.distance(radii) - wall.end[None])
     # Any move of a wall takes it off the edge, where the slope is infinite.
