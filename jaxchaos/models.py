@@ -38,15 +38,16 @@ class _Data:
         self.x, self.dt, self.dx = steps.x, steps.dt, steps.y - steps.x
         self.mean = np.mean(steps.x)
         self.spread = np.std(np.append(steps.x, steps.y)) or 1.0
-        # How fast the series returns to its mean, were it stationary.
+        # How fast the series returns to its mean, were it stationary: an Ornstein–Uhlenbeck process
+        # has the variance σ² / (2κ). The rate is at least one over the time observed.
         self.rate = max(self.noise(1) ** 2 / (2 * self.spread**2), 1 / np.sum(self.dt))
 
     def noise(self, shape: AnyArray | float) -> float:
-        """σ, for the diffusion σ·shape."""
+        """Estimate σ for the diffusion σ·shape, from the squares of the increments."""
         return np.sqrt(np.mean((self.dx / shape) ** 2 / self.dt))
 
     def trend(self, shape: AnyArray | float) -> float:
-        """μ, for the drift μ·shape."""
+        """Estimate μ for the drift μ·shape, from the sum of the increments."""
         return np.sum(self.dx / shape) / np.sum(self.dt)
 
 
@@ -97,7 +98,10 @@ class NamedModel:
         return self._start(steps, label)
 
     def _start(self, steps: Steps, label: Label, noisy: bool = False) -> dict[str, float]:
-        """Noise may put some values outside the domain, which are then passed over."""
+        """Guess the parameters from the steps of a series, which must lie in the domain.
+
+        If the series is `noisy`, steps outside the domain are passed over instead.
+        """
         low, high = self.domain
         values = np.stack([steps.x, steps.y], axis=1)
         outside = np.argwhere((values <= low) | (values >= high))

@@ -1,4 +1,9 @@
-"""The error of one expansion: exact for an affine model, and by a second expansion otherwise."""
+"""The error of one expansion: exact for an affine model, and by a second expansion otherwise.
+
+The mean and the covariance of an affine model solve a closed ODE, which `against_moments` compares
+with. Any other model is compared with another truncation by `against_expansion`, which adds the
+terms that both truncations lack. The factors of safety in both are heuristic.
+"""
 
 import dataclasses
 import functools
@@ -25,9 +30,11 @@ Errors = Float[Array, " time"]
 
 @compiled
 def against_moments(plan: Plan, problem: InitialValueProblem, outcome: Outcome) -> Errors:
-    """The distance to the ODE of the mean and the covariance, which has no truncation.
+    """Return the distance to the ODE of the mean and the covariance.
 
-    For a nonlinear model that ODE shows only what the first effects of the curvature change.
+    That ODE has no truncation, so for an affine model this is the true error, up to the ODE's
+    tolerance. A nonlinear model comes here with `tail="moments"`. The ODE then shows only what the
+    first effects of the curvature change, so the distance is tripled.
     """
     plan, problem, outcome = jax.lax.stop_gradient((plan, problem, outcome))
     curved, tolerance = problem.model.structure.highest_degree > 1, plan.settings.tolerance / 4
@@ -56,22 +63,29 @@ def against_moments(plan: Plan, problem: InitialValueProblem, outcome: Outcome) 
 def against_expansion(
     plan: Plan, problem: InitialValueProblem, outcome: Outcome, other: Outcome
 ) -> Errors:
-    """The distance to another truncation, order by order so that errors cannot cancel."""
+    """Return the distance to another truncation, plus what neither resolves.
+
+    The variances are compared order by order, so that errors cannot cancel. The `other` truncation
+    is usually coarser, and the gap is then mostly its error, which is the larger. The gap to a
+    finer one is doubled, as if that mended half of the error.
+    """
     plan, problem, outcome, other = jax.lax.stop_gradient((plan, problem, outcome, other))
     law, ts = outcome.law, jnp.asarray(problem.ts)
     orders = [jax.vmap(Expansion.variance_by_order)(a.law) for a in (outcome, other)]
     count = max(a.shape[1] for a in orders)
-    own, theirs = (jnp.pad(a, ((0, 0), (0, count - a.shape[1]), (0, 0))) for a in orders)
+    by_order, others = (jnp.pad(a, ((0, 0), (0, count - a.shape[1]), (0, 0))) for a in orders)
     # A finer expansion shows only the part of the error that it mends.
     finer = (
         other.law.indices.order > law.indices.order or other.law.indices.modes > law.indices.modes
     )
-    gap = jnp.abs(own - theirs).sum(axis=1) * (1 + finer)
+    gap = jnp.abs(by_order - others).sum(axis=1) * (1 + finer)
     unresolved = jax.lax.map(
         functools.partial(_unresolved, plan, problem),
         (problem.clock.fractions(jnp.asarray(problem.elapsed)), law),
         batch_size=min(len(ts), 128),
     )
+    # The gap may show some of the unresolved terms already, so only half of them is added. The
+    # result is never less than all of them.
     gap = jnp.maximum(gap + unresolved / 2, unresolved) + plan.settings.tolerance * outcome.variance
     if plan.propagator.pointwise:
         gap += variance_rounding(outcome)
@@ -86,11 +100,23 @@ def against_expansion(
 def _unresolved(
     plan: Plan, problem: InitialValueProblem, moment: tuple[Time, Expansion]
 ) -> Float[Array, " d"]:
-    """A bound on the variance in the terms that the tail correction, if any, leaves out.
+    """Estimate the variance in the terms that the tail correction, if any, leaves out.
 
-    With R the part of W in the dropped modes, X moves by σR + g∫R + σσ′(R² − v)/2 + …, where
-    g is the commutator of σ and the drift. Early on, and inside a wavelet, no truncation resolves
-    these terms, so a second one does not show them.
+    Let R be the part of W in the dropped modes, v its variance, and I the variance of ∫R dt. For a
+    scalar state and a smooth W, the change δ that R makes to X solves δ̇ = (b′ + σ′Ẇ) δ + σṘ to
+    first order. Put δ = σR + Y. As σ changes at the rate ∂ₜσ + σ′(b + σẆ), the terms in RẆ cancel,
+    and Y is driven by gR, with the commutator g = b′σ − σ′b − ∂ₜσ. With Milstein's term for the
+    second order, and all coefficients held at their present values,
+
+        δ = σR + g ∫R + σσ′ (R² − v) / 2 + …
+
+    The three terms have the variances σ²v, g²I and (σσ′)² v² / 2. The last is uncorrelated with the
+    others, and by Cauchy and Schwarz the first two add at most 2 |σ| |g| √(vI). The tail correction
+    supplies σ²v, and the rest is returned, averaged over the law. Itô's correction changes g by
+    −σ²σ″/2, so in that cross term |σ²σ″| is added to |g|.
+
+    Early on, and inside a wavelet, no truncation resolves these terms, so a second one does not
+    show them.
     """
     (u, law), model, horizon = moment, problem.model, problem.horizon
     t, propagator = problem.clock.at(u)[0], plan.propagator
@@ -104,6 +130,8 @@ def _unresolved(
         g = jax.vmap(d_drift, 1, 1)(sigma) - d_sigma(jnp.ones_like(t), b)
 
         def along(column: Array) -> tuple[Array, Array]:
+            """Return the first and second derivatives of σ along one of its columns."""
+
             def slope(y: Array) -> Array:
                 return jax.jvp(functools.partial(model.diffusion, t), (y,), (column,))[1]
 
@@ -121,4 +149,5 @@ def _unresolved(
 
 
 def _rule(law: Expansion, count: int) -> quadrature.Rule:
+    """Return a rule of `count` Sobol points in the Gaussians of an expansion."""
     return quadrature.sobol(quadrature.widening(law.all_indices._degrees), count)

@@ -23,7 +23,7 @@ app = typer.Typer(
 
 
 def _add(command: Callable[..., None]) -> None:
-    """It runs in float64, and keeps what it compiles."""
+    """Register a command, which then runs in float64 and keeps what it compiles."""
 
     @app.command()
     @functools.wraps(command)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import platformdirs
 
+# The size that the cache is trimmed to. A larger one keeps more programs from being compiled again.
 MAX_BYTES = 500_000_000
 
 
@@ -20,12 +21,12 @@ def enabled() -> Iterator[None]:
     folder, show = _enable(), warnings.showwarning
 
     def showwarning(message: Warning | str, *where: Any, **more: Any) -> None:
-        found = re.match(
+        match = re.match(
             r"Error (read|writ)ing persistent compilation cache entry for '(\w+)'", str(message)
         )
-        if not found:
+        if not match:
             return show(message, *where, **more)
-        for path in folder.glob(f"{found[2]}-*-cache") if folder and found[1] == "read" else ():
+        for path in folder.glob(f"{match[2]}-*-cache") if folder and match[1] == "read" else ():
             with contextlib.suppress(OSError):
                 path.unlink()
 
@@ -35,7 +36,7 @@ def enabled() -> Iterator[None]:
 
 
 def _enable() -> Path | None:
-    """The folder in the user's cache, unless JAX's own cache is already set up."""
+    """Turn on the cache and return its folder, or None if it fails or JAX has one already."""
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return None
     try:

@@ -30,13 +30,13 @@ class Measured(NamedTuple):
 
     @classmethod
     def of(cls, observe: list[str] | None, noise: list[str] | None, x0: str | None) -> "Measured":
-        """An option may be repeated, or hold several formulas with commas between them."""
+        """Read the options. Each may be repeated, or hold formulas with commas between them."""
         options = observe or [], noise or [], [] if x0 is None else [_bare(x0)]
         return cls(*(tuple(part for text in texts for part in _split(text)) for texts in options))
 
 
 def _bare(text: str) -> str:
-    """Without the brackets of a vector."""
+    """Return the text without the brackets of a vector."""
     text = text.strip()
     return (
         text[1:-1] if text[:1] + text[-1:] in ("()", "[]") and len(_split(text[1:-1])) > 1 else text
@@ -44,7 +44,7 @@ def _bare(text: str) -> str:
 
 
 def _split(text: str) -> list[str]:
-    """At the commas that are outside all brackets."""
+    """Split the text at the commas that are outside all brackets."""
     parts, depth = [""], 0
     for character in text:
         depth += (character == "(") - (character == ")")
@@ -75,19 +75,21 @@ class Candidate(NamedTuple):
     @property
     def parameters(self) -> Texts:
         names = (name for formulas in self.formulas for name in formulas.names)
-        own = (name for name in names if name not in ("t", *self.stated.states))
-        return tuple(dict.fromkeys((*self.stated.parameters, *own)))
+        measuring = (name for name in names if name not in ("t", *self.stated.states))
+        return tuple(dict.fromkeys((*self.stated.parameters, *measuring)))
 
     @property
     def shown(self) -> Texts:
-        """What each column holds."""
+        """Return what each column holds."""
         return self.measured.observe or self.stated.states
 
     @property
     def guessed(self) -> Texts:
-        """The parameters that need no --set."""
-        own = self.entry.parameters if self.entry else tuple(self.stated.params)
-        return *own, *(name for name in self.measured.noise if name not in self.stated.parameters)
+        """Return the parameters that need no --set."""
+        of_model = self.entry.parameters if self.entry else tuple(self.stated.params)
+        return *of_model, *(
+            name for name in self.measured.noise if name not in self.stated.parameters
+        )
 
     @property
     def title(self) -> str:
@@ -101,6 +103,7 @@ class Candidate(NamedTuple):
         )
 
     def check(self) -> None:
+        """Refuse --observe, --noise and --x0 if they do not suit the model's states."""
         states, (observe, noise, x0) = self.stated.states, self.measured
         if x0 and len(x0) != len(states):
             raise ValueError(
@@ -128,6 +131,7 @@ class Candidate(NamedTuple):
                 raise ValueError(f"--observe {text} reads none of the states {', '.join(states)}.")
 
     def problem(self, series: Series, given: dict[str, float]) -> SeriesProblem:
+        """Return the problem of fitting this model, from the `given` starts and guesses."""
         if (count := series.columns.shape[1]) != len(self.shown):
             raise ValueError(
                 f"{count} column(s) were read, for {', '.join(self.shown)}. Give a --column for "
@@ -149,6 +153,7 @@ class Candidate(NamedTuple):
         )
 
     def _guesses(self, series: Series) -> dict[str, float]:
+        """Guess starting values. A noise starts at a third of its column's typical step."""
         start = dict(self.stated.params)
         for name, column in zip(self.measured.noise, series.columns.T, strict=False):
             steps = series._replace(xs=column).steps()[0]
@@ -166,7 +171,7 @@ def candidates_of(
     file: Path | None,
     measured: Measured,
 ) -> list[Candidate]:
-    """The named models, and last the user's own."""
+    """Return the named models, and last the user's own."""
     ways = [formulas != (None, None), bool(lines), file is not None]
     if formulas.count(None) == 1 or sum(ways) > 1 or not (names or any(ways)):
         raise ValueError(
@@ -174,21 +179,22 @@ def candidates_of(
             "or an --equation for each state, or --equations FILE. The models are "
             f"{', '.join(models.names() + models.names(vector=True))}."
         )
-    found = []
+    candidates = []
     for model in dict.fromkeys(map(models.get, names)):
         entry = model if isinstance(model, models.NamedModel) else None
         stated = equation((None, None), None, None, model.name, None, False)
-        found.append(Candidate(model.name, stated, measured, entry))
+        candidates.append(Candidate(model.name, stated, measured, entry))
     if any(ways):
-        found.append(
+        candidates.append(
             Candidate("custom", equation(formulas, lines, file, None, None, False), measured)
         )
-    for candidate in found:
+    for candidate in candidates:
         candidate.check()
-    return found
+    return candidates
 
 
 def check_starts(candidates: list[Candidate], given: dict[str, float]) -> None:
+    """Refuse a --set that no model reads, and a parameter that has no start."""
     used = dict.fromkeys(name for candidate in candidates for name in candidate.parameters)
     if unused := [name for name in given if name not in used]:
         raise ValueError(
@@ -206,7 +212,10 @@ def check_starts(candidates: list[Candidate], given: dict[str, float]) -> None:
 def read_columns(
     file: Path, columns: list[str], shown: tuple[str, ...], layout: dict[str, Any]
 ) -> FileSeries:
-    """One --column may list several. Without any, several are sought under the names `shown`."""
+    """Read the series in the columns that --column names, of which one may list several.
+
+    Without any --column, the columns of a vector are sought under the names `shown`.
+    """
     if len(columns) > 1:
         return read_series(file, column=columns, **layout)
     if not columns and len(shown) > 1:
@@ -226,6 +235,7 @@ def read_columns(
 
 
 def row_range(text: str | None) -> tuple[int | None, int | None] | None:
+    """Read the FIRST:LAST of --rows."""
     if text is None:
         return None
     if not (match := re.fullmatch(r"\s*(\d{0,18})\s*:\s*(\d{0,18})\s*", text)):

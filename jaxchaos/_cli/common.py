@@ -26,7 +26,7 @@ console = Console(markup=False, highlight=False, soft_wrap=True)
 
 
 def number(text: str, where: str) -> float:
-    """A finite number, which may be written as a fraction."""
+    """Read a finite number, which may be written as a fraction."""
     try:
         text = text.strip().replace("−", "-")
         value = float(fractions.Fraction(text) if "/" in text else text)
@@ -38,7 +38,7 @@ def number(text: str, where: str) -> float:
 
 
 def assignments(texts: Iterable[str] | None) -> dict[str, float]:
-    """The values of `--set NAME=VALUE`."""
+    """Return the values of `--set NAME=VALUE`."""
     values: dict[str, float] = {}
     for text in texts or ():
         name, equals, value = (part.strip() for part in text.partition("="))
@@ -51,7 +51,7 @@ def assignments(texts: Iterable[str] | None) -> dict[str, float]:
 
 
 def print_json(fields: Mapping[str, object]) -> None:
-    """One object on standard output. What is not finite becomes null."""
+    """Print one object on standard output. What is not finite becomes null."""
     print(json.dumps(_plain(fields), allow_nan=False))
 
 
@@ -91,6 +91,7 @@ def save_figure(figure: "Figure", path: Path) -> None:
 
 
 def _plain(value: object) -> object:
+    """Return the value in JSON's types."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if hasattr(value, "shape"):

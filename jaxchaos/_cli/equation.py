@@ -39,7 +39,7 @@ class Equation(NamedTuple):
 
     @property
     def texts(self) -> tuple[str, ...]:
-        """The two formulas, or the equations twice."""
+        """Return the two formulas, or the equations twice."""
         return tuple(cast(Formula | Part, a).text for a in (self.sde.drift, self.sde.diffusion))
 
     @property
@@ -48,9 +48,9 @@ class Equation(NamedTuple):
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        own = self._equations.parameters if self._equations else parameters_of(*self.texts)
+        of_model = self._equations.parameters if self._equations else parameters_of(*self.texts)
         levels = (formula.text for _, _, formula in formulas_of(self.sde))
-        return tuple(dict.fromkeys(own + parameters_of(*levels)))
+        return tuple(dict.fromkeys(of_model + parameters_of(*levels)))
 
     @property
     def noises(self) -> int:
@@ -69,7 +69,7 @@ class Equation(NamedTuple):
         return "\n".join(lines + ["; ".join(walls)] * bool(walls))
 
     def start(self, text: str | None) -> np.ndarray | Start | None:
-        """That of `--x0`, or else the equation's own."""
+        """Return the start that `--x0` gives, or else the equation's own."""
         if text is None:
             return np.array(self.x0) if isinstance(self.x0, tuple) else self.x0
         if len(self.states) == 1:
@@ -83,7 +83,7 @@ class Equation(NamedTuple):
         return np.array([number(part, "--x0") for part in parts])
 
     def check_names(self, given: Iterable[str]) -> None:
-        """A value that no formula reads is most likely a slip."""
+        """Refuse a value that no formula reads, which is most likely a slip."""
         names = self.parameters
         for name in given:
             if name in self.states:
@@ -108,7 +108,7 @@ def equation(
     params: Path | None,
     stratonovich: bool,
 ) -> Equation:
-    """From formulas, equations, a named model or a saved fit."""
+    """Build the equation from formulas, equations, a named model or a saved fit."""
     ways = [
         formulas != (None, None),
         bool(lines),
@@ -144,6 +144,7 @@ def equation(
 def _forecast(
     path: Path, named: models.NamedModel | models.VectorModel | None, stratonovich: bool
 ) -> Equation:
+    """Return the equation of a saved fit, which starts where its series ended."""
     from .._files.saved_fit import read_fit
 
     fit = read_fit(path)
@@ -163,7 +164,7 @@ def _forecast(
 
 @dataclasses.dataclass(frozen=True)
 class Level:
-    """A formula in t and the parameters."""
+    """The level of a wall, as a formula in t and the parameters."""
 
     formula: Formula
 
@@ -172,7 +173,10 @@ class Level:
 
 
 def with_walls(sde: SDE, absorb: str | None, reflect: str | None) -> SDE:
-    """Each text is LOW:HIGH, after the name of a state and `=` unless that is the first."""
+    """Add the walls of --absorb and --reflect to an SDE.
+
+    Each text is LOW:HIGH, after the name of a state and `=` unless that state is the first.
+    """
     states, walls = sde.states or ("x",), {}
     for flag, kind, text in ("--absorb", Absorbing, absorb), ("--reflect", Reflecting, reflect):
         if text is None:
@@ -196,7 +200,7 @@ def with_walls(sde: SDE, absorb: str | None, reflect: str | None) -> SDE:
 
 
 def formulas_of(sde: SDE) -> list[tuple[str, Wall, Formula]]:
-    """Each wall that `with_walls` gave: its end, itself and its level."""
+    """Return the end, the wall and the level's formula of each wall from `with_walls`."""
     walls = [(end, getattr(sde, end)) for end in ("lower", "upper")]
     return [(end, wall, wall.level.formula) for end, wall in walls if wall]
 

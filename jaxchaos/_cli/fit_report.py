@@ -17,7 +17,7 @@ from .common import console
 def fit_all(
     candidates: list[Candidate], given: dict[str, float], data: Data
 ) -> tuple[list[tuple[Candidate, Fit]], list[str]]:
-    """The fits, best first, and why any model was left out."""
+    """Return the fits, best first by AIC, and why any model was left out."""
     fits, refusals = [], []
     for candidate in candidates:
         try:
@@ -36,6 +36,7 @@ def fit_all(
 
 
 def fields_of(candidate: Candidate, result: Fit, series: Series, data: Data) -> dict[str, Any]:
+    """Return the JSON object of one fit, which `saved_fit` reads."""
     keys = "params standard_errors names covariance loss log_likelihood aic bic converged notes"
     formulas = candidate.stated.texts if candidate.has_formulas else (None, None)
     fields = {
@@ -67,6 +68,7 @@ def fields_of(candidate: Candidate, result: Fit, series: Series, data: Data) -> 
 
 
 def report(fits: list[tuple[Candidate, Fit]]) -> None:
+    """Print the ranking if there are several fits, and then the table of each."""
     if len(fits) > 1:
         console.print(f"\n{'model':<14}{'log-likelihood':>16}{'AIC':>14}{'above best':>12}")
         for candidate, result in fits:

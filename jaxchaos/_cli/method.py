@@ -16,6 +16,8 @@ ABBREVIATIONS = {"trig": "trigonometric", "kl": "karhunenloeve"}
 
 
 class MethodFlags(NamedTuple):
+    """The flags that name a method. Those of only one kind may be given."""
+
     order: int | None
     modes: int | None
     basis: str | None
@@ -27,7 +29,7 @@ class MethodFlags(NamedTuple):
     elements: int | None
 
     def method(self, noises: int) -> AbstractMethod | None:
-        """None, for the default, unless a flag is given."""
+        """Return the method that the flags name, or None for the default."""
         expansion = not self.tail or (self.order, self.modes, self.basis) != (None, None, None)
         restart = (self.segments, self.cells) != (None, None)
         mesh = self.elements is not None

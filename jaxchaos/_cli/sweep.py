@@ -16,12 +16,13 @@ from .common import console, number, print_json
 from .equation import Equation
 from .tables import ENDS, EXITS, Columns, statistics, write_csv, write_rows
 
-MAX_ROWS = 20_000_000  # Times the states.
+MAX_ROWS = 20_000_000  # The limit on the rows times the states.
 
 Axes = dict[str, tuple[float, float, int]]
 
 
 def read_axes(texts: list[str] | None) -> Axes:
+    """Read each NAME=LOW:HIGH:N of --sweep."""
     axes: Axes = {}
     for text in texts or ():
         match = re.fullmatch(r"\s*(\w+)\s*=([^:]+):([^:]+):\s*([1-9][0-9]{0,11})\s*", text)
@@ -35,7 +36,7 @@ def read_axes(texts: list[str] | None) -> Axes:
 
 
 def swept_starts(stated: Equation, axes: Axes) -> dict[int, str]:
-    """The axis that sets each component of the start: `v0` for the state v, or a scalar's `x0`."""
+    """Return the axis that sets each component of the start: `v0` for v, or a scalar's `x0`."""
     if len(stated.states) == 1 and "x0" in axes:
         return {0: "x0"}
     names = enumerate(f"{state}0" for state in stated.states)
@@ -50,7 +51,7 @@ def solve_grid(
     axes: Axes,
     options: dict[str, Any],
 ) -> Columns:
-    """A row for each point of the grid and each time."""
+    """Solve at each point of the grid, and return a row for each point and time."""
     count = math.prod(count for _, _, count in axes.values())
     rows, size = count * len(ts), len(stated.states)
     if rows * size > MAX_ROWS:
@@ -94,6 +95,7 @@ def solve_grid(
 
 
 def report_grid(table: Columns, states: tuple[str, ...], json: bool, path: Path | None) -> None:
+    """Write the sweep to a CSV file, or print it as JSON or CSV."""
     if path:
         write_csv(path, table, states)
     if json:

@@ -29,13 +29,13 @@ T = TypeVar("T")
 
 
 def statistics(sde: SDE) -> tuple[str, ...]:
-    """The names of the columns."""
+    """Return the names of the columns."""
     absorbs = isinstance(sde.lower, Absorbing) or isinstance(sde.upper, Absorbing)
     return STATISTICS + (*EXITS, "mean_exit_time") * absorbs
 
 
 def print_table(ts: np.ndarray, columns: Columns, sde: SDE) -> None:
-    """Some of the times. A vector has a row for each state at each."""
+    """Print the results at some of the times. A vector has a row for each state at each."""
     table, states = Table(box=box.SIMPLE_HEAD), sde.states or ()
     ends = [n for n, end in enumerate(ENDS) if isinstance(getattr(sde, end), Absorbing)]
     vector, walls = len(states) > 1, [f"absorbed {('below', 'above')[n]}" for n in ends]
@@ -65,7 +65,7 @@ def write_csv(path: Path, columns: Columns, states: tuple[str, ...]) -> None:
 
 
 def write_rows(file: IO[str], columns: Columns, states: tuple[str, ...]) -> None:
-    """A vector's statistic has a column for each state, such as `mean_v`."""
+    """Write CSV. A vector's statistic has a column for each state, such as `mean_v`."""
     flat: Columns = {}
     for name, values in columns.items():
         each = (
@@ -82,13 +82,14 @@ def write_rows(file: IO[str], columns: Columns, states: tuple[str, ...]) -> None
 
 def columns_of(sol: Solution, stated: Equation) -> Columns:
     names = statistics(stated.sde)
-    found = {name: np.asarray(getattr(sol, name)) for name in names if name != "std"}
-    return {name: found.get(name, np.sqrt(found["variance"])) for name in names}
+    values = {name: np.asarray(getattr(sol, name)) for name in names if name != "std"}
+    return {name: values.get(name, np.sqrt(values["variance"])) for name in names}
 
 
 def report(
     stated: Equation, sol: Solution, columns: Columns, args: dict[str, float], json: bool
 ) -> None:
+    """Print one solution, as a table or as JSON."""
     ts, states = np.asarray(sol.ts), stated.states
     if json:
         fields = {"method": repr(sol.method), "stats": sol.stats, "params": args}

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from .._solve.solution import Solution
 from .._support.checks import whole_number
 
-BANDS = 0.98, 0.8, 0.5
+BANDS = 0.98, 0.8, 0.5  # The probabilities of the shaded regions, widest first.
 
 
 def band_colour(number: int) -> tuple[float, ...]:
@@ -19,6 +19,7 @@ def band_colour(number: int) -> tuple[float, ...]:
 
 
 def rows_at(sol: Solution, times: ArrayLike | Sequence[float]) -> np.ndarray:
+    """Return the positions of these times among the solution's outputs."""
     ts = np.asarray(sol.ts)
     rows = np.abs(np.nan_to_num(ts)[None] - np.nan_to_num(np.reshape(times, (-1, 1)))).argmin(
         axis=1
@@ -29,7 +30,7 @@ def rows_at(sol: Solution, times: ArrayLike | Sequence[float]) -> np.ndarray:
 
 
 def until_the_long_run(sol: Solution) -> Solution:
-    """At the finite times, which are all that an axis of time can show."""
+    """Return the solution at its finite times, which are all that an axis can show."""
     finite = np.isfinite(np.asarray(sol.ts))
     return sol if finite.all() or sol.ts.ndim > 1 else sol._at(np.flatnonzero(finite))
 
@@ -40,6 +41,7 @@ def new_axes(count: int) -> list[Axes]:
 
 
 def picker(sol: Solution, component: int) -> Callable[[ArrayLike], np.ndarray]:
+    """Check a component's number, and return a function that takes it from any result."""
     if sol.ts.ndim > 1:
         raise ValueError("Draw one member of a batch: jax.tree.map(lambda a: a[i], sol).")
     size = sol.mean.size // len(sol.ts)
@@ -69,7 +71,7 @@ def legend_above(ax: Axes, title: str | None = None) -> None:
 
 
 def finished(sol: Solution, ax: Axes) -> Any:
-    """A picture outlives its warning, so it carries its own."""
+    """Return the figure, marked if the solution is not ok: a picture outlives its warning."""
     if not np.all(sol.ok):
         text = f"not ok: estimated error {np.max(sol.error):.1g}"
         ax.text(0.02, 0.03, text, color="C3", transform=ax.transAxes)

@@ -15,7 +15,7 @@ from .._likelihood.likelihood import Bands
 from .._likelihood.series import Series
 
 WIDTH, ROW = 10, 2.1  # Inches.
-MAX_ROWS = 4  # Of columns, and of states.
+MAX_ROWS = 4  # The most columns that are drawn, and the most states.
 LEGEND: dict[str, Any] = {"frameon": False, "ncols": 2, "loc": "lower right", "borderaxespad": 0}
 
 
@@ -37,13 +37,14 @@ def fit(result: Fit, *, level: float = 0.95) -> Figure:
 
 
 def overview(result: Fit, title: str, columns: str | Sequence[str]) -> Figure:
-    """The same with a title, in a figure that needs no screen."""
+    """Draw a fit as `fit` does, with a title, in a figure that needs no screen."""
     figure = Figure(layout="constrained")
     figure.suptitle(title, parse_math=False)
     return _draw(figure, result, 0.95, [columns] if isinstance(columns, str) else columns)
 
 
 def _draw(figure: Figure, result: Fit, level: float, columns: Sequence[str] | None) -> Figure:
+    """Draw a row for each column of data, one for each hidden state, and one for the residuals."""
     estimate = result._estimate
     assert estimate is not None
     sde, observation, series, _ = estimate.problem
@@ -84,15 +85,16 @@ def _draw(figure: Figure, result: Fit, level: float, columns: Sequence[str] | No
 
 
 def _parts(series: Series) -> list[np.ndarray]:
+    """Return the rows of each of the joined series."""
     return np.split(np.arange(len(series.ts)), np.flatnonzero(series.first)[1:])
 
 
 def _data(ax: Axes, series: Series, bands: Bands, column: int, level: float, exact: bool) -> None:
     style: dict[str, Any] = {"lw": 0.7} if exact else {"ls": "", "marker": ".", "ms": 3}
     for i, part in enumerate(_parts(series)):
-        own = np.isin(bands.observations, part)
+        in_part = np.isin(bands.observations, part)
         labels = (f"{level * 100:g} % band, one step ahead", "data") if i == 0 else (None, None)
-        ts, (low, high) = series.ts[bands.observations[own]], bands.ends[own, column].T
+        ts, (low, high) = series.ts[bands.observations[in_part]], bands.ends[in_part, column].T
         ax.fill_between(ts, low, high, color="C0", alpha=0.35, lw=0, label=labels[0])
         seen = part[~np.isnan(series.columns[part, column])]
         ax.plot(series.ts[seen], series.columns[seen, column], c="0.15", label=labels[1], **style)

@@ -1,4 +1,4 @@
-"""The joint density of two components."""
+"""The joint density of two components, as a kernel estimate from the law's points or draws."""
 
 import functools
 
@@ -12,10 +12,15 @@ from scipy.ndimage import gaussian_filter
 from .._solve.solution import Solution
 from .common import BANDS, band_colour, finished, label, legend_above, new_axes, picker, rows_at
 
+# The bins along each axis, and the draws from a law that has no points. More show finer detail, and
+# take longer.
 BINS, DRAWS = 240, 2**17
 OUTSIDE = 1e-3  # The mass beyond each side of the picture, before its margin.
-WIDTHS = np.geomspace(0.06, 0.4, 12)  # Of the kernel, in standard deviations.
-ROUGH = 0.025  # The mass by which two halves of the points may differ after smoothing.
+# The widths of the kernel that are tried, in standard deviations.
+WIDTHS = np.geomspace(0.06, 0.4, 12)
+# The mass by which two halves of the points may differ after smoothing. A higher figure gives a
+# sharper picture with more noise.
+ROUGH = 0.025
 
 Grid = Float[np.ndarray, "bins bins"]
 
@@ -69,7 +74,7 @@ def joint(
 
 
 def _points(one: Solution) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
-    """Points and weights that stand for the law at the one time."""
+    """Return points and weights that stand for the law at the one time."""
     law = jax.tree.map(lambda a: a[0], one._chosen._law)
     if law.discrete:
         x, masses, _ = law.cubature(rough=False)
@@ -81,10 +86,12 @@ def _points(one: Solution) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, 
 def _smoothed(
     points: Float[np.ndarray, "2 n"], weights: Float[np.ndarray, " n"]
 ) -> tuple[Grid, Grid, Grid, Grid]:
-    """The coordinates of a grid, the density on it and its cells' masses.
+    """Return the coordinates of a grid, the density on it and its cells' masses.
 
-    The kernel has the law's own correlation, and is the narrowest at which the two halves of the
-    points agree. Smoothing what it missed once more takes out most of its bias.
+    The points are whitened, so that the kernel K has the law's own correlation. It is the narrowest
+    at which the two halves of the points agree. What it missed is smoothed and added back, which is
+    Tukey's twicing: K + K (1 − K) = 1 − (1 − K)². The bias then falls with the fourth power of the
+    width in place of the second.
     """
     mean = (points @ weights)[:, None]
     covariance = (points - mean) * weights @ (points - mean).T

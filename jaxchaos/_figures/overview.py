@@ -7,11 +7,11 @@ from .._solve.solution import Solution
 from .joint import joint
 from .law import density, exit_density, fan
 
-MAX_ROWS = 6
+MAX_ROWS = 6  # The most components that are drawn, and the most lines of the title.
 
 
 def overview(sol: Solution, title: str) -> Figure:
-    """Each component's fan and densities, the joint density of two, and the exit times."""
+    """Draw each component's fan and densities, the joint density of two, and the exit times."""
     variance = np.asarray(sol.variance).reshape(len(sol.ts), -1)[:, :MAX_ROWS]
     rows, random = variance.shape[1], variance.max(axis=0) > 0
     pair = np.flatnonzero(variance[-1] > 0)[:2].tolist()

@@ -30,7 +30,7 @@ class SavedFit:
 
 
 def state_fields(state: np.ndarray | Start) -> dict[str, Any]:
-    """The `last_state` of a saved fit."""
+    """Return the `last_state` of a saved fit."""
     if isinstance(state, Points):
         return {"points": state.values, "weights": state.weights}
     if isinstance(state, Normal):
@@ -64,6 +64,7 @@ def _load(path: str | os.PathLike[str]) -> object:
 
 
 def _checked(saved: object) -> SavedFit:
+    """Check the JSON object of either format, and return the fit that it holds."""
     if not isinstance(saved, dict) or "format_version" not in saved:
         raise ValueError(f"It is not a saved fit: it has no format_version. {_CURE}")
     if (version := _number(saved, "format_version")) not in (1, FORMAT):
@@ -85,6 +86,7 @@ def _checked(saved: object) -> SavedFit:
 
 
 def _state(saved: dict[str, Any], size: int) -> np.ndarray | Start:
+    """Return the saved `last_state`: a `Start`, or a plain state if it has no variance."""
     shape = (size,) * (size > 1)
     try:
         arrays = {

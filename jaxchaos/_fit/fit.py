@@ -23,7 +23,9 @@ from .._support.progress import activity
 from .._support.types import AnyArray, Params
 from .result import NOT_CONVERGED, Fit, to_fit
 
-SEARCHES = 4  # Each compiles the derivative of a finer method.
+# The most searches of one fit. More let the methods settle where the estimate keeps needing finer
+# ones, and each compiles another derivative.
+SEARCHES = 4
 NOT_FINITE = "At the starting parameters, {} is not finite. Start elsewhere."
 INACCURATE = "At the estimate, the loss is not accurate."
 
@@ -83,9 +85,9 @@ def fit(
         return value if squares else value[0]
 
     with jax.enable_x64(True):
-        found, count, notes = checked_search(values, parameters, optimiser, max_steps)
+        optimum, count, notes = checked_search(values, parameters, optimiser, max_steps)
     errors = count > len(parameters.start)
-    return with_warnings(to_fit(parameters, found, notes, errors), notes, found, optimiser)
+    return with_warnings(to_fit(parameters, optimum, notes, errors), notes, optimum, optimiser)
 
 
 def check_options(optimiser: Optimiser, max_steps: int) -> None:
@@ -96,9 +98,11 @@ def check_options(optimiser: Optimiser, max_steps: int) -> None:
 def checked_search(
     values: Callable[[PyTree], Array], parameters: Parameters, optimiser: Optimiser, steps: int
 ) -> tuple[Optimum, int, list[str]]:
-    """A `search` with the methods that plain solves find, until they serve at its estimate.
+    """Search with the methods that plain solves find, until they serve at the estimate.
 
-    It also gives the warnings of accuracy there.
+    A plain run of the loss records the method of each solve, and the compiled loss replays those.
+    If a plain run at the estimate needs other methods, the search goes on with them. It returns the
+    optimum, the number of residuals, and the warnings of accuracy at the estimate.
     """
 
     def plainly(vector: Vector, so_far: Methods) -> tuple[Methods, list[str]]:
@@ -115,13 +119,13 @@ def checked_search(
         raise ValueError(f"{NOT_FINITE.format('the loss')} {error}") from None
     while True:
         loss = functools.partial(recalling, tried[-1])
-        found, count = search(loss, parameters, vector, optimiser, steps)
-        vector = found.point.vector
+        optimum, count = search(loss, parameters, vector, optimiser, steps)
+        vector = optimum.point.vector
         needed, notes = plainly(vector, tried[-1])
         if needed in tried:
-            return found, count, notes
+            return optimum, count, notes
         if len(tried) == SEARCHES:
-            return found, count, [*notes, f"{INACCURATE} Each search needed another method."]
+            return optimum, count, [*notes, f"{INACCURATE} Each search needed another method."]
         tried.append(needed)
 
 
@@ -132,7 +136,7 @@ def search(
     optimiser: Optimiser,
     steps: int,
 ) -> tuple[Optimum, int]:
-    """Minimise a loss, or the squares of residuals. Also gives the number of those."""
+    """Minimise a loss, or the squares of residuals. Return the optimum and their number."""
 
     def traced(vector: AnyArray) -> Array:
         return values(parameters.template(vector))
@@ -168,7 +172,7 @@ def search(
 
 
 def accuracy_warnings(call: Callable[[], object]) -> list[str]:
-    """The accuracy warnings that a call gives."""
+    """Return the accuracy warnings that a call gives."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         call()
@@ -176,9 +180,9 @@ def accuracy_warnings(call: Callable[[], object]) -> list[str]:
     return [f"{INACCURATE} {m}" for m in dict.fromkeys(messages)]
 
 
-def with_warnings(result: Fit, doubts: list[str], found: Optimum, optimiser: Optimiser) -> Fit:
+def with_warnings(result: Fit, doubts: list[str], optimum: Optimum, optimiser: Optimiser) -> Fit:
     """Warn of a wrong estimate. Networks and the caller's own optimisers may stop short."""
-    stopped = not found.converged and optimiser is None and found.hessian is not None
+    stopped = not optimum.converged and optimiser is None and optimum.hessian is not None
     for message in [NOT_CONVERGED] * stopped + doubts:
         warn(message)
     return result

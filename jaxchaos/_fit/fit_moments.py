@@ -97,16 +97,16 @@ def fit_moments(
 
     with jax.enable_x64(True):
         model = make_problem(sde, x0, ts, parameters.template(parameters.start), t0).model
-        found, count, notes = checked_search(residuals, parameters, optimiser, max_steps)
-        vector = found.point.vector
+        optimum, count, notes = checked_search(residuals, parameters, optimiser, max_steps)
+        vector = optimum.point.vector
         states = np.concatenate([centre, means, scales], axis=None)
         spreads = find_spreads(model, parameters, vector, np.append(ts, t0), states)
-    result = to_fit(parameters, found, notes, bool(count > len(vector)), spreads)
-    return with_warnings(result, notes, found, optimiser)
+    result = to_fit(parameters, optimum, notes, bool(count > len(vector)), spreads)
+    return with_warnings(result, notes, optimum, optimiser)
 
 
 def _in_float64(x0: ArrayLike | Start) -> tuple[np.ndarray | Start, np.ndarray]:
-    """The start, and its mean."""
+    """Return the start, and its mean."""
     if not isinstance(x0, Start):
         value = np.asarray(real_array("x0", x0), float)
         return value, value
@@ -116,6 +116,7 @@ def _in_float64(x0: ArrayLike | Start) -> tuple[np.ndarray | Start, np.ndarray]:
 
 
 def _observed(name: str, values: ArrayLike | None, shape: tuple[int, ...]) -> Observed:
+    """Check the shape of observed moments. None stands for all missing."""
     if values is None:
         return np.full(shape, np.nan)
     values = np.array(real_array(name, values), float)
@@ -130,7 +131,11 @@ def _observed(name: str, values: ArrayLike | None, shape: tuple[int, ...]) -> Ob
 
 
 def _scales(means: Observed, variances: Observed, x0: np.ndarray) -> Observed:
-    """The size of a miss: the observed standard deviation, or the best stand-in for it."""
+    """Return the unit of each miss: the observed standard deviation, or a stand-in for it.
+
+    The stand-in is the first of these that is above 0: the component's largest standard deviation,
+    its mean's largest move from `x0`, its largest mean, and 1.
+    """
     deviations = np.sqrt(np.nan_to_num(variances))
     values = np.where(np.isnan(means), x0[None], means)
     scales = deviations
@@ -140,7 +145,9 @@ def _scales(means: Observed, variances: Observed, x0: np.ndarray) -> Observed:
 
 
 def _residuals(sol: Solution, means: Observed, variances: Observed, scales: Observed) -> Array:
-    # A sample's standard deviation scatters √2 times less than its mean.
+    """Return the misses of the observed means and standard deviations, in their units."""
+    # Of n Gaussian draws, the mean scatters by s/√n and the standard deviation by s/√(2n). So the
+    # second has √2 times the weight.
     pairs = (sol.mean, means, 1), (sol.std, np.sqrt(variances), np.sqrt(2))
     parts = []
     for model, observed, weight in pairs:

@@ -24,7 +24,8 @@ from .misfit import misfit
 from .result import Fit, to_fit
 from .spreads import find_spreads
 
-# The estimated error of the log-likelihood beyond which its optimum says nothing of the true one.
+# The estimated error of the log-likelihood beyond which its optimum says nothing of the true one. A
+# higher figure calls more inaccurate fits converged.
 MEANINGLESS = 10.0
 NEW_PULSE = (
     "At the estimate the model has a short pulse in t where it had none at the start, and the "
@@ -84,7 +85,7 @@ def fit_series(
 
 
 def fit_problem(problem: SeriesProblem, optimiser: Optimiser = None, max_steps: int = 1000) -> Fit:
-    """`fit_series`, of inputs that are read."""
+    """Do the work of `fit_series`, on inputs that have been read already."""
     check_options(optimiser, max_steps)
     if takes_residuals(optimiser):
         raise ValueError("A likelihood is no sum of squares. Pass a minimiser, such as BFGS.")

@@ -20,7 +20,7 @@ from .._support.progress import activity
 from .._support.types import Params
 from .estimate import Estimate, FilteredState
 
-MAX_ROWS = 40
+MAX_ROWS = 40  # The most parameters that a summary or a note lists.
 NOT_CONVERGED = (
     "The fit did not reach an optimum. Try another start, bounds or more max_steps, and check "
     "that the loss has a minimum."
@@ -142,12 +142,14 @@ class Fit:
         return self.summary()
 
     def _ends(self, level: float) -> tuple[Entries, Entries]:
+        """Return Wald's intervals, cut at the bounds, and for a spread at 0."""
         reach = normal_score(level) * self._errors
         low, high = self._parameters.limits
         low = np.where(self._signs == 0, low, np.maximum(low, 0))
         return np.maximum(self._estimates - reach, low), np.minimum(self._estimates + reach, high)
 
     def _profiled(self, level: float) -> tuple[Entries, Entries]:
+        """Return the intervals of the profile likelihood, or Wald's if there is no optimum."""
         score, estimate = normal_score(level), self._estimate
         if estimate is None:
             raise ValueError("Only fit_series has a likelihood to profile. Leave out profile=True.")
@@ -162,7 +164,7 @@ class Fit:
 
 
 def normal_score(level: float) -> float:
-    """How many standard deviations to either side hold this probability."""
+    """Return how many standard deviations to either side hold this probability."""
     if not isinstance(level, float | np.floating | jax.Array) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but got {level!r}.")
     return statistics.NormalDist().inv_cdf(0.5 + float(level) / 2)
@@ -170,46 +172,48 @@ def normal_score(level: float) -> float:
 
 def to_fit(
     parameters: Parameters,
-    found: Optimum,
+    optimum: Optimum,
     notes: Sequence[str],
     errors: bool,
     spreads: Bool[np.ndarray, " free"] | bool = False,
 ) -> Fit:
-    """The optimum as users see it.
+    """Turn an optimum into the `Fit` that users see.
 
     `errors` says that the loss has standard errors at all. The `spreads` are given without a sign.
     """
     free, count = parameters.free, len(parameters.names)
-    signs = np.where(found.point.vector < 0, -1.0, 1.0) * spreads
+    signs = np.where(optimum.point.vector < 0, -1.0, 1.0) * spreads
     flips = np.where(signs < 0, -1, 1)
     remarks = np.where(free, "", "fixed").astype(object)
-    own = [] if found.converged else [NOT_CONVERGED]
+    search_notes = [] if optimum.converged else [NOT_CONVERGED]
     for which, remark in (
-        (found.on_bound, "on a bound"),
-        (found.unidentified & found.converged, "not identified"),
+        (optimum.on_bound, "on a bound"),
+        (optimum.unidentified & optimum.converged, "not identified"),
     ):
         entries = np.flatnonzero(free)[which]
         remarks[entries] = remark
         if len(entries):
             listed = ", ".join(parameters.names[i] for i in entries[:MAX_ROWS])
-            own.append(f"{remark.capitalize()}, so without a standard error: {listed}.")
+            search_notes.append(f"{remark.capitalize()}, so without a standard error: {listed}.")
     if parameters.constants:
-        own.append(f"Not floats, so not fitted: {', '.join(parameters.constants)}.")
+        search_notes.append(f"Not floats, so not fitted: {', '.join(parameters.constants)}.")
     # One number stands for the whole matrix of a large network.
     covariance = np.full((count, count) if count <= 2_000 else (1, 1), np.nan)
     deviations = np.full(count, np.nan)
-    if found.covariance is None and free.sum() <= MAX_PARAMETERS:
-        own = [STOPPED_EARLY, *(note for note in own if note != NOT_CONVERGED)]
-    elif found.covariance is None:
-        own.append(f"Standard errors are given for up to {MAX_PARAMETERS} free parameters.")
-    elif errors and found.converged:
-        good = ~found.on_bound & ~found.unidentified
+    if optimum.covariance is None and free.sum() <= MAX_PARAMETERS:
+        search_notes = [STOPPED_EARLY, *(note for note in search_notes if note != NOT_CONVERGED)]
+    elif optimum.covariance is None:
+        search_notes.append(
+            f"Standard errors are given for up to {MAX_PARAMETERS} free parameters."
+        )
+    elif errors and optimum.converged:
+        good = ~optimum.on_bound & ~optimum.unidentified
         entries = np.flatnonzero(free)[good]
-        deviations[entries] = np.sqrt(np.diag(found.covariance)[good])
+        deviations[entries] = np.sqrt(np.diag(optimum.covariance)[good])
         if count <= 2_000:
-            flipped = found.covariance * np.outer(flips, flips)
+            flipped = optimum.covariance * np.outer(flips, flips)
             covariance[np.ix_(entries, entries)] = flipped[np.ix_(good, good)]
-    estimates = parameters.spread(flips * found.point.vector, parameters.entries)
+    estimates = parameters.spread(flips * optimum.point.vector, parameters.entries)
     params = parameters.tree(estimates)
     dtype = jnp.result_type(*(a for a in jax.tree.leaves(params) if isinstance(a, jax.Array)))
     return Fit(
@@ -217,9 +221,9 @@ def to_fit(
         parameters.tree(deviations),
         jnp.asarray(covariance, dtype),
         tuple(parameters.names),
-        found.point.loss,
-        bool(found.converged),
-        (*own, *notes),
+        optimum.point.loss,
+        bool(optimum.converged),
+        (*search_notes, *notes),
         parameters,
         estimates,
         deviations,

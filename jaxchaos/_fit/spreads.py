@@ -26,7 +26,7 @@ STATES = 64
 def find_spreads(
     model: TracedModel, parameters: Parameters, estimate: Vector, ts: AnyArray, xs: AnyArray
 ) -> Bool[np.ndarray, " free"]:
-    """For each free parameter, whether it is a spread. `ts` and `xs` are typical numbers."""
+    """Mark the free parameters that are spreads. `ts` and `xs` are typical numbers."""
     rng, shape = np.random.default_rng(0), (STATES, model.structure.size)
     states = rng.choice(xs[np.isfinite(xs)], shape)
     states[::2] *= rng.normal(size=states[::2].shape)  # A hidden state may lie anywhere.
@@ -49,6 +49,8 @@ def _are_spreads(
     ts: Float[Array, " states"],
     xs: Float[Array, "states d"],
 ) -> Bool[Array, " tried"]:
+    """Test each of the `tried` parameters, by the model's values at these times and states."""
+
     def law(vector: Array) -> tuple[Array, Array]:
         return jax.vmap(_law, (None, 0, 0))(
             model.with_args(jax.tree.leaves(template(vector))), ts, xs
@@ -56,6 +58,9 @@ def _are_spreads(
 
     def is_spread(i: Array) -> Array:
         size = jnp.where(estimate[i] == 0, 1, jnp.abs(estimate[i]))
+        # Entries 0 and 1 test the mirror image. Pairs (0, 1) and (2, 3) test whether a negative
+        # value makes the model undefined at more states. Entry 4 tests whether the covariances
+        # depend on the parameter at all.
         values = jnp.array([size, -size, 1e-6 * size, -1e-6 * size, 1 + 2 * size])
         means, covariances = jax.vmap(lambda value: law(estimate.at[i].set(value)))(values)
         whole = jnp.concatenate([means, covariances], axis=2)
@@ -68,7 +73,7 @@ def _are_spreads(
 
 
 def _law(model: TracedModel, t: Array, x: Array) -> tuple[Array, Array]:
-    """All that the law depends on at one state: what moves it, and the covariances."""
+    """Return all that the law depends on at one state: what moves it, and the covariances."""
     parts = {name: model.more(name, t, x) for name in model.structure.jaxprs}
     size, rng = len(x), np.random.default_rng(0)
     roots = [parts.pop(name).reshape(size, -1) for name in ("diffusion", "root") if name in parts]

@@ -20,7 +20,8 @@ from .error import mean_rounding
 from .outcome import Outcome
 
 # A density has about half the digits of the moments. It may be this many times further off than
-# they may, but by no more than the second figure.
+# they may, but by no more than the second figure. Higher figures end a search sooner, with rougher
+# densities.
 SHAPE, ROUGHEST = 50.0, 3e-3
 STEPS, POINTS = 0, 1  # The parts of an error: from the steps, and from cells, paths or elements.
 
@@ -50,33 +51,39 @@ class Attempt(NamedTuple):
 
     @property
     def worst(self) -> float:
-        """The largest error of the moments at any time, or of the statistic."""
+        """Return the largest error of the moments at any time, or of the statistic."""
         return max(_largest(self.error), self.statistic_error)
 
     @property
     def worst_parts(self) -> tuple[float, float]:
+        """Return the largest error from the steps, and that from the points."""
         steps, points = (np.inf, np.inf) if self.failed else map(_largest, self.parts or (0, 0))
         return steps, points
 
     @property
     def is_rounding(self) -> bool:
-        """Whether the last digit of the mean is what limits the error."""
+        """Return whether the last digit of the mean is what limits the error."""
         return self.worst < 4 * float(np.nan_to_num(_mean_rounding(self.outcome)).max())
 
     def meets(self, target: float) -> bool:
+        """Return whether the error is within the target, and the densities smooth enough."""
         return self.worst <= target and not self.roughness > min(SHAPE * target, ROUGHEST)
 
     def is_beyond_refining(self, target: float) -> bool:
-        """Whether steps and points give little of the error, as with mass outside the domain."""
+        """Return whether most of the excess error comes from neither steps nor points.
+
+        That is so where mass lies outside the model's domain.
+        """
         return self.parts is not None and 2 * sum(self.worst_parts) < self.worst - target
 
 
 def _largest(errors: Any) -> float:
+    """Return the largest error, with NaN counted as infinite."""
     return float(np.nan_to_num(np.asarray(errors), nan=np.inf, posinf=np.inf).max())
 
 
 def has_stalled(attempts: list[Attempt], patience: int, factor: float) -> bool:
-    """Whether the last few attempts have not brought the least error down by this factor."""
+    """Return whether the last few attempts have not brought the least error down by this factor."""
     errors = [max(attempt.worst, attempt.roughness) for attempt in attempts]
     return len(errors) > patience and min(errors[-patience:]) >= min(errors[:-patience]) / factor
 
@@ -146,7 +153,7 @@ class AbstractMethod(abc.ABC):
         raise NotImplementedError(f"{self!r} names no solves to compare a statistic with.")
 
     def _checks_its_tails(self, problem: InitialValueProblem) -> bool:
-        """Whether its comparisons can be trusted far out in a law, where many agree and err."""
+        """Return whether its comparisons hold far out in a law, where many agree and err."""
         return False
 
     def _footprint(self, problem: InitialValueProblem) -> int:
@@ -163,11 +170,11 @@ class AbstractMethod(abc.ABC):
 
     @property
     def _most_stiffness(self) -> float:
-        """How many of the model's shortest relaxation times it can follow over the horizon."""
+        """Return how many of the model's shortest relaxation times it can follow."""
         return math.inf
 
     def _advice_if_stiff(self, problem: InitialValueProblem, stiffness: float) -> str:
-        """Say what to change when the horizon holds more than those."""
+        """Say what to change when the model is stiffer than `_most_stiffness`."""
         return self._advice(problem)
 
     def _why_stuck(self, attempt: Attempt) -> str:
@@ -178,7 +185,7 @@ class AbstractMethod(abc.ABC):
 
     @property
     def _withholds(self) -> bool:
-        """Whether a result is NaN where its estimate is above `max_error`."""
+        """Return whether a result is NaN where its estimate is above `max_error`."""
         return False
 
     def _readable(self, inputs: PyTree, problem: InitialValueProblem) -> PyTree:

@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 from .objective import Objective, Point
 from .parameters import Vector
 
-# With more free parameters than this, no Hessian is formed.
+# With more free parameters than this, no Hessian is formed, and there are no standard errors. A
+# Hessian costs two gradients for each parameter.
 MAX_PARAMETERS = 32
-# Eigenvalues of the Hessian with its diagonal scaled to 1: below the first a direction is flat,
-# and below the second its sign and size are in doubt.
+# Eigenvalues of the Hessian with its diagonal scaled to 1: below the first a direction is flat, and
+# below the second its sign and size are in doubt. A higher `FLAT` calls more parameters not
+# identified. A higher `WEAK` checks more directions against the loss, and lets more saddles pass.
 FLAT, WEAK = 1e-8, 1e-4
 
 Matrix = Float[np.ndarray, "free free"]
@@ -25,7 +27,7 @@ Mask = Bool[np.ndarray, " free"]
 
 
 def sizes(objective: Objective, point: Point, hessian: Matrix | None) -> Vector:
-    """A scale for each parameter: its size or, near 0, the width of the loss along it."""
+    """Return a scale for each parameter: its size or, near 0, the width of the loss along it."""
     start = np.where(objective.start == 0, 1, np.abs(objective.start))
     if hessian is None:
         return np.where(point.vector == 0, start, np.abs(point.vector))
@@ -35,12 +37,13 @@ def sizes(objective: Objective, point: Point, hessian: Matrix | None) -> Vector:
 
 
 def _widths(objective: Objective, point: Point, hessian: Matrix) -> Vector:
+    """Return each parameter's standard error if the others were known: √(unit / Hᵢᵢ)."""
     diagonal = np.abs(np.diag(hessian))
     return np.where(diagonal > 0, np.sqrt(objective.unit(point.loss) / diagonal), math.inf)
 
 
 def wide_steps(objective: Objective, point: Point, hessian: Matrix, share: float = 0.3) -> Vector:
-    """Steps for differences that pass over fine kinks, and still see the loss as a parabola."""
+    """Return steps for differences that pass over fine kinks, within the loss's parabola."""
     with np.errstate(all="ignore"):
         widths = _widths(objective, point, hessian)
         return np.minimum(0.1 * sizes(objective, point, hessian), share * widths)
@@ -74,7 +77,11 @@ def differences(
 
 
 def hessian_at(objective: Objective, point: Point, earlier: Matrix | None) -> Matrix:
-    """The Hessian, with steps that suit its own scale. One-sided beside a bound or a failure."""
+    """Return the Hessian, from differences of the gradient.
+
+    The best steps depend on the Hessian itself, so they start from an `earlier` one or from the
+    parameters' sizes, and are corrected. A loss with jitter or kinks needs wide steps.
+    """
 
     def steps_for(hessian: Matrix | None) -> Vector:
         steps = (2e-2 if objective.jitter else 1e-5) * sizes(objective, point, hessian)
@@ -115,6 +122,11 @@ class QuadraticModel(NamedTuple):
 
     @property
     def whitening(self) -> Float[np.ndarray, "free moving"]:
+        """Return the basis W in which the Hessian is the identity: Wᵀ H W = I.
+
+        Each eigenvalue counts by its magnitude and as at least `FLAT`, so Newton's step −W Wᵀ g
+        leads downhill even at a saddle.
+        """
         return self.axes / np.sqrt(np.maximum(np.abs(self.eigenvalues), FLAT))
 
     @property
@@ -125,7 +137,11 @@ class QuadraticModel(NamedTuple):
 def quadratic_model(
     objective: Objective, point: Point, hessian: Matrix, slack: float
 ) -> QuadraticModel:
-    """The model at a point. A bound holds what presses on it, or would gain only `slack` there."""
+    """Return the quadratic model at a point, with Newton's step and its gain.
+
+    A bound holds a parameter if Newton's step along it would cross the bound, and moving onto the
+    bound would gain no more than `slack`.
+    """
     vector, gradient, diagonal = point.vector, point.gradient, np.diag(hessian)
     room = np.where(gradient > 0, vector - objective.low, objective.high - vector)
     pressing = (room * np.maximum(diagonal, 0) < np.abs(gradient)) & (
@@ -144,7 +160,17 @@ def quadratic_model(
 
 
 def covariance_at(objective: Objective, point: Point, model: QuadraticModel) -> tuple[Matrix, Mask]:
-    """The inverse Hessian in the loss's unit, and the parameters that the loss does not pin."""
+    """Return the covariance, and a mask of the parameters that the loss does not pin.
+
+    The covariance is unit · H⁻¹ = unit · Σ w wᵀ, over the columns w of the whitening. That is the
+    inverse observed information of a likelihood, and s² H⁻¹ for least squares. Flat directions are
+    left out of the sum.
+
+    A direction whose eigenvalue is weak, or whose standard error is huge beside the parameters, is
+    checked against the loss itself. A step of a tenth of a standard error, 0.1 √unit · w, should
+    raise it by 0.1² unit / 2 = 0.005 unit. If the mean rise to both sides is not between 0.1 and 30
+    times that, the direction counts as flat. Those limits are heuristic.
+    """
     unit, flat = objective.unit(point.loss), model.eigenvalues < FLAT
     for i in np.flatnonzero(~flat):
         # A curved ridge has a small eigenvalue of either sign, and rounding can fake a wide one.

@@ -12,8 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._support.types import AnyArray
 from .parameters import Vector
 
-PROBE = 1e-5  # The relative step at which jitter is measured.
-SMOOTH = 1e-7  # A loss that jumps by less than this share of itself counts as smooth.
+# The relative step at which jitter is measured. A longer one crosses more of the jumps, and lets
+# more of the loss's own curvature pass for jitter.
+PROBE = 1e-5
+# A loss that jumps by less than this share of itself counts as smooth. A higher share makes more
+# searches chase noise, and a lower one gives more of them wide differences and an early end.
+SMOOTH = 1e-7
 
 
 class Point(NamedTuple):
@@ -73,17 +77,35 @@ class Objective:
         return self.traced(vector)
 
     def unit(self, loss: float) -> float:
-        """The change of the loss that matters: twice its rise over one standard error."""
+        """Return the change of the loss that matters: twice its rise over one standard error.
+
+        That is 1 for a negative log-likelihood. For half a sum of n squares with p parameters, it
+        is the residuals' variance s² = 2 loss / (n − p).
+        """
         if self.terms:
             return 1.0
         return 2 * abs(loss) / max(self.residuals - len(self.start), 1)
 
     def noise(self, loss: float) -> float:
-        """The change of the loss that its jitter hides."""
+        """Return the change of the loss that its jitter hides.
+
+        If the residuals r jump by δ, the loss |r|²/2 changes by r·δ + |δ|²/2. For independent jumps
+        of size `jitter`, the first term has the standard deviation jitter · |r|, and |r| = √(2
+        loss). The second term is what remains at a perfect fit, and 10 jitter² is a heuristic
+        allowance for it.
+        """
         return self.jitter * (math.sqrt(2 * abs(loss)) + 10 * self.jitter)
 
     def with_jitter(self, point: Point) -> "Objective":
-        """The same, with the jitter that a fourth difference next to the point shows."""
+        """Return the objective with the jitter that is measured next to a point.
+
+        The loss is taken at five close points on a line. Their fourth difference, with the weights
+        1, −4, 6, −4, 1, removes any cubic, and multiplies the variance of independent noise by 1 +
+        16 + 36 + 16 + 1 = 70 (Moré and Wild, "Estimating computational noise", SIAM Journal on
+        Scientific Computing, 2011). Dividing the loss's noise by |r| = √(2 loss) gives that of a
+        residual, as in `noise`. Noise that is tiny beside the loss, or beside its change over those
+        points, is ignored.
+        """
         step = PROBE * point.vector * np.where(self.room(point.vector * (1 + PROBE)) > 0, 1, -1)
         ahead = (np.clip(point.vector + k * step, self.low, self.high) for k in range(1, 6))
         losses = np.array([self.value_and_gradient(vector)[0] for vector in ahead], float)
@@ -99,10 +121,11 @@ class Objective:
         return np.isfinite(self.low) | np.isfinite(self.high)
 
     def room(self, vector: Vector) -> Vector:
-        """Each entry's distance to its nearer bound."""
+        """Return each entry's distance to its nearer bound."""
         return np.minimum(vector - self.low, self.high - vector)
 
     def plus(self, plane: Plane | None) -> "Objective":
+        """Return the objective with a plane added to its loss."""
         if plane is None:
             return self
 
@@ -116,13 +139,13 @@ class Objective:
         return dataclasses.replace(self, value_and_gradient=value_and_gradient, traced=traced)
 
     def holding(self, which: Bool[np.ndarray, " free"], vector: Vector) -> "Objective":
-        """The same, with some entries held where they are."""
+        """Return the objective with some entries held at their values in `vector`."""
         low, high = np.where(which, vector, self.low), np.where(which, vector, self.high)
         return dataclasses.replace(self, low=low, high=high)
 
 
 def as_loss(value: Array) -> Float[Array, ""]:
-    """The loss, from what `Objective.traced` returns."""
+    """Return the loss, from what `Objective.traced` returns."""
     return jnp.sum(value * value) / 2 if value.ndim else value
 
 

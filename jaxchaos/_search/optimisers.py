@@ -17,7 +17,8 @@ from .parameters import Template, Vector
 # One of optax or optimistix, which are imported only if they are used. None is the default.
 Optimiser: TypeAlias = Any
 
-# optax stops once its best loss has stood for so many steps.
+# optax stops once its best loss has stood for so many steps. More outlast a longer plateau, and
+# waste more steps at the optimum.
 PATIENCE = 250
 
 
@@ -35,7 +36,7 @@ def check(optimiser: Optimiser) -> None:
 
 
 def takes_residuals(optimiser: Optimiser) -> bool:
-    """Whether it is one of optimistix's least-squares solvers."""
+    """Return whether it is one of optimistix's least-squares solvers."""
     if optimiser is None or _from_optax(optimiser):
         return False
     import optimistix
@@ -46,7 +47,7 @@ def takes_residuals(optimiser: Optimiser) -> bool:
 def run(
     optimiser: Optimiser, objective: Objective, point: Point, steps: int, tree: Template
 ) -> Point:
-    """The best point that the caller's optimiser finds. `tree` builds the parameters."""
+    """Return the best point that the caller's optimiser finds. `tree` builds the parameters."""
     if _from_optax(optimiser):
         return _optax(optimiser, objective, point, steps, tree)
     import optimistix
@@ -71,7 +72,7 @@ def run(
 
 
 def _into_bounds(objective: Objective, origin: Vector) -> Callable[[AnyArray], Array]:
-    """A map from all of ℝⁿ into the bounds, with `origin` at 0.
+    """Return a map from all of ℝⁿ into the bounds, which takes 0 to `origin`.
 
     It is the exponential beside one bound, and the logistic function between two.
     """
@@ -97,7 +98,10 @@ def _from_optax(optimiser: Optimiser) -> bool:
 def _optax(
     optimiser: Optimiser, objective: Objective, point: Point, steps: int, tree: Template
 ) -> Point:
-    """Steps on the caller's own tree, so that rates and masks mean what they do elsewhere."""
+    """Run optax on the caller's own tree, so that rates and masks mean what they do elsewhere.
+
+    A step to where the loss is not finite is quartered until it is.
+    """
     import optax
 
     optimiser, count = optax.with_extra_args_support(optimiser), objective.terms or 1
@@ -106,6 +110,7 @@ def _optax(
         return eqx.filter(tree(vector), eqx.is_inexact_array)
 
     def flat(leaves: Params) -> Array:
+        """Return a tree's free entries. `arrays` only places them, so its transpose picks them."""
         return jax.vjp(arrays, jnp.asarray(point.vector))[1](leaves)[0]
 
     @jax.jit

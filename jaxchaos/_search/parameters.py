@@ -59,13 +59,13 @@ class Parameters:
         )
 
     def spread(self, vector: Vector, rest: Entries | float) -> Entries:
-        """All entries: the free ones from `vector`, and the others from `rest`."""
+        """Return all entries: the free ones from `vector`, and the others from `rest`."""
         entries = np.array(np.broadcast_to(rest, self.entries.shape), float)
         entries[self.free] = vector
         return entries
 
     def tree(self, entries: Entries) -> PyTree:
-        """The caller's tree with these entries, in the caller's precision."""
+        """Return the caller's tree with these entries, in the caller's precision."""
 
         def leaf(given: Any, value: Any) -> Any:
             if not _is_parameter(given):
@@ -76,18 +76,19 @@ class Parameters:
         return jax.tree.map(leaf, self.given, _fill(self.given, entries))
 
     def _named(self, name: object, option: str) -> Bool[np.ndarray, " entries"]:
-        """The entries that a name stands for: one, or all those of an array or a subtree."""
+        """Return the entries that a name stands for: one, or all those of an array or a subtree."""
         starts = f"{name}.", f"{name}["
-        found = np.array([n == str(name) or n.startswith(starts) for n in self.names], bool)
-        if not found.any():
+        matches = np.array([n == str(name) or n.startswith(starts) for n in self.names], bool)
+        if not matches.any():
             close = difflib.get_close_matches(str(name), self.names, 8, 0)
             raise ValueError(
                 f"{option} names {name!r}, which is not a parameter. Use such as "
                 f"{', '.join(map(repr, close))}."
             )
-        return found
+        return matches
 
     def _limits(self, bounds: Bounds) -> tuple[Entries, Entries]:
+        """Return the lower and the upper bound of every entry."""
         low, high = np.full(len(self.names), -math.inf), np.full(len(self.names), math.inf)
         for name, pair in _flat({} if bounds is None else bounds, None):
             which = np.ones(len(low), bool) if name is None else self._named(name, "bounds")
@@ -129,6 +130,7 @@ def _is_parameter(leaf: object) -> bool:
 
 
 def _fill(tree: PyTree, entries: AnyArray) -> PyTree:
+    """Return the tree with these entries in place of its parameters."""
     leaves, treedef = jax.tree.flatten(tree)
     start = 0
     for i, leaf in enumerate(leaves):
@@ -139,7 +141,7 @@ def _fill(tree: PyTree, entries: AnyArray) -> PyTree:
 
 
 def _flat(bounds: Bounds, name: str | None) -> Iterable[tuple[str | None, Any]]:
-    """Nested bounds under dotted names. A bare pair has none, and holds for every entry."""
+    """Yield nested bounds under dotted names. A bare pair has none, and holds for every entry."""
     if not isinstance(bounds, Mapping):
         yield name, bounds
         return

@@ -1,4 +1,9 @@
-"""Intervals from the profile likelihood: how far a parameter can move while the others follow."""
+"""Intervals from the profile likelihood: how far a parameter can move while the others follow.
+
+The profile of a parameter is the least loss over all the others. By Wilks's theorem, twice its rise
+from the optimum to the true value is about χ² with one degree of freedom. So an interval ends where
+√(2 · rise) reaches the normal score of its level.
+"""
 
 import functools
 import math
@@ -12,22 +17,28 @@ from .objective import Objective, Point
 from .parameters import Vector
 from .quasi_newton import sqp
 
-TOLERANCE = 2e-3  # Of the root of twice the loss's rise, which counts in standard errors.
-FARTHEST = 1e5  # In the first trial's distance. An end beyond it is infinite.
+# How near √(2 · rise) must come to the score, in standard errors. A higher figure saves small fits,
+# and gives the ends fewer digits.
+TOLERANCE = 2e-3
+# An end beyond so many times the first trial's distance is put at the bound, which may be infinite.
+# A higher figure finds remoter ends, and takes more trials where there is none.
+FARTHEST = 1e5
 
 
-def profile_ends(objective: Objective, found: Optimum, score: float) -> tuple[Vector, Vector]:
-    """For each parameter, the two values at which the least loss has risen by half `score`²."""
-    assert found.hessian is not None and found.covariance is not None
+def profile_ends(objective: Objective, optimum: Optimum, score: float) -> tuple[Vector, Vector]:
+    """Return each parameter's two values at which the profile has risen by `score`² / 2."""
+    assert optimum.hessian is not None and optimum.covariance is not None
     best, hessian, variances = (
-        objective(found.point.vector),
-        found.hessian,
-        np.diag(found.covariance),
+        objective(optimum.point.vector),
+        optimum.hessian,
+        np.diag(optimum.covariance),
     )
-    usable = (variances > 0) & ~found.unidentified
+    usable = (variances > 0) & ~optimum.unidentified
     with np.errstate(all="ignore"):
-        # The Hessian's own ellipse tells where the others go.
-        ways = np.where(usable[:, None], found.covariance / variances[:, None], np.eye(len(usable)))
+        # In a quadratic loss, parameter j follows parameter i with the slope Cᵢⱼ / Cᵢᵢ.
+        ways = np.where(
+            usable[:, None], optimum.covariance / variances[:, None], np.eye(len(usable))
+        )
         first = np.where(usable, score * np.sqrt(variances), 0.1 * sizes(objective, best, hessian))
         ends = [
             [_end(objective, best, hessian, i, side * first[i], ways[i], score) for side in (-1, 1)]
@@ -66,6 +77,8 @@ def _end(
             way, inside = (point.vector - inside.vector) / (value - inside.vector[i]), point
         return 0.0 if abs(root - score) <= TOLERANCE else root - score
 
+    # Bracket the end: extrapolate the root as a straight line, 5 % beyond the score, by at most
+    # about four times the distance.
     near, far = 0.0, min(1.0, room)
     while excess(far) < 0:
         if far >= min(room, FARTHEST):
@@ -79,14 +92,14 @@ def _end(
 def _least(
     objective: Objective, hessian: Matrix, i: int, value: float, near: Point, way: Vector
 ) -> Point:
-    """The best point with this value of one parameter."""
-    own = np.arange(len(way)) == i
-    held = objective.holding(own, np.full(len(way), value))
+    """Return the best point with this value of one parameter."""
+    profiled = np.arange(len(way)) == i
+    held = objective.holding(profiled, np.full(len(way), value))
     starts = near.vector + (value - near.vector[i]) * way, near.vector
     point = min(map(held, starts), key=lambda p: p.loss)
     for _ in range(8 if len(way) > 1 and point.loss < math.inf else 0):
         basis = quadratic_model(held, point, hessian, 0).whitening
-        point, before = sqp(held, point, basis, own & False, 1e-4, 30), point
+        point, before = sqp(held, point, basis, profiled & False, 1e-4, 30), point
         if before.loss - point.loss < 0.01:
             break
     return point

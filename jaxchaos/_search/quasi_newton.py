@@ -11,15 +11,23 @@ from .curvature import Mask
 from .objective import Objective, Point
 from .parameters import Vector
 
-# A failed trial counts as this rise of the scaled loss, from which a line search backs off.
+# A failed trial counts as this rise of the scaled loss, from which a line search backs off. A
+# higher figure makes it back off further.
 FAILED = 1e3
 # L-BFGS-B starts anew once a scale is off by this factor, but not within so many evaluations.
+# Higher figures keep the curvature that it has learnt for longer, on worse scales.
 OUTDATED, LEAST_RUN = 10, 50
+# The most steps of `scoring`. More get further from a poor start, and each costs all the scores.
 STEPS = 40
-NEAR = 0.3  # What is left to gain when Newton's method takes over.
-# A step multiplies or divides a parameter by at most this. None can then switch another off, as
-# κ = 0 does θ in κ(θ − x), before the others have had their turn.
+# Once a step of `scoring` gains less than this, Newton's method takes over. A higher figure hands
+# over sooner, and leaves more to the rounds that each cost a Hessian.
+NEAR = 0.3
+# A step of `scoring` multiplies or divides a parameter by at most this. None can then switch
+# another off, as κ = 0 does θ in κ(θ − x), before the others have had their turn. A higher factor
+# takes fewer steps, and risks that more.
 FACTOR = 3.0
+# It is added to the diagonal of the scores' correlations. A higher figure steadies the steps where
+# parameters are nearly redundant, and shortens them along a valley.
 RIDGE = 1e-3
 
 Coordinates = Float[np.ndarray, " moving"]
@@ -33,7 +41,7 @@ def sqp(
     enough: float,
     steps: int,
 ) -> Point:
-    """SLSQP along the columns of `basis`, until a step gains less than `enough`.
+    """Run SLSQP along the columns of `basis`, until a step gains less than `enough`.
 
     In that basis the Hessian is about the identity, so the first step is Newton's. The bounds are
     linear constraints there, which a step may reach or leave. A `logarithmic` parameter has one
@@ -41,7 +49,8 @@ def sqp(
     """
     from scipy import optimize
 
-    # SciPy's tolerances are absolute, so the first step gets the length 1.
+    # SciPy's tolerances are absolute, so the first step gets the length 1. Dividing the loss by the
+    # square of the length keeps the Hessian the identity.
     length = float(np.linalg.norm(point.gradient @ basis))
     if not 0 < length**2 < math.inf:
         return point
@@ -73,7 +82,7 @@ def sqp(
 
 
 def lbfgs(objective: Objective, point: Point, steps: int) -> Point:
-    """L-BFGS-B, for more parameters than a Hessian is formed for.
+    """Run L-BFGS-B, for more parameters than a Hessian is formed for.
 
     A parameter near a bound may be small by nature, or may only have started there. So runs on the
     scale of that distance take turns with runs on the scale 1, until neither gains.
@@ -88,7 +97,7 @@ def lbfgs(objective: Objective, point: Point, steps: int) -> Point:
 
 
 def _scales(objective: Objective, point: Point) -> Vector:
-    """A bounded parameter's distance to its bound, or its size if that is less. Otherwise 1."""
+    """Return a bounded parameter's distance to its bound, or its size if less, and else 1."""
     room = objective.room(point.vector)
     size = np.maximum(np.abs(point.vector), 1)
     return np.where((room > 0) & (room < math.inf), np.minimum(room, size), 1)
@@ -97,7 +106,7 @@ def _scales(objective: Objective, point: Point) -> Vector:
 def _run(
     objective: Objective, point: Point, unit: float, relative: bool, steps: int
 ) -> tuple[Point, int, bool]:
-    """The end of one run, its evaluations, and whether it ended because its scales are outdated."""
+    """Run L-BFGS-B once. Return its end, its evaluations, and whether its scales are outdated."""
     from scipy import optimize
 
     scale = _scales(objective, point) if relative else np.ones_like(point.vector)
@@ -151,18 +160,30 @@ class _ScaledLoss:
 
 
 def _onto_bounds(objective: Objective, vector: Vector, move: Vector) -> Vector:
-    """A move of this size that ends on a bound but for rounding ends on it exactly."""
+    """Put an entry exactly on a bound that a move of this size missed only by rounding."""
     for bound in objective.low, objective.high:
         vector = np.where(np.abs(vector - bound) < 1e-11 * move, bound, vector)
     return vector
 
 
 def scoring(objective: Objective, point: Point, scores: Callable[[Vector], Any]) -> Point:
-    """`scores` gives the gradient of each term. Their scatter stands in for the Hessian."""
-    length, own = 1.0, scores(point.vector)
+    """Approach the optimum of a likelihood by steps that need only each term's gradient.
+
+    `scores` gives those gradients sₖ. At the true parameters their scatter B = Σ (sₖ − s̄)(sₖ −
+    s̄)ᵀ estimates the Fisher information, and so stands in for the Hessian in the step −B⁻¹g
+    (Berndt, Hall, Hall and Hausman, Annals of Economic and Social Measurement, 1974). B is never
+    indefinite, so the step leads downhill. It is scaled to a unit diagonal before `RIDGE` is added.
+
+    The step's `length` adapts to the ratio of the gain to the gain `expected` from the slope alone.
+    On a parabola, a step that goes the share t of the way to the bottom has the ratio 1 − t/2. So
+    above 0.75 the step went less than half way, and the length is tripled. Below 0.25 it overshot
+    by more than half, and the length is cut to a third. A small gain ends the search only if it
+    does not come from too short a step.
+    """
+    length, terms = 1.0, scores(point.vector)
     for _ in range(STEPS):
-        unit = 1 / np.maximum(own.std(axis=0) * len(own) ** 0.5, 1e-100)
-        scaled = (own - own.mean(axis=0)) * unit
+        unit = 1 / np.maximum(terms.std(axis=0) * len(terms) ** 0.5, 1e-100)
+        scaled = (terms - terms.mean(axis=0)) * unit
         step = -unit * np.linalg.solve(
             scaled.T @ scaled + RIDGE * np.eye(len(unit)), unit * point.gradient
         )
@@ -171,7 +192,7 @@ def scoring(objective: Objective, point: Point, scores: Callable[[Vector], Any])
         trial = objective(np.where(point.vector == 0, ahead, np.clip(ahead, *limits)))
         expected, gain = (point.vector - trial.vector) @ point.gradient, point.loss - trial.loss
         if gain > 0:
-            point, own = trial, scores(trial.vector)
+            point, terms = trial, scores(trial.vector)
         if 0 < gain < NEAR and gain < 0.75 * expected or length < 1e-3:
             break
         # Far from the optimum the scatter is too large, and the steps too short.

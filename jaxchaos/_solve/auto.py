@@ -1,4 +1,30 @@
-"""Which kinds of method suit a problem, and in which order they are tried."""
+"""The policy of `Auto`: which kinds of method suit a problem, and in which order they are tried.
+
+`refinement.search` runs the stages that `Auto._stages` yields, and stops at the first attempt that
+is accurate enough. The order and its thresholds are heuristics: they decide the cost, and the error
+estimate decides what is accepted. "Short steps" are `Restarted` and `Sampled`, a "mesh" is
+`Spectral`, and an "expansion" is one `Chaos` over the whole horizon.
+
+A scalar state is tried in this order:
+
+1. Meshes, which give the most digits for the least work.
+2. Short steps, which follow a law that one mesh cannot hold, such as a narrow one that travels far.
+   The search ends before them where they cannot do better, or would agree on a wrong law.
+3. Expansions, only for an affine or a stiff model.
+
+For a vector, the first case that applies decides:
+
+1. The long run takes one `Chaos()`, since steps cannot reach t = ∞.
+2. Walls or a random start rule out an expansion, and leave short steps.
+3. Expansions come first and are refined in full if the law is Gaussian, which they hold cheaply, if
+   the model is too stiff for explicit steps, or if no short steps fit the budget.
+4. Up to three expansions come first if they are cheap, or for one noise on a short horizon.
+5. Otherwise short steps start at once: their cost grows only linearly with the horizon, where an
+   expansion needs ever more order and modes.
+
+Short steps also follow cases 3 and 4, unless rounding is what limits the error. `restart=False`
+leaves only the expansions, for any number of states.
+"""
 
 import functools
 import math
@@ -25,13 +51,26 @@ from .comparisons import checked_statistic
 from .recall import is_recording, recalled, record
 from .refinement import Stage, Statistic, has_narrow_feature, search, with_roughness, with_statistic
 
-SAFETY = 0.8  # The estimate must be this far within `max_error`, as it is only an estimate.
-BUDGET = 200.0  # The most that one try may cost, as in `Goal`.
-COMPARISONS = 6.0  # About the solves that a statistic's error takes.
-FEW_DIGITS = 3e-6  # Down to this error a few elements are tried first, since they often serve.
-BEYOND_STEPS = 1e-5  # About the least error that short steps reach.
-SHORT = 2.0  # The turns or relaxation times over which one expansion has a chance.
-# Explicit steps compile so much faster that they win up to this stiffness, or beyond this size.
+# The search aims at this share of `max_error`, because the estimate may be too low. A higher share
+# saves tries, and lets the true error pass `max_error` more often.
+SAFETY = 0.8
+# The most that one try may cost, in the units of `Goal`. More reaches smaller errors, and lets a
+# hopeless search run longer.
+BUDGET = 200.0
+# A statistic's error takes about so many solves, which share one budget.
+COMPARISONS = 6.0
+# For targets above this, the first mesh has only a few elements. A higher bound pays for a larger
+# mesh where a small one would serve, and a lower one wastes more first tries.
+FEW_DIGITS = 3e-6
+# About the least error that short steps reach, so they do not follow a mesh that is below it. A
+# higher bound ends hopeless searches sooner, and gives up on some that steps would finish.
+BEYOND_STEPS = 1e-5
+# An expansion of a nonlinear vector is tried on horizons of up to so many turns or relaxation
+# times. More spares some models the short steps, and wastes a try on others.
+SHORT = 2.0
+# An expansion takes implicit steps above this stiffness, if it has at most so many unknowns.
+# Explicit steps compile much faster, but their number grows with the stiffness. An implicit step
+# solves a dense system, whose cost grows with the cube of the unknowns.
 IMPLICIT, MAX_IMPLICIT_UNKNOWNS = 20_000, 600
 
 start_outside = compiled(InitialValueProblem.start_outside)
@@ -97,6 +136,11 @@ class Auto(AbstractMethod):
         )
 
     def _solve(self, problem: InitialValueProblem, max_error: float | None) -> Attempt:
+        """Search on the problem's values, and repeat the best method on the inputs if traced.
+
+        Inside a fit, the method of the earlier run is taken unchecked in the compiled loss, and is
+        tried first in the plain one: see `recall`.
+        """
         if (earlier := recalled()) and not is_recording():
             return earlier._solve(problem, None)
         if max_error is None or (plain := self._readable(problem, problem)) is None:
@@ -113,13 +157,16 @@ class Auto(AbstractMethod):
         return attempt.method._solve(problem, max_error)._replace(why_stopped=attempt.why_stopped)
 
     def _readable(self, inputs: PyTree, problem: InitialValueProblem) -> PyTree:
-        """Their values if it can search on them, or else None. Under `jit` constants are traced."""
+        """Return the inputs if they are concrete, and otherwise None.
+
+        The sum with 0 detects an enclosing `jit`, which traces even operations on constants.
+        """
         return inputs if is_concrete(inputs, problem.horizon + 0) else None
 
     def _traced(
         self, problem: InitialValueProblem, max_error: float | None, lean: bool = False
     ) -> AbstractMethod:
-        """What takes the place of a search where the inputs cannot be read."""
+        """Refuse inputs that cannot be read. `Default` returns a ladder of methods here."""
         if max_error is None:
             raise ValueError("Auto refines until max_error holds. Give a number, not None.")
         raise ValueError(
@@ -128,6 +175,7 @@ class Auto(AbstractMethod):
         )
 
     def _search(self, problem: InitialValueProblem, max_error: float, lean: bool) -> Attempt:
+        """Refine a concrete problem until its moments, and then any statistic, are accurate."""
         problem, goal = problem.scanned(), Goal(SAFETY * max_error, BUDGET, lean)
         outside = 0.0 if problem.start is None else float(start_outside(problem))
         if outside > goal.target / 2:  # No method lowers that part.
@@ -146,7 +194,11 @@ class Auto(AbstractMethod):
     def _stages(
         self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
     ) -> Iterator[Stage]:
-        """Each follows if the `attempts` of those before it fell short."""
+        """Yield the stages in the order that the module's docstring gives.
+
+        The search appends to `attempts` between the yields, and asks for a further stage only if
+        all so far fell short.
+        """
         structure = problem.model.structure
         first = functools.partial(self._first_expansion, problem, goal)
         if self.restart and len(problem.x0) == 1:
@@ -171,30 +223,32 @@ class Auto(AbstractMethod):
             elif self._begins_with_chaos(problem):
                 # Only a few, while the target is near enough for them to cost less than steps.
                 near = goal.target * (3 if structure.size == 2 else 30)
-                yield Stage(first(), lambda own: len(own) < 3 and own[-1].worst <= near)
+                yield Stage(first(), lambda tries: len(tries) < 3 and tries[-1].worst <= near)
             if not attempts or not attempts[-1].is_rounding:
                 yield steps
 
     def _openers(self, problem: InitialValueProblem, max_error: float) -> list[AbstractMethod]:
-        """The methods that a batch tries before any member is searched."""
+        """Return the methods that a batch tries before any member is searched."""
         return []
 
     def _meshes(self, problem: InitialValueProblem, goal: Goal) -> Stage:
+        """Return the stage of `Spectral`, which begins with a few elements for a loose target."""
         few = 2 if len(problem.model.structure.sides) == 2 else 4  # Two walls leave no tails.
         return Stage([Offer(Spectral(few if goal.target > FEW_DIGITS else 8))])
 
     def _aim(self, method: AbstractMethod, problem: InitialValueProblem, target: float) -> float:
-        """The error at which it leaves off refining this kind of method."""
+        """Return the error at which this kind of method is no longer refined."""
         return target
 
     def _first_expansion(self, problem: InitialValueProblem, goal: Goal) -> list[Offer]:
+        """Offer an expansion of moderate size, or a smaller one if that is too dear."""
         indices = truncation.moderate(problem.model.structure)
         indices = truncation.affordable(problem, indices.order, indices.modes) or indices
         tolerance = chaos.tolerance_for(indices, goal.target)
         return [Offer(Chaos(indices, Legendre(), tolerance=tolerance))]
 
     def _begins_with_chaos(self, problem: InitialValueProblem) -> bool:
-        """Whether one expansion has a chance: where it is cheap, or on a short horizon."""
+        """Return whether one expansion has a chance: where it is cheap, or on a short horizon."""
         if has_cheap_expansion(problem):
             return True
         return problem.model.structure.noises == 1 and bool(
@@ -202,24 +256,34 @@ class Auto(AbstractMethod):
         )
 
     def _last_resort(self, problem: InitialValueProblem) -> AbstractMethod:
-        """Where all short steps are beyond their limits or the budget. It may refuse."""
+        """Return a method for when no short steps fit their limits. It may refuse too."""
         return Sampled(2**18, 48) if self.sample and len(problem.x0) > 2 else Restarted(32)
 
     def _short_steps(self, problem: InitialValueProblem, goal: Goal) -> Stage:
+        """Return the stage in which `Restarted` and, for a vector, `Sampled` compete."""
         kinds = (Restarted, Sampled)[: self.restart * (1 + (self.sample and len(problem.x0) > 1))]
         offers = filter(None, (kind._first(problem, goal) for kind in kinds))
 
-        def goes_on(own: list[Attempt]) -> bool:
-            """Within `max_error` they end, as a further try would cost several times as much."""
-            beyond = len(own) > 1 and all(a.is_beyond_refining(goal.target) for a in own[-2:])
-            return own[-1].worst * SAFETY > goal.target and not (beyond or _explodes(problem, own))
+        def goes_on(tries: list[Attempt]) -> bool:
+            """Return whether a further try is worth its cost, several times the last one's.
+
+            It is not if the error is within `max_error` itself, if twice in a row most of the error
+            came from neither steps nor points, or if the model explodes.
+            """
+            beyond = len(tries) > 1 and all(a.is_beyond_refining(goal.target) for a in tries[-2:])
+            return tries[-1].worst * SAFETY > goal.target and not (
+                beyond or _explodes(problem, tries)
+            )
 
         return Stage(list(offers), goes_on)
 
     def _for_statistic(
         self, problem: InitialValueProblem, max_error: float, good: Attempt
     ) -> Attempt:
-        """From an attempt with good moments. An expansion soon gives way to short steps."""
+        """Refine an attempt with good moments until the statistic is accurate too.
+
+        An expansion gets only two tries, and then gives way to short steps.
+        """
         statistic, goal = self.statistic, Goal(SAFETY * max_error, BUDGET / COMPARISONS)
         assert statistic is not None
         first, solved = good.method, good._replace(roughness=0.0)  # Only the statistic counts now.
@@ -231,7 +295,7 @@ class Auto(AbstractMethod):
         steps = self._short_steps(problem, goal)
         stages = [steps._replace(offers=[Offer(first)])]
         if first._has_paths and steps.offers and not problem.endless:
-            stages = [Stage([Offer(first)], lambda own: len(own) < 2), steps]
+            stages = [Stage([Offer(first)], lambda tries: len(tries) < 2), steps]
         best, _ = search(problem, goal, lambda _: stages, tried)
         if best.statistic_error > max_error:
             single = problem.x0.dtype == np.float32
@@ -244,7 +308,7 @@ class Auto(AbstractMethod):
 
 
 def has_cheap_expansion(problem: InitialValueProblem) -> bool:
-    """Whether the model is affine, or has many states and few noises."""
+    """Return whether the model is affine, or has many states and few noises."""
     structure = problem.model.structure
     return structure.highest_degree <= 1 or (structure.size > MAX_STATES and structure.noises <= 2)
 
@@ -252,7 +316,7 @@ def has_cheap_expansion(problem: InitialValueProblem) -> bool:
 def _short_steps_may_serve(
     problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
 ) -> bool:
-    """Whether they are worth a try after these meshes have fallen short."""
+    """Return whether short steps are worth a try after these meshes fell short."""
     if problem.endless or min(attempt.worst for attempt in attempts) < BEYOND_STEPS:
         return False
     narrow = all(has_narrow_feature(problem, attempt, goal.target) for attempt in attempts)
@@ -266,11 +330,17 @@ def _expansions(
     first: Callable[[], list[Offer]],
     larger: bool = True,
 ) -> Iterator[Stage]:
-    """Ever larger ones. Modes are no cure for a stiff model, which soon forgets its noise."""
+    """Yield the stages of expansions: ordinary ones, and then those for a stiff model.
+
+    Ordinary ones grow until they meet the goal, or stay far from it on a stiff model. Such a model
+    soon forgets its noise, so its state depends on the recent past alone, which no affordable
+    number of modes resolves. `_completed_expansions` then take the covariance from its ODE. With
+    `larger`, ordinary expansions get a last turn after those.
+    """
     affine = problem.model.structure.highest_degree <= 1
 
-    def goes_on(own: list[Attempt]) -> bool:
-        return own[-1].worst <= 10 * goal.target or _stiffness(problem, own) < STIFF
+    def goes_on(tries: list[Attempt]) -> bool:
+        return tries[-1].worst <= 10 * goal.target or _stiffness(problem, tries) < STIFF
 
     # Affine expansions keep small noise on a large state, which restarts round away.
     if not attempts or (affine and _stiffness(problem, attempts) < STIFF):
@@ -290,7 +360,10 @@ def _expansions(
 def _completed_expansions(
     problem: InitialValueProblem, goal: Goal, implicit: bool
 ) -> Iterator[Chaos]:
-    """Few modes, and a Gaussian for all that they leave out."""
+    """Yield expansions with few modes, and a Gaussian for all that they leave out.
+
+    The order rises only for an affine model with multiplicative noise, whose law is not Gaussian.
+    """
     import diffrax
 
     structure = problem.model.structure
@@ -313,18 +386,25 @@ def _completed_expansions(
 
 
 def _stiffness(problem: InitialValueProblem, attempts: list[Attempt]) -> float:
-    """At the start, and where the last attempt ends if it is any good."""
+    """Return the larger stiffness at the start and at the last attempt's final mean.
+
+    An attempt with an error of 1 or more says nothing of that mean, and is left out.
+    """
     ends = [np.asarray(a.outcome.law.mean)[-1] for a in attempts[-1:] if a.worst < 1]
     return max(stiffness(problem, x) for x in [np.asarray(problem.x0), *ends])
 
 
 def _explodes(problem: InitialValueProblem, attempts: list[Attempt]) -> bool:
-    """Unless the model explodes, shorter steps do not fail at the same time again."""
+    """Return whether three attempts in a row failed, the last two at about the same time.
+
+    Shorter steps would put off a failure that comes from unstable steps, but not a true explosion.
+    """
     ends = [float(a.outcome.reached) - float(problem.t0) for a in attempts[-3:] if a.failed]
     return len(ends) == 3 and 0 < 0.7 * ends[1] < ends[2] < 1.3 * ends[1]
 
 
 def _why_stopped(best: Attempt, attempts: list[Attempt]) -> str:
+    """Return the sentence that tells the user why the search ended above its goal."""
     if cause := best.method._why_stuck(best):
         return cause
     if has_stalled(attempts, 2, 1.2):

@@ -27,14 +27,16 @@ from .._support.types import Args
 from .auto import Auto
 from .comparisons import relative
 from .doubts import unjudged
-from .groups import Results, Rows, joined, refined
-from .members import Batch, Members, make_batch
+from .groups import Batch, Members, Results, Rows, joined, make_batch, refined
 from .solution import Solution, to_solution
 from .solve import checked_options
 
-# Numbers in one device's chunk.
+# The numbers that one device's chunk may hold, by backend. Larger chunks take fewer calls and more
+# memory.
 CHUNK_ENTRIES = {"cpu": 2**23, "other": 2**26}
 MAX_RESULT_BYTES = 4_000_000_000
+# A thread gets at least so many members. More leaves cores idle on a small batch, and fewer lets
+# the cost of a call outweigh its work.
 LEAST_PER_THREAD = 64
 
 Keep = Callable[[Solution], PyTree]
@@ -109,6 +111,7 @@ def solve_batch(
         return sol if keep is None else keep(sol._withheld() if chosen._withholds else sol)
 
     def judged(keep: Keep | None, sol: Solution) -> tuple[PyTree, Array]:
+        """Return what is kept of a member, and the relative error of `Auto`'s statistic."""
         assert statistic is not None
         with unjudged():
             value, errors, _ = sol._errors_of(statistic)
@@ -118,6 +121,7 @@ def solve_batch(
     def run(
         batch: Batch, keep: Keep | None, method: AbstractMethod, rows: Rows | None = None
     ) -> Results:
+        """Solve these rows of the batch, or all, by one method."""
         budget = CHUNK_ENTRIES.get(jax.default_backend(), CHUNK_ENTRIES["other"])
         most = (
             max(1, budget // method._footprint(problem))
@@ -129,10 +133,10 @@ def solve_batch(
             return _of_rows(
                 job, batch, rows, keep and functools.partial(kept, keep), most, progress
             )
-        (result, own), errors = _of_rows(
+        (result, moment_errors), errors = _of_rows(
             job, batch, rows, functools.partial(judged, keep), most, progress
         )
-        return result, jnp.maximum(own, errors)
+        return result, jnp.maximum(moment_errors, errors)
 
     if max_error is None or (plain := chosen._readable(batch, problem)) is None:
         result, errors = run(batch, keep, chosen._traced(problem, max_error, lean=True))
@@ -141,11 +145,11 @@ def solve_batch(
         traced = not outermost()
         searched = functools.partial(run, plain, (lambda _: ()) if traced else keep)
         with eval_context():
-            found = refined(searched, plain, cast(Auto, chosen), max_error)
+            runs = refined(searched, plain, cast(Auto, chosen), max_error)
         if traced:
-            again = [a._replace(results=run(batch, keep, a.method, a.rows)) for a in found.groups]
-            found = found._replace(groups=again)
-        result, errors = joined(found, keep is None, max_error)
+            again = [a._replace(results=run(batch, keep, a.method, a.rows)) for a in runs.groups]
+            runs = runs._replace(groups=again)
+        result, errors = joined(runs, keep is None, max_error)
     result = result._withheld() if keep is None and chosen._withholds else result
     seen = concrete_value(errors)
     if max_error is not None and seen is not None and (seen > max_error).any():
@@ -158,6 +162,8 @@ def solve_batch(
 
 
 class _Job(NamedTuple):
+    """The settings of one run, which are static under compilation."""
+
     method: AbstractMethod
     max_error: float | None
     mesh: Mesh | None
@@ -166,7 +172,7 @@ class _Job(NamedTuple):
 def _of_rows(
     job: _Job, batch: Batch, rows: Rows | None, keep: Keep | None, most: int, progress: bool
 ) -> Results:
-    """Of some members. Their number is rounded up a little, so that few sizes compile."""
+    """Solve some members. Their number is rounded up a little, so that few sizes compile."""
     if rows is None or len(rows) == batch.size:
         return _in_chunks(job, batch, batch.size, keep, most, progress)
     padded = rows[chunk_rows(len(rows), max(power_above(len(rows)) // 4, 1)).ravel()]
@@ -178,7 +184,11 @@ def _of_rows(
 def _in_chunks(
     job: _Job, batch: Batch, total: int, keep: Keep | None, most: int, progress: bool
 ) -> Results:
-    """The result and each member's largest error. Memory must hold that for `total` members."""
+    """Solve a batch in chunks of equal width, with at most `most` members on each device.
+
+    It returns what is kept, and each member's largest error. It refuses if that would not fit in
+    memory for `total` members.
+    """
     size, devices = batch.size, job.mesh.size if job.mesh else 1
     plain = is_concrete(batch) and outermost() and not job.mesh
     threads = max(min(cores(), min(most, size) // LEAST_PER_THREAD), 1) if plain else 1
@@ -191,16 +201,16 @@ def _in_chunks(
     kept = keep and _over_members(job.mesh, keep)
     kept = kept and (jax.jit(kept) if count > 1 or job.mesh else kept)
 
-    def solved(own: Members) -> tuple[Solution, Array]:
-        return _solve_chunk(job, keep is None, Batch(own, batch.shared))
+    def solved(members: Members) -> tuple[Solution, Array]:
+        return _solve_chunk(job, keep is None, Batch(members, batch.shared))
 
-    def chunk(own: Members) -> Results:
+    def chunk(members: Members) -> Results:
         with _without_set_devices(job.mesh):
-            solutions, errors = in_threads(solved, own, threads)
+            solutions, errors = in_threads(solved, members, threads)
             return solutions if kept is None else kept(solutions), errors
 
     with bar("Solving", size, progress and is_concrete(batch)) as advance:
-        first = chunk(batch.own if width == size else batch.member(rows[0]))
+        first = chunk(batch.members if width == size else batch.member(rows[0]))
         advance(min(width, size))
         if count == 1:
             return first if width == size else jax.tree.map(lambda a: a[:size], first)
@@ -221,33 +231,38 @@ def _in_chunks(
 
 @functools.partial(compiled, static=(0, 1))
 def _solve_chunk(job: _Job, gather: bool, batch: Batch) -> tuple[Solution, Array]:
-    def member(own: Members, shared: InitialValueProblem) -> tuple[Solution, Array]:
-        problem = Batch(own, shared).problem(own)
+    """Return the solutions of one chunk of members, and the largest error of each."""
+
+    def member(inputs: Members, shared: InitialValueProblem) -> tuple[Solution, Array]:
+        problem = Batch(inputs, shared).problem(inputs)
         solution = to_solution(problem, job.method._solve(problem, job.max_error), job.max_error)
         return solution, solution.error.max()
 
     in_turn = job.method._takes_own_way and jax.default_backend() == "cpu"
-    solutions, errors = _over_members(job.mesh, member, False, in_turn)(batch.own, batch.shared)
+    solutions, errors = _over_members(job.mesh, member, False, in_turn)(batch.members, batch.shared)
     return _gathered(job.mesh, solutions) if gather else solutions, _gathered(job.mesh, errors)
 
 
 def _over_members(
     mesh: Mesh | None, function: Callable[..., PyTree], gather: bool = True, in_turn: bool = False
 ) -> Callable[..., PyTree]:
-    """`function` of each member of its first argument, with the devices sharing the members."""
+    """Map a function over the members in its first argument, which the devices share.
 
-    def members(own: PyTree, *shared: PyTree) -> PyTree:
+    With `in_turn` each device loops over its members, in place of `vmap`.
+    """
+
+    def members(inputs: PyTree, *shared: PyTree) -> PyTree:
         if in_turn:
-            return jax.lax.map(lambda one: function(one, *shared), own)
-        return jax.vmap(function, (0, *[None] * len(shared)))(own, *shared)
+            return jax.lax.map(lambda one: function(one, *shared), inputs)
+        return jax.vmap(function, (0, *[None] * len(shared)))(inputs, *shared)
 
-    def mapped(own: PyTree, *shared: PyTree) -> PyTree:
+    def mapped(inputs: PyTree, *shared: PyTree) -> PyTree:
         if mesh is None:
-            return members(own, *shared)
+            return members(inputs, *shared)
         split, copied = PartitionSpec(mesh.axis_names), [PartitionSpec()] * len(shared)
         result = jax.shard_map(
             members, mesh=mesh, in_specs=(split, *copied), out_specs=split, check_vma=False
-        )(_resharded(mesh, own, split), *shared)
+        )(_resharded(mesh, inputs, split), *shared)
         return _gathered(mesh, result) if gather else result
 
     return mapped
@@ -267,20 +282,20 @@ def _without_set_devices(mesh: Mesh | None) -> Iterator[None]:
 
 
 def _gathered(mesh: Mesh | None, tree: PyTree) -> PyTree:
-    """Every process gets all of the result."""
+    """Copy a result to all devices, so that every process has all of it."""
     if mesh is None:
         return tree
     return _resharded(mesh, tree, PartitionSpec())
 
 
 def _resharded(mesh: Mesh, tree: PyTree, spec: PartitionSpec) -> PyTree:
-    """JAX has one call for a mesh whose axes show in the types of arrays, and one for others."""
+    """Shard a tree by `spec`. JAX's call depends on whether the mesh shows in array types."""
     move = jax.sharding.reshard if mesh.explicit_axes else jax.lax.with_sharding_constraint
     return move(tree, NamedSharding(mesh, spec))
 
 
 def _whole(leaf: PyTree) -> PyTree:
-    """An array whose type says that it is split over a mesh, with all of it on each device."""
+    """Copy an array to all devices, if its type says that it is split over a mesh."""
     split = isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)
     return jax.sharding.reshard(leaf, PartitionSpec()) if split else leaf
 
@@ -294,8 +309,10 @@ def _check_memory(job: _Job, batch: Batch, total: int, keep: Keep | None, width:
         solutions, _ = _solve_chunk(job, keep is None, batch)
         return solutions if keep is None else jax.vmap(keep)(solutions)
 
-    own = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype), batch.own)
-    shapes = jax.tree.leaves(jax.eval_shape(chunk, Batch(own, batch.shared)))
+    members = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype), batch.members
+    )
+    shapes = jax.tree.leaves(jax.eval_shape(chunk, Batch(members, batch.shared)))
     _check_bytes(total * sum(a.size * a.dtype.itemsize for a in shapes) // width)
 
 

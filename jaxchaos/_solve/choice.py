@@ -23,7 +23,7 @@ Numbers = Int[Array, "*batch"]
 
 
 class Choice(eqx.Module):
-    """It stands in a `Solution` where a law does."""
+    """The solutions by several methods, which stand in a `Solution` in place of one law."""
 
     parts: tuple[Any, ...]  # The `Solution` by each method. Its law is NaN where it was not chosen.
     chosen: Numbers
@@ -32,7 +32,7 @@ class Choice(eqx.Module):
 
     @staticmethod
     def among(parts: Sequence[Any], chosen: Numbers) -> "Choice":
-        """A law that was not chosen becomes that of a failure, so that no statistic warns of it."""
+        """Build a choice in which laws are NaN where not chosen, so that none warns there."""
         laws = (_blanked(part._law, chosen != n) for n, part in enumerate(parts))
         parts = [dataclasses.replace(a, _law=law) for a, law in zip(parts, laws, strict=True)]
         return Choice(tuple(parts), chosen)
@@ -47,12 +47,12 @@ class Choice(eqx.Module):
 
     @property
     def used(self) -> list[int]:
-        """The numbers of the parts that may have been chosen."""
+        """Return the numbers of the parts that may have been chosen."""
         known = concrete_value(self.chosen)
         return [n for n in range(len(self.parts)) if known is None or (known == n).any()]
 
     def of(self, statistic: Callable[[Any], PyTree], ok: Bool[Array, "*batch time"]) -> PyTree:
-        """A statistic whose results lead with the axes of `ok`."""
+        """Take a statistic of each member's chosen part. Its results lead with the axes of `ok`."""
         first, *others = self.used
         result = statistic(self.parts[first])
         for n in others:
@@ -65,7 +65,7 @@ class Choice(eqx.Module):
 
 
 def selected(numbers: Numbers | Bool[Array, "*batch"], trees: Sequence[PyTree]) -> PyTree:
-    """For each member, its entries in the tree with its number."""
+    """Return, for each member, its entries in the tree that has its number."""
 
     def leaf(*arrays: Array) -> Array:
         which = _leading(numbers, arrays[0])
@@ -76,15 +76,17 @@ def selected(numbers: Numbers | Bool[Array, "*batch"], trees: Sequence[PyTree]) 
 
 
 def without(tree: PyTree, dropped: Bool[Array, "*rows"]) -> PyTree:
-    """NaN in these rows, and in each of their derivatives that is asked for."""
+    """Return the tree with NaN in these rows, and in each derivative of them."""
     return jax.tree.map(lambda a: nan_where(a, _leading(dropped, a)), tree)
 
 
 def _blanked(law: PyTree, dropped: Bool[Array, "*batch"]) -> PyTree:
+    """Return the law with NaN in all floats of the dropped members."""
     floats, others = eqx.partition(law, eqx.is_inexact_array)
     floats = jax.tree.map(lambda a: jnp.where(_leading(dropped, a), jnp.nan, a), floats)
     return eqx.combine(floats, others)
 
 
 def _leading(rows: Array, like: Array) -> Array:
+    """Append axes to `rows`, so that it broadcasts along the leading axes of `like`."""
     return jnp.expand_dims(rows, range(rows.ndim, like.ndim))

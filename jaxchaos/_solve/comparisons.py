@@ -1,4 +1,9 @@
-"""The error of any statistic, from its gaps to the same statistic of other solves."""
+"""The error of any statistic, from its gaps to the same statistic of other solves.
+
+Each `Comparison` belongs to the steps' part of the error or to the points', and has a weight w. A
+part is √(Σ (w · gap)²) over its comparisons, and the error is the sum of the two parts. It is an
+estimate and no bound.
+"""
 
 import functools
 from collections.abc import Callable
@@ -14,14 +19,17 @@ from .._spectral.spectral import Spectral
 from .._support.checks import is_concrete
 from .._support.compilation import outermost
 
-# A scalar law is held against this mesh, if the mesh's own error is below the second figure.
+# A scalar law is compared with this mesh, if the mesh's own error is below the second figure. A
+# finer mesh holds more laws, and costs more. A higher figure uses the mesh more often, and counts
+# more of its error as the statistic's.
 PEER, PEER_ERROR = Spectral(16), 1e-5
 
 
 def comparisons(method: AbstractMethod, problem: InitialValueProblem) -> list[Comparison]:
-    """The method's own, or else a fine mesh. Of a batch, the first member decides.
+    """Return the solves to compare with: a fine mesh for a scalar, or else the method's own.
 
-    Traced code cannot ask whether the mesh holds the law. If not, the error comes out too large.
+    Of a batch, the first member decides. Traced code cannot ask whether the mesh holds the law. If
+    it does not, the error comes out too large.
     """
     problem = jax.tree.map(lambda a: a[(0,) * (problem.ts.ndim - 1)], problem)
     if len(problem.x0) > 1 or method._checks_its_tails(problem):
@@ -32,6 +40,7 @@ def comparisons(method: AbstractMethod, problem: InitialValueProblem) -> list[Co
 
 
 def checked_statistic(statistic: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Wrap a statistic so that it refuses to return anything but numbers."""
     if not callable(statistic):
         raise ValueError(
             "A statistic is a function of a solution, such as lambda sol: sol.quantile(0.001), "
@@ -48,27 +57,29 @@ def checked_statistic(statistic: Callable[..., PyTree]) -> Callable[..., PyTree]
     return numbers
 
 
-def error_parts(own: PyTree, others: list[PyTree], used: list[Comparison]) -> tuple[PyTree, PyTree]:
-    """From the steps and from the points. They are infinite where another solve has failed."""
+def error_parts(
+    value: PyTree, others: list[PyTree], used: list[Comparison]
+) -> tuple[PyTree, PyTree]:
+    """Return the errors from the steps and from the points. A failed solve makes one inf."""
 
-    def part(number: int, own: Array, *others: Array) -> Array:
-        squares = jnp.zeros(jnp.shape(own), jnp.result_type(own, 1.0))
+    def part(number: int, value: Array, *others: Array) -> Array:
+        squares = jnp.zeros(jnp.shape(value), jnp.result_type(value, 1.0))
         for other, comparison in zip(others, used, strict=True):
             if comparison.part == number:
-                gap = jnp.where(own == other, 0, own * 1.0 - other)
-                gap = jnp.where(jnp.isnan(other) & ~jnp.isnan(own), jnp.inf, gap)
+                gap = jnp.where(value == other, 0, value * 1.0 - other)
+                gap = jnp.where(jnp.isnan(other) & ~jnp.isnan(value), jnp.inf, gap)
                 squares = jnp.hypot(squares, comparison.weight * gap)
         return squares
 
-    own, others = jax.lax.stop_gradient((own, others))
+    value, others = jax.lax.stop_gradient((value, others))
     steps, points = (
-        jax.tree.map(functools.partial(part, n), own, *others) for n in (STEPS, POINTS)
+        jax.tree.map(functools.partial(part, n), value, *others) for n in (STEPS, POINTS)
     )
     return steps, points
 
 
 def relative(errors: PyTree, values: PyTree) -> Float[Array, ""]:
-    """The largest error, over the largest finite value."""
+    """Return the largest error, divided by the largest finite value."""
     error, value = (
         jnp.concatenate([jnp.ravel(a) * 1.0 for a in jax.tree.leaves(b)]) for b in (errors, values)
     )

@@ -33,7 +33,7 @@ NO_LONG_RUN = {
 def inaccuracy(
     problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod, max_error: float
 ) -> str:
-    """For an estimate above `max_error`."""
+    """Return the message for an estimate above `max_error`."""
     outcome, error = concrete_tree((attempt.outcome, attempt.error))
     worst, times = int(np.argmax(error)), concrete_value(problem.ts)
     where = "" if times is None else f" at t = {times[worst]:g}"
@@ -50,7 +50,7 @@ def inaccuracy(
 
 
 def bad_walls(problem: InitialValueProblem) -> str:
-    """The cause and the cure, if the walls are out of order or the start is not between them."""
+    """Return a message if the walls are out of order or the start is outside, or else ""."""
     sides = problem.model.structure.sides
     if not sides or (problem := concrete_tree(problem)) is None:
         return ""
@@ -80,7 +80,7 @@ def _walls(problem: InitialValueProblem) -> tuple:
 
 
 def bad_input(problem: InitialValueProblem) -> str:
-    """For a solve with that status."""
+    """Return the message for a solve whose status is `BAD_INPUT`."""
     if problem.model.structure.reads_time and (plain := concrete_tree(problem)) is not None:
         with eval_context():
             crowded, moving = np.asarray(plain.scanned().breaks.unplaced)
@@ -113,7 +113,7 @@ def bad_input(problem: InitialValueProblem) -> str:
 
 
 def failure(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod) -> str:
-    """For an integration that did not succeed."""
+    """Return the message for an integration that did not succeed."""
     status, reached = (
         concrete_value(attempt.outcome.status),
         concrete_value(attempt.outcome.reached),
@@ -156,7 +156,7 @@ def _stiff(problem: InitialValueProblem, attempt: Attempt, asked: AbstractMethod
 
 
 def _start_outside(problem: InitialValueProblem, max_error: float) -> str:
-    """The cause and the cure, if a Gaussian start reaches beyond the model's domain."""
+    """Return the cause and the cure, if a Gaussian start reaches beyond the model's domain."""
     if problem.start is None or (problem := concrete_tree(problem)) is None:
         return ""
     with eval_context():
@@ -171,7 +171,7 @@ def _start_outside(problem: InitialValueProblem, max_error: float) -> str:
 
 
 def _coarse_time(problem: InitialValueProblem, least: float) -> str:
-    """The cause and the cure, if the model reads a t that has lost its digits."""
+    """Return the cause and the cure, if the model reads a t that has lost its digits."""
     t0, elapsed = concrete_value(problem.t0), concrete_value(problem.elapsed)
     if t0 is None or elapsed is None or not problem.model.structure.reads_time:
         return ""

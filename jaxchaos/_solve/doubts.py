@@ -18,17 +18,18 @@ from .._support.checks import concrete_tree, concrete_value, warn
 from .._support.numerics import safe_divide
 
 # How far the mean and variance of a density may be from the law's own before it earns a warning,
-# and before it is refused.
+# and before it is refused. Higher limits, here and below, let more poor results pass in silence,
+# and lower ones turn more usable ones to NaN under `jit`.
 DISTORTED, FOLDED = 2e-2, 0.25
 MISPLACED = 1e-2  # The mass in doubt that earns a warning.
-ROUGH_RATE = 0.05  # Likewise for an exit density, as a share of its scale.
+ROUGH_RATE = 0.05  # The same limit for an exit density, as a share of its scale.
 
 _JUDGING = contextvars.ContextVar("judging", default=True)
 
 
 @contextlib.contextmanager
 def unjudged() -> Iterator[None]:
-    """Statistics without warnings and without their NaN, for solves that are only compared."""
+    """Switch off the warnings and the NaN of statistics, for solves that are only compared."""
     token = _JUDGING.set(False)
     try:
         yield
@@ -37,7 +38,7 @@ def unjudged() -> Iterator[None]:
 
 
 def judged(problem: InitialValueProblem, doubts: Doubts) -> Array:
-    """A factor for each time and component: 1, or NaN where the statistic is refused."""
+    """Return a factor for each time and component: 1, or NaN where the statistic is refused."""
     refused, seen = doubts.distortion > FOLDED, concrete_tree(doubts)
     if _JUDGING.get() and seen is None:
         in_doubt = jnp.maximum(doubts.edge, doubts.misplaced)
@@ -76,7 +77,7 @@ def _warn_of(
 
 
 def judged_rates(problem: InitialValueProblem, exits: Exits) -> Float[Array, "*batch time 2"]:
-    """The rates of absorption, which are judged as any other statistic is."""
+    """Return the rates of absorption, which are judged as any other statistic is."""
     rates = jnp.where(exits.rates < 0, 0, exits.rates)
     shares = rate_shares(exits, problem.elapsed, MISPLACED)
     seen = concrete_value(shares)
@@ -92,9 +93,10 @@ def judged_rates(problem: InitialValueProblem, exits: Exits) -> Float[Array, "*b
 
 @jax.jit
 def rate_shares(exits: Exits, elapsed: Array, least: float) -> Float[Array, "*batch time 2"]:
-    """The doubts over the highest rate, or over the mean rate of the horizon if that is more.
+    """Return the doubts of the exit rates as shares of a typical rate.
 
-    In that mean, at `least` so much mass counts as absorbed.
+    That is the highest rate at any output, or the mean rate over the horizon if that is more. In
+    the mean, a mass of at least `least` counts as absorbed.
     """
     elapsed = jnp.where(elapsed < jnp.inf, elapsed, exits.lived)
     fixed = jax.lax.stop_gradient((jnp.abs(exits.rates), exits.doubts, exits.absorbed, elapsed))

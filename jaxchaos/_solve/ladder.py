@@ -41,6 +41,7 @@ class Ladder(AbstractMethod):
 
 
 def ladder_of(rungs: list[AbstractMethod], max_error: float) -> AbstractMethod:
+    """Return the ladder of these methods, or the method itself if there is only one."""
     return Ladder(tuple(rungs), max_error) if len(rungs) > 1 else rungs[0]
 
 
@@ -48,6 +49,10 @@ def ladder_of(rungs: list[AbstractMethod], max_error: float) -> AbstractMethod:
 def _climbed(
     ladder: Ladder, max_error: float, problem: InitialValueProblem
 ) -> tuple[Outcome, Float[Array, " time"]]:
+    """Run the rungs until one meets `max_error`, and return the best outcome and its error.
+
+    The outcome's law is a `Choice`, which holds a solution for every rung.
+    """
     parts, chosen, goes_on = [], jnp.int32(0), jnp.bool_(True)
     least = jnp.full_like(problem.horizon, jnp.inf)
     for number, rung in enumerate(ladder.rungs):
@@ -56,9 +61,9 @@ def _climbed(
             part, final = tried(problem)
         else:
             # Under `vmap` the members that are served already run too. As bad input they end soon.
-            own = dataclasses.replace(problem, x0=jnp.where(goes_on, problem.x0, jnp.nan))
-            empty = jax.tree.map(jnp.zeros_like, tried.eval_shape(own))
-            part, final = when(goes_on, lambda _, tried=tried, own=own: tried(own), empty)
+            posed = dataclasses.replace(problem, x0=jnp.where(goes_on, problem.x0, jnp.nan))
+            empty = jax.tree.map(jnp.zeros_like, tried.eval_shape(posed))
+            part, final = when(goes_on, lambda _, tried=tried, posed=posed: tried(posed), empty)
         worst = jnp.where(jnp.isnan(part.error).any(), jnp.inf, part.error.max())
         better = goes_on & (worst < least)
         chosen, least = jnp.where(better, number, chosen), jnp.where(better, worst, least)
@@ -74,7 +79,7 @@ def _climbed(
 def _tried(
     method: AbstractMethod, max_error: float, problem: InitialValueProblem
 ) -> tuple[Solution, Array]:
-    """Its solution, and whether no other method could do better."""
+    """Return a method's solution, and whether no later rung could do better."""
     attempt = method._solve(problem, max_error)
     refused = attempt.outcome.status >= Status.BAD_INPUT
     final = refused | has_narrow_feature(problem, attempt, max_error)

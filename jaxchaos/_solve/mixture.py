@@ -1,8 +1,11 @@
 """The law from several starting points, as the mixture of the laws from each.
 
+If the start lies in part i with probability mᵢ, and Fᵢ is the cdf of X from that part, then X has
+the cdf F = Σ mᵢ Fᵢ. Densities and expectations mix likewise, and a quantile solves F(x) = q.
+
 One cloud of nodes holds the moments of such a law, but not the shape of parts that are far narrower
-than the gaps between them. So what reads that shape solves from each point by itself. Many points
-stand for a smooth law, and are only parted where they lie in separate clumps.
+than the gaps between them. So a statistic that reads the shape solves from each point by itself.
+Many points stand for a smooth law, and are parted only where they lie in separate clumps.
 """
 
 import dataclasses
@@ -29,12 +32,15 @@ from .._support.numerics import safe_divide
 from .._support.roots import bisect
 from .doubts import unjudged
 
-# Each part costs a solve, which for a vector takes a hundred times as long.
+# The most parts of a start. More keep the shape of more starts, but each costs a solve, which for a
+# vector takes a hundred times as long.
 MAX_SCALAR_PARTS, MAX_VECTOR_PARTS = 64, 16
 # Clumps are so many standard deviations apart, with this mass or more on either side of the gap.
-# Smaller values would part the draws from a smooth law, which only costs time.
+# Larger values would blur clumps together. Smaller ones would part the draws from a smooth law,
+# which only costs time.
 GAP, HEAVY = 0.1, 0.05
-# At which the quantiles of each part are tabulated. Beyond 5, float32 rounds their level to 1.
+# The normal scores at which each part's quantiles are tabulated. More follow a skewed part better,
+# and cost a quantile each. Beyond 5, float32 rounds their level to 1.
 SCORES = np.linspace(-5, 5, 51)
 LEVELS = np.array([math.erfc(-z / 2**0.5) / 2 for z in SCORES])
 
@@ -43,7 +49,11 @@ Groups = Int[np.ndarray, "parts points"]
 
 
 def groups_of(problem: InitialValueProblem) -> Groups | None:
-    """The parts of the start, unless it is solved as one. The problem may be that of a batch."""
+    """Return the points of each part of the start, or None if it is solved as one.
+
+    A few points are a part each. Many are parted by their clumps on every axis, which takes
+    concrete values and one start. The problem may be that of a batch.
+    """
     if not isinstance(start := problem.start, Points) or isinstance(start, Quadrature):
         return None
     count, size = start.values.shape[-2:]
@@ -63,7 +73,7 @@ def groups_of(problem: InitialValueProblem) -> Groups | None:
 
 
 def _clumps(x: np.ndarray, masses: np.ndarray) -> np.ndarray:
-    """How many wide gaps lie below each point."""
+    """Label each point by the number of wide gaps below it."""
     order = np.argsort(x)
     below, std = np.cumsum(masses[order])[:-1], np.sqrt(masses @ (x - masses @ x) ** 2)
     wide = (np.diff(x[order]) > GAP * std) & (np.minimum(below, 1 - below) >= HEAVY)
@@ -74,7 +84,7 @@ def _clumps(x: np.ndarray, masses: np.ndarray) -> np.ndarray:
 def solve_parts(
     method: AbstractMethod, groups: Int[Array, "parts points"], problem: InitialValueProblem
 ) -> tuple[Float[Array, " parts"], InitialValueProblem, Outcome]:
-    """The mass of each part, its problem and its outcome."""
+    """Solve from each part of the start, and return their masses, problems and outcomes."""
     assert isinstance(problem.start, Points)
     weights = jnp.where(groups < 0, 0, problem.start.masses[groups])
     # A point without weight may lie outside the model's domain.
@@ -87,18 +97,19 @@ def solve_parts(
         return alone, method._solve(alone, None).outcome
 
     masses = weights.sum(axis=1)
+    # A part without mass gets equal weights, so that they can be normalised.
     parts = Points(values, weights + (masses == 0)[:, None])
     return masses, *map_each(solved, parts, 16 if values.shape[2] == 1 else 1)
 
 
 class Mixture(NamedTuple):
-    """Its statistics are shaped as those of a `Solution` are."""
+    """The solutions from the parts of a start. Its statistics have a `Solution`'s shapes."""
 
     masses: Float[Array, "*batch parts"]
     parts: Any  # A `Solution` whose last batch axis runs over the parts.
 
     def average(self, statistic: Callable[[Any], PyTree]) -> PyTree:
-        """For a statistic that is linear in the law."""
+        """Return Σ mᵢ statistic(part i), for a statistic that is linear in the law."""
 
         def mixed(values: Array) -> Array:
             masses = jnp.expand_dims(self.masses, range(self.masses.ndim, values.ndim))
@@ -107,6 +118,7 @@ class Mixture(NamedTuple):
         return jax.tree.map(mixed, statistic(self.parts))
 
     def quantile(self, q: Array) -> Array:
+        """Return the quantiles, by `_quantile` for each member, time and component."""
         times, quantiles = self.parts.ts.shape, self.parts.quantile(q)
         with unjudged():  # The far ends of the table are hardly read.
             tables = self.parts.quantile(LEVELS).reshape(*times, len(LEVELS), -1)
@@ -117,6 +129,7 @@ class Mixture(NamedTuple):
         return result.reshape(*times[:-2], *quantiles.shape[len(times) - 1 :])
 
     def sample(self, key: PRNGKeyArray, n: int) -> Array:
+        """Return `n` draws, each from a part that is picked by its mass."""
         (first, second), axis = jax.random.split(key), self.masses.ndim - 1
         level = jax.random.uniform(first, (1,) * (axis + 1) + (n,), self.masses.dtype)
         below, draws = jnp.cumsum(self.masses, axis) - self.masses, jnp.zeros((), level.dtype)
@@ -134,10 +147,15 @@ def _quantile(
     quantiles: Float[Array, "parts levels"],
     q: Float[Array, " levels"],
 ) -> Float[Array, " levels"]:
-    """It lies between the `quantiles` that the parts have at the same level, and is bisected there.
+    """Solve F(x) = Σ mᵢ Fᵢ(x) = q by bisection.
 
-    The `tables` hold their quantiles at `SCORES`, between which each score is taken as straight. So
-    the result has first derivatives only, and none at an atom.
+    Below the least of the parts' `quantiles` at q every Fᵢ is under q, and from the greatest on
+    none is, so these bracket the root. The `tables` hold each part's quantiles at `SCORES`. Between
+    them the score Φ⁻¹(Fᵢ(x)) is taken as linear in x, which is exact for a Gaussian part.
+
+    The bisection is not differentiated. F(x) = q gives dx = (dq − dF) / F′(x), with dF taken at a
+    fixed x. As the scores have kinks, the second derivative is NaN, and so is the first where F′ =
+    0, as at an atom.
     """
     scores = jnp.asarray(SCORES, q.dtype)
 

@@ -15,11 +15,17 @@ from .._model.problem import InitialValueProblem
 from .._support.compilation import compiled
 from .._support.derivatives import nan_derivative
 
-TRIED_STATES, TRIED_REACH = 32, 3.0  # Where edges are tried: so many standard deviations out.
+# The edges of a vector's domain are sought from so many states, up to so many standard deviations
+# from the mean. More states see more of how an edge depends on the other components, and cost more.
+TRIED_STATES, TRIED_REACH = 32, 3.0
 
 
 def confined_law(everywhere: bool, problem: InitialValueProblem, law: Law) -> Law:
-    """Of one solve at all its times: with edges `everywhere`, or where paths may reach them."""
+    """Return the law of one solve, at all its times, with the edges of its domain.
+
+    Unless `everywhere` is set, they are sought only where σ is no polynomial, so that paths may
+    reach them.
+    """
     structure, law = problem.model.structure, without_first_slope(problem, law)
     wanted = everywhere or structure.degree("diffusion") == math.inf
     if law.domain is None and wanted and may_have_edges(structure):
@@ -28,7 +34,10 @@ def confined_law(everywhere: bool, problem: InitialValueProblem, law: Law) -> La
 
 
 def without_first_slope(problem: InitialValueProblem, law: Law) -> Law:
-    """With NaN as its slope in time at `t0`, where a `Start` gives it only for two moments."""
+    """Return the law with NaN as its slope in time at `t0`, after a `Start`.
+
+    Such a start gives that slope only for the first two moments.
+    """
     if problem.start is None or not problem.times_vary:
         return law
     elapsed = jnp.asarray(problem.elapsed)
@@ -39,7 +48,7 @@ def without_first_slope(problem: InitialValueProblem, law: Law) -> Law:
 
 @compiled
 def _domain(problem: InitialValueProblem, law: Law) -> Domain:
-    """The same at each time."""
+    """Find the edges of the model's domain, and repeat them for each output time."""
     mean, std = law.mean, jnp.sqrt(jax.vmap(lambda a: a.variance())(law))
     times, size = mean.shape
     states = mean[-1:]
@@ -51,7 +60,7 @@ def _domain(problem: InitialValueProblem, law: Law) -> Domain:
         )
 
     def refined(domain: Domain, _: None) -> tuple[Domain, None]:
-        """One component's edge may rest on another's, as a sum of what is positive does."""
+        """Seek the edges again from within the last ones, as one may rest on another's."""
         ends = jax.lax.stop_gradient(domain.ends)
         return domain_of(problem, jnp.clip(states, ends[:1], ends[1:]), std[-1]), None
 
@@ -62,8 +71,11 @@ def _domain(problem: InitialValueProblem, law: Law) -> Domain:
 
 @compiled
 def with_smooth_start(problem: InitialValueProblem, law: Law, ts: Float[Array, " time"]) -> Law:
-    """Many starting points stand for a smooth law, also at t0, where no noise has joined them."""
+    """Return the law with the shape of the smoothed starting points at `t0`.
+
+    Many points stand for a smooth law, also at t0, where no noise has joined them yet.
+    """
     assert problem.start is not None
     offsets, masses = problem.start._points(0)
     start = Cloud(jnp.asarray(problem.x0), masses, offsets, len(masses))
-    return jax.vmap(lambda own, t: own.shaped_like(start, t == problem.t0))(law, ts)
+    return jax.vmap(lambda at_time, t: at_time.shaped_like(start, t == problem.t0))(law, ts)

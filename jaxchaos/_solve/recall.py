@@ -19,13 +19,17 @@ _EARLIER: contextvars.ContextVar[Methods | None] = contextvars.ContextVar("earli
 
 @contextlib.contextmanager
 def recording(methods: Methods, earlier: Methods) -> Iterator[None]:
-    """Each search first tries its `earlier` method, and adds what it settles on to `methods`."""
+    """Let each search try its `earlier` method first, and add its result to `methods`."""
     with _holding(_RECORD, methods), replaying(earlier):
         yield
 
 
 def replaying(methods: Methods) -> contextlib.AbstractContextManager[None]:
-    """A call that was traced even in the plain run may not recur, and so upsets the order."""
+    """Hand out these methods to the solves of a loss, in the order of the calls.
+
+    None are handed out if a call was traced even in the plain run. JAX may have cached that call,
+    so that it does not recur and upsets the order.
+    """
     return _holding(_EARLIER, None if None in methods else list(methods))
 
 
@@ -39,7 +43,7 @@ def record(method: AbstractMethod | None) -> None:
 
 
 def recalled() -> AbstractMethod | None:
-    """The earlier method of the next call."""
+    """Return the earlier method of the next call, and remove it from the list."""
     return methods.pop(0) if (methods := _EARLIER.get()) else None
 
 

@@ -20,7 +20,8 @@ from .doubts import rate_shares, unjudged
 from .mixture import groups_of
 from .solution import Solution, to_solution
 
-MAX_TRIES = 12  # In one stage.
+# The most tries in one stage. More let a slowly converging method go on, and delay the next stage.
+MAX_TRIES = 12
 # Most laws have a need of 10 to 30, and one that travels far over 60. A higher bound would deny
 # short steps to some laws that they serve, and a lower one would trust them with more thin wells.
 MODEST = 40.0
@@ -29,7 +30,10 @@ Statistic = Callable[[Solution], PyTree]
 
 
 class Stage(NamedTuple):
-    """The first tries of some kinds of method that compete, and whether their attempts go on."""
+    """Some kinds of method that compete: their first offers, and when to stop refining them.
+
+    `goes_on` is given the attempts of this stage alone.
+    """
 
     offers: list[Offer]
     goes_on: Callable[[list[Attempt]], bool] = lambda attempts: True
@@ -42,32 +46,34 @@ def search(
     stages: Callable[[list[Attempt]], Iterable[Stage]],
     tried: Callable[[AbstractMethod], Attempt],
 ) -> tuple[Attempt, list[Attempt]]:
-    """The first attempt that meets the goal or else the best one, and all attempts.
+    """Return the first attempt that meets the goal or else the best one, and all attempts.
 
-    In each stage the cheapest offer is tried, and then its kind makes a new one. `stages` is given
-    the list of attempts, which grows, so each stage may depend on how those before it ended.
+    In each stage the cheapest offer is tried. Each kind that has been tried then offers a finer
+    method, and the others keep their first offer. `stages` is given the list of attempts, which
+    grows, so each stage may depend on how those before it ended. Bad input ends the search, and an
+    error that comes from rounding ends the stage.
     """
     attempts: list[Attempt] = []
     with activity() as show:
         for first, goes_on, aim in stages(attempts):
-            offers, own, aimed = first, [], goal._replace(target=min(aim, goal.target))
-            while offers and len(own) < MAX_TRIES:
+            offers, tries, aimed = first, [], goal._replace(target=min(aim, goal.target))
+            while offers and len(tries) < MAX_TRIES:
                 method = min(offers, key=lambda offer: offer.cost).method
                 least = min((attempt.worst for attempt in attempts), default=math.inf)
                 so_far = f"; the least error so far is {least:.1e}" if least < math.inf else ""
                 show(f"Trying {method!r}{so_far}")
-                own.append(last := tried(method))
+                tries.append(last := tried(method))
                 attempts.append(last)
                 met = last.meets(goal.target) and last.worst <= aim
                 if met or int(last.outcome.status) >= Status.BAD_INPUT:
                     return last, attempts
-                if last.is_rounding or not goes_on(own):
+                if last.is_rounding or not goes_on(tries):
                     break
-                latest = {type(attempt.method): attempt.method for attempt in own}
-                finer = (method._finer(problem, aimed, own) for method in latest.values())
+                latest = {type(attempt.method): attempt.method for attempt in tries}
+                finer = (method._finer(problem, aimed, tries) for method in latest.values())
                 offers = [*filter(None, finer), *(a for a in first if type(a.method) not in latest)]
             # Where only the densities stay rough, no later stage has smoother ones.
-            if good := [attempt for attempt in own if attempt.worst <= goal.target]:
+            if good := [attempt for attempt in tries if attempt.worst <= goal.target]:
                 return good[-1], attempts
     return min(reversed(attempts), key=lambda a: (a.failed, a.worst)), attempts
 
@@ -75,10 +81,11 @@ def search(
 def has_narrow_feature(
     problem: InitialValueProblem, attempt: Attempt, target: float
 ) -> Bool[Array, ""] | bool:
-    """Whether a mesh fell short although its need was modest. The attempt may be traced.
+    """Return whether a mesh fell short although its `need` was modest.
 
-    What defeats it then is a narrow feature of the model, such as a thin well. Short steps would
-    jump over that, and agree with each other on a wrong law.
+    What defeats it then is taken to be a narrow feature of the model, such as a thin well. Short
+    steps would jump over that, and agree with each other on a wrong law. Polynomial models are
+    exempt, and so is a mesh that fell short by its time steps alone. The attempt may be traced.
     """
     if problem.model.structure.highest_degree < math.inf or attempt.parts is None:
         return False
@@ -87,7 +94,7 @@ def has_narrow_feature(
 
 
 def with_roughness(problem: InitialValueProblem, attempt: Attempt) -> Attempt:
-    """With the errors of its density and of its exit rates, if the law knows them."""
+    """Add to an attempt the errors of its density and exit rates, if the law has them."""
     law, start = attempt.outcome.law, problem.start
     if law.roughness is None or attempt.failed:
         return attempt
@@ -105,7 +112,18 @@ def with_roughness(problem: InitialValueProblem, attempt: Attempt) -> Attempt:
 
 
 def with_statistic(problem: InitialValueProblem, statistic: Statistic, attempt: Attempt) -> Attempt:
-    """With the statistic's error as a share of its largest magnitude, also among the parts."""
+    """Add to an attempt the statistic's error, as a share of its largest magnitude.
+
+    The error's parts from the steps and from the points are appended to the attempt's `parts`. A
+    method's `_finer` reads the largest entry of each, and so refines for the statistic as it does
+    for the moments. Two adjustments come first:
+
+    - A solve with other steps also has other points, so the points' error shows in the steps' part
+      too. Unless that part is clearly the larger, by the heuristic factor 1.5, all the error is put
+      down to the points.
+    - The statistic's error is the sum s + p of the parts, but a method may add them in squares.
+      Both are scaled by √2, since √(2s² + 2p²) ≥ s + p.
+    """
     if attempt.failed:
         return attempt._replace(statistic_error=math.inf)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning), unjudged():
@@ -113,8 +131,6 @@ def with_statistic(problem: InitialValueProblem, statistic: Statistic, attempt: 
     error, steps, points = (
         float(np.nan_to_num(relative(a, value), nan=np.inf, posinf=np.inf)) for a in (error, *parts)
     )
-    # The points' error shows in the comparisons of the steps too. A method may add the two parts
-    # in squares, where their sum counts here.
     steps, points = (2**0.5 * steps, 2**0.5 * points) if steps > 1.5 * points else (0, error)
     parts = attempt.parts and (
         np.append(attempt.parts[0], steps),

@@ -35,13 +35,13 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 MAX_MOMENT = 32
-MAX_SAMPLED = 500_000_000
+MAX_SAMPLED = 500_000_000  # The most numbers that `sample` returns.
 
 
 def _of_the_law(
     statistic: Callable[Concatenate["Solution", P], T],
 ) -> Callable[Concatenate["Solution", P], T]:
-    """A statistic of one method's law, which is also taken through a `Choice` of several."""
+    """Let a statistic of one method's law also be taken through a `Choice` of several."""
 
     @functools.wraps(statistic)
     def chosen(sol: "Solution", /, *args: P.args, **options: P.kwargs) -> T:
@@ -55,7 +55,10 @@ def _of_the_law(
 def _of_the_expansion(
     statistic: Callable[Concatenate["Solution", P], T],
 ) -> Callable[Concatenate["Solution", P], T]:
-    """Likewise one that only an expansion has. It is NaN where traced code chose a later method."""
+    """Let a statistic that only an expansion has be taken through a `Choice`.
+
+    It is NaN where traced code chose a later method.
+    """
 
     @functools.wraps(statistic)
     def chosen(sol: "Solution", /, *args: P.args, **options: P.kwargs) -> T:
@@ -295,7 +298,7 @@ class Solution(eqx.Module):
 
     @property
     def _choice(self) -> Choice | None:
-        """The solutions by several methods, if they stand in the place of one law."""
+        """Return the solutions by several methods, if they stand in the place of one law."""
         return self._law if isinstance(self._law, Choice) else None
 
     @property
@@ -304,7 +307,7 @@ class Solution(eqx.Module):
 
     @property
     def _exits(self) -> Exits:
-        """Without walls nothing is absorbed. After a failure all is NaN."""
+        """Return the law's exits. Without walls they are 0, or NaN after a failure."""
         if (exits := self._law.exits) is not None:
             return exits
         zero = jnp.abs(0 * self._law.mean[..., 0])
@@ -316,7 +319,7 @@ class Solution(eqx.Module):
         return self._problem.model.structure.diffusion_shape[len(self._state) :]
 
     def _errors_of(self, statistic: Callable[["Solution"], PyTree]) -> tuple[PyTree, PyTree, tuple]:
-        """The statistic, its error, and the parts of that from the steps and from the points."""
+        """Return the statistic, its error, and that error's parts from steps and points."""
         value = checked_statistic(statistic)(self)
         fixed = self if is_concrete(self) else jax.lax.stop_gradient(self)
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning), unjudged():
@@ -325,7 +328,10 @@ class Solution(eqx.Module):
         return value, jax.tree.map(jnp.add, *parts), parts
 
     def _compared(self) -> Iterator[tuple[Comparison, "Solution"]]:
-        """The same solution with the laws of other solves. A `Choice` changes a part at a time."""
+        """Yield each comparison, and this solution with the law of that other solve.
+
+        In a `Choice`, one part is replaced at a time.
+        """
         if (choice := self._choice) is not None:
             for n in choice.used:
                 for other, part in choice.parts[n]._compared():
@@ -335,13 +341,15 @@ class Solution(eqx.Module):
                     yield other, dataclasses.replace(self, mean=mean, variance=variance, _law=law)
             return
         for other in comparisons(self.method, self._problem):
-            law, variance, *_ = self._over_members(lambda own, _, other=other: other.outcome(own))
+            law, variance, *_ = self._over_members(
+                lambda problem, _, other=other: other.outcome(problem)
+            )
             mean, variance = (self._shaped(a, self._state) for a in (law.mean, variance))
             changed = {"mean": mean, "variance": variance, "method": other.method, "_law": law}
             yield other, dataclasses.replace(self, **changed)
 
     def _withheld(self) -> "Solution":
-        """With NaN for every result at the times that are not ok."""
+        """Return the solution with NaN for every result at the times that are not ok."""
         if (ok := concrete_value(self.ok)) is not None and ok.all():
             return self
         law = self._choice or Choice((self,), jnp.zeros(self.ts.shape[:-1], jnp.int32))
@@ -351,12 +359,12 @@ class Solution(eqx.Module):
 
     @property
     def _chosen(self) -> "Solution":
-        """The part of a `Choice` that one concrete solve took."""
+        """Return the part of a `Choice` that one concrete solve took."""
         choice = self._choice
         return self if choice is None else choice.parts[choice.used[0]]._chosen
 
     def _at(self, rows: np.ndarray | tuple) -> "Solution":
-        """The law at some of the times, without paths."""
+        """Return the law at some of the times, without paths."""
         timed = self.ts, self.mean, self.variance, self.error, self.ok
         if (law := self._choice) is not None:
             law = dataclasses.replace(law, parts=tuple(part._at(rows) for part in law.parts))
@@ -366,7 +374,7 @@ class Solution(eqx.Module):
         return Solution(ts, mean, variance, error, ok, self.stats, self.method, law, self._problem)
 
     def _by_parts(self, mixed: Callable[[Mixture], T], whole: Callable[[], T]) -> T:
-        """A statistic that reads the law's shape: of the start's parts, or else of the whole."""
+        """Take a statistic of the law's shape: `mixed` if the start has parts, or `whole`."""
         if (groups := groups_of(self._problem)) is None:
             return whole()
         solved = functools.partial(solve_parts, self.method, groups)
@@ -380,10 +388,11 @@ class Solution(eqx.Module):
         return mixed(Mixture(masses, parts))
 
     def _confined(self, everywhere: bool = True) -> Law:
+        """Return the law with the edges of its domain."""
         return self._over_members(functools.partial(confined_law, everywhere))
 
     def _smooth(self) -> Law:
-        """For the statistics that read the law's shape."""
+        """Return the law as statistics of its shape read it: with edges and a smooth start."""
         law, smoothed = self._confined(), with_smooth_start
         if not isinstance(self._problem.start, Points) or law.discrete:
             return law
@@ -392,6 +401,7 @@ class Solution(eqx.Module):
         return smoothed(self._problem, law, jnp.asarray(self.ts))
 
     def _over_members(self, function: Callable[[InitialValueProblem, Any], T]) -> T:
+        """Apply a function of one problem and its law to each member of a batch."""
         for _ in self.ts.shape[:-1]:
             function = jax.vmap(function)
         return function(self._problem, self._law)
@@ -408,7 +418,7 @@ class Solution(eqx.Module):
         return self._shaped(result, (*query.shape, *self._state))
 
     def _expansion(self, name: str) -> Chaos:
-        """The method, if it is one expansion over the horizon."""
+        """Return the method, if it is one expansion over the horizon."""
         if self._problem.endless:
             cause = "which cannot reach ts = inf. End earlier."
         elif self.method._has_paths:
@@ -428,12 +438,14 @@ class Solution(eqx.Module):
         raise ValueError(f"{name} needs one expansion, {cause}")
 
     def _of_members(self, function: Callable[..., Array], *query: Array) -> Array:
+        """Apply a function of `paths` to the expansion of each member."""
         method = self._expansion(function.__name__)
         return self._over_members(lambda *each: paths.guarded(function, method, *each, *query))
 
     def _for_gaussians(
         self, function: Callable[..., Array], xi: ArrayLike, shape: tuple[int, ...]
     ) -> Array:
+        """Check the shape of `xi`, and evaluate a function of `paths` there."""
         indices, xi = self._expansion(function.__name__).indices, self._query("xi", xi)
         columns = indices.modes * indices.noises
         if xi.shape[-1:] != (columns,):
@@ -448,6 +460,7 @@ class Solution(eqx.Module):
 def to_solution(
     problem: InitialValueProblem, attempt: Attempt, max_error: float | None
 ) -> Solution:
+    """Turn an attempt into the `Solution` that the user sees."""
     outcome = attempt.outcome
     # The coefficients stay out of the compiled call, which would copy them.
     small = outcome._replace(law=None)
@@ -482,7 +495,7 @@ def _summary(
 
 @jax.jit
 def _times(factors: Float[Array, " laws"], values: PyTree) -> PyTree:
-    """A value need not be defined where its factor is 0."""
+    """Multiply each law's values by its factor. A value may be NaN where its factor is 0."""
     product = jax.vmap(lambda factor, a: factor * jnp.where((factor == 0) & jnp.isnan(a), 0, a))
     return jax.tree.map(functools.partial(product, factors), values)
 

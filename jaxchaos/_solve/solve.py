@@ -1,4 +1,4 @@
-"""`solve`."""
+"""The function `solve`: it runs a method, and turns a bad outcome into an error or a warning."""
 
 from jaxtyping import ArrayLike
 
@@ -85,7 +85,7 @@ def solve(
 def checked_options(
     method: AbstractMethod | None, max_error: float | None
 ) -> tuple[AbstractMethod, float | None]:
-    """The method, with None as the default one, and `max_error`."""
+    """Check the method and `max_error`, and put the default method in place of None."""
     if method is not None and not isinstance(method, AbstractMethod):
         raise ValueError(
             f"method must be such as Auto(), Restarted(32) or Chaos(), but got {method!r}."
