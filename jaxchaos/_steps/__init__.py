@@ -1,1 +1,1 @@
-"""`Restarted`: short expansions in a row, from a compressed law."""
+"""`Restarted` and `Sampled`: the two methods that cross the horizon in short steps."""

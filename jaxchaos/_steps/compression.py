@@ -1,9 +1,11 @@
-"""Many weighted points become 2d nodes in each of a few cells.
+"""Compression of many weighted points to 2d nodes in each of a few cells, for d components.
 
-The nodes lie in pairs on the axes of their cell. They keep its mass, its mean, its covariance and
-the skewness along each axis: for a scalar state, that is Gauss's rule of two points.
+A kick multiplies the number of points, and this brings it back. The points are centred, scaled to a
+mean deviation of 1 in each component that varies, and sorted into the `boxes` of a k-d tree.
 
-PerPoint are sorted into cells after they are centred, and scaled to a mean deviation of 1 or 0.
+The nodes lie in pairs on the axes of their cell, which are the columns of a root of its covariance.
+They keep its mass, its mean, its covariance and the skewness along each axis: for a scalar state,
+that is Gauss's rule of two points.
 """
 
 import functools
@@ -21,8 +23,8 @@ from .._support.cholesky import Factors, cholesky, diagonal_of
 from .._support.derivatives import DECIDED, nan_derivative, tangent_only, zero_valued
 from .._support.numerics import added, extremes, materialised, once, safe_divide, safe_sqrt, sums
 
-# A node with a lesser share of the mass and of the variance is dropped, before it strays to where
-# a fixed step is unstable.
+# A node with a lesser share of the mass and of the variance is dropped, before it strays to where a
+# fixed step is unstable. A higher share would cut more off the tails.
 KEPT = 1e-14
 
 # Each component's σ² when that component alone is moved by its offset.
@@ -32,11 +34,14 @@ Offsets = Float[Array, "d nodes"]
 
 
 def straightened(x: Scattered, weights: PerPoint, noise: Grading) -> Scattered:
-    """Each component in Lamperti's coordinate u = ∫ dx / σ, again with a mean deviation of 1.
+    """Map each component to Lamperti's coordinate u = ∫ dx / σ, again with a mean deviation of 1.
 
     Boxes that are even in u are fine where a noise dies away. Otherwise they would mix a population
-    that is extinct with one that is only small. On each side of the mean σ² is taken as linear,
-    σ²(x) = σ²(0) (1 + s x), which gives u ∝ 2x / (1 + √(1 + s x)).
+    that is extinct with one that is only small: on 32 segments, the moments of an epidemic that can
+    die out are then off by 14 % in place of under 1 %.
+
+    On each side of the mean σ² is taken as linear, σ²(x) = σ²(0) (1 + s x), through its value at
+    the outermost point. That gives u ∝ 2x / (1 + √(1 + s x)).
     """
     ends = jnp.stack(extremes(x))
     middle, *outer = jax.vmap(noise)(jnp.concatenate([0 * ends[:1], ends]))
@@ -54,11 +59,13 @@ def compress(
     grading: Grading | None,
     rough: Array | None = None,
 ) -> tuple[Offsets, Float[Array, " nodes"]]:
-    """Nodes and weights for points of mean 0.
+    """Return nodes and weights that stand for these points, whose mean must be 0.
 
-    Only `active` cells are used. With a `grading` they are finer where the noise is weaker. Where
-    the drift is `rough`, a cell's skewness gets no derivative: that moves weight between close
-    nodes, and would grow without bound where a jump parts them.
+    Only `active` cells are used. With a `grading` they are finer where the noise is weaker.
+
+    Where the drift is `rough`, which means that it jumps, a cell's skewness gets no derivative.
+    That derivative moves weight between close nodes, and grows without bound where a jump parts
+    them: with it, a slope of 0.55 under the drift −sign(x)/2 comes out as 3e5.
     """
     x, weights = once(x), once(weights)
     fixed, masses = jax.lax.stop_gradient((x, weights))
@@ -81,7 +88,7 @@ def compress(
 def _nodes(
     x: Scattered, weights: PerPoint, cell: Cells, cells: int, rough: Array | None
 ) -> tuple[Offsets, Float[Array, " nodes"], Vectors]:
-    """The nodes, their weights, and the variance that each cell is too narrow to keep."""
+    """Return the nodes, their weights, and the variance that each cell is too narrow to keep."""
     size, total = len(x), functools.partial(totals, cell=cell, count=cells)
     firsts = total([weights, *(x * weights[None])])
     mass = firsts[0]
@@ -97,8 +104,8 @@ def _nodes(
     centre = materialised(averages(firsts[1:]))
     gaps = [once(a - rows(mean, cell)) for a, mean in zip(x, centre, strict=True)]
     pairs = list(itertools.combinations_with_replacement(range(size), 2))
-    found = dict(zip(pairs, moments([gaps[i] * gaps[j] for i, j in pairs]), strict=True))
-    matrix = [[found[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
+    entries = dict(zip(pairs, moments([gaps[i] * gaps[j] for i, j in pairs]), strict=True))
+    matrix = [[entries[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
     root, duals, rest = _axes(jnp.array(matrix), centre)
     axes, duals, rest = materialised((list(root.swapaxes(0, 1)), list(duals), rest))
     along = (added(rows(a, cell) * b for a, b in zip(dual, gaps, strict=True)) for dual in duals)
@@ -130,7 +137,13 @@ def _axes(covariance: Float[Array, "d d cells"], centre: Vectors) -> Factors:
 
 
 def _pair(skew: Numbers, size: int) -> tuple[Numbers, Numbers]:
-    """Two points that give an axis variance 1 and this skewness with 1/`size` of the mass."""
+    """Return the near and the far point on an axis, in the cell's deviations along that axis.
+
+    The pair has 1/`size` of the cell's mass, and all other nodes lie at 0 on this axis. Two points
+    a and b with the weights b / (b − a) and a / (a − b) have the mean 0, the variance −ab and the
+    third moment −ab (a + b). So the cell gets the variance 1 and this skewness if ab = −size and
+    a + b = skew, which makes the points the roots of u² − skew · u − size.
+    """
     far = skew / 2 + jnp.where(skew < 0, -1, 1) * safe_sqrt(skew * skew / 4 + size)
     return -size / far, far
 
@@ -143,10 +156,15 @@ def _inside(
     centre: Vectors,
     span: tuple[Array, Array],
 ) -> tuple[Numbers, Numbers]:
-    """The pair with another skewness where it would leave the range of all points.
+    """Give a `_pair` another skewness where it would leave the range of all points.
 
-    The law may end there at the edge of its domain. A scalar's nodes never leave it. Where
-    there is too little room on both sides, as in a corner, the pair loses some variance.
+    The law may end there, at a wall or at the edge of its domain. A scalar's nodes never leave it,
+    as Gauss's points cannot. The far point moves in or out until both fit, and the near one follows
+    so that their product stays −size. Where there is too little room on both sides, as in a corner,
+    the pair loses some variance.
+
+    Without this, the estimate for an epidemic that can die out is 7e-3 in place of 9e-4 on 32
+    segments.
     """
     tiny = jnp.finfo(axis.dtype).eps ** 0.5
     low, high = (a[:, None] for a in span)
@@ -160,10 +178,12 @@ def _inside(
 
 
 def _with_splitting(nodes: Offsets, lost: Vectors, x: Scattered, masses: PerPoint) -> Offsets:
-    """The same nodes. PerPoint that coincide, as a Brownian motion's do, may part as inputs move.
+    """Leave the nodes' values, but add the second derivatives from points that coincide.
 
-    Their cell has no width, so the variance that they gain, of second order, widens the whole law.
-    A point mass cannot be widened, and its second derivatives in what gives it noise are NaN.
+    Such points, as a Brownian motion's are, may part as the inputs move. Their cell has no width,
+    so the variance that they gain, of second order, widens the whole law instead: to add v to a
+    variance V, each offset grows by the share v / 2V. A point mass cannot be widened, and its
+    second derivatives in what gives it noise are NaN.
     """
 
     def widening(_: tuple, nodes: Offsets, lost: Array, x: Scattered, masses: PerPoint) -> Offsets:

@@ -19,15 +19,20 @@ from .nodes import Nodes, Offsets
 from .step import Times, follows_jumps, has_jump
 from .walls.kicks import Step, kicked_nodes
 
-# So many points on an axis are spaced evenly, out to so many deviations.
+# From so many points on an axis they are spaced evenly, out to so many deviations. Gauss's points
+# would mostly lie where there is no mass: a double well with weak noise is then off by 1e-5 in
+# place of 1e-8. Fewer even points would be too far apart to keep the moments.
 EVEN_FROM, REACH = 24, 6.5
-LIGHTEST = 1e-13
+LIGHTEST = 1e-13  # A point of a Gaussian start with less weight is left out.
 
 Rule = tuple[Float[np.ndarray, "d nodes"], Float[np.ndarray, " nodes"]]
 
 
 def first_nodes(problem: InitialValueProblem, cells: int, active: Array) -> Nodes:
-    """With fewer `active` cells the rule is coarser, so that a check sees its error too."""
+    """Return the nodes at t0, padded to their full number with nodes of no weight.
+
+    With fewer `active` cells a random start gets a coarser rule, so a check sees that error too.
+    """
     x0, start = jnp.asarray(problem.x0), problem.start
     size, count = len(x0), 2 * len(x0) * cells
     if start is None:
@@ -51,9 +56,11 @@ def first_nodes(problem: InitialValueProblem, cells: int, active: Array) -> Node
 
 @functools.lru_cache(maxsize=16)
 def _gaussian_rule(size: int, along: int, count: int) -> Rule:
-    """So many points `along` each axis, the heaviest first, and then none of weight up to `count`.
+    """Return a product rule for a standard Gaussian, with so many points `along` each axis.
 
-    The axes are turned, or each component would take only a few values.
+    The heaviest points come first, and points of no weight fill it up to `count`. The axes are
+    turned, or each component would take only a few values. If only one point would fit on an axis,
+    the rule is a pair of points on each.
     """
     if along == 1:
         z, weights = size**0.5 * np.hstack([np.eye(size), -np.eye(size)]), np.ones(2 * size)
@@ -80,7 +87,7 @@ def noise_in_cells(
     time: Times,
     duration: Time,
 ) -> Nodes:
-    """That of the step with this `count`, in `active` of the cells."""
+    """Add the noise of the step with the number `count`, and compress into `active` cells."""
     model, size, rough = problem.model, len(nodes.mean), None
     walled = bool(model.structure.sides)
     if follows_jumps(model):
@@ -88,6 +95,7 @@ def noise_in_cells(
 
     def one(nodes: Nodes, sigma: Field, number: Array) -> Nodes:
         def variances(shift: State, offsets: State) -> State:
+            """Return each component's σ² when that component alone is moved by its offset."""
             fixed, t, mean = jax.lax.stop_gradient((model, time(0.5), nodes.mean + shift))
             each = jax.vmap(fixed.diffusion, (None, 0))(t, mean[None] + jnp.diag(offsets))
             return jnp.sum(jnp.diagonal(each) ** 2, axis=0)
@@ -110,7 +118,7 @@ def noise_in_cells(
 
         if noises(model) == 1:
             return across() if walled else free()
-        column = jnp.stack(sigma(list(nodes.offsets)))  # One of zeros is no noise.
+        column = jnp.stack(sigma(list(nodes.offsets)))  # A column of zeros needs no kick.
         idle = nodes._replace(offsets=nodes.offsets + nan_derivative(column, order=2))
         kind = jnp.where(walled & (number == 0), 2, (column != 0).any().astype(jnp.int32))
         return jax.lax.switch(kind, [lambda: idle, free, *[across] * walled])

@@ -1,6 +1,7 @@
 """Carrying nodes over the horizon on two levels, and from these to steps of length 0.
 
-The fine level has twice the steps of the coarse one. Segments are even, but also end at the model's
+The fine level has twice the steps of the coarse one. The error of any mean goes like h², so
+Richardson's rule takes (4 · fine − coarse) / 3. Segments are even, but also end at the model's
 breaks in time.
 """
 
@@ -24,7 +25,10 @@ from .step import Times, step
 from .truncation import truncated
 
 COARSE, FINE = 0, 1
-WIDEST = 2.5  # Of the coarse variance over the fine one. Beyond 4 it would extrapolate below 0.
+# The coarse level is shrunk to at most so many times the fine one's variance. Beyond 4 the
+# extrapolated variance would be negative, as it can be after an unstable step or on a wall that
+# moves. A lower limit would stay further from 0, but spoil more extrapolations.
+WIDEST = 2.5
 
 Fraction = Float[Array, ""]
 Count = Int[Array, ""] | int
@@ -42,14 +46,15 @@ class Grid(NamedTuple):
     pinned: Bool[Array, ""] | bool
 
     def start(self, number: Array) -> Fraction:
-        """Where a segment begins, as a fraction of the horizon."""
+        """Return where a segment begins, as a fraction of the horizon."""
         i = jnp.sum((self.numbers[1:-1] <= number) & (self.knots[1:-1] < 1))
         return self.knots[i] + (number - self.numbers[i]).astype(self.knots.dtype) * self._width(i)
 
     def branch(self, u: Fraction) -> Array:
-        """The segment in whose place a step goes to an output at `u`.
+        """Return the segment from whose start an output at the fraction `u` is reached.
 
-        That step is a half to one and a half segments long, but passes no knot.
+        The stretch from there to the output is a half to one and a half segments long, unless that
+        would pass a knot.
         """
         i = jnp.sum(self.knots[1:-1] < u - STOP_ULPS * jnp.finfo(u.dtype).eps)
         # The slight shift keeps round output times away from a tie.
@@ -64,9 +69,11 @@ class Grid(NamedTuple):
 def grid_of(
     breaks: Breaks | None, segments: Count, check: Bool[Array, ""] | bool, dtype: np.dtype
 ) -> Grid:
-    """So many segments, with a knot at each jump if they are enough, and at each kink if plenty.
+    """Lay out so many segments, with knots at the model's breaks in time as far as they go round.
 
-    A `check` has a knot at every stop, and two segments more for each.
+    Each jump gets a knot if there are more segments than jumps. Every stop, which includes kinks
+    and pulses, gets one if there are two segments for each. A `check` has a knot at every stop, and
+    two segments more for each.
     """
     if breaks is None:
         ends = jnp.arange(2, dtype=jnp.int32)
@@ -90,7 +97,7 @@ def grid_of(
 
 
 class Marched(NamedTuple):
-    """At each output. Nodes have an axis for the levels after that of time."""
+    """The nodes at each output time. They have an axis for the levels after that of time."""
 
     nodes: Nodes
     elapsed: Float[Array, " time"]
@@ -107,15 +114,18 @@ def march(
     levels: tuple[int, ...] = (COARSE, FINE),
     most: int | None = None,
 ) -> Marched:
-    """So many coarse `steps` in each segment. An output branches off in a segment's place.
+    """Carry the nodes over the grid, and return them at each output time.
+
+    An output branches off from the start of a segment and is not carried on, so the result at one
+    time does not depend on the other times before the last.
 
     Args:
-        problem: With its breaks in time.
+        problem: It must have been scanned for its breaks in time.
         grid: The segments.
-        steps: In each segment.
+        steps: The coarse steps in each segment.
         start: The nodes at t0.
         noise: The `Noise` of a step, which first takes the step's number on its level.
-        levels: Which of the two are taken.
+        levels: Which of the two levels are taken.
         most: The limit of the segments, which reverse mode needs if their number is traced.
     """
     model, dtype = problem.model, problem.x0.dtype
@@ -126,27 +136,30 @@ def march(
     branch = jax.vmap(grid.branch)(jax.lax.stop_gradient(safe_divide(ends, problem.horizon)))
 
     def stretch(segment: Array, elapsed: Array, duration: Array, both: Nodes) -> Nodes:
+        """Cross one segment, or go to an output: first all coarse steps, and then the fine."""
+
         def advance(turn: Array, both: Nodes) -> Nodes:
             turn = jnp.asarray(turn)  # Without `jit` a loop counts in Python.
             level = (turn >= steps).astype(jnp.int32)
             count, index = (1 + level) * steps, turn - level * steps
             length, number = duration / count.astype(dtype), segment * count + index
             time = functools.partial(clock.inside, elapsed + index.astype(dtype) * length, length)
-            own = level - levels[0]
-            nodes = jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, own, 0, False), both)
+            row = level - levels[0]
+            nodes = jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, row, 0, False), both)
             nodes = step(stepped, time, length, nodes, functools.partial(noise, number))
-            return _with(both, own, nodes)
+            return _with(both, row, nodes)
 
         return jax.lax.fori_loop(levels[0] * steps, (1 + 2 * levels[-1]) * steps, advance, both)
 
     def advance(state: tuple) -> tuple:
+        """Write the next output if it branches off here, or else cross the next segment."""
         done, written, reached, nodes, outputs = state
         output = branch[written] <= done
         elapsed, after = (clock.on_grid(grid.start(n), grid.pinned) for n in (done, done + 1))
-        found = stretch(done, elapsed, jnp.where(output, ends[written], after) - elapsed, nodes)
+        advanced = stretch(done, elapsed, jnp.where(output, ends[written], after) - elapsed, nodes)
         reached = jnp.where(jnp.isfinite(nodes.mean).all(), elapsed, reached)
-        nodes = jax.tree.map(lambda a, b: jnp.where(output, a, b), nodes, found)
-        return done + ~output, written + output, reached, nodes, _with(outputs, written, found)
+        nodes = jax.tree.map(lambda a, b: jnp.where(output, a, b), nodes, advanced)
+        return done + ~output, written + output, reached, nodes, _with(outputs, written, advanced)
 
     both, zero = jax.tree.map(lambda a: jnp.stack([a] * len(levels)), start), jnp.zeros((), dtype)
     outputs = jax.tree.map(lambda a: jnp.zeros((len(ends), *a.shape), dtype), both)
@@ -158,13 +171,14 @@ def march(
 
 
 def _with(stacks: T, row: Array | int, values: T) -> T:
+    """Return the stacks with these values in one row."""
     return jax.tree.map(
         lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, row, 0), stacks, values
     )
 
 
 def extrapolated(nodes: Nodes) -> Cloud:
-    """Richardson's rule for an error of second order, on the nodes of both levels."""
+    """Join the nodes of both levels by Richardson's rule. The coarse ones get negative weights."""
     x, weights = nodes.offsets, nodes.masses
     variance = jnp.sum(weights[:, None] * x * x, axis=2)
     too_wide = variance[COARSE] > WIDEST * variance[FINE]

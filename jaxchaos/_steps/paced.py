@@ -2,7 +2,7 @@
 
 The number of segments is data, so one compiled loop tries ever more of them, as an ODE solver
 shortens its step. Each member of a batch gets its own number. A derivative is that of the solve
-with the number that was found.
+with the number that the search ends on.
 """
 
 import functools
@@ -24,13 +24,14 @@ from .sensitivity import with_checked_derivatives
 from .short_steps import EDGE_SEGMENTS, first_segments, may_vanish
 
 MOST_SEGMENTS = 1024  # More would serve stiffer models, and take more memory in reverse mode.
-# A model that reads t has at least so many. Whether its derivatives are resolved is judged by them.
+# A model that reads t has at least so many, and whether its derivatives are resolved is judged by
+# them. More would give fewer NaN derivatives, and slow every such solve.
 TIMED_SEGMENTS = 48
-SEGMENT_STEPS = 2  # On the coarse level, as by default.
+SEGMENT_STEPS = 2  # The coarse steps in a segment, as `Restarted` takes by default.
 
 
 class Paced(AbstractMethod):
-    """It adds segments until `max_error` holds, or until the cells are what limits the error."""
+    """A restart that adds segments until `max_error` holds, or until the cells limit the error."""
 
     _takes_own_way = True
 
@@ -52,6 +53,8 @@ class Paced(AbstractMethod):
 
 
 class _Try(NamedTuple):
+    """A solve with one number of segments, its error, and the parts from steps and from cells."""
+
     outcome: Outcome  # Its `steps` are the segments.
     error: Errors
     parts: tuple[Errors, Errors]
@@ -59,12 +62,18 @@ class _Try(NamedTuple):
 
 @functools.partial(compiled, static=(0,))
 def _solved(method: Paced, problem: InitialValueProblem) -> _Try:
+    """Search for the segments, and take derivatives with their number held fixed.
+
+    This is `with_choice_held`, except that the search also yields the error, which has no
+    derivative and which the differentiated solve does not compute again.
+    """
+
     def rule(perturbed: Perturbation) -> tuple[_Try, PyTree]:
-        found = _search(method, jax.lax.stop_gradient(*perturbed.inputs({})))
+        last = _search(method, jax.lax.stop_gradient(*perturbed.inputs({})))
 
         def again(values: dict[int, Array]) -> _Try:
-            outcome = _with_slopes(method, perturbed.inputs(values)[0], found.outcome.steps)
-            return found._replace(outcome=outcome)
+            outcome = _with_slopes(method, perturbed.inputs(values)[0], last.outcome.steps)
+            return last._replace(outcome=outcome)
 
         return jax.jvp(again, (perturbed.values,), (perturbed.tangents,))
 
@@ -73,12 +82,13 @@ def _solved(method: Paced, problem: InitialValueProblem) -> _Try:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _search(method: Paced, problem: InitialValueProblem) -> _Try:
+    """Try ever more segments in one loop, and return the last try."""
     cells, target = method.cells, method.max_error
 
     @jax.jit
     def tried(segments: Int[Array, ""]) -> _Try:
-        outcome, own = run(problem, cells, segments, SEGMENT_STEPS, cells, False)
-        return _Try(outcome, *errors(problem, outcome, own, cells, segments, SEGMENT_STEPS))
+        outcome, levels = run(problem, cells, segments, SEGMENT_STEPS, cells, False)
+        return _Try(outcome, *errors(problem, outcome, levels, cells, segments, SEGMENT_STEPS))
 
     def advance(state: tuple) -> tuple:
         last = tried(segments := state[1])
@@ -94,7 +104,12 @@ def _search(method: Paced, problem: InitialValueProblem) -> _Try:
 
 
 def _growth(last: _Try, target: float) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """The factor for the segments, if their error falls like the cube, and whether that helps."""
+    """Return the factor for the segments, and whether more of them would help.
+
+    The steps' error is taken to fall with the cube of the segments. It should fill the `room` that
+    the cells leave of the target, or half the cells' error if that alone is too large. The margins
+    and the bounds on the factor are heuristics that keep the tries few.
+    """
     error, steps, cells = (jnp.nan_to_num(a, nan=1e9).max() for a in (last.error, *last.parts))
     room = jnp.where(cells < target, jnp.maximum(0.8 * target - cells, 0.1 * target), cells / 2)
     helps = (error > target) & (steps > room) & (last.outcome.status < Status.BAD_INPUT)
@@ -102,6 +117,7 @@ def _growth(last: _Try, target: float) -> tuple[Float[Array, ""], Bool[Array, ""
 
 
 def _with_slopes(method: Paced, problem: InitialValueProblem, segments: Int[Array, ""]) -> Outcome:
+    """Solve with so many segments, in a form that has checked derivatives of every mode."""
     cells = method.cells
 
     def forward(problem: InitialValueProblem, segments: Array) -> Outcome:

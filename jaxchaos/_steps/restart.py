@@ -24,8 +24,10 @@ from .step import follows_jumps
 from .walls.exits import copies, extrapolated_parts, with_exits
 
 MAX_STATES = MAX_APART
-MAX_ENTRIES = 50_000_000  # Of the law at all times.
+MAX_ENTRIES = 50_000_000  # The most numbers in the law at all times.
 MAX_DERIVATIVE_BYTES = 4_000_000_000
+# The fewest segments of the check on another grid. More would see finer features in time, and make
+# the estimate of a coarse solve dearer.
 LEAST_REGRIDDED = 101
 LARGE = 2048  # States × cells from which XLA's default code is worth its longer compilation.
 
@@ -33,12 +35,16 @@ LARGE = 2048  # States × cells from which XLA's default code is worth its longe
 def errors(
     problem: InitialValueProblem,
     outcome: Outcome,
-    own: Moments,
+    levels: Moments,
     cells: int,
     segments: Count,
     steps: int,
 ) -> tuple[Errors, tuple[Errors, Errors]]:
-    """The error of a solve, and its parts from the steps and from the cells."""
+    """Estimate the error of a solve, and its parts from the steps and from the cells.
+
+    `levels` holds the moments of the solve's two levels. They are compared with a solve in half the
+    steps and fewer cells, and with one on another grid if the model reads t.
+    """
     problem, plain = problem.for_check(), compiled_run(problem, cells)
     # The boxes double on every axis: the one that limits the error may be any of them.
     fewer = max(cells >> len(problem.x0), 1)
@@ -49,11 +55,11 @@ def errors(
             2 * segments + 1, LEAST_REGRIDDED
         )
         _, regridded = plain(problem, cells, segments, steps // 2, cells, True)
-    return restart_errors(problem, outcome, own, coarser, regridded, box_share(fewer))
+    return restart_errors(problem, outcome, levels, coarser, regridded, box_share(fewer))
 
 
 def entries(problem: InitialValueProblem, cells: int) -> int:
-    """The numbers in the law at one time."""
+    """Count the numbers in the law at one time."""
     size = len(problem.x0)
     return 4 * size * cells * (size + 1) * copies(problem)
 
@@ -81,21 +87,21 @@ def run(
     check: Bool[Array, ""] | bool,
     most: int | None = None,
 ) -> tuple[Outcome, Moments]:
-    """The outcome from `active` of the cells, and the moments of both levels."""
+    """Solve in `active` of the cells, and return the outcome and the moments of both levels."""
     start = first_nodes(problem, cells, jnp.asarray(active))
     start = with_exits(problem, start, jnp.ones(1, problem.x0.dtype))
     grid = grid_of(problem.breaks, segments, check, problem.x0.dtype)
     noise = functools.partial(noise_in_cells, problem, cells, jnp.asarray(active))
-    found = march(problem, grid, steps, start, noise, most=most)
+    marched = march(problem, grid, steps, start, noise, most=most)
     if problem.model.structure.sides:
         each = functools.partial(extrapolated_parts, problem)
-        cloud = jax.vmap(each)(found.elapsed, found.nodes)
+        cloud = jax.vmap(each)(marched.elapsed, marched.nodes)
     else:
-        cloud = jax.vmap(extrapolated)(found.nodes)
-    times = dataclasses.replace(problem, ts=problem.t0 + found.elapsed, elapsed=found.elapsed)
+        cloud = jax.vmap(extrapolated)(marched.nodes)
+    times = dataclasses.replace(problem, ts=problem.t0 + marched.elapsed, elapsed=marched.elapsed)
     status, count = jnp.asarray(Status.OK), jnp.asarray(segments, jnp.int32)
-    outcome = checked_outcome(times, cloud, status, count, found.reached)
-    return outcome, moments(problem, found.nodes)
+    outcome = checked_outcome(times, cloud, status, count, marched.reached)
+    return outcome, moments(problem, marched.nodes)
 
 
 _plain = compiled(run, (1,))
@@ -105,7 +111,7 @@ _plain_large = jax.jit(full_precision(run), static_argnums=1)
 def compiled_run(
     problem: InitialValueProblem, cells: int
 ) -> Callable[..., tuple[Outcome, Moments]]:
-    """It takes the other counts as data, so that one compilation serves them all."""
+    """Return `run`, compiled. All counts but the cells are data, so one program serves them all."""
     size = len(problem.x0)
     check_size(problem, cells)
     large = problem.model.structure.sides or size * cells >= LARGE
@@ -114,9 +120,11 @@ def compiled_run(
 
 @functools.partial(compiled, static=(1, 2, 3, 4, 5))
 def reversible_run(problem: InitialValueProblem, *options: PyTree) -> tuple[Outcome, Moments]:
-    def failed(found: tuple[Outcome, Moments]) -> Array:
+    """Call `run` with static counts, which reverse mode needs."""
+
+    def failed(solved: tuple[Outcome, Moments]) -> Array:
         check_derivative_size(problem, *options[:3])  # This runs only where one is traced.
-        return has_failed(found[0])
+        return has_failed(solved[0])
 
     return isolate_failure(lambda problem: run(problem, *options), failed)(problem)
 
@@ -124,7 +132,10 @@ def reversible_run(problem: InitialValueProblem, *options: PyTree) -> tuple[Outc
 def check_derivative_size(
     problem: InitialValueProblem, cells: int, segments: int, steps: int
 ) -> None:
-    """It holds all that one segment computes, and the cell of each point in every step."""
+    """Refuse a derivative that would not fit in memory.
+
+    Reverse mode holds all that one segment computes, and the cell of each point in every step.
+    """
     size = len(problem.x0)
     kicks = noises(problem.model) + WALL_KICKS * bool(problem.model.structure.sides)
     nodes = 3 * steps * kicks * 2 * size * cells
@@ -141,7 +152,7 @@ def check_derivative_size(
 def steady(
     outcome: Outcome, problem: InitialValueProblem, cells: int, segments: Count, steps: int
 ) -> Outcome:
-    """With NaN for noisy derivatives. The two levels have cells of their own, and are replicas."""
+    """Make noisy derivatives NaN. The two levels have separate cells, and so serve as replicas."""
     if len(problem.x0) == 1 and not follows_jumps(problem.model):
         return outcome
 

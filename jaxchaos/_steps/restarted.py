@@ -1,4 +1,7 @@
-"""Short expansions in a row, from a compressed law, after Ozen and Bal (arXiv 1505.00047)."""
+"""Short expansions in a row, from a compressed law, after Ozen and Bal (arXiv 1505.00047).
+
+This holds the public class, and its rules for a search. The solve itself is `restart.run`.
+"""
 
 import functools
 import math
@@ -20,8 +23,12 @@ from .short_steps import EDGE_SEGMENTS, WALL_KICKS, Growth, ShortSteps, first_se
 MAX_SEGMENTS = 100_000
 MAX_ORDER = 12
 MAX_CELLS = 16_384
-USUAL_CELLS = {1: 256, 2: 512, 3: 1024}  # By the number of states. More take the last.
-USUAL_COSTS = {1: 0, 2: 0, 3: 55, 4: 80, 5: 150}  # Of a whole search, by the number of states.
+# The default cells, by the number of states. More states take the last entry. More cells lower the
+# error of compression, and cost time in proportion.
+USUAL_CELLS = {1: 256, 2: 512, 3: 1024}
+# A guess of what a whole search costs, as in `Goal`, by the number of states. A higher one favours
+# `Sampled`.
+USUAL_COSTS = {1: 0, 2: 0, 3: 55, 4: 80, 5: 150}
 
 
 class Restarted(ShortSteps):
@@ -73,7 +80,7 @@ class Restarted(ShortSteps):
         return entries(problem, self._cells(problem)) * (len(problem.ts) + 20)
 
     def _for_batch(self, problem: InitialValueProblem, max_error: float) -> AbstractMethod:
-        """Each member finds its own segments, unless this one is near the most that it may."""
+        """Let each member find its segments, unless these are near the most for `Paced`."""
         return (
             Paced(self._cells(problem), max_error) if 2 * self.segments <= MOST_SEGMENTS else self
         )
@@ -90,7 +97,7 @@ class Restarted(ShortSteps):
 
     @property
     def _steps(self) -> int:
-        """Of a segment, on the coarse level."""
+        """The number of steps in a segment, on the coarse level."""
         return 2 * -(-self.order // 4)
 
     @classmethod
@@ -104,7 +111,7 @@ class Restarted(ShortSteps):
 
     @classmethod
     def _sized(cls, problem: InitialValueProblem, steps: int, points: int) -> Self:
-        """It has fewer cells where the law at all times would be too large."""
+        """Build the method, with fewer cells where the law at all times would be too large."""
         fitting = power_below(MAX_ENTRIES // (len(problem.ts) * entries(problem, 1)))
         cells = min(power_above(points), max(fitting, 64), MAX_CELLS)
         check_size(problem, cells)
@@ -118,8 +125,13 @@ class Restarted(ShortSteps):
         kicks = structure.noises + WALL_KICKS * bool(structure.sides)
         return 1.35e-5 * segments * kicks * structure.size * self._cells(problem)
 
-    def _growth(self, problem: InitialValueProblem, target: float, own: list[Attempt]) -> Growth:
-        steps, points = own[-1].worst_parts
+    def _growth(self, problem: InitialValueProblem, target: float, tries: list[Attempt]) -> Growth:
+        """Grow the cells if they take most of the target, and the segments to fit the rest.
+
+        The error is taken to fall like cells^(−4/d) for d states, which is the fourth power of a
+        cell's width, and with the cube of the segments. The margins are heuristics.
+        """
+        steps, points = tries[-1].worst_parts
         more_cells, room = 1, target - points
         if points > 0.7 * target:
             # Their error usually falls faster than this, and they come in powers of 2.
@@ -129,16 +141,18 @@ class Restarted(ShortSteps):
             room = max(0.5 * target, 1.5 * points)  # Their noise shows in the steps' part too.
         if steps <= room:
             return np.array([1.0, max(more_cells, 2)])
-        more_steps = max(1.1 * (steps / room) ** (1 / 3), 1.3, self._to_divide(problem, own[-1]))
+        more_steps = max(1.1 * (steps / room) ** (1 / 3), 1.3, self._to_divide(problem, tries[-1]))
         return np.array([more_steps, more_cells], float)
 
-    def _is_futile(self, problem: InitialValueProblem, own: list[Attempt]) -> bool:
-        return super()._is_futile(problem, own) and self._to_divide(problem, own[-1]) == 1
+    def _is_futile(self, problem: InitialValueProblem, tries: list[Attempt]) -> bool:
+        return super()._is_futile(problem, tries) and self._to_divide(problem, tries[-1]) == 1
 
     def _to_divide(self, problem: InitialValueProblem, attempt: Attempt) -> float:
-        """The growth of the segments that an early output needs, if the error is largest there.
+        """Return the growth of the segments that an early output needs, if it has the worst error.
 
-        It gains nothing until two segments lead to it, and little until there are a few.
+        It gains nothing until two segments lead to it, and little until there are a few. Without
+        this a search takes that for a stall: on Kubo's oscillator it gives up at 2e-3, where 1e-3
+        is in reach.
         """
         elapsed, worst = np.asarray(problem.elapsed), np.argmax(np.asarray(attempt.error))
         before = self.segments * elapsed[worst] / elapsed[-1]
@@ -162,7 +176,7 @@ class Restarted(ShortSteps):
         ]
 
     def _in_cells(self, active: int, problem: InitialValueProblem) -> Outcome:
-        """In only so many of the cells, which needs no compilation. It has no derivatives."""
+        """Solve in only so many of the cells, without a new compilation or any derivatives."""
         cells = self._cells(problem)
         return compiled_run(problem, cells)(
             problem, cells, self.segments, self._steps, active, False
@@ -173,12 +187,12 @@ class Restarted(ShortSteps):
         steps, cells = self._steps, self._cells(problem)
         plain = compiled_run(problem, cells)
         solved, problem = plain if is_concrete(problem) else reversible_run, problem.scanned()
-        outcome, own = solved(problem, cells, self.segments, steps, cells, False)
+        outcome, levels = solved(problem, cells, self.segments, steps, cells, False)
         if not is_concrete(problem):
             outcome = with_checked_derivatives(outcome, problem, self.segments, steps, max_error)
         if max_error is None:
             return Attempt(outcome, None, self)
         if not is_concrete(problem):
             outcome = steady(outcome, problem, cells, self.segments, steps)
-        error, parts = errors(problem, outcome, own, cells, self.segments, steps)
+        error, parts = errors(problem, outcome, levels, cells, self.segments, steps)
         return Attempt(outcome, error, self, parts=parts)

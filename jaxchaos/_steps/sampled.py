@@ -1,4 +1,9 @@
-"""Paths on randomised Sobol points, for states that are too many for cells."""
+"""Paths on randomised Sobol points, for states that are too many for cells.
+
+The paths run in blocks, one after another, so that memory does not grow with their number. All
+blocks count in the mean and the variance, and their scatter shows the noise. Only the first blocks
+are kept as the law from which other statistics are read.
+"""
 
 import dataclasses
 import functools
@@ -43,10 +48,17 @@ LEAST_PATHS, MAX_PATHS = 256, 2**24
 MAX_STEPS = 200_000
 # Numbers in a block of paths, and in the paths that a solution keeps.
 BLOCK_ENTRIES, KEPT_ENTRIES, MAX_ENTRIES = 2**23, 2**24, 50_000_000
+# The most paths in a block, and the most that are kept. More that are kept give better quantiles
+# and densities, for more memory and time.
 WIDEST, MOST_KEPT = 2**14, 2**17
-CHECKED_PATHS = 2**16  # Or a quarter of all, if that is more.
+# So many paths, or a quarter of all if that is more, run again in half the steps. More would show
+# the bias more clearly, and make the estimate dearer.
+CHECKED_PATHS = 2**16
+# The paths of a search's first try. More would size the next try better, but may be wasted.
 FIRST_PATHS = 2**14
-USUAL_NOISE = 3.0  # The error from the paths, times the root of their number.
+# A guess of the error from the paths, times the root of their number. It prices `Sampled` against
+# `Restarted` before either has run, so a higher one favours cells.
+USUAL_NOISE = 3.0
 
 
 class Sampled(ShortSteps):
@@ -99,6 +111,7 @@ class Sampled(ShortSteps):
         return sizes.width * _path_entries(problem, self.steps) + _law_entries(problem, sizes.kept)
 
     def _sizes(self, problem: InitialValueProblem) -> "_Sizes":
+        """Split the paths into blocks that fit in memory, or raise a ValueError if none do."""
         fitting = BLOCK_ENTRIES // _path_entries(problem, self.steps)
         width = min(power_below(max(fitting, 8)), WIDEST, self.paths // sobol.REPLICATES)
         kept = min(power_below(KEPT_ENTRIES // _law_entries(problem, 1)), MOST_KEPT)
@@ -136,9 +149,13 @@ class Sampled(ShortSteps):
         kicks += 2 + WALL_KICKS * bool(structure.sides)
         return 3.5e-9 * steps * self.paths * kicks * structure.size * min(structure.size, 8) ** 0.5
 
-    def _growth(self, problem: InitialValueProblem, target: float, own: list[Attempt]) -> Growth:
-        """The cheapest at which the bias and the noise, in squares, add up to the target."""
-        bias, noise = np.array(own[-1].parts) / target
+    def _growth(self, problem: InitialValueProblem, target: float, tries: list[Attempt]) -> Growth:
+        """Find the cheapest growth at which the bias and the noise, in squares, make up the target.
+
+        The bias falls with the square of the steps, and the noise is taken to fall with the root of
+        the paths. Each of a few factors for the steps so fixes a factor for the paths.
+        """
+        bias, noise = np.array(tries[-1].parts) / target
         steps = max(1, (bias.max() / 0.9) ** 0.5) * np.geomspace(1, 2, 8)
         paths = (noise[None] ** 2 / (1 - (bias[None] / steps[:, None] ** 2) ** 2)).max(axis=1)
         best = np.argmin(steps * paths.clip(1))
@@ -157,19 +174,19 @@ class Sampled(ShortSteps):
         problem.refuse_long_run("Sampled")
         sizes, problem = self._sizes(problem), problem.scanned()
         starts = len(problem.x0) if isinstance(problem.start, Normal) else problem.start is not None
-        points = sobol.points(
+        source = sobol.draws_for(
             sizes.blocks, sizes.width, draws(problem.model), int(starts), self.seed
         )
-        outcome, own = (_plain if is_concrete(problem) else _reversible)(sizes, problem, points)
+        outcome, scatter = (_plain if is_concrete(problem) else _reversible)(sizes, problem, source)
         if not is_concrete(problem):
             outcome = with_checked_derivatives(outcome, problem, sizes.segments, 1, max_error)
         if max_error is None:
             return Attempt(outcome, None, self)
         if not is_concrete(problem):
-            outcome = _steady(sizes, outcome, problem, points)
+            outcome = _steady(sizes, outcome, problem, source)
         problem = problem.for_check()
-        coarser = _coarser(sizes, problem, points)
-        error, parts = sampling_errors(problem, sizes.segments, outcome, own, coarser)
+        coarser = _coarser(sizes, problem, source)
+        error, parts = sampling_errors(problem, sizes.segments, outcome, scatter, coarser)
         return Attempt(outcome, error, self, parts=parts)
 
 
@@ -181,25 +198,27 @@ class _Sizes(NamedTuple):
 
 
 def _path_entries(problem: InitialValueProblem, steps: int) -> int:
+    """Count the numbers that one path holds while its block runs."""
     return steps * draws(problem.model) + 2 * _law_entries(problem, 1)
 
 
 def _law_entries(problem: InitialValueProblem, paths: int) -> int:
+    """Count the numbers in a law of so many paths, at all times."""
     return copies(problem) * (len(problem.x0) + 1) * len(problem.ts) * paths
 
 
 def _run(
-    sizes: _Sizes, problem: InitialValueProblem, points: sobol.Points
+    sizes: _Sizes, problem: InitialValueProblem, source: sobol.Draws
 ) -> tuple[Outcome, Scatter]:
-    """The outcome, and the moments of each block."""
-    run = functools.partial(block_of_paths, problem, points, sizes.segments, FINE)
+    """Run all blocks, and return the outcome and the moments of each block."""
+    run = functools.partial(block_of_paths, problem, source, sizes.segments, FINE)
 
     def block(kept: tuple[Split, Exits | None], number: Array) -> tuple[tuple, tuple]:
-        found = run(number)
-        parts = jax.tree.map(lambda a, b: a.at[number].set(b, mode="drop"), kept[0], found.parts)
-        exits = kept[1] and found.exits and added_up(kept[1], found.exits, 1 / sizes.blocks)
-        rates = found.exits and rates_of(found.exits)
-        return (parts, exits), (found.scatter, rates, found.elapsed, found.reached)
+        paths = run(number)
+        parts = jax.tree.map(lambda a, b: a.at[number].set(b, mode="drop"), kept[0], paths.parts)
+        exits = kept[1] and paths.exits and added_up(kept[1], paths.exits, 1 / sizes.blocks)
+        rates = paths.exits and rates_of(paths.exits)
+        return (parts, exits), (paths.scatter, rates, paths.elapsed, paths.reached)
 
     like, keeping = jax.eval_shape(run, jnp.int32(0)), sizes.kept // sizes.width
     empty = (
@@ -226,7 +245,7 @@ def _cloud(
     mean: State,
     variance: State,
 ) -> Cloud:
-    """At one time. The blocks that are kept take on the mean and the variance of all."""
+    """Build the law at one time. The kept paths are moved and scaled to the moments of all."""
 
     def together(masses: Float[Array, " blocks"], nodes: Nodes) -> Cloud:
         gaps = (nodes.mean - nodes.mean[:1]) + (nodes.carry - nodes.carry[:1])
@@ -247,29 +266,31 @@ _plain = compiled(_run, (0,))
 
 
 @functools.partial(compiled, static=(0,))
-def _reversible(sizes: _Sizes, problem: InitialValueProblem, points: sobol.Points) -> tuple:
-    run = isolate_failure(functools.partial(_run, sizes), lambda found: has_failed(found[0]))
-    return run(problem, points)
+def _reversible(sizes: _Sizes, problem: InitialValueProblem, source: sobol.Draws) -> tuple:
+    run = isolate_failure(functools.partial(_run, sizes), lambda solved: has_failed(solved[0]))
+    return run(problem, source)
 
 
 @functools.partial(compiled, static=(0,))
 def _steady(
-    sizes: _Sizes, outcome: Outcome, problem: InitialValueProblem, points: sobol.Points
+    sizes: _Sizes, outcome: Outcome, problem: InitialValueProblem, source: sobol.Draws
 ) -> Outcome:
-    def blocks(problem: InitialValueProblem, points: sobol.Points) -> Array:
-        scatter = _run(sizes, problem, points)[1]
+    """Make the derivatives NaN on which the blocks disagree."""
+
+    def blocks(problem: InitialValueProblem, source: sobol.Draws) -> Array:
+        scatter = _run(sizes, problem, source)[1]
         mean = scatter.pooled()[0]
         return scatter.about_the_mean().at[..., : mean.shape[1]].add(tangent_only(mean)[None])
 
-    return with_steady_derivatives(outcome, problem, blocks, points)
+    return with_steady_derivatives(outcome, problem, blocks, source)
 
 
 @functools.partial(compiled, static=(0,))
-def _coarser(sizes: _Sizes, problem: InitialValueProblem, points: sobol.Points) -> Scatter:
-    """The moments of the first blocks, along the same paths in half the steps."""
+def _coarser(sizes: _Sizes, problem: InitialValueProblem, source: sobol.Draws) -> Scatter:
+    """Return the moments of the first blocks, along the same paths in half the steps."""
 
     def block(number: Array) -> Scatter:
-        return block_of_paths(problem, points, sizes.segments, COARSE, number).scatter
+        return block_of_paths(problem, source, sizes.segments, COARSE, number).scatter
 
     count = max(sizes.blocks // 4, min(CHECKED_PATHS // sizes.width, sizes.blocks))
     return jax.lax.map(block, jnp.arange(count))

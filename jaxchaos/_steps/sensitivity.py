@@ -1,9 +1,9 @@
 """Whether a solve by short steps serves a derivative, which the value's estimate cannot tell.
 
-A parameter can act on a finer scale of time than the solution shows: it may shift a table, or
-scale a fast forcing that is 0 for now. A derivative is about the integral over time of the change
-in b or σ², damped at the model's rate of relaxation. That integral is taken by the segments' own
-rule and by a finer one, and where the two differ the derivative is NaN.
+A parameter can act on a finer scale of time than the solution shows: it may shift a table, or scale
+a fast forcing that is 0 for now. A derivative is about the integral over time of the change in b or
+σ², damped at the model's rate of relaxation. That integral is taken by the segments' own rule and
+by a finer one, and where the two differ the derivative is NaN.
 
 A derivative also follows each point. Where neighbouring paths part fast, as at a neuron's threshold
 or in chaos, a few points carry all of it, and it is far noisier than the value. Replicas of the
@@ -30,13 +30,19 @@ from .._support.types import State
 from .march import grid_of
 from .step import follows_jumps
 
-MAX_DECAY = 2.0  # A segment follows a relaxation over so many of its time constants.
-TOLERANCE = 0.02  # Or twice `max_error`, if that is more.
+# A segment is trusted to follow a relaxation over so many of its time constants. More would give
+# fewer NaNs and warnings of stiffness, but let less stable steps pass.
+MAX_DECAY = 2.0
+# The two rules may differ by this share, or by twice `max_error` if that is more. More would give
+# fewer NaNs, and let worse derivatives through. So would more of the next constant.
+TOLERANCE = 0.02
 # A derivative that moves the law by less than this share of its spread is judged as if it did.
 NEGLIGIBLE = 0.05
-FINE_STEPS = 341  # Over the horizon, each of three Gauss points.
+# The finer rule's steps over the horizon, each of three Gauss points. More would see a faster
+# forcing, at the cost of every derivative of a model that reads t.
+FINE_STEPS = 341
 # A derivative's standard error may be this share of the largest one at its time, or else so many
-# times the value's.
+# times the value's. More of either gives fewer NaNs, and lets noisier derivatives through.
 NOISY, USUAL = 0.07, 10.0
 
 # The `Moments` of each replica, without skewnesses.
@@ -51,7 +57,10 @@ def with_checked_derivatives(
     steps: int,
     max_error: float | None,
 ) -> Outcome:
-    """The same values. Without a `max_error`, only the stability of a step is checked."""
+    """Return the outcome, with NaN for each derivative that the segments do not resolve.
+
+    Without a `max_error`, the integrals over time are not compared.
+    """
     check = functools.partial(_nan_where_unresolved, segments, steps)
     outcome = with_slopes(outcome, check, problem, max_error)
     return nan_across_jumps(outcome, problem, follows_jumps(problem.model))
@@ -60,15 +69,16 @@ def with_checked_derivatives(
 def missed_in_time(
     problem: InitialValueProblem, segments: int, outcome: Outcome
 ) -> tuple[Float[Array, "time d"], Float[Array, "time d"]]:
-    """What segments of one coarse step miss of the mean and variance, where the model reads t.
+    """Estimate what segments of one coarse step miss of the mean and the variance.
 
-    Both levels may step over a pulse or meet a season at one phase, and so agree.
+    Where the model reads t, both levels may step over a pulse or meet a season at one phase, and so
+    agree with each other.
     """
     mean, std = outcome.law.mean[-1], jnp.sqrt(outcome.variance[-1])
     points, decay = jnp.stack([mean - std, mean + std]), _decay(problem, segments, mean)
-    own, fine = _integrals(problem, segments, 1, points, decay)[0]
+    stepped, fine = _integrals(problem, segments, 1, points, decay)[0]
     gaps, grid = (
-        jnp.abs(own - fine)[segments:].max(axis=-1),
+        jnp.abs(stepped - fine)[segments:].max(axis=-1),
         grid_of(problem.breaks, segments, False, mean.dtype),
     )
     gaps = jnp.where(grid.straddles | grid.pinned, jnp.inf, gaps)
@@ -76,7 +86,7 @@ def missed_in_time(
 
 
 def _decay(problem: InitialValueProblem, segments: int, x: State) -> Float[Array, " d"]:
-    """Each component's rate of relaxation, as far as the segments follow it."""
+    """Return each component's rate of relaxation, as far as the segments follow it."""
     rates = -jnp.diagonal(jacobians(problem, x).mean(axis=0))
     return jnp.clip(rates, 0, safe_divide(MAX_DECAY * segments, problem.horizon))
 
@@ -89,7 +99,7 @@ def _nan_where_unresolved(
     parts: tuple[Cloud, Array],
     max_error: Array | None,
 ) -> tuple[Cloud, Array]:
-    """Zeros like `parts`, with NaN as their derivative in each input that is not served."""
+    """Return zeros like `parts`, with NaN as their derivative in each input that is not served."""
     leaves, treedef = jax.tree.flatten(problem)
     sizes = {i: a for i, a in enumerate(treedef.flatten_up_to(probe[0])) if a is not None}
     inputs, unravel = ravel_pytree({i: leaves[i] for i in sizes})
@@ -104,8 +114,10 @@ def _nan_where_unresolved(
 
         def integrals(inputs: Array) -> tuple[Array, Array]:
             moved = unravel(inputs)
-            own = treedef.unflatten(moved.get(i, a) for i, a in enumerate(leaves))
-            return _integrals(own, segments, steps, jnp.stack([mean - std, mean + std]), decay)
+            perturbed = treedef.unflatten(moved.get(i, a) for i, a in enumerate(leaves))
+            return _integrals(
+                perturbed, segments, steps, jnp.stack([mean - std, mean + std]), decay
+            )
 
         tolerance = jnp.maximum(TOLERANCE, 2 * max_error)
         least = NEGLIGIBLE * jnp.stack([std, std**2])[..., None]
@@ -128,7 +140,7 @@ def _compare(
     least: Array,
     tolerance: Array,
 ) -> tuple[Bool[Array, " #inputs"], Float[Array, ""]]:
-    """Which inputs the two rules disagree on, and their gap in the log of the growth.
+    """Tell which inputs the two rules disagree on, and return their gap in the log of the growth.
 
     Many inputs are moved in groups, with random signs, and share one verdict.
     """
@@ -137,13 +149,13 @@ def _compare(
     groups = np.arange(len(inputs))[None] % count == np.arange(count)[:, None]
 
     def wrong(direction: Array) -> tuple[Array, Array]:
-        _, (own, fine), growth = jax.jvp(integrals, (inputs,), (direction,), has_aux=True)
+        _, (stepped, fine), growth = jax.jvp(integrals, (inputs,), (direction,), has_aux=True)
         size = jnp.maximum(jnp.abs(fine).max(axis=0), least)
-        return (jnp.abs(own - fine).max(axis=0) > tolerance * size).any(), growth
+        return (jnp.abs(stepped - fine).max(axis=0) > tolerance * size).any(), growth
 
     directions = jnp.asarray(groups * signs[None], inputs.dtype) * sizes[None]
-    found, growth = jax.vmap(wrong, out_axes=(0, None))(directions)
-    return found if count == len(inputs) else found.any(), growth
+    verdicts, growth = jax.vmap(wrong, out_axes=(0, None))(directions)
+    return verdicts if count == len(inputs) else verdicts.any(), growth
 
 
 def _integrals(
@@ -153,9 +165,11 @@ def _integrals(
     points: Float[Array, "2 d"],
     decay: Array,
 ) -> tuple[Float[Array, "rules times moments d points"], Float[Array, ""]]:
-    """The damped integrals of b and σ² up to each segment's end and each output, by both rules.
+    """Integrate b and σ² up to each segment's end and each output, by both rules.
 
-    With them comes the largest gap between the rules in that of ∂b/∂x.
+    The integrals are ∫ exp(−k (t − s)) b ds and ∫ exp(−2k (t − s)) σ² ds at fixed `points`, where k
+    is the `decay`. They are what b and σ add to the mean and the variance of a linear model. With
+    them comes the largest gap between the rules in the integral of ∂b/∂x.
     """
     model, clock, dtype = problem.model, problem.clock, points.dtype
     fixed, grid = jax.lax.stop_gradient(model), grid_of(problem.breaks, segments, False, dtype)
@@ -178,8 +192,8 @@ def _integrals(
         values *= jnp.exp(-rates[None] * span[1] * (1 - shares)[:, None, None, None])
         return jnp.exp(-rates * span[1])[None], span[1] * einsum("rmq,qmdp->rmdp", weights, values)
 
-    def add(total: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        return found[0] * total + found[1], total
+    def add(total: Array, segment: tuple[Array, Array]) -> tuple[Array, Array]:
+        return segment[0] * total + segment[1], total
 
     dampings, gains = jax.lax.map(step, (starts, durations))
     totals = jax.lax.scan(add, jnp.zeros_like(gains[0]), (dampings[:segments], gains[:segments]))[1]
@@ -191,9 +205,10 @@ def _integrals(
 def _rules(
     segments: int, steps: int
 ) -> tuple[Float[np.ndarray, " q"], Float[np.ndarray, "rules moments q"]]:
-    """Points in [0, 1], and the weights on them of a segment's rule and of a finer one.
+    """Return points in [0, 1], and the weights on them of a segment's rule and of a finer one.
 
-    A step takes b by Simpson's rule on each half, and σ² at its middle.
+    A step takes b by Simpson's rule on each half, and σ² at its middle. A segment's rule is
+    Richardson's extrapolation of that from both levels.
     """
 
     def extrapolated(weights: list[int]) -> np.ndarray:
@@ -203,24 +218,29 @@ def _rules(
                 row[start : start + 4 * stride + 1 : stride] += weights
         return np.array([-1, 4]) @ (both / both.sum(axis=1, keepdims=True)) / 3
 
-    own = np.stack([extrapolated(a) for a in ([1, 4, 2, 4, 1], [0, 0, 1, 0, 0], [1, 4, 2, 4, 1])])
+    stepped = np.stack(
+        [extrapolated(a) for a in ([1, 4, 2, 4, 1], [0, 0, 1, 0, 0], [1, 4, 2, 4, 1])]
+    )
     count = max(4 * steps, -(-FINE_STEPS // segments))
     points, weights = np.polynomial.legendre.leggauss(3)
     points = ((np.arange(count)[:, None] + (points + 1) / 2) / count).ravel()
     fine = np.tile(weights, (3, count)) / (2 * count)
-    both = np.block([[own, 0 * fine], [0 * own, fine]]).reshape(2, 3, -1)
-    return np.concatenate([np.linspace(0, 1, own.shape[1]), points]), both
+    both = np.block([[stepped, 0 * fine], [0 * stepped, fine]]).reshape(2, 3, -1)
+    return np.concatenate([np.linspace(0, 1, stepped.shape[1]), points]), both
 
 
 def with_steady_derivatives(
     outcome: Outcome, problem: InitialValueProblem, replicas: Replicas, *fixed: PyTree
 ) -> Outcome:
-    """The same values. `replicas` takes the problem and the `fixed` arrays."""
+    """Return the outcome, with NaN for derivatives on which the replicas of the solve disagree.
+
+    `replicas` takes the problem and the `fixed` arrays.
+    """
     return with_slopes(outcome, functools.partial(_nan_where_noisy, replicas), problem, fixed)
 
 
 def units_of(variance: Float[Array, "time d"], absorbing: int) -> Float[Array, "time values"]:
-    """What the means, variances, absorbed masses and skewnesses are measured in."""
+    """Return the units of the means, the variances, the absorbed masses and the skewnesses."""
     ones = jnp.ones((len(variance), absorbing), variance.dtype)
     return jnp.concatenate([jnp.sqrt(variance), variance, ones, variance], axis=1)
 
@@ -232,7 +252,7 @@ def _nan_where_noisy(
     parts: tuple[Cloud, Array],
     fixed: tuple,
 ) -> tuple[Cloud, Array]:
-    """Zeros like `parts`, with NaN as their derivative at the times where it is noisy."""
+    """Return zeros like `parts`, with NaN as their derivative at the times where it is noisy."""
     values, slopes = along_probe(
         lambda a: replicas(a, *fixed), (jax.lax.stop_gradient(problem),), probe[:1]
     )

@@ -13,13 +13,20 @@ from .._model.problem import InitialValueProblem
 from .._model.stiffness import rate
 from .._support.compilation import compiled
 
-# Costs, as in `Goal`: of a compilation, of a try that is bound to fall short, and of one that is
-# so dear that a smaller one goes first.
+# Costs, as in `Goal`. The first is that of a compilation. The second is the most that is spent on a
+# try that is bound to fall short: more would return a better best try, after a longer wait. Above
+# the third, a try with fewer points goes first, lest a dear one be sized wrongly.
 COMPILATION, IN_VAIN, RISKY = 6.0, 15.0, 70.0
-WALL_KICKS = 5  # What walls add to a step, in plain noises.
+# What walls add to the cost of a step, counted in plain noises.
+WALL_KICKS = 5
+# Up to so many breaks in time, a first try has two segments for each. More would follow longer
+# tables at once, and make that try dearer.
 MAX_FOLLOWED_STOPS = 256
-EDGE_SEGMENTS = 16  # The least where σ `may_vanish`.
-LEAN = 8  # A lean search begins with so many times fewer points. They serve a nearly Gaussian law.
+# The fewest segments where σ `may_vanish`. More give better prices there, and slower first tries.
+EDGE_SEGMENTS = 16
+# A lean search begins with so many times fewer points, which serve a nearly Gaussian law. A higher
+# factor saves more time on such a law, and takes more tries on any other.
+LEAN = 8
 
 Growth = Float[np.ndarray, " 2"]  # Factors for the steps and for the points.
 
@@ -30,27 +37,28 @@ class ShortSteps(AbstractMethod):
     @classmethod
     @abc.abstractmethod
     def _first_counts(cls, problem: InitialValueProblem) -> tuple[int, int]:
-        """The steps and the points with which a search begins."""
+        """Return the steps and the points with which a search begins."""
 
     @abc.abstractmethod
     def _usual_cost(self, problem: InitialValueProblem, target: float) -> float:
-        """That of a whole search from this first try."""
+        """Guess the cost of a whole search from this first try."""
 
     @classmethod
     @abc.abstractmethod
     def _sized(cls, problem: InitialValueProblem, steps: int, points: int) -> Self:
-        """With about so many. It raises a ValueError beyond its limits."""
+        """Build the method with about these counts, or raise a ValueError beyond its limits."""
 
     @abc.abstractmethod
     def _counts(self, problem: InitialValueProblem) -> tuple[int, int]:
-        """Its steps and its points."""
+        """Return the method's steps and its points."""
 
     @abc.abstractmethod
-    def _cost(self, problem: InitialValueProblem) -> float: ...
+    def _cost(self, problem: InitialValueProblem) -> float:
+        """Estimate the cost of one solve, as in `Goal`."""
 
     @abc.abstractmethod
-    def _growth(self, problem: InitialValueProblem, target: float, own: list[Attempt]) -> Growth:
-        """What the target takes after these attempts, if each error falls at its usual rate."""
+    def _growth(self, problem: InitialValueProblem, target: float, tries: list[Attempt]) -> Growth:
+        """Predict the growth that the target needs, after these tries of the same method."""
 
     @classmethod
     def _within_limits(cls, problem: InitialValueProblem, steps: int, points: int) -> Self | None:
@@ -68,8 +76,9 @@ class ShortSteps(AbstractMethod):
             return None
         return Offer(method, method._usual_cost(problem, goal.target))
 
-    def _is_futile(self, problem: InitialValueProblem, own: list[Attempt]) -> bool:
-        return own[-1].worst < math.inf and has_stalled(own, 3, 1.25)
+    def _is_futile(self, problem: InitialValueProblem, tries: list[Attempt]) -> bool:
+        """Tell whether the last three tries together have gained less than a fifth."""
+        return tries[-1].worst < math.inf and has_stalled(tries, 3, 1.25)
 
     def _why_stuck(self, attempt: Attempt) -> str:
         cause = "So much of the law lies where the model is not defined, whatever the method."
@@ -78,18 +87,25 @@ class ShortSteps(AbstractMethod):
     def _finer(
         self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
     ) -> Offer | None:
-        own, now = [a for a in attempts if type(a.method) is type(self)], self._cost(problem)
-        if self._is_futile(problem, own):
+        """Offer the predicted growth, or as much of it as the limits and the budget allow.
+
+        If the target is out of reach, only the method that has done best goes on, and only with a
+        cheap try.
+        """
+        tries, now = [a for a in attempts if type(a.method) is type(self)], self._cost(problem)
+        if self._is_futile(problem, tries):
             return None
-        finite = sum(own[-1].worst_parts) < math.inf
-        growth = self._growth(problem, goal.target, own) if finite else np.array([4.0, 1])
+        finite = sum(tries[-1].worst_parts) < math.inf
+        growth = self._growth(problem, goal.target, tries) if finite else np.array([4.0, 1])
         cost = now * growth.prod()
-        if growth[0] > 2.5:  # The prediction is poor until the steps are about right.
+        # The prediction is poor until the steps are about right. Trusting it has made searches on
+        # Van der Pol's oscillator up to a third dearer.
+        if growth[0] > 2.5:
             growth = np.array([min(growth[0], 4), 1])
         elif cost > RISKY and growth[1] > 100:  # So few points hide the steps' error.
             growth[1] /= 16
         allowed = goal.budget if cost < goal.budget else IN_VAIN
-        if allowed < cost and min(a.worst for a in own) > min(a.worst for a in attempts):
+        if allowed < cost and min(a.worst for a in tries) > min(a.worst for a in attempts):
             return None
         for share in np.linspace(1, 0, 20):
             method = self._within_limits(problem, *np.ceil(self._counts(problem) * growth**share))
@@ -100,7 +116,7 @@ class ShortSteps(AbstractMethod):
 
 
 def may_vanish(problem: InitialValueProblem) -> bool:
-    """Whether σ is no polynomial, as a root is not. It may then vanish at an edge of the domain.
+    """Tell whether σ is no polynomial, so that it may vanish at an edge as a root does.
 
     Next to that, prices need more steps and points than the moments show.
     """
@@ -109,7 +125,7 @@ def may_vanish(problem: InitialValueProblem) -> bool:
 
 @compiled
 def first_segments(problem: InitialValueProblem) -> Int[Array, ""]:
-    """A few for each turn or relaxation time, and enough to end at each break in time."""
+    """Count a first try's segments: a few for each turn or relaxation time, and for each break."""
     turns = jnp.nan_to_num(rate(problem) * problem.horizon).clip(0, 1e4)
     least = jnp.maximum(jnp.ceil(1.5 * turns), 6).astype(jnp.int32)
     if problem.breaks is None:

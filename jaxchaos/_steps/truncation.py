@@ -1,9 +1,12 @@
 """Full truncation: the drift reads a count that a step has taken below 0 as 0.
 
-The scheme is a usual one for Heston's variance. In a reaction network the noise of a species dies
-away at 0, and a step may overshoot that by a little. Without noise and with the drift continued
-below 0, such a point would start a negative epidemic that blows up. An affine drift is left as it
-is: it cannot blow up, and so keeps the mean exact.
+The scheme is a usual one for Heston's variance (Lord, Koekkoek and van Dijk, "A comparison of
+biased simulation schemes for stochastic volatility models", Quantitative Finance 10, 2010).
+
+In a reaction network the noise of a species dies away at 0, and a step may overshoot that by a
+little. Without noise and with the drift continued below 0, such a point would start a negative
+epidemic that blows up. An affine drift is left as it is: it cannot blow up, and so keeps the mean
+exact.
 """
 
 import math
@@ -22,6 +25,8 @@ GENERIC = 0.37  # Keeps the time and the state at which the model is tried off r
 
 
 class Truncated(TracedModel):
+    """A model whose drift reads a component as 0 where it lies below its floor."""
+
     floors: State  # 0 for each component that cannot be negative, and −∞ for the others.
 
     def drift(self, t: Time, x: State) -> State:
@@ -31,7 +36,7 @@ class Truncated(TracedModel):
 
 
 def truncated(problem: InitialValueProblem) -> TracedModel:
-    """The model, with full truncation where it may matter.
+    """Return the model, with full truncation where it may matter.
 
     A component is a count if 0 is an edge for it, beyond which the model is not defined or on which
     it stays. An edge that holds at the one state that is tried might otherwise do so by chance.

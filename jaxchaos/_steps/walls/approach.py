@@ -25,20 +25,26 @@ from ..nodes import Nodes, Rows, as_rows, component, each, evaluated, where
 from ..step import Times
 from .bridge import FAR, Gap, PerNode, PerPoint
 
-QUIET = 0.05  # With less noise than this share of a node's, a wall is reached by the drift alone.
+# With less noise than this share of a node's, a wall is taken to be reached by the drift alone. A
+# higher share ignores more real noise, and a lower one trusts `bridge` where σ varies too fast.
+QUIET = 0.05
+# A node is taken to meet a wall within so many units of its noise. More would read the model
+# further from the law, for exits that have next to no mass.
 MAX_SLIDE = 4.0
-FADE = 2.0  # What the drift carries out fades away from so many steps before it to as many after.
+# What the drift carries out fades away from so many steps before the wall to as many after. More
+# give smoother exit densities and derivatives, but blur the time of the exit.
+FADE = 2.0
 
 Flags = Bool[Array, "#nodes"]
 
 
 class Approach(NamedTuple):
-    """Distances count into the domain, in the units of the state."""
+    """One wall during one step. Distances count into the domain, in the units of the state."""
 
     side: Side
     levels: Float[Array, " 3"]  # At the start of the step, its middle and its end.
     start: PerNode  # The distance before the noise,
-    end: PerNode  # and after it, if it is 0.
+    end: PerNode  # and after it, if its increment is 0.
     noise: PerNode  # σ√h across the wall, at the node,
     wall_noise: PerNode  # and at the wall.
     pace: PerNode  # The variance at the end of the step, over the kick's.
@@ -52,14 +58,25 @@ class Approach(NamedTuple):
         return jnp.maximum(self.start - self.end, 0)
 
     def rate(self) -> PerNode:
-        """Of absorption by the noise, at the end of the step and in its units."""
+        """Return the rate of absorption by the noise at the end of the step, per step.
+
+        The `pace` turns the kick's clock into that of the step's end. Without it, the exit density
+        of an Ornstein–Uhlenbeck process on 16 segments is off by 4 % in place of 0.2 %.
+        """
         return self.pace * self.gap.rate()
 
     def swept(self, moves: PerPoint) -> tuple[PerPoint, PerPoint]:
-        """The share of each point that the drift carries out, and its density in the step's time.
+        """Return the share of each point that the drift carries out, and its rate per step.
 
-        A point stands for a stretch of its path, and so leaves over a few steps. That gives both a
-        slope, at an error of second order.
+        A point that left all at once would make the absorbed mass a staircase, with no slope in
+        time or in any parameter. So a point stands for a stretch of its path. The part of it that
+        is alive is S(u) = 10u³ − 15u⁴ + 6u⁵, where u falls from 1 to 0 as the distance goes from
+        `FADE` travels before the wall to as many behind it. The choice of S is a heuristic. It is
+        symmetric about the wall, so the error is of second order.
+
+        One step lowers u by 1 / (2 FADE), from where S was `before`. So the step takes the share
+        1 − S(u) / before of what was left, and ends at the rate S′(u) / (2 FADE · before), where
+        S′ = 30 u² (1 − u)².
         """
         distance, travel = self.end[None] + self.side.sign * moves, self.travel[None]
         crossing = ~self.regular[None] & (jnp.abs(distance) < FADE * travel)
@@ -72,27 +89,36 @@ class Approach(NamedTuple):
         return jnp.where(crossing, 1 - after / before, outside), rate
 
     def confined(self, moves: PerPoint) -> PerPoint:
-        """The moves, but not beyond the wall, or beyond the end of what is `swept`."""
+        """Cut the moves off at the wall, or at the end of the stretch that is `swept`."""
         room = self.end + (
             jnp.where(self.regular, 0, FADE * self.travel) if self.side.absorbs else 0
         )
         return jnp.where(self.side.sign * moves < -room[None], -self.side.sign * room[None], moves)
 
     def next_to_edge(self) -> tuple[Flags, Edge, PerNode]:
-        """Which nodes are within a step's noise of an edge, that edge, and their radius."""
+        """Return which nodes are within a step's noise of an edge, that edge, and their radius.
+
+        Over a step the squared radius changes by the dimension on average, and the bound on it is a
+        heuristic for where the chance of reaching 0 is negligible. Beside a power above ½ any drift
+        outweighs the noise, so such an edge counts only if there is none.
+        """
         assert self.edge is not None
         edge = self.edge.seen_from((self.start + self.end) / 2, self.noise)
         radius = edge.radius(jnp.where(edge.is_root, self.start, self.end))
-        near = edge.found & (radius**2 < 40 - 2 * edge.dimension)
+        near = edge.exists & (radius**2 < 40 - 2 * edge.dimension)
         near &= (edge.power <= 0.5) | (self.start == self.end)
         return near, edge, jnp.where(near, radius, 1)
 
     def reaches_edge(self) -> Flags:
+        """Tell for which nodes the noise may reach an edge within the step."""
         near, edge, _ = self.next_to_edge()
         return near & (edge.dimension < 2)
 
     def unseen(self, followed: Flags) -> PerNode:
-        """About the chance that the noise reaches the wall where no formula follows it."""
+        """Estimate the chance that the noise reaches the wall where no formula follows it.
+
+        It is that of a Brownian bridge with the node's noise, and counts in the error.
+        """
         product = jnp.maximum(self.start, 0) * jnp.maximum(self.end, 0)
         missed = ~self.regular & (self.wall_noise > 0) & ~followed
         if self.edge is not None:
@@ -101,7 +127,7 @@ class Approach(NamedTuple):
 
 
 def upright(kick: Kick, i: int) -> Kick:
-    """The same law, with z turned so that it raises component i."""
+    """Return a kick of the same law, with the sign of z chosen so that it raises component i."""
     rises = component(kick.terms[0], i) >= 0
     terms = [
         a if n == 1 else where(rises, a, each(jnp.negative, a)) for n, a in enumerate(kick.terms)
@@ -113,7 +139,7 @@ def upright(kick: Kick, i: int) -> Kick:
 def approaches(
     model: TracedModel, time: Times, duration: Time, nodes: Nodes, kick: Kick
 ) -> list[Approach]:
-    """One for each wall. The kick must be `upright`."""
+    """Return the approach to each wall. The kick must be `upright`."""
     levels = jnp.stack([model.levels(time(share)) for share in (0.0, 0.5, 1.0)], axis=1)
     one = functools.partial(approach_to, model, time, duration, nodes, kick)
     return materialised(list(map(one, model.structure.sides, levels)), 0)
@@ -128,9 +154,14 @@ def approach_to(
     side: Side,
     levels: Float[Array, " 3"],
 ) -> Approach:
-    """To a wall with these levels at the start of the step, its middle and its end."""
+    """Return the approach to a wall with these levels at the step's start, middle and end.
+
+    The `first` half of the drift carries the wall's first level forward, and the `second` carries
+    its last level back, each by the midpoint rule. The distances to these two places are then put
+    in units of the noise, by `reaching`.
+    """
     i, sign = side.component, side.sign
-    terms, own = [component(a, i) for a in kick.terms], nodes.carry[i] + nodes.offsets[i]
+    terms, offset = [component(a, i) for a in kick.terms], nodes.carry[i] + nodes.offsets[i]
     at = _AtWall(model, time, duration, i, _meeting(nodes, kick, i, levels[1]))
     drift = at.drift(0.5, levels[1])
     first, second = (
@@ -150,8 +181,8 @@ def approach_to(
             probe[None],
         )
         edge = edge_of(at_wall, sign * inward)
-        regular &= ~edge.found
-        inside, met = sign * probe, jnp.where(edge.found, levels[1], met)
+        regular &= ~edge.exists
+        inside, met = sign * probe, jnp.where(edge.exists, levels[1], met)
     # The second half of the drift stretches distances, so the noise at the end is not the kick's.
     slope = safe_divide(at.drift(0.5, levels[1] + sign * scale / 16) - drift, sign * scale / 16)
     stretch = jnp.exp(jnp.clip(slope, -4, 4) / 2)
@@ -159,7 +190,7 @@ def approach_to(
     pace = jnp.clip(safe_divide(last, at.noise(0.5, met + inside) * stretch) ** 2, 1 / 4, 4)
     ends = (nodes.mean[i] - levels[0]) - first, (nodes.mean[i] - levels[2]) + second
     ends, wall_noise, pace = materialised((ends, wall_noise, pace), 0)
-    start, end = (sign * (a + own) for a in ends)
+    start, end = (sign * (a + offset) for a in ends)
     terms = [jnp.where(regular, a, n == 0) for n, a in enumerate(terms)]
     before = -sign * reaching(terms, -sign * jnp.maximum(start, 0), False)
     after = -sign * reaching(terms, -sign * end, True)
@@ -196,7 +227,7 @@ class _AtWall(NamedTuple):
 
 
 def _meeting(nodes: Nodes, kick: Kick, i: int, level: Array) -> Rows:
-    """Each node meets the wall where its noise points. A scalar's all meet it in one state."""
+    """Return where each node's noise meets the wall. A scalar's nodes all meet it in one state."""
     if len(nodes.mean) == 1:
         return [level[None]]
     gap = (level - nodes.mean[i]) - nodes.offsets[i]

@@ -1,7 +1,9 @@
 """Brownian motion with drift beside straight walls, over a step in which its variance is 1.
 
-The end of the step is told by z, which without walls is a standard Gaussian. Each wall adds its
-first mirror image alone, so two walls must be a few units apart.
+The end of the step is told by z, which without walls is a standard Gaussian. The formulas are those
+of the method of images (Karatzas and Shreve, Brownian Motion and Stochastic Calculus, sections 2.8
+and 3.5). Each wall adds its first mirror image alone, so two walls must be a few units apart. φ and
+Φ are the standard Gaussian's density and cdf.
 """
 
 import math
@@ -17,44 +19,62 @@ from ..._model.walls import Side
 from ..._support.numerics import added, materialised, safe_divide, safe_sqrt
 
 FAR = 30.0  # A wall so far away has no effect.
-STRETCH = 5.0  # Beyond so many units from the peak, the points of a rule thin out.
+# Beyond so many units from the peak, the points of a rule thin out. A higher figure spreads them
+# more evenly, which serves the tails better and the peak worse.
+STRETCH = 5.0
 
 PerNode = Float[Array, "#nodes"]
 PerPoint = Float[Array, "points #nodes"]
 
 
 class Gap(NamedTuple):
-    """The distance to one wall at the start, and at the end if z is 0."""
+    """The distance a to one wall at the start, and c at the end if z is 0. The drift is c − a."""
 
     side: Side
     before: PerNode
     after: PerNode
 
     def at(self, z: PerPoint) -> PerPoint:
-        """The distance at the end."""
+        """Return the distance at the end of the step."""
         return self.after[None] + self.side.sign * z
 
     def touched(self) -> PerNode:
-        """The probability of reaching the wall."""
+        """Return the probability of reaching the wall, Φ(−c) + exp(2a (a − c)) Φ(c − 2a)."""
         a, c = self.before, self.after
         peak = gaussian(c)
         return _scaled_tail(0 * c, c, peak) + _scaled_tail(2 * a * (a - c), 2 * a - c, peak)
 
     def rate(self) -> PerNode:
-        """The density of the time of first passage, at the end of the step."""
+        """Return the density of the time of first passage at the end of the step, a φ(c)."""
         return self.before * gaussian(self.after)
 
     def touched_before(self, z: PerPoint) -> PerPoint:
-        """The probability that a bridge to this end has reached the wall."""
+        """Return the probability that a bridge to this end has reached the wall."""
         return jnp.exp(-2 * self.before[None] * jnp.maximum(self.at(z), 0))
 
     def push(self, z: PerPoint, exponential: PerNode) -> PerPoint:
-        """How far reflection moves the end of one bridge (Lépingle)."""
+        """Return how far reflection moves the end of one bridge, given a standard exponential E.
+
+        The push is the depth of the path's minimum beyond the wall. For a bridge from a to e, that
+        minimum is (a + e − √((e − a)² + 2E)) / 2 (D. Lépingle, "Euler scheme for reflected
+        stochastic differential equations", Mathematics and Computers in Simulation 38, 1995).
+        """
         a, end = self.before[None], self.at(z)
         return jnp.maximum(safe_sqrt((end - a) ** 2 + 2 * exponential[None]) - a - end, 0) / 2
 
     def pushed(self, z: PerPoint) -> list[PerPoint]:
-        """The density of ending at z after a reflection, times the push to the powers 0, 1, 2."""
+        """Return the density of ending at z after a push, times that push to the powers 0 to 2.
+
+        A reflected path that ends at the distance y after a push l is a free one with the minimum
+        −l and the end y − l. Without drift these two have the joint density
+        2 (a + y + l) φ(a + y + l). Girsanov's factor for the drift c − a turns that into
+
+            2 (a + y + l) exp(2 (c − a) y) φ(t + l),  where t = c + y.
+
+        Its n-th moment in l is 2 (Tₙ₊₁ + (a + y) Tₙ), with the `tails` Tₙ = exp(2 (c − a)
+        y) ∫ lⁿ φ(t + l) dl over l > 0. Integration by parts gives Tₙ₊₁ = n Tₙ₋₁ − t Tₙ, and
+        T₁ = `image` − t T₀.
+        """
         a, c, y = self.before[None], self.after[None], jnp.maximum(self.at(z), 0)
         image, t = gaussian(z) * self.touched_before(z), c + y
         tails = [_scaled_tail(2 * (c - a) * y, t, image)]
@@ -65,31 +85,38 @@ class Gap(NamedTuple):
 
 
 def density(gaps: Sequence[Gap], z: PerPoint) -> PerPoint:
-    """That of ending at z, between the walls, without being absorbed."""
+    """Return the density of ending at z, between the walls, without being absorbed."""
     free = gaussian(z) * (1 - added(gap.touched_before(z) for gap in gaps))
     reflected = [gap.pushed(z)[0] for gap in gaps if not gap.side.absorbs]
     return jnp.maximum(added([free, *reflected]), 0)
 
 
 def rule(gaps: Sequence[Gap], count: int) -> tuple[PerPoint, PerPoint]:
-    """Points between the walls, and their probabilities."""
+    """Return values of z between the walls, and their probabilities."""
     after = {gap.side.sign: gap.after for gap in gaps}
     lower, upper = (after.get(sign, jnp.full_like(gaps[0].after, FAR)) for sign in (1, -1))
 
-    def reach(own: PerNode, other: PerNode) -> PerNode:
-        return jnp.minimum(own, jnp.sqrt(jnp.minimum(other, 0) ** 2 + reach_of(count) ** 2))
+    def reach(ahead: PerNode, behind: PerNode) -> PerNode:
+        """Go to the wall ahead, or as far as the density has fallen off from its highest value."""
+        return jnp.minimum(ahead, jnp.sqrt(jnp.minimum(behind, 0) ** 2 + reach_of(count) ** 2))
 
     z, lengths = materialised(legendre(-reach(lower, upper), reach(upper, lower), count), 0)
     return z, lengths * density(gaps, z)
 
 
 def reach_of(count: int) -> float:
-    """How far out a rule of so many points does best."""
+    """Return how far out a rule of so many points goes. The line is a heuristic.
+
+    A longer reach cuts less off the tails, but leaves fewer points for the peak.
+    """
     return 1.75 + 0.375 * count
 
 
 def legendre(low: PerNode, high: PerNode, count: int) -> tuple[PerPoint, PerPoint]:
-    """Gauss's rule on an interval, stretched to suit a function like a standard Gaussian."""
+    """Return Gauss's rule on an interval, stretched to suit a function like a standard Gaussian.
+
+    The rule is taken in u, where z = `STRETCH` · u / √(1 − u²).
+    """
     points, weights = (a[:, None].astype(low.dtype) for a in np.polynomial.legendre.leggauss(count))
     # Far from the peak the stretch is taken about the nearer end, which keeps the digits.
     origin = jnp.clip(0, low, jnp.maximum(low, high))
@@ -102,7 +129,7 @@ def legendre(low: PerNode, high: PerNode, count: int) -> tuple[PerPoint, PerPoin
 
 
 def push_moments(gaps: Sequence[Gap], z: PerPoint) -> tuple[PerPoint, PerPoint]:
-    """The mean and the standard deviation of what reflection has added to an end at z."""
+    """Return the mean and the standard deviation of what reflection has added to an end at z."""
     total = density(gaps, z)
     scale = safe_divide(1, jnp.where(total > jnp.finfo(z.dtype).tiny ** (1 / 3), total, 0))
     each = [(gap.side.sign, gap.pushed(z)) for gap in gaps if not gap.side.absorbs]
@@ -115,6 +142,9 @@ def gaussian(z: Array) -> Array:
 
 
 def _scaled_tail(exponent: Array, t: Array, peak: Array) -> Array:
-    """exp(exponent) Φ(−t), whose factors may overflow. `peak` is exp(exponent) φ(t)."""
+    """Return exp(exponent) Φ(−t), whose factors may overflow, given `peak` = exp(exponent) φ(t).
+
+    It is the peak times Mills' ratio Φ(−t) / φ(t). A negative t takes Φ(−t) = 1 − Φ(t) first.
+    """
     ratio = math.sqrt(math.pi / 2) * erfcx(jnp.where(t < 0, -t, t) / math.sqrt(2))
     return jnp.where(t < 0, jnp.exp(jnp.where(t < 0, exponent, 0)) - peak * ratio, peak * ratio)

@@ -19,13 +19,21 @@ from ..march import COARSE, FINE, extrapolated
 from ..nodes import Nodes, Offsets
 from .bridge import PerNode
 
-SLOTS = 128  # Over the horizon, if a wall may move.
-ROUGH = 0.05  # A rate is rough if its doubt is this share of it, and moves a fifth of that in mass.
-MAX_RATIO = 4.0  # Of a mass on the two levels. Beyond it, its error follows no power of the step.
+# The stretches of the horizon for which a moving wall keeps its exits apart. More give a finer
+# density along its track, and a larger record.
+SLOTS = 128
+# A rate is rough if its doubt is above this share of it, and over the elapsed time adds up to a
+# fifth of this in mass. The slopes of the masses are then NaN, and a higher share lets worse ones
+# through. Without the check, a chance of ruin by the drift alone gets the slope 4.6 for −1.2.
+ROUGH = 0.05
+# The most by which a mass on the two levels is taken to differ. Beyond it the error follows no
+# power of the step. A far tail can differ by many orders, and the estimate, which reads only the
+# levels, would not see it blown up by the extrapolation.
+MAX_RATIO = 4.0
 
 
 class Absorbed(NamedTuple):
-    """What one wall has taken. Places count from `origin`, so a fixed wall's are exactly 0."""
+    """What one wall has taken. Places count from `origins`, so a fixed wall's are exactly 0."""
 
     # For each stretch of time: the mass, and the mean and variance of its place across the wall.
     slots: Float[Array, "*stack 3 slots"]
@@ -36,21 +44,22 @@ class Absorbed(NamedTuple):
 
 
 class Exits(NamedTuple):
-    alive: Float[
-        Array, "*stack #paths"
-    ]  # The probability of it: one for all nodes, or each path's.
+    """The record that nodes or paths carry between walls."""
+
+    # The probability of being alive: one for all nodes, or one for each path.
+    alive: Float[Array, "*stack #paths"]
     absorbed: tuple[Absorbed, ...]  # For each absorbing wall.
     unseen: Float[Array, "*stack"]  # About the mass whose steps were too long to follow a wall.
     lived: Float[Array, "*stack"]  # The integral in time of the probability of being alive.
 
     def after(self, duration: Time, alive: Array, absorbed: tuple, unseen: Array) -> "Exits":
-        """The record one step later."""
+        """Return the record one step later."""
         lived = self.lived + duration * (self.alive.mean() + alive.mean()) / 2
         return Exits(alive, absorbed, self.unseen + jax.lax.stop_gradient(unseen), lived)
 
 
 def origins(problem: InitialValueProblem) -> list[State]:
-    """For each absorbing wall, the start moved onto it."""
+    """Return the start, moved onto each absorbing wall."""
     model, x0 = problem.model, jnp.asarray(problem.x0)
     levels = model.levels(problem.clock.inside(0 * problem.horizon, problem.horizon, 0.0))
     pairs = zip(model.structure.sides, levels, strict=True)
@@ -58,7 +67,7 @@ def origins(problem: InitialValueProblem) -> list[State]:
 
 
 def with_exits(problem: InitialValueProblem, nodes: Nodes, alive: PerNode) -> Nodes:
-    """The first nodes, with an empty record if there are walls."""
+    """Give the first nodes an empty record, if there are walls."""
     structure, x = problem.model.structure, nodes.offsets
     if not structure.sides:
         return nodes
@@ -70,18 +79,19 @@ def with_exits(problem: InitialValueProblem, nodes: Nodes, alive: PerNode) -> No
 
 
 def masses_of(exits: Exits) -> Float[Array, " parts"]:
-    """What is alive, and what each wall has absorbed."""
+    """Return the probability of being alive, and that of absorption by each wall."""
     masses = jnp.stack([exits.alive.mean(), *(a.slots[0].sum() for a in exits.absorbed)])
     return masses / masses.sum()
 
 
 def without_paths(exits: Exits) -> Exits:
+    """Drop all that a record holds for single paths, so that blocks can be added up."""
     absorbed = tuple(a._replace(offsets=None, weights=None) for a in exits.absorbed)
     return exits._replace(alive=exits.alive.mean(axis=-1, keepdims=True), absorbed=absorbed)
 
 
 def added_up(total: Exits, block: Exits, share: float) -> Exits:
-    """Records `without_paths` at each time, of which the second counts by this share."""
+    """Add a block's record, by this share, to the total. Both are `without_paths`, over time."""
     scale = np.array([[share], [1], [1]], total.alive.dtype)[None]
     absorbed = tuple(
         a._replace(slots=jax.vmap(merged)(a.slots, b.slots * scale))
@@ -94,19 +104,22 @@ def added_up(total: Exits, block: Exits, share: float) -> Exits:
 def with_mass(
     slots: Float[Array, "3 slots"], share: Time, masses: PerNode, places: PerNode, spread: Array
 ) -> Float[Array, "3 slots"]:
-    """The slots, with this in the one for a share of the horizon. `spread` is a variance."""
+    """Add masses at these places to the slot for the time at a `share` of the horizon.
+
+    `spread` is the variance of each about its place.
+    """
     mass = countable(masses.sum())
     shares = masses * safe_divide(1, mass)
     first = places[0] if len(places) == 1 else places[jnp.argmax(masses)]
     mean = first + jnp.sum(shares * (places - first))
     variance = spread + jnp.sum(shares * (places - mean) ** 2)
     count = slots.shape[1]
-    own = np.arange(count) == jnp.clip(share * count, 0, count - 1).astype(jnp.int32)
-    return merged(slots, jnp.stack([mass, mean, variance])[:, None] * own[None])
+    chosen = np.arange(count) == jnp.clip(share * count, 0, count - 1).astype(jnp.int32)
+    return merged(slots, jnp.stack([mass, mean, variance])[:, None] * chosen[None])
 
 
 def merged(one: Float[Array, "3 ..."], other: Float[Array, "3 ..."]) -> Float[Array, "3 ..."]:
-    """The mass, the mean and the variance of both. Equal places give a variance of exactly 0."""
+    """Pool two sets of mass, mean and variance. Equal places give a variance of exactly 0."""
     mass, gap = one[0] + other[0], other[1] - one[1]
     share = safe_divide(other[0], mass)
     variance = (1 - share) * (one[2] + share * gap * gap) + share * other[2]
@@ -114,20 +127,20 @@ def merged(one: Float[Array, "3 ..."], other: Float[Array, "3 ..."]) -> Float[Ar
 
 
 def centred(x: Offsets, weights: PerNode) -> tuple[State, Offsets]:
-    """The mean of points whose weights sum to 1, and their offsets from it."""
+    """Return the mean of points whose weights sum to 1, and their offsets from it."""
     first = x[:, jnp.argmax(weights), None]
     shift = jnp.sum((x - first) * weights[None], axis=1, keepdims=True)
     return (first + shift)[:, 0], x - first - shift
 
 
 def shares_of(masses: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Even ones stand in where there is no mass."""
+    """Scale masses to a sum of 1. Even shares stand in where there is no mass."""
     total = countable(masses.sum())
     return jnp.where(total > 0, safe_divide(masses, total), 1 / len(masses))
 
 
 def countable(mass: Array) -> Array:
-    """0 in place of a mass so small that the derivatives of a ratio would overflow."""
+    """Put 0 in place of a mass so small that the derivatives of a ratio would overflow."""
     return jnp.where(mass > least_mass(mass.dtype), mass, 0)
 
 
@@ -142,6 +155,7 @@ class Split(NamedTuple):
     nodes: list[Nodes]
 
     def whole(self) -> Nodes:
+        """Return the nodes of all parts together."""
         if len(self.nodes) == 1:
             return self.nodes[0]
         cloud = mixed(self.masses, list(map(as_cloud, self.nodes)))
@@ -149,13 +163,16 @@ class Split(NamedTuple):
 
 
 def copies(problem: InitialValueProblem) -> int:
-    """About how many clouds a law holds: its parts, alone and together."""
+    """Count about how many clouds a law holds: its parts, alone and together."""
     structure = problem.model.structure
     return 2 * (1 + structure.absorbing) if structure.sides else 1
 
 
 def split(problem: InitialValueProblem, nodes: Nodes) -> Split:
-    """The nodes of one level or one block of paths, each part with weights that sum to 1."""
+    """Split one level or one block of paths into its parts, each with weights that sum to 1.
+
+    What a scalar's wall has absorbed in a slot becomes two points with its mean and variance.
+    """
     exits, weights = nodes.exits, 1 if nodes.weights is None else nodes.weights
     if exits is None:
         return Split(jnp.ones(1, nodes.mean.dtype), [normalised(nodes)])
@@ -171,7 +188,7 @@ def split(problem: InitialValueProblem, nodes: Nodes) -> Split:
 
 
 def normalised(nodes: Nodes) -> Nodes:
-    """With weights that sum to 1, and offsets from their mean."""
+    """Return the nodes with weights that sum to 1, and with offsets from their mean."""
     shares = shares_of(jnp.broadcast_to(jnp.asarray(nodes.weights), nodes.offsets.shape[1:]))
     shift, x = centred(nodes.offsets, shares)
     return Nodes(*kahan_add(nodes.mean, shift, nodes.carry), x, shares)
@@ -183,7 +200,11 @@ def as_cloud(nodes: Nodes) -> Cloud:
 
 
 def extrapolated_parts(problem: InitialValueProblem, elapsed: Array, nodes: Nodes) -> Walled:
-    """The law from both levels. Masses are extrapolated in their logarithms, as they decay."""
+    """Extrapolate each part of the law from both levels.
+
+    Masses decay exponentially, so Richardson's rule is applied to their logarithms, which gives
+    fine · (fine / coarse)^(1/3). The doubt in a rate is half the gap between the levels.
+    """
     both = jax.vmap(lambda a: split(problem, a))(nodes)
     coarse, fine = countable(both.masses)
     ratio = jnp.where(coarse > 0, safe_divide(fine, coarse), 1).clip(1 / MAX_RATIO, MAX_RATIO)
@@ -201,6 +222,7 @@ def extrapolated_parts(problem: InitialValueProblem, elapsed: Array, nodes: Node
 
 
 def rates_of(exits: Exits) -> Float[Array, "*stack absorbing"]:
+    """Return the rate of absorption at each absorbing wall."""
     empty = jnp.zeros((*exits.unseen.shape, 0), exits.unseen.dtype)
     return jnp.concatenate([empty, *(record.rate[..., None] for record in exits.absorbed)], -1)
 
@@ -214,7 +236,7 @@ def walled(
     rates: Float[Array, " absorbing"],
     doubts: Float[Array, " absorbing"],
 ) -> Walled:
-    """The slots of the `exits` become spans with these masses."""
+    """Assemble the law between walls. Each slot becomes an even span of the same variance."""
     model, whole = problem.model, mixed(masses, clouds)
     i, spans = model.structure.sides[0].component, [jnp.zeros((4, 0), masses.dtype)]
     for total, record, origin in zip(masses[1:], exits.absorbed, origins(problem), strict=True):
