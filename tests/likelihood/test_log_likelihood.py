@@ -276,3 +276,19 @@ def test_nuts_finds_the_posterior_of_a_coarse_series():
     # About 100 of the draws are independent, so these are three of their standard errors.
     assert (np.abs(draws.mean(axis=0) - weights @ grid) < 0.3 * std).all()
     np.testing.assert_allclose(draws.std(axis=0), std, rtol=0.22)
+
+
+@pytest.mark.slow
+def test_paths_that_leave_the_tube_send_a_step_to_a_mesh():
+    """CIR on a seasonal clock: once next to its edge, and once with noise that nearly pauses."""
+    sde = jc.SDE.from_formulas(
+        "(1 + A*sin(2*pi*t))*kappa*(theta - x)", "sigma*sqrt((1 + A*sin(2*pi*t))*x)"
+    )
+    for kappa, theta, sigma, swing, ts, xs in [
+        (0.1021, 0.06825, 0.1461, 0.0423, [0.4541, 2.2281], [0.008127, 0.007095]),
+        (0.1428, 0.0223, 0.02568, 0.9241, [0.1436, 2.152], [0.02057, 0.01917]),
+    ]:
+        args = {"kappa": kappa, "theta": theta, "sigma": sigma}
+        clock = np.diff(ts - swing * np.cos(2 * np.pi * np.array(ts)) / (2 * np.pi))
+        value = jc.log_likelihood(sde, ts, xs, args | {"A": swing})
+        np.testing.assert_allclose(value, law(xs[0], clock, **args).logpdf(xs[1]), atol=2e-3)

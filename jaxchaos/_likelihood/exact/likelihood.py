@@ -74,6 +74,7 @@ class ExactLikelihood(Likelihood[Groups]):
         steps, self.ends, _ = series.steps()
         self.steps, self.every = with_stops(family.first, steps), np.arange(len(self.ends))
         self.ways = ways.ways_for(family.first.structure)
+        self._resolved_at: tuple = (None,)  # The last such parameters, and the first way's terms.
         self.jumps = bool(reaches_jumps(False, family.first, *self.steps.extents()))
 
     @property
@@ -137,6 +138,7 @@ class ExactLikelihood(Likelihood[Groups]):
         """If the short steps' errors together are negligible, no dearer way is compiled."""
         show("Checking the length of each step")
         short, count = self._terms(vector, self.ways[0], self.every), len(self.every)
+        self._resolved_at = vector.copy(), short
         plan, negligible = Plan(np.zeros(count, int), short), LOOSE if loose else NEGLIGIBLE
         if ways.total_error(np.asarray(short.errors)) > negligible:
             aim = negligible / count
@@ -227,6 +229,8 @@ class ExactLikelihood(Likelihood[Groups]):
 
     def _terms(self, vector: Vector, way: Way, which: Indices, ys: Column | None = None) -> Terms:
         """Return the terms of some steps, which may be given other ends."""
+        if way is self.ways[0] and ys is None and np.array_equal(vector, self._resolved_at[0]):
+            return jax.tree.map(lambda a: a[which], self._resolved_at[1])
         steps = self.steps.take(which)
         steps = steps if ys is None else steps._replace(y=ys)
         if way is ways.OPEN_TUBE or (way.cost and len(self.every) > LONG):

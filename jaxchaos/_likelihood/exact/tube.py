@@ -41,9 +41,7 @@ COUNTS = 8, 16, 32
 # the tube wider, and that error larger.
 SPACING = 0.85
 # The nodes on each side, which reach over 6.6 standard deviations of a Brownian bridge. The cost
-# goes like their square. The coarsest level keeps to the second figure, so that the estimate shows
-# paths that leave the tube. Without that, 23 of 2,000 seasonal CIR steps were accepted at over five
-# times the error that is aimed at, in place of 5.
+# goes like their square. Those beyond the second figure, 5.1 of these deviations, are the rim.
 HALF, INNER = 22, 17
 # The rounds of the search for the likeliest path, and the step of its differences in units of a
 # short step's noise. More rounds cost time, and bring the path nearer to the observation.
@@ -61,30 +59,41 @@ def tube_step(model: TracedModel, step: Steps, pinned: bool = True) -> Terms:
     The masses on a grid are m′(y) = w(y) Σₓ m(x) p(y | x), where p is the density of one short step
     and w = σ · gap is the trapezoidal weight. They are held as logarithms. The last grid is the
     observed value with the weight 1, so its mass is the density.
+
+    All levels miss the paths that leave the tube, so their gaps do not show those. A second row of
+    masses therefore drops the paths that touch the tube's rim, or its last node before an edge.
+    What that changes counts as error too.
     """
     count = COUNTS[-1]
     grids, widths = _grids(*jax.lax.stop_gradient((model, step)), pinned)
     half = grids.shape[1] // 2
     first, last = (jnp.full_like(grids[:1], end) for end in (step.x, step.y))
     grids, widths = jnp.concatenate([first, grids, last]), jnp.pad(widths, ((1, 1), (0, 0)))
-    start = jnp.full_like(grids[0], LOG_ZERO).at[half].set(0)
-    outer = np.abs(np.arange(-half, half + 1)) > half * INNER / HALF
+    start = jnp.full((2, grids.shape[1]), LOG_ZERO, grids.dtype).at[:, half].set(0)
+    dead = jnp.pad(widths <= LOG_ZERO, ((0, 0), (1, 1)))
+    rim = (
+        dead[:, :-2]
+        | dead[:, 2:]
+        | (np.abs(np.arange(-half, half + 1)) > half * INNER / HALF)[None]
+    )
 
-    def advance(masses: PerPoint, numbers: Array) -> tuple[PerPoint, tuple[Scalar, Scalar]]:
+    def advance(masses: Array, numbers: Array) -> tuple[Array, tuple[Array, Scalar]]:
         i, j = numbers
         part = step.between(*(a.astype(start.dtype) / count for a in (i, j)))
         part = part._replace(x=grids[i, half], y=grids[j, half])
         centre = jax.lax.stop_gradient(aim_of(model, part).centre) * pinned
         aim, masses = Aim(centre, jnp.ones_like(centre)), jnp.where(i == 0, start, masses)
-        masses = jnp.where(outer & (j - i == count // COUNTS[0]), LOG_ZERO, masses)
+        masses = masses.at[1].set(jnp.where(rim[i], LOG_ZERO, jax.lax.stop_gradient(masses[1])))
         logs, below = one_step(model, part, MOST_PARTS // (j - i), aim, grids[i], grids[j])
-        reached = logsumexp(masses[:, None] + logs, axis=0) + widths[j]
-        return reached, (reached[0], jnp.sum(jax.nn.softmax(masses) * below[:, 0]))
+        reached = logsumexp(masses[..., None] + logs[None], axis=1) + widths[j][None]
+        return reached, (reached[:, 0], jnp.sum(jax.nn.softmax(masses[0]) * below[:, 0]))
 
     # All levels share one loop, and so one compilation.
     numbers = np.concatenate([count // n * (np.arange(n)[:, None] + [0, 1]) for n in COUNTS])
     ends = jax.lax.scan(checkpoint(advance, prevent_cse=False), start, numbers)[1]
-    return extrapolated(model, step, COUNTS, *(a[numbers[:, 1] == count] for a in ends))
+    logs, below = (a[numbers[:, 1] == count] for a in ends)
+    terms = extrapolated(model, step, COUNTS, logs[:, 0], below)
+    return terms._replace(errors=terms.errors + (logs[-1, 0] - logs[-1, 1]))
 
 
 def _grids(model: TracedModel, step: Steps, pinned: bool) -> tuple[Grids, Grids]:
