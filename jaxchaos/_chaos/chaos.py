@@ -1,4 +1,10 @@
-"""One expansion over the whole horizon: the paper's method."""
+"""`Chaos`, the method of one expansion over the whole horizon.
+
+It follows Huschto, Podolskij and Sager, "The asymptotic error of chaos expansion approximations for
+stochastic differential equations", Modern Stochastics: Theory and Applications 6, 2019. Elsewhere
+in this folder that is called the paper. This file holds the options, and chooses how a solve is
+checked and refined. The equations are in `propagator`.
+"""
 
 import copy
 import functools
@@ -29,8 +35,11 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-MAX_STEPS, MANY_STEPS = 4096, 2**17  # By default, and where a search has found that too few.
-# The covariance of a larger affine model costs more than a second expansion.
+# The most steps by default, and where a search has found those too few. Higher limits get through
+# stiffer models, and take longer to give up.
+MAX_STEPS, MANY_STEPS = 4096, 2**17
+# An affine model is checked by the ODE of its covariance while (states × noises)² is at most this.
+# That check is exact, but for a larger model it costs more than a second expansion.
 MAX_COVARIANCE_WORK = 2_000_000
 
 
@@ -112,7 +121,7 @@ class Chaos(AbstractMethod):
         return {name: getattr(self, name) for name in (*given, *changed)}
 
     def _sized(self, structure: Structure) -> "Chaos":
-        """The same, with the moderate index set if it has none."""
+        """Return this method, with the moderate index set if it has none."""
         if self._indices is not None:
             return self
         sized = copy.copy(self)
@@ -212,6 +221,7 @@ class Chaos(AbstractMethod):
         return problem.model.structure.gaussian or self.tail == "moments"
 
     def _coarser(self) -> "Chaos":
+        """Return the expansion that a statistic of this one is compared with."""
         other = copy.copy(self._checker(comparison_set(self.indices)))
         other.tail = "moments" if self.tail == "moments" else True
         return other
@@ -234,7 +244,11 @@ class Chaos(AbstractMethod):
 
     @functools.lru_cache(maxsize=32)  # noqa: B019
     def _checker(self, indices: IndexSet) -> "Chaos":
-        """It keeps only an implicit solver, so that the estimate sees a loose stepper's error."""
+        """Return the method that checks this one on the given set.
+
+        Of the user's options it keeps only an implicit solver, so that the estimate sees the error
+        of a loose stepper.
+        """
         import diffrax
 
         kinds = diffrax.AbstractImplicitSolver, diffrax.AbstractAdaptiveSolver
@@ -257,7 +271,7 @@ _OPTIONS = [
 
 
 def tolerance_for(indices: IndexSet, target: float) -> float | None:
-    """One that keeps the steps' error well within the target, or None if the default does."""
+    """Return a tolerance that is well within the target, or None if the default one is."""
     return target / 40 if target / 40 < default_tolerance(indices) else None
 
 
@@ -273,7 +287,13 @@ def _check_slopes(structure: Structure) -> None:
 
 
 def default_tolerance(indices: IndexSet) -> float:
-    """In a small set the error falls on few coefficients, and further steps cost little."""
+    """Return the steps' tolerance, which rises from 1e-6 to 8e-6 with the size of the set.
+
+    The power is tuned. In a small set the error falls on few coefficients, and further steps cost
+    little. With 8e-6 throughout, the mean from 3 coefficients is off by 1e-6 in place of 1e-7, and
+    an affine model's estimate, which counts a quarter of the smallest set's tolerance, cannot fall
+    below 2e-6. With 1e-6 throughout, 328 coefficients take 54 steps in place of 41.
+    """
     return 8e-6 * min(1, len(indices) / 1000) ** 0.35
 
 
@@ -282,6 +302,7 @@ def _differs(value: object, default: object) -> bool:
 
 
 def _from_diffrax(name: str, value: T, kind: str) -> T:
+    """Check that an option is None or of this class of diffrax, which is imported only then."""
     if value is not None:
         import diffrax
 

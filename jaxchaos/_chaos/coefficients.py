@@ -1,4 +1,4 @@
-"""Running a propagator over the horizon."""
+"""The expansion at each output time, from integrating the propagator over the horizon."""
 
 import dataclasses
 import functools
@@ -25,7 +25,9 @@ from .propagator import Propagator
 from .tail import law_at, tangent_in_time, unresolved_moves
 from .user_options import Options
 
-MAX_ENTRIES = 500_000_000  # numbers in the result and the stepper's work space
+# The most numbers in the result and the stepper's work space.
+MAX_ENTRIES = 500_000_000
+# A model that reads t takes at least so many steps. More notice a narrower pulse, and cost time.
 TIMED_STEPS = 61
 
 
@@ -65,10 +67,10 @@ def make_plan(
 
 
 def footprint(indices: IndexSet, problem: InitialValueProblem, tail: bool | str) -> int:
-    """The numbers in the result and in the stepper's work space."""
+    """Count the numbers in the result and in the stepper's work space."""
     size, noises, times = problem.model.structure.size, indices.noises, len(problem.ts)
-    own = len(indices) * size * (times * (1 + (tail is True) * noises) + 20 + noises)
-    return own + (tail == "moments") * size**2 * (2 * times + 20)
+    expansion = len(indices) * size * (times * (1 + (tail is True) * noises) + 20 + noises)
+    return expansion + (tail == "moments") * size**2 * (2 * times + 20)
 
 
 def check_memory(indices: IndexSet, problem: InitialValueProblem, tail: bool | str) -> None:
@@ -94,7 +96,7 @@ def integrate_plan(
 
 @compiled
 def expand(plan: Plan, problem: InitialValueProblem) -> Outcome:
-    """The expansion at each output time."""
+    """Return the expansion at each output time."""
     return isolate_failure(_expand, has_failed)(plan, problem)
 
 
@@ -108,14 +110,15 @@ def _expand(plan: Plan, problem: InitialValueProblem) -> Outcome:
 
     def law(inputs: tuple[Array, Array]) -> Expansion:
         u, x = inputs
-        found = law_at(plan.propagator, plan.indices, u, x, args)
+        expansion = law_at(plan.propagator, plan.indices, u, x, args)
         if not problem.times_vary:
-            return found
+            return expansion
         tangent = jnp.full((y0.size, y0.size), nans, x.dtype)
         if len(fractions) > 1:
             tangent += tangent_in_time(plan.propagator, plan.indices, u, x, args)
-        return dataclasses.replace(found, covariance_tangent=tangent)
+        return dataclasses.replace(expansion, covariance_tangent=tangent)
 
+    # All times are done at once while that takes little memory, and otherwise one by one.
     small = result.ys.size * len(plan.indices) < 20_000_000
     laws = (jax.vmap(law) if small else functools.partial(jax.lax.map, law))((fractions, result.ys))
     reached = result.reached * problem.horizon + problem.t0

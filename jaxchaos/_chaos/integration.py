@@ -26,11 +26,16 @@ from .stepping import Ending, Recorder, step_through
 from .tsit5 import LeanTsit5, Rows
 from .user_options import check_size, step_with
 
-# Drives a probe that would otherwise rest, as it does where only a second derivative is not 0.
+# This drives a probe that would otherwise rest, as it does where only a second derivative is not 0.
+# Without it, that derivative of dx = (a² − 50x) dt + 0.2x dW at a = x0 = 0 is off by a factor of
+# 1e13. More of it would drown a small first derivative in the probe.
 PROBE_FORCING = 1e-5
-# Keeps steps off the edge of stability, where errors stay small but their derivatives grow.
+# The probe runs so much faster than the model. That keeps steps off the edge of stability, where
+# errors stay small but their derivatives grow. With 1, a resting solution over 500 relaxation times
+# takes a quarter fewer steps, and a second derivative is off by 7 % in place of rounding.
 PROBE_SPEED = 1.3
-# About so many numbers share their steps: what a CPU's cache holds.
+# About so many numbers share their steps on a CPU. More spread the cost of a step over more
+# members, until they no longer fit the cache.
 CPU_CHUNK_ENTRIES = 8192
 
 
@@ -72,6 +77,7 @@ def integrate(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))  # A derivative asks for it three times.
 def _alone(settings: Settings, reversible: bool, inputs: _Inputs) -> Trajectory:
+    """Solve one problem, with the default stepper or with the user's options."""
     field, y0, args, start, outputs, options = inputs
     if options is not None:
         return step_with(options.combine(), field, y0, args, start, outputs, settings, reversible)
@@ -82,7 +88,7 @@ def _alone(settings: Settings, reversible: bool, inputs: _Inputs) -> Trajectory:
 def _batched(
     settings: Settings, size: int, flags: list[_Inputs], inputs: _Inputs
 ) -> tuple[Trajectory, PyTree]:
-    """The rule for `vmap`. Members that differ only in `y0` and `args` share their steps."""
+    """Solve a batch under `vmap`. Members that differ only in `y0` and `args` share their steps."""
     mapped = flags[0]
     if any(jax.tree.leaves([mapped.field, mapped.start, mapped.outputs])) or size < 4:
         axes = jax.tree.map(lambda flag: 0 if flag else None, mapped)
@@ -91,17 +97,19 @@ def _batched(
         )
     else:
         y0 = inputs.y0 if mapped.y0 else jnp.broadcast_to(inputs.y0, (size, *inputs.y0.shape))
-        own, shared = eqx.partition(inputs.args, mapped.args)
+        per_member, shared = eqx.partition(inputs.args, mapped.args)
         result = step_together(
-            inputs.field, y0, shared, own, inputs.start, inputs.outputs, settings
+            inputs.field, y0, shared, per_member, inputs.start, inputs.outputs, settings
         )
     return result, jax.tree.map(lambda _: True, result)
 
 
 def _probed(settings: Settings, reversible: bool, probe: Probe, inputs: _Inputs) -> Trajectory:
-    """A solve that is to be differentiated. Its steps also serve a derivative, in one more row.
+    """Solve with steps that also suit the derivatives.
 
-    A solution that rests, or that some parameter does not yet move, allows any step at all.
+    The controller sees only values, so a solution that rests, or that some parameter does not yet
+    move, would allow any step at all. One more row therefore follows a derivative along the probe,
+    and its error counts too. That row only steers the steps, and is dropped from the result.
     """
     (model, clock), (direction,) = inputs.args, probe
     first = jnp.zeros_like(inputs.y0) if direction.y0 is None else direction.y0
@@ -138,21 +146,24 @@ def step_together(
     field: Field,
     y0: Float[Array, "members rows d"],
     shared: FieldArgs,
-    own: FieldArgs,
+    per_member: FieldArgs,
     start: Time,
     outputs: Float[Array, " time"],
     settings: Settings,
 ) -> Trajectory:
-    """Each array of the arguments is either `shared`, or in `own` with a leading axis."""
+    """Solve a batch in chunks that share their steps, and then each member that failed alone.
 
-    def member(i: Array | int, own: FieldArgs) -> FieldArgs:
-        return eqx.combine(shared, jax.tree.map(lambda a: a[i], own))
+    Each array of the arguments is either `shared`, or in `per_member` with a leading axis.
+    """
+
+    def member(i: Array | int, per_member: FieldArgs) -> FieldArgs:
+        return eqx.combine(shared, jax.tree.map(lambda a: a[i], per_member))
 
     def chunk(inputs: tuple[Array, FieldArgs]) -> Trajectory:
-        y0, own = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), inputs)
+        y0, per_member = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), inputs)
         common, each = member(0, inputs[1])[1].breaks, eqx.combine(shared, inputs[1])[1].breaks
         members = _Members(field, shared)
-        result = step_through(members, y0, own, start, outputs, common, settings, loop=_loop)
+        result = step_through(members, y0, per_member, start, outputs, common, settings, loop=_loop)
         if common and each:  # The steps serve only those with the first member's stops.
             same = (jnp.atleast_2d(each.stops) == common.stops[None]).all(axis=1)
             result = result._replace(status=jnp.where(same, result.status, Status.NOT_FINITE))
@@ -160,7 +171,7 @@ def step_together(
 
     def redo(carry: tuple[Trajectory, Array]) -> tuple[Trajectory, Array]:
         result, pending = carry
-        args = member(i := jnp.argmax(pending), own)
+        args = member(i := jnp.argmax(pending), per_member)
         single = step_through(
             field, y0[i], args, start, outputs, args[1].breaks, settings, loop=_loop
         )
@@ -168,7 +179,7 @@ def step_together(
 
     width = max(8, min(256, CPU_CHUNK_ENTRIES // y0[0].size // 8 * 8))
     result = jax.lax.platform_dependent(
-        (y0, own), cpu=lambda inputs: map_chunks(chunk, inputs, width), default=chunk
+        (y0, per_member), cpu=lambda inputs: map_chunks(chunk, inputs, width), default=chunk
     )
     return jax.lax.while_loop(lambda c: c[1].any(), redo, (result, result.status != Status.OK))[0]
 
@@ -192,7 +203,7 @@ def _loop(
     y0: Rows,
     args: PyTree,
 ) -> Ending:
-    """The steps that `diffeqsolve` would take.
+    """Take the steps that `diffeqsolve` would take, in a plain loop.
 
     A batch traces three loops for each ODE. With `diffeqsolve` for them, its first call takes 1.7
     times as long, and later ones a tenth longer.
@@ -224,11 +235,13 @@ def _loop(
 
 
 class _Members(eqx.Module):
+    """A field that is mapped over the members on the last axis."""
+
     field: Field
     shared: FieldArgs
 
-    def __call__(self, u: Time, y: Array, own: FieldArgs) -> Array:
-        def member(y: Array, own: FieldArgs) -> Array:
-            return self.field(u, y, eqx.combine(self.shared, own))
+    def __call__(self, u: Time, y: Array, per_member: FieldArgs) -> Array:
+        def member(y: Array, per_member: FieldArgs) -> Array:
+            return self.field(u, y, eqx.combine(self.shared, per_member))
 
-        return jax.vmap(member, -1, -1)(y, own)
+        return jax.vmap(member, -1, -1)(y, per_member)

@@ -1,6 +1,11 @@
 """The mean and the covariance without an expansion. They are exact for an affine model.
 
-They obey an ODE of their own. With additive noise too the law is Gaussian, up to t = ∞.
+Let A be the Jacobian of b, and B_j that of the column σ_j. For an affine model Itô's formula gives
+closed equations, with b and σ taken at the mean m:
+
+    m′ = b,        C′ = A C + C Aᵀ + Σ_j B_j C B_jᵀ + σσᵀ.
+
+Any other model is linearised. If the noise is additive too, the law is Gaussian, up to t = ∞.
 """
 
 import dataclasses
@@ -28,8 +33,8 @@ from .._support.types import Time
 from .coefficients import Plan, integrate_plan
 from .ode import FieldArgs, Trajectory, moment_error_ratio
 
-# The long run is so many of the fastest relaxation times, over the rounding. Any longer, and
-# rounding alone might damp an oscillation that nothing else does.
+# The long run is taken as LONG / ε of the fastest relaxation times. A longer one lets slower
+# components settle, but rounding alone might then damp an oscillation that nothing else does.
 LONG = 1e-3
 
 Moments = Float[Array, "rows d"]  # The mean, and the d rows of the covariance below it.
@@ -38,9 +43,9 @@ Moments = Float[Array, "rows d"]  # The mean, and the d rows of the covariance b
 def moments(
     plan: Plan, problem: InitialValueProblem, tolerance: float, averaged: bool = False
 ) -> Trajectory:
-    """By the model linearised at the mean, or if `averaged` at points across the law."""
+    """Solve for the moments, with the model linearised at the mean or `averaged` over the law."""
     size, elapsed = len(problem.x0), jnp.asarray(problem.elapsed)
-    # Below the least of an expansion, so that a check never repeats the same steps.
+    # This floor is below an expansion's, so that a check never repeats the same steps.
     tolerance = max(tolerance, 10 * float(np.finfo(elapsed.dtype).eps))
     settings = dataclasses.replace(
         plan.settings, rows=size + 1, tolerance=tolerance, jumps=(), error_ratio=moment_error_ratio
@@ -53,7 +58,7 @@ def moments(
 
 @compiled
 def completed(plan: Plan, problem: InitialValueProblem, outcome: Outcome) -> Outcome:
-    """An expansion, with a Gaussian that carries the rest of the covariance."""
+    """Add to each expansion a Gaussian that carries the covariance which it lacks."""
     return isolate_failure(_completed, has_failed)(plan, problem, outcome)
 
 
@@ -61,12 +66,12 @@ def _completed(plan: Plan, problem: InitialValueProblem, outcome: Outcome) -> Ou
     tolerance = plan.settings.tolerance
     result = moments(plan, problem, tolerance)
 
-    def law(own: Expansion, found: Moments) -> Expansion:
-        own = dataclasses.replace(own, mean=found[0], covariance_tangent=None)
+    def law(expansion: Expansion, exact: Moments) -> Expansion:
+        expansion = dataclasses.replace(expansion, mean=exact[0], covariance_tangent=None)
         remainder = cholesky(
-            found[1:] - own.covariance(), tolerance * jnp.diagonal(found[1:])
+            exact[1:] - expansion.covariance(), tolerance * jnp.diagonal(exact[1:])
         ).root.T
-        return dataclasses.replace(own, remainder=remainder)
+        return dataclasses.replace(expansion, remainder=remainder)
 
     status = jnp.where(outcome.status == Status.OK, result.status, outcome.status)
     laws = jax.vmap(law)(outcome.law, result.ys)
@@ -74,6 +79,8 @@ def _completed(plan: Plan, problem: InitialValueProblem, outcome: Outcome) -> Ou
 
 
 class _Field(eqx.Module):
+    """The right side of the moments' ODE."""
+
     averaged: bool = eqx.field(static=True)
 
     def __call__(self, u: Time, y: Moments, args: FieldArgs) -> Moments:
@@ -86,26 +93,30 @@ class _Field(eqx.Module):
         return rate * jax.vmap(lambda x: _slope(args[0], t, x, y[1:]))(points).mean(axis=0)
 
     def at_mean(self, u: Time, x: Array, args: FieldArgs) -> Array:
-        """A covariance relaxes twice as fast as the mean."""
+        """Return twice the drift, since a covariance relaxes twice as fast as the mean."""
         t, rate = args[1].at(u)
         return 2 * rate * args[0].drift(t, x)
 
 
 def _slope(model: TracedModel, t: Time, x: Array, covariance: Array) -> Moments:
+    """Return m′ and C′ for the model linearised at x."""
     drift, d_drift = jax.linearize(functools.partial(model.drift, t), x)
     sigma, d_sigma = jax.linearize(functools.partial(model.diffusion, t), x)
     drifted = jax.vmap(d_drift)(covariance)
     # B_j C B_jᵀ, where B_j is the linear part of the j-th column of σ.
     once = jax.vmap(d_sigma)(covariance)
-    own = np.eye(sigma.shape[1], dtype=bool)[:, None, None, :]
-    twice = jnp.where(own, jax.vmap(jax.vmap(d_sigma, 1), 2)(once), 0).sum((0, 3))
+    same_noise = np.eye(sigma.shape[1], dtype=bool)[:, None, None, :]
+    twice = jnp.where(same_noise, jax.vmap(jax.vmap(d_sigma, 1), 2)(once), 0).sum((0, 3))
     change = drifted + drifted.T + twice + einsum("dm,em->de", sigma, sigma)
     return jnp.concatenate([drift[None], change])
 
 
 @functools.partial(compiled, static=(0,))
 def gaussian_outcome(indices: IndexSet, problem: InitialValueProblem) -> tuple[Outcome, Array]:
-    """The outcome and its error, which is that of rounding."""
+    """Return a Gaussian law up to t = ∞ by the matrix exponential, and its error from rounding.
+
+    The status is `UNSTABLE` if the law at the last time still depends on the start.
+    """
     x0, start, elapsed = jnp.asarray(problem.x0), problem.start, jnp.asarray(problem.elapsed)
     rates, eps = rates_of(problem.model, jnp.asarray(problem.t0)), np.finfo(x0.dtype).eps
     covariance = jnp.zeros_like(rates.change)

@@ -17,11 +17,15 @@ from .._model.traced_model import TracedModel
 from .._support.numerics import einsum
 from .._support.types import State, Time
 
-# A derivative is held to this many tolerances, so that it seldom changes a solve's steps.
+# A derivative is held to this many tolerances, so that it seldom changes a solve's steps. With 3, a
+# derivative at rest gains about a digit, and takes up to 70 % more steps.
 PROBE_SLACK = 30
-TIMED_PROBE_SLACK = 3  # A step across a kink in t understates its error.
+# A model that reads t gets less slack, since a step across a kink or a fast wave understates its
+# error. With 30, the derivative in a of a drift a sin 200t at a = 0 is off by 1e-3 in place of
+# 8e-5, and that in the scale of a rough table of 1,501 entries by 1 % in place of being NaN.
+TIMED_PROBE_SLACK = 3
 
-# Of the start, the end and the error of a step, and the tolerance. Above 1 the step is rejected.
+# It takes a step's start, end and error, and the tolerance. Above 1 the step is rejected.
 ErrorRatio = Callable[[Array, Array, Array, float], Array]
 FieldArgs = tuple[TracedModel, Clock]
 
@@ -29,7 +33,7 @@ FieldArgs = tuple[TracedModel, Clock]
 def error_ratio(
     y0: Array, y1: Array, error: Array, tolerance: float, pointwise: bool = False
 ) -> Float[Array, "..."]:
-    """A step's error over what is allowed, for coefficients of shape (α, d, ...).
+    """Return a step's error over what is allowed, for coefficients of shape (α, d, ...).
 
     The Euclidean norm over α is the L² error, and it is held to a share of each component's
     standard deviation. That makes the control blind to units and to the number of coefficients.
@@ -56,7 +60,7 @@ def error_ratio(
 
 
 def _length(y: Array) -> Array:
-    """The length of all rows but the first. On a CPU a product is much quicker than a sum."""
+    """Return the length of all rows but the first, by a product, which beats a sum on a CPU."""
     rest = (jnp.arange(len(y)) > 0).reshape(-1, *[1] * (y.ndim - 1))
     squares = jnp.where(rest, y * y, 0)
     return jnp.sqrt(einsum("a,a...->...", jnp.ones(len(y), y.dtype), squares))
@@ -66,7 +70,11 @@ pointwise_error_ratio = functools.partial(error_ratio, pointwise=True)
 
 
 def moment_error_ratio(y0: Array, y1: Array, error: Array, tolerance: float) -> Float[Array, "..."]:
-    """As `error_ratio`, for a mean in row 0 and a covariance matrix below it."""
+    """Return the error ratio for a mean in row 0 and a covariance matrix below it.
+
+    The mean is held to a share of its standard deviation, and a covariance to that of the product
+    of its two standard deviations.
+    """
     y0, y1, error = jax.lax.stop_gradient((y0, y1, error))
     info = jnp.finfo(y1.dtype)
     variance = jnp.abs(jnp.moveaxis(jnp.diagonal(y1[1:]), -1, 0))
@@ -82,7 +90,7 @@ def moment_error_ratio(y0: Array, y1: Array, error: Array, tolerance: float) -> 
 def probed_error_ratio(
     measure: ErrorRatio, timed: bool, y0: Array, y1: Array, error: Array, tolerance: float
 ) -> Array:
-    """`measure` of all rows but the last, or the error of the derivative in that one if larger."""
+    """Return `measure` of all rows but the last, or the probe's ratio in that one if larger."""
     y0, y1, error = jax.lax.stop_gradient((y0, y1, error))
     spread, info = jnp.abs(y1[1:-1]).max(axis=0, initial=0), jnp.finfo(y1.dtype)
     size = jnp.maximum(jnp.abs(y0[-1]), jnp.abs(y1[-1])) + 1e-3 * spread
@@ -93,7 +101,7 @@ def probed_error_ratio(
 
 
 def step_size_rule(largest: Float[Array, ""] | float) -> diffrax.PIDController:
-    """diffrax's rule, to be fed with an error ratio in place of an error."""
+    """Return diffrax's controller, to be fed with an error ratio in place of an error."""
     return diffrax.PIDController(rtol=0, atol=1, norm=jnp.abs, dtmax=largest)
 
 
@@ -103,13 +111,15 @@ class Field(Protocol):
     def __call__(self, u: Time, y: Array, args: FieldArgs, /) -> Array: ...
 
     def at_mean(self, u: Time, x: State, args: FieldArgs, /) -> State:
-        """A like equation for the first row alone."""
+        """Return the slope of one state whose equation is about as hard as the whole field's."""
         ...
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Settings:
+    """What is static about an integration. Steps and `jumps` are fractions of the horizon."""
+
     rows: int
     tolerance: float
     largest_step: float
@@ -118,12 +128,14 @@ class Settings:
     error_ratio: ErrorRatio
 
     def stops(self, breaks: Breaks | None, dtype: np.dtype) -> Float[Array, " stops"]:
-        """Where the basis jumps or the model is not smooth."""
-        own = jnp.asarray(self.jumps, dtype)
-        return own if breaks is None else jnp.concatenate([own, breaks.stops])
+        """Return the u at which the basis jumps or the model is not smooth."""
+        of_basis = jnp.asarray(self.jumps, dtype)
+        return of_basis if breaks is None else jnp.concatenate([of_basis, breaks.stops])
 
 
 class Trajectory(NamedTuple):
+    """The rows at each output, and how far the integration got."""
+
     ys: Float[Array, "time rows d *members"]
     status: Int[Array, "*members"]
     steps: Int[Array, "*members"]
@@ -136,11 +148,12 @@ class _Complex(NamedTuple):
 
 
 def split_complex(tree: PyTree) -> PyTree:
-    """diffrax warns of any complex array, though a model's own never reach the ODE's state."""
+    """Hide complex constants from diffrax, which warns of them though the state is real."""
     return jax.tree.map(lambda a: _Complex(a.real, a.imag) if jnp.iscomplexobj(a) else a, tree)
 
 
 def join_complex(tree: PyTree) -> PyTree:
+    """Undo `split_complex`."""
     return jax.tree.map(
         lambda a: jax.lax.complex(*a) if isinstance(a, _Complex) else a,
         tree,

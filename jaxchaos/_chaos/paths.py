@@ -1,4 +1,8 @@
-"""What one expansion knows beyond the law at each time."""
+"""What one expansion knows beyond the law at each time.
+
+The same Gaussians ξ serve all times. So each value of them gives a path X(t) = Σ x_α(t) Ψ^α(ξ), and
+the Brownian motion W(t) = Σ E_j(t) ξ_j that drives it, where E_j is the integral of e_j.
+"""
 
 import dataclasses
 import functools
@@ -34,7 +38,7 @@ def guarded(
     law: Expansion,
     *query: Array,
 ) -> Array:
-    """One of the functions below, which is NaN after a failure.
+    """Call one of the functions below, and make its result NaN after a failure.
 
     The basis is stretched along with a jump in time, so derivatives that move one are NaN too.
     """
@@ -72,6 +76,11 @@ def brownian(
 def autocovariance(
     method: Chaos, problem: InitialValueProblem, law: Expansion
 ) -> Float[Array, "time time d d"]:
+    """Return Cov(X_s, X_t), which is Σ x_α(s) x_α(t)ᵀ over α ≠ 0, plus the tail's part.
+
+    The dropped modes of W have the covariance min(s, t) − Σ E_j(s) E_j(t). The tails at two times
+    correlate as those do.
+    """
     c = law.coefficients[:, 0, 1:]
     result = einsum("sad,tae->stde", c, c)
     if law.remainder is not None:  # It is known at each time, but not between two.
@@ -101,6 +110,7 @@ def variance_by_order(
 def variance_by_mode(
     method: Chaos, problem: InitialValueProblem, law: Expansion
 ) -> Float[Array, "time modes d"]:
+    """Share each x_α² among the modes, in proportion to their powers in α."""
     indices, squares = law.indices, law.coefficients[:, 0].swapaxes(0, 1) ** 2
     column, power = mi.powers(indices._factors)
     shares = (power / np.maximum(power.sum(axis=1, keepdims=True), 1)).astype(squares.dtype)
@@ -114,7 +124,11 @@ def variance_by_mode(
 def malliavin(
     method: Chaos, problem: InitialValueProblem, law: Expansion, s: Float[Array, " points"]
 ) -> Float[Array, "time points alpha d noises"]:
-    """The coefficients of D_s X_t, which obeys the linearised equation from σ(s, X_s) on."""
+    """Return the coefficients of the Malliavin derivative D_s X_t.
+
+    It is 0 before s, starts at σ(s, X_s), and then obeys the linearised SDE (Nualart, The Malliavin
+    Calculus and Related Topics, 2006). So X is solved up to s, and from there with its tangents.
+    """
     from .coefficients import integrate_plan
 
     problem = problem.scanned()
@@ -151,6 +165,7 @@ def _fractions(problem: InitialValueProblem) -> Float[Array, " time"]:
 
 
 def _with_tangents(name: str, t: Time, y: State, model: TracedModel) -> Array:
+    """Return the drift or diffusion of the joint state: X, and one tangent for each noise."""
     x, *tangents = y.reshape(-1, model.structure.size)
     value, slope = jax.linearize(lambda x: getattr(model, name)(t, x), x)
     return jnp.concatenate([value, *map(slope, tangents)])

@@ -31,9 +31,11 @@ KINDS = "affine", "polynomial", "general"
 # These bound the memory of the tables: of exact products, and of the basis at a rule's points.
 MAX_PRODUCT_ENTRIES, MAX_MATRIX_ENTRIES = 20_000_000, 70_000_000
 POINTS_PER_COEFFICIENT = 8  # For least squares. More alias less, and cost in proportion.
-# One entry of a product costs about as much as this many of a matrix.
+# One entry of a product is taken to cost as much as this many of a matrix. A higher figure chooses
+# quadrature more often.
 PRODUCT_COST = 8
-# Exact products are preferred to least squares up to this many times its cost.
+# Exact products are preferred to least squares up to this many times its cost. A higher figure
+# gives more polynomial models no aliasing, and slower solves.
 EXACTNESS_WORTH = 4
 
 Coefficients = Float[Array, "alpha d"]
@@ -48,7 +50,7 @@ class AbstractProjection(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, function: Function, x: Coefficients) -> Float[Array, "alpha ..."]:
-        """The coefficients of `function(X)`, from those of X."""
+        """Return the coefficients of `function(X)`, from those of X."""
 
 
 class Affine(AbstractProjection):
@@ -59,9 +61,9 @@ class Affine(AbstractProjection):
 
 
 def affine_map(function: Callable[..., list[Array]], xs: Sequence[Array]) -> list[Array]:
-    """The coefficients of each result of a function that is affine in all its arguments."""
+    """Return the coefficients of each result of a function that is affine in all its arguments."""
     zeros = [jnp.zeros_like(x[0]) for x in xs]
-    # The derivative, as f(x) − f(0) would lose a small coefficient beside a large constant.
+    # This takes the derivative, as f(x) − f(0) would lose a small coefficient beside a large f(0).
     constants, slopes = jax.vmap(
         lambda *rows: jax.jvp(function, zeros, list(rows)), out_axes=(None, 0)
     )(*xs)
@@ -72,13 +74,13 @@ def affine_map(function: Callable[..., list[Array]], xs: Sequence[Array]) -> lis
 
 
 def constant_expansion(constant: Array, size: int) -> Array:
-    """The `size` coefficients of a value that is not random."""
+    """Return the `size` coefficients of a value that is not random."""
     is_mean = (jnp.arange(size) == 0).reshape(-1, *[1] * constant.ndim)
     return jnp.where(is_mean, constant[None], 0)
 
 
 class Polynomial(AbstractProjection):
-    """Runs the traced function on expansions in place of numbers.
+    """A projection that runs the traced function on expansions in place of numbers.
 
     A value of degree j lives on its own index set, which holds all of it that the remaining
     factors can bring back into the solution's set. Cutting it to that set would not be exact.
@@ -98,6 +100,7 @@ class Polynomial(AbstractProjection):
         )
 
     def _rule(self, eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
+        """Apply one operation of the traced function to expansions."""
         varying = [i for i, operand in enumerate(operands) if isinstance(operand, Varying)]
         if not varying:
             return apply(eqn, operands)
@@ -127,6 +130,7 @@ class Polynomial(AbstractProjection):
         return Varying(a.degree + b.degree, table(multiply, a.value, b.value))
 
     def _move(self, operand: Varying, degree: int) -> Array:
+        """Return an operand's coefficients on the index set of a higher degree."""
         source = self.moves.get((int(operand.degree), degree))
         if source is None:
             return operand.value
@@ -135,7 +139,7 @@ class Polynomial(AbstractProjection):
 
 
 def polynomial(indices: IndexSet, degree: int, limit: int) -> Polynomial | None:
-    """The tables for a polynomial of this degree, or None if one would pass `limit` entries."""
+    """Return the tables for a polynomial of this degree, or None if one exceeds `limit` entries."""
     sets = {1: indices, degree: indices}
     for j in range(2, degree):
         larger = sums(sets[j - 1], indices, min(j, degree - j + 1) * indices.order, limit)
@@ -174,7 +178,7 @@ class General(AbstractProjection):
 
 
 def general(indices: IndexSet, rule: Rule) -> General:
-    """The tables for least squares on a rule's points."""
+    """Return the tables for least squares on a rule's points."""
     values = psi(indices, rule.points)
     weighted = values * rule.weights
     return General(np.linalg.solve(weighted @ values.T, weighted), values[1:].T)
@@ -184,7 +188,7 @@ def general(indices: IndexSet, rule: Rule) -> General:
 def choose_projection(
     indices: IndexSet, degree: float, kind: str | None, dtype: np.dtype
 ) -> AbstractProjection:
-    """The projection for a function of this degree; `kind` overrides the choice."""
+    """Return the cheapest projection for a function of this degree, unless `kind` names one."""
     least = KINDS[(degree > 1) + (degree == math.inf)]
     if kind is not None and KINDS.index(kind) < KINDS.index(least):
         raise ValueError(
@@ -194,7 +198,8 @@ def choose_projection(
     if degree <= 1 and kind != "general":
         return Affine()
     sobol = max(512, 2 ** math.ceil(math.log2(POINTS_PER_COEFFICIENT * len(indices))))
-    # A function that is no polynomial gets the rule of a cubic, or failing that a thinner one.
+    # Ψ^α f(X) has up to degree + 1 times the set's degrees. A function that is no polynomial gets
+    # the rule of a quintic, or failing that of a cubic or a quadratic.
     spans = [int(degree) + 1] if degree < math.inf else [6, 4, 3]
     candidates = [quadrature.exact_counts(span * indices._degrees) for span in spans]
     counts, size = next((c for c in candidates if c[1] <= 2 * sobol), (None, sobol))

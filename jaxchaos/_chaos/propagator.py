@@ -1,6 +1,14 @@
 """The paper's propagator: the ODE that the chaos coefficients of X obey.
 
-Its sum over parents, Σ_j √α_j e_j σ_{α⁻(j)}, is compiled into gather arrays.
+Multiply the SDE by Ψ^α and take the mean. Integration by parts turns E[Ψ^α ∫σ dW] into ∫ E[σ D_s
+Ψ^α] ds, and the Malliavin derivative is D_s Ψ^α = Σ_j √α_j e_j(s) Ψ^α⁻(j). Here the parent α⁻(j) is
+α with its j-th entry lowered by one. So
+
+    x′_α = b_α + Σ_j √α_j e_j σ_{α⁻(j)},
+
+where b_α and σ_α are the coefficients of b(t, X) and σ(t, X). In the fraction u of the horizon, the
+first term gains the factor dt/du and the second its root. The sum over parents is compiled into
+gather arrays.
 """
 
 import functools
@@ -23,14 +31,14 @@ from .projections import AbstractProjection, Coefficients, Function
 
 
 class Parents(eqx.Module):
-    """For each α, a slot for each j with α_j > 0. Spare slots have weight 0."""
+    """The sum over parents, with a slot for each j with α_j > 0. Spare slots have weight 0."""
 
     weight: tuple[Float[AnyArray, " alpha"], ...]  # √α_j
     mode: tuple[Int[AnyArray, " alpha"], ...]
     source: tuple[Int[AnyArray, " alpha"], ...]  # row of α⁻(j) * noises + noise
 
     def __call__(self, e: Float[Array, " modes"], sigma: Float[Array, "alpha d m"]) -> Coefficients:
-        """Σ_j √α_j e_j σ_{α⁻(j)} for every α."""
+        """Return Σ_j √α_j e_j σ_{α⁻(j)} for every α."""
         columns = sigma.swapaxes(1, 2).reshape(-1, sigma.shape[1])
         e = _materialise(e)
         # Written out, the sum is one fused loop; as a reduction it is ten times slower on a CPU.
@@ -42,13 +50,14 @@ class Parents(eqx.Module):
 
 
 class DenseParents(eqx.Module):
-    """The same sum with half the gathers, for sets in which most parents have most children.
+    """The sum over parents with half the gathers, for sets where most parents have most children.
 
-    Scaled by √α!, the terms need no weights, and all are entries of one outer product.
+    Since α_j = α! / α⁻(j)!, the sum is √α! Σ_j e_j σ_{α⁻(j)} / √α⁻(j)!. Its terms need no weights,
+    and all are entries of one outer product of e with the scaled σ.
     """
 
     scale: Float[AnyArray, " alpha"]  # √α!
-    unscale: Float[AnyArray, " parents"]
+    unscale: Float[AnyArray, " parents"]  # 1 / √α! of the first rows, which hold all parents
     source: tuple[Int[AnyArray, " alpha"], ...]  # Spare slots point at a row of zeros.
 
     def __call__(self, e: Float[Array, " modes"], sigma: Float[Array, "alpha d m"]) -> Coefficients:
@@ -63,7 +72,11 @@ class DenseParents(eqx.Module):
 
 @functools.lru_cache(maxsize=32)
 def parents(indices: IndexSet, dtype: np.dtype, scalar: bool) -> Parents | DenseParents:
-    """An index set's gather arrays. A vector state gathers whole rows, which is quick as it is."""
+    """Build an index set's gather arrays.
+
+    The dense form is taken if the set is large and the outer product has no more entries than there
+    are slots. A vector state gathers whole rows, which is quick as it is.
+    """
     column, power, parent = indices._parents()
     mode, noise = np.divmod(column, indices.noises)
     source, count = parent * indices.noises + noise, int(parent.max()) + 1
@@ -121,25 +134,26 @@ class Propagator(eqx.Module):
         )
 
     def at_mean(self, u: Time, x: State, args: tuple[TracedModel, Clock]) -> State:
-        """One path that the last mode drives: cheap, and as hard to integrate as the whole."""
+        """Return the slope of a path that the last mode drives: cheap, and as hard as the whole."""
         (model, clock), wave = args, self.basis.values(u, len(self.used))[-1]
         t, rate = clock.at(u)
         return rate * model.drift(t, x) + safe_sqrt(rate) * wave * model.diffusion(t, x).sum(axis=1)
 
     def drift(self, u: Time, x: Coefficients, args: tuple[TracedModel, Clock]) -> Coefficients:
-        """b_α."""
+        """Return the coefficients b_α of the drift."""
         return self.project_drift(self._coefficient("drift", u, *args), x)
 
     def diffusion(
         self, u: Time, x: Coefficients, args: tuple[TracedModel, Clock]
     ) -> Float[Array, "alpha d m"]:
-        """σ_α."""
+        """Return the coefficients σ_α of the diffusion."""
         return self.project_diffusion(self._coefficient("diffusion", u, *args), x)
 
     def tail_variance(self, u: Time, rate: Time) -> Float[Array, " noises"]:
-        """The variance v(t) of each W that the dropped modes carry."""
+        """Return the variance v(t) of each W that the dropped modes carry."""
         return rate * tail_variance(self.basis, u, self.used)
 
     def _coefficient(self, name: Name, u: Time, model: TracedModel, clock: Clock) -> Function:
+        """Return b or σ as a function of x, averaged over the dropped modes if there is a tail."""
         t, rate = clock.at(u)
         return model.coefficient(name, t, self.tail_variance(u, rate) if self.tail else None)

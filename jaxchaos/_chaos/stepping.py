@@ -30,7 +30,8 @@ Outputs = Float[Array, "time rows d *members"]
 Curve = Callable[[Time], Rows]
 
 # A member leaves a common step that is rejected for it alone, if its error is this many times
-# the typical one: it would want steps some ten times shorter.
+# the typical one: it would want steps some ten times shorter. With a higher figure one member can
+# slow the others more, and with a lower one more members are solved again alone.
 OUTLIER = 1e5
 
 
@@ -98,6 +99,8 @@ def _slope(u: Time, y: Rows, inputs: PyTree) -> Rows:
 
 
 class Record(NamedTuple):
+    """The controller's state: that of diffrax's rule, and the outputs that are `saved` so far."""
+
     pid: PyTree
     stopping: Bool[Array, ""]  # Whether the next step ends at a stop, or at 1.
     live: Bool[Array, "*members"]  # Which members still follow the common step.
@@ -164,14 +167,14 @@ class Recorder(diffrax.AbstractStepSizeController):
     def _clipped(
         self, begin: Time, end: Time, stretch: Bool[Array, ""] | bool
     ) -> tuple[Time, Bool[Array, ""]]:
-        """The step's end, and whether it is at a stop or at 1."""
+        """Return the step's end, and whether it is at a stop or at 1."""
         stop = jnp.min(jnp.where(self.stops > begin, self.stops, 1), initial=1)
         reaches = end >= stop - jnp.where(stretch, 16 * jnp.finfo(end.dtype).eps, 0)
         return jnp.where(reaches, stop, end), reaches
 
 
 def _common_error(errors: Array, live: Array) -> tuple[Array, Array]:
-    """The error that decides a batch's step, and which members still follow it."""
+    """Return the error that decides a batch's step, and which members still follow it."""
     if errors.ndim == 0:
         return errors, live
     logs = jnp.log(jnp.clip(errors, 1e-10, 1e20))
@@ -183,6 +186,8 @@ def _common_error(errors: Array, live: Array) -> tuple[Array, Array]:
 def _save_in_turn(
     curve: Curve, outputs: Array, end: Time, ys: Outputs, saved: Array
 ) -> tuple[Outputs, Array]:
+    """Write the outputs that are due by `end` one by one, in a loop that cannot be reversed."""
+
     def due(carry: tuple[Array, Array]) -> Array:
         return (carry[1] < len(outputs)) & (outputs[carry[1]] <= end)
 
@@ -196,6 +201,7 @@ def _save_in_turn(
 def _save_masked(
     curve: Curve, outputs: Array, end: Time, ys: Outputs, saved: Array
 ) -> tuple[Outputs, Array]:
+    """Evaluate all outputs and keep those that are due by `end`, which reverse mode can follow."""
     due = (jnp.arange(len(outputs)) >= saved) & (outputs <= end)
     values = jax.vmap(curve)(jnp.where(due, outputs, -1))
     mask = due.reshape(-1, *[1] * (ys.ndim - 1))

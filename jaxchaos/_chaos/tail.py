@@ -1,4 +1,20 @@
-"""An expansion's tail correction, and what the derivatives of its covariance need beyond it."""
+"""An expansion's tail correction, and what the derivatives of its covariance need beyond it.
+
+Let P project onto the kept basis functions, and let 1 be the indicator of [t0, t]. Then
+
+    r = (I − P) 1,        R = ∫ r dW,        v = Var R = ‖r‖².
+
+R is the part of W(t) that the expansion lacks, and it is independent of the kept Gaussians. The
+tail correction adds σ(t, X) R to X(t).
+
+That is exact for a Brownian motion. In general a push σ(s) dW(s) reaches the time t changed by the
+drift, and the tail takes it as σ(t) dW(s). It thus errs in two ways: it is not damped, and it takes
+σ as constant over the recent past. Both errors are small in the covariance, but swing with the last
+modes, so some derivatives magnify them. Every function here but `law_at` changes only derivatives:
+it takes out the first order of such an error, or marks the derivative as NaN.
+
+The figures in the comments are for `Chaos()`, with its 32 modes for a Gaussian law.
+"""
 
 import dataclasses
 import functools
@@ -32,15 +48,19 @@ from .._support.types import State, Time
 from .ode import FieldArgs
 from .propagator import Propagator
 
-POINTS = 1021  # In time, up to each output.
-UNRESOLVED = 0.02  # The share of a second derivative that may be missed before it is NaN.
-MAX_TRIED = 64  # Inputs that are tried one by one. More are tried together, and share the NaN.
+# The points of the midpoint rule for an integral over time. More see finer shapes of σ, and cost
+# time in proportion.
+POINTS = 1021
+# The share of a second derivative that may be missed before it is NaN.
+UNRESOLVED = 0.02
+# So many inputs are tried one by one. More are tried together, which is quicker, and share the NaN.
+MAX_TRIED = 64
 
 
 def law_at(
     propagator: Propagator, indices: IndexSet, u: Time, x: Array, args: FieldArgs
 ) -> Expansion:
-    """The law that some coefficients and their tail stand for."""
+    """Return the law of the coefficients x, with the tail √v σ_α for each noise."""
     tail = None
     if propagator.tail:
         spread = safe_sqrt(propagator.tail_variance(u, args[1].at(u)[1]))
@@ -50,9 +70,11 @@ def law_at(
 
 
 def unresolved_moves(modes: int, x: Array, model: TracedModel, clock: Clock) -> Array | float:
-    """0, with NaN as its derivative in the length of a step in σ that is too short for the modes.
+    """Return 0, with NaN as its derivative in the length of a step in σ that the modes miss.
 
-    Such a step adds little to the variance, but its length adds much to the slope.
+    Such a step adds little to the variance, but its length adds much to the slope. Without the NaN,
+    that slope is off by 30 % for a step of a thousandth of the horizon. The limits are heuristic: a
+    piece is short below 0.9 horizons over the modes, and a jump is large above a tenth of σ.
     """
     jumps = clock.jumps
     if jumps is None or clock.moves is None:
@@ -69,7 +91,7 @@ def unresolved_moves(modes: int, x: Array, model: TracedModel, clock: Clock) -> 
 def tangent_in_time(
     propagator: Propagator, indices: IndexSet, u: Time, x: Array, args: FieldArgs
 ) -> Float[Array, "d d"]:
-    """0, with what the covariance at an inner output lacks in its derivatives in times."""
+    """Return zeros with the derivatives in times that an inner output's covariance lacks."""
     clock, shape = args[1], (x.shape[1], x.shape[1])
     tangent = with_slope(functools.partial(_missed_slope, indices), shape, u, propagator, x, args)
     if propagator.tail and clock.moves is not None:
@@ -81,9 +103,19 @@ def tangent_in_time(
 def _missed_slope(
     indices: IndexSet, u: Time, propagator: Propagator, x: Array, args: FieldArgs
 ) -> Float[Array, "d d"]:
-    """The covariance's slope in u by Itô's formula, less that of the expansion.
+    """Return the covariance's slope in u by Itô's formula, less that of the expansion.
 
     The expansion's error swings with the last modes, so its own slope is far worse than its value.
+    Itô's formula needs only values:
+
+        dC/dt = H + Hᵀ,        H = E (X − mean) bᵀ + E σσᵀ / 2.
+
+    By orthonormality each mean is a sum over α of products of coefficients. The tail adds rows to
+    X, and through the linearised model also to b and σ.
+
+    The formula multiplies the error of C by the rate of relaxation. The undamped tail makes C too
+    large by e σσᵀ, with e from `_excess`, and so puts e σ (b′σ)ᵀ into H. That is taken out. Without
+    this, the slope over 15 relaxation times is off by 5e-2 of the variance in place of 2e-5.
     """
     law, slope = jax.jvp(
         lambda u, x: law_at(propagator, indices, u, x, args),
@@ -102,14 +134,18 @@ def _missed_slope(
         b, sigma = jax.vmap(linear, 1)(tail)
         half += einsum("and,nae->de", tail, b) + einsum("nadm,naem->de", sigma, sigma) / 2
         excess, sigma, damping = _excess(propagator, u, x[0], args, rate)
-        half += einsum("m,dm,em->de", excess, sigma, damping)  # A fast relaxation magnifies it.
+        half += einsum("m,dm,em->de", excess, sigma, damping)
     return rate * (half + half.T) - jax.jvp(Expansion.covariance, (law,), (slope,))[1]
 
 
 def _excess(
     propagator: Propagator, u: Time, x: State, args: FieldArgs, rate: Time
 ) -> tuple[Float[Array, " m"], Float[Array, "d m"], Float[Array, "d m"]]:
-    """The variance of each W that the tail adds too much, as it is not damped; σ; and −b′σ."""
+    """Return the variance e that the undamped tail adds too much to each W, and σ and −b′σ.
+
+    A push along a column σ is taken to decay at the rate −σᵀb′σ / σᵀσ, or not at all if it grows.
+    That is exact for a scalar Ornstein–Uhlenbeck process, and otherwise an approximation.
+    """
     model, (t, _) = args[0], args[1].at(u)
     sigma = model.diffusion(t, x)
     damping = -jax.vmap(jax.linearize(functools.partial(model.drift, t), x)[1], 1, 1)(sigma)
@@ -121,7 +157,12 @@ def _excess(
 def _excess_slope(
     _: Time, propagator: Propagator, u: Time, x: State, args: FieldArgs
 ) -> Float[Array, "d d"]:
-    """How the tail's own error grows where the clock is stretched to follow a jump."""
+    """Return the derivative of the tail's error e σσᵀ in dt/du.
+
+    The clock is stretched to follow a jump in time, which changes that error but not the true
+    covariance. If it is left in, the slope in the time of a step in σ is off by 2e-2 of the
+    variance over 15 relaxation times, in place of 2e-3 or less.
+    """
     _, rate = args[1].at(u)
     excess = functools.partial(_excess, propagator, u, x, args)
     (_, sigma, _), (slope, _, _) = jax.jvp(excess, (rate,), (jnp.ones_like(rate),))
@@ -132,11 +173,11 @@ def _excess_slope(
 def with_timed_diffusion(
     propagator: Propagator, problem: InitialValueProblem, outcome: Outcome
 ) -> Outcome:
-    """The same values, with better derivatives in whatever shapes σ over time.
+    """Return the outcome with better derivatives in whatever shapes σ over time.
 
     The tail takes σ as constant over the recent past. A parameter may change it there even so, as
-    one knot of a flat table does. Where that makes a derivative ten times worse than its value,
-    the first order of the difference is added to it.
+    one knot of a flat table does. Without this correction, the variance's slope in the knot at an
+    output time, of 53, is off by 14 % in place of 5e-5.
     """
 
     def corrected(
@@ -161,6 +202,12 @@ def with_timed_diffusion(
 def _recent_changes(
     probe: Probe, model: TracedModel, propagator: Propagator, clock: Clock, rows: tuple[Array, ...]
 ) -> Float[Array, "time d d"]:
+    """Return zeros with the derivatives of `_tail_gap`, at each output where those matter.
+
+    They matter if they are over ten times the gap itself and over 1e-4 of the variance. Elsewhere
+    the derivative stays that of the computed value, so that the two agree in a line search.
+    """
+
     def at(row: tuple[Array, ...]) -> Array:
         gap = functools.partial(_tail_gap, propagator, clock, *row[:2])
         value, slope = along_probe(gap, (jax.lax.stop_gradient(model),), probe[:1])
@@ -174,10 +221,11 @@ def _recent_changes(
 def _unresolved_shapes(
     probe: Probe, model: TracedModel, propagator: Propagator, clock: Clock, x: State
 ) -> Array:
-    """0, with NaN as its second derivative in each input that changes σ too fast for the modes.
+    """Return 0, with NaN as its second derivative in each input that changes σ too fast.
 
     A change δσ(s) adds ∫ δσ² ds to the variance at second order. The expansion has its part along
-    each mode, and a tail that takes the rest of δσ as constant.
+    each mode, and a tail that takes the rest of δσ as constant. So it misses
+    ‖(I − P)(δσ − δσ(t))‖², which is compared with ‖δσ‖² at the last time.
     """
     leaves, treedef = jax.tree.flatten(model)
     moved = {i: leaves[i] for i, a in enumerate(treedef.flatten_up_to(probe[0])) if a is not None}
@@ -211,7 +259,16 @@ def _unresolved_shapes(
 def _tail_gap(
     propagator: Propagator, clock: Clock, u: Time, x: State, model: TracedModel
 ) -> Float[Array, "d d"]:
-    """2σ(t) ∫ (σ(s) − σ(t)) r(s) ds up to t, where r is what the modes miss of 1 on [t0, t]."""
+    """Return the covariance that the tail misses by taking σ as constant, to first order.
+
+    Leave out the drift, and write σ(s) = σ(t) + δ(s) on [t0, t], with both 0 after t. The true
+    variance is ‖σ‖², and the kept modes hold ‖Pσ‖². That leaves
+
+        ‖(I − P) σ‖² = σ(t)² v + 2σ(t) ∫ δ r ds + ‖(I − P) δ‖².
+
+    The first term is the tail. The second is returned, and the third is left to
+    `_unresolved_shapes`.
+    """
     basis, used = propagator.basis, propagator.used
     earlier = u * (jnp.arange(POINTS, dtype=u.dtype) + 0.5) / POINTS
     modes = jax.vmap(lambda v: basis.values(v, len(used)))(earlier)

@@ -11,8 +11,10 @@ from .._law.method import Attempt
 from .._model.problem import InitialValueProblem
 from .._model.traced_model import Structure
 
-MAX_MODES = 1024  # A search adds none beyond these, as each one makes the ODE's steps shorter.
-# Coefficients, by the highest degree of the model; for a state of 8 components or fewer.
+# A search adds no modes beyond these, as each one makes the ODE's steps shorter.
+MAX_MODES = 1024
+# The most coefficients that a search gives an affine model and any other, of up to 8 components.
+# Higher limits reach smaller errors, and take longer to give way to another method.
 MAX_AFFINE, MAX_NONLINEAR = 100_000, 1_500
 
 
@@ -23,7 +25,7 @@ def smallest(noises: int) -> IndexSet:
 
 @functools.lru_cache(maxsize=64)
 def moderate(structure: Structure) -> IndexSet:
-    """One that is good to about 1e-2 on a moderate horizon, at a moderate cost."""
+    """Return a set that is good to about 1e-2 on a moderate horizon, at a moderate cost."""
     affine, noises = structure.highest_degree <= 1, structure.noises
     if structure.gaussian:
         return IndexSet.full(1, max(1, min(32, 4096 // noises)), noises)
@@ -38,12 +40,19 @@ def moderate(structure: Structure) -> IndexSet:
 
 
 def larger(problem: InitialValueProblem, target: float, attempt: Attempt) -> IndexSet | None:
-    """With more order or more modes, by which of the two limits the attempt's error."""
+    """Return a set with more order or more modes, by which of the two limits the attempt's error.
+
+    This is a heuristic. The variance in the outer orders stands for the error from the order, and
+    the rest of the error is put down to the modes. Each is raised if it takes up a good part of the
+    target and is at least a tenth of the other. The modes' error falls about like 1/k², so they
+    grow by the root that brings it to half the target, within limits.
+    """
     law, error, gaussian = attempt.outcome.law, attempt.worst, problem.model.structure.gaussian
     order, modes = law.indices.order, law.indices.modes
     by_order = 0 if gaussian else min(_outer_share(attempt), error)
     by_modes = error - by_order if error < math.inf else math.inf
-    # The share of the variance tells nothing of a failure, or of what a statistic needs.
+    # The share of the variance tells nothing of a failure, or of what a statistic needs, so then
+    # the order grows too. Without this, a lognormal law's eighth moment stalls at an error of 1e-3.
     unknown = not gaussian and (error == math.inf or attempt.statistic_error > target)
     if unknown or by_order > max(target / 3, by_modes / 10):
         order = min(
@@ -56,7 +65,7 @@ def larger(problem: InitialValueProblem, target: float, attempt: Attempt) -> Ind
 
 
 def affordable(problem: InitialValueProblem, order: int, modes: int) -> IndexSet | None:
-    """The weighted set with the usual decay, or as much sparser as the budget demands."""
+    """Return the weighted set with the usual decay, or as much sparser as the budget demands."""
     structure, best = problem.model.structure, None
     stored = 50_000_000 // (structure.size * (1 + structure.noises) * (len(problem.ts) + 10))
     limit = MAX_AFFINE if structure.highest_degree <= 1 else MAX_NONLINEAR
@@ -73,7 +82,7 @@ def affordable(problem: InitialValueProblem, order: int, modes: int) -> IndexSet
 
 
 def _outer_share(attempt: Attempt) -> float:
-    """The largest share of a variance that sits in the two outer orders."""
+    """Return the largest share of a variance that sits in the two outer orders."""
     law, variance = attempt.outcome.law, np.asarray(attempt.outcome.variance)
     outer = np.sum(np.asarray(law.coefficients)[:, 0, ~interior(law.indices)] ** 2, axis=1)
     return float(np.nan_to_num(outer / np.where(variance > 0, variance, np.inf), nan=np.inf).max())

@@ -1,4 +1,8 @@
-"""The default solver: diffrax's Tsit5, with a step that is cut down to what an ODE needs."""
+"""The default solver: diffrax's Tsit5, with a step that is cut down to what an ODE needs.
+
+The pair of orders 5 and 4 is from Tsitouras, "Runge–Kutta pairs of order 5(4) satisfying only the
+first column simplifying assumption", Computers & Mathematics with Applications 62, 2011.
+"""
 
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
@@ -34,7 +38,10 @@ class _Memory(NamedTuple):
 
 
 class LeanTsit5(diffrax.AbstractAdaptiveSolver):
-    """`diffrax.Tsit5` also serves implicit and stochastic stages, at twice the kernels for each."""
+    """Tsit5 for explicit stages alone.
+
+    `diffrax.Tsit5` also serves implicit and stochastic stages, at twice the kernels for each.
+    """
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.Tsit5.interpolation_cls
@@ -84,13 +91,13 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
         return y1, stages, dense, _Memory(slopes[-1], carry), diffrax.RESULTS.successful
 
     def _inside(self, t0: Time, t1: Time, after_stop: Bool[Array, ""]) -> tuple[Time, Time]:
-        """The ends of a step, moved off any stop so that each side of a jump keeps its values."""
+        """Return a step's ends, moved off any stop so that each side of a jump keeps its values."""
         near = jnp.minimum(self.margin, (t1 - t0) / 2) + jnp.finfo(t0.dtype).eps * t0
         return t0 + near * after_stop, t1 - near * ((self.stops == t1).any() | (t1 == 1))
 
 
 def interpolate(t0: Time, t1: Time, y0: Rows, slopes: Slopes, u: Time) -> Rows:
-    """Within a step. The interpolant is linear in the slopes, so their factor t1 − t0 can wait."""
+    """Return y at u within a step. It is linear in the slopes, so their factor t1 − t0 can wait."""
     rise = LeanTsit5.interpolation_cls(t0=t0, t1=t1, y0=0 * y0, y1=y0, k=slopes)
     return y0 + (t1 - t0) * rise.evaluate(jnp.where(u < t0, t0, u))
 
@@ -103,14 +110,14 @@ def _stages(
     slope: Rows,
     first: Array | int,
 ) -> tuple[Rows, Slopes]:
-    """The result and all slopes. Unless `first` is 0, `slope` is that of the first stage."""
+    """Return a step's result and slopes. Unless `first` is 0, `slope` is the first stage's."""
     shares, times = (jnp.asarray(a, y0.dtype) for a in (_SHARES, _TIMES))
 
-    def stage(i: Array, found: tuple[Rows, Slopes]) -> tuple[Rows, Slopes]:
-        y = y0 + (t1 - t0) * _combined(shares[i], found[1])
+    def stage(i: Array, state: tuple[Rows, Slopes]) -> tuple[Rows, Slopes]:
+        y = y0 + (t1 - t0) * _combined(shares[i], state[1])
         slope = field(jnp.where(times[i] == 1, t1, t0 + times[i] * (t1 - t0)), y)
         return y, jax.lax.dynamic_update_index_in_dim(
-            found[1], slope, i, 0, allow_negative_indices=False
+            state[1], slope, i, 0, allow_negative_indices=False
         )
 
     return jax.lax.fori_loop(first, 7, stage, (y0, jnp.broadcast_to(slope, (7, *y0.shape))))

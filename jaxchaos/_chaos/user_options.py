@@ -26,15 +26,19 @@ from .ode import (
     step_size_rule,
 )
 
+# The most unknowns of an implicit solver, whose dense Jacobian has the square of that.
 MAX_IMPLICIT_UNKNOWNS = 5000
 
 
 class Options(NamedTuple):
+    """The objects from diffrax that a user gave, each of which may be None."""
+
     solver: diffrax.AbstractSolver | None
     controller: diffrax.AbstractStepSizeController | None
     adjoint: diffrax.AbstractAdjoint | None
 
     def reverse_adjoint(self) -> diffrax.AbstractAdjoint:
+        """Return the adjoint for reverse mode: the user's if it can serve, or else a like one."""
         if self.adjoint is None or isinstance(self.adjoint, diffrax.ForwardMode):
             return diffrax.DirectAdjoint()
         # A law that contracts cannot be run back.
@@ -52,7 +56,7 @@ def step_with(
     settings: Settings,
     reversible: bool,
 ) -> Trajectory:
-    """As `step_through`, but in the user's time, in which their controller's settings are meant."""
+    """Integrate as `step_through` does, but in t, in which a user's controller is meant."""
     solver, controller = options.solver or diffrax.Tsit5(), options.controller
     t0, horizon, breaks, *_ = jax.lax.stop_gradient(args[1])
     span = jnp.where(horizon > 0, horizon, 1)
@@ -109,7 +113,7 @@ def _is_implicit(solver: diffrax.AbstractSolver | None) -> bool:
 
 
 def _absolute_tolerance(y0: Array, slopes: Array, tolerance: float) -> Float[Array, ""]:
-    """A root finder cannot get below the rounding of the terms that cancel in a stiff field."""
+    """Return a tolerance above the rounding of a stiff field, which a root finder cannot pass."""
     size, slope = (jnp.abs(a).max() for a in jax.lax.stop_gradient((y0, slopes)))
     scale = jnp.where(size > 0, size, jnp.where(slope > 0, slope, 1))
     return 1e-2 * tolerance * scale + 100 * jnp.finfo(y0.dtype).eps * slope
@@ -122,7 +126,7 @@ def _max_norm(tree: PyTree) -> Float[Array, ""]:
 def _clipped(
     controller: diffrax.AbstractStepSizeController, jumps: Array, outputs: Array | None
 ) -> diffrax.AbstractStepSizeController:
-    """The controller, starting afresh beyond each jump, and ending a step at any `outputs`."""
+    """Make the controller start afresh beyond each jump, and end a step at any `outputs`."""
     if not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
         return controller
     if not len(jumps) and outputs is None:

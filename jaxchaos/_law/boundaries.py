@@ -1,7 +1,15 @@
 """What the jumps and kinks of f add to the derivatives of E f(X).
 
 A sum over fixed points differentiates f within its smooth pieces, and misses that the boundaries
-between them move. The terms here are 0, and have the derivatives that are missed.
+between them move. Let f be f₋ below a boundary at c and f₊ above it, and let p be the density. If
+the boundary moves to c + m, the stretch in between changes from f₊ to f₋, so E f(X) gains
+
+    ∫ (f₋(y) − f₊(y)) p(y) dy        from c to c + m.
+
+Here m has the value 0 and the derivatives of the boundary's place. So the term is 0, and has the
+derivatives that the sum misses. A jump shows in the first derivative, and a kink in the second.
+
+A scalar law has a density p. For several components, a kernel estimate takes its place.
 """
 
 import functools
@@ -22,12 +30,17 @@ from .._support.numerics import einsum, safe_divide
 from .._support.roots import newton
 from .law import Law
 
+# The least and the most boundaries of a scalar's f that there is room for. Within these it is two
+# for each switch. If there are more boundaries than that, the derivatives are NaN.
 MIN_CROSSINGS, MAX_CROSSINGS = 32, 4096
-TERMS = 3  # Of a Taylor series in a boundary's move, and so the highest order that is right.
-# The kernel across a boundary reaches so many mean deviations far, or over this much mass.
+# The terms of the Taylor series of each piece of f, and so the highest order of derivative that is
+# right. Each further one nests one more derivative of f, and beyond 4 needs a longer Gauss rule.
+TERMS = 3
+# The kernel across a boundary reaches so many mean deviations of the margin far, or over about this
+# much mass if that is less. A wider kernel averages more points, and blurs the density more.
 KERNEL_REACH, KERNEL_MASS = 1.2, 0.6
 
-Points = Float[Array, "points d"]
+Places = Float[Array, "points d"]
 Masses = Float[Array, " points"]
 Crossings = Float[Array, " crossings"]
 
@@ -40,10 +53,10 @@ def boundary_terms(
     x: Float[Array, "time points d"],
     masses: Float[Array, "time points"],
 ) -> list[Array]:
-    """For each time and each of f's results."""
+    """Return zeros with the derivatives that are missed, for each time and result of f."""
     like = [jax.ShapeDtypeStruct(shape_of(a).shape, x.dtype) for a in f.closed.out_avals]
 
-    def one(law: Law, x: Points, masses: Masses) -> list[Array]:
+    def one(law: Law, x: Places, masses: Masses) -> list[Array]:
         terms = [jnp.zeros_like(a) for a in like]
         if f.switches.size and x.shape[-1] == 1:
             terms = zero_valued(functools.partial(_in_one_state, f), like, law, x, *constants)
@@ -51,6 +64,7 @@ def boundary_terms(
             terms = zero_valued(functools.partial(_in_several, f), like, masses, x, *constants)
         if not f.switches.opaque:
             return terms
+        # Some boundaries are hidden, so any derivative that might move one is NaN.
         moving = [*constants, *([x] if x.shape[-1] > 1 else [])]
         nans = sum(nan_derivative(a).sum() for a in moving if a.dtype.kind == "f")
         return [a + nans for a in terms]
@@ -62,14 +76,21 @@ def boundary_terms(
 def jump_terms(
     f: Function, constants: list[Array], law: Law, x: Float[Array, "time points 1"]
 ) -> list[Array]:
-    """What the midpoint rule misses of a scalar's mass, as a jump of f cuts one of its cells."""
+    """Return what the midpoint rule misses where a jump of f cuts a scalar's cell.
+
+    The rule in effect puts the jump halfway between the two points on its sides. The mass from
+    there to the true place is about that distance times the density, and the rule gives it the
+    wrong piece.
+    """
     constants, law, x = jax.lax.stop_gradient((constants, law, x))
 
-    def one(law: Law, x: Points) -> list[Array]:
-        sides, found, _ = _crossed(f, constants, x)
+    def one(law: Law, x: Places) -> list[Array]:
+        sides, is_crossing, _ = _crossed(f, constants, x)
         relevant, unmoved = f.switches.relevant(constants), [None] * len(constants)
         place, _ = jax.vmap(functools.partial(crossing, f.switches, unmoved, relevant))(*sides)
-        masses = found * (place - (sides[0] + sides[1]) / 2) * law.marginal("pdf", place)[0][:, 0]
+        masses = (
+            is_crossing * (place - (sides[0] + sides[1]) / 2) * law.marginal("pdf", place)[0][:, 0]
+        )
         left, right = (jax.vmap(f, (None, 0))(constants, side) for side in sides)
         jumps = (a.astype(x.dtype) - b for a, b in zip(left, right, strict=True))
         return [einsum("c,c...->...", masses, jnp.where(jnp.isfinite(a), a, 0)) for a in jumps]
@@ -78,9 +99,13 @@ def jump_terms(
 
 
 def _crossed(
-    f: Function, constants: Sequence[Array], x: Points
+    f: Function, constants: Sequence[Array], x: Places
 ) -> tuple[tuple[Crossings, Crossings], Bool[Array, " crossings"], Bool[Array, ""]]:
-    """Successive points on different pieces, which of these are real, and whether some are lost."""
+    """Find the successive points that lie on different pieces of f.
+
+    Return a fixed number of such pairs, which of them are no mere padding, and whether there are
+    more pairs than that number.
+    """
     x = jax.lax.stop_gradient(jnp.sort(x[:, 0]))
     count = min(max(MIN_CROSSINGS, 2 * f.switches.size), MAX_CROSSINGS)
     pieces = jax.vmap(f.switches.piece, (None, 0))(jax.lax.stop_gradient(constants), x)
@@ -89,19 +114,36 @@ def _crossed(
     return (x[i], x[i + 1]), jnp.arange(count) < crossed.sum(), crossed.sum() > count
 
 
-def _in_one_state(f: Function, probe: Probe, law: Law, x: Points, *constants: Array) -> list[Array]:
-    sides, found, lost = _crossed(f, constants, x)
+def _in_one_state(f: Function, probe: Probe, law: Law, x: Places, *constants: Array) -> list[Array]:
+    """Return the terms of a scalar state, for which the law itself gives the density."""
+    sides, is_crossing, lost = _crossed(f, constants, x)
     relevant = f.switches.relevant(constants)
     place, move = jax.vmap(functools.partial(crossing, f.switches, probe[2:], relevant))(*sides)
     move += nan_derivative(move, lost)
     series = jax.vmap(functools.partial(_series, f, constants))
-    return _swept(series, lambda y: law.marginal("pdf", y.ravel())[0], sides, place, move, found)
+    return _swept(
+        series, lambda y: law.marginal("pdf", y.ravel())[0], sides, place, move, is_crossing
+    )
 
 
 def _in_several(
-    f: Function, probe: Probe, masses: Masses, x: Points, *constants: Array
+    f: Function, probe: Probe, masses: Masses, x: Places, *constants: Array
 ) -> list[Array]:
-    """Each point is spread along a line across a boundary, by a kernel of fourth order."""
+    """Return the terms of several components, one switch at a time.
+
+    A switch has a margin g(x), which is 0 on its boundary. Each point x is spread along the line x
+    + τn, with the density K(τ/h)/h in τ. On that line f is a function of one number, and `_swept`
+    applies. The sum over the points is then a kernel estimate of the integral over the boundary.
+
+    The direction is n = C∇g / (∇gᵀC∇g), where C is the law's covariance. Along it g rises by 1 for
+    each unit of τ. For a Gaussian law and a plane boundary it is the line on which E[X | g] lies,
+    so the points that are carried to the boundary have the law of X given g = 0.
+
+    K(s) = 315/512 (3 − 11s²)(1 − s²)³ on [−1, 1] is the triweight kernel of fourth order. The
+    integrals of (1 − s²)³ times 1, s² and s⁴ are 32/35, 32/315 and 32/1155. So ∫K = 1 and ∫s²K = 0,
+    and the bias is O(h⁴). K and its first two derivatives vanish at ±1, which keeps the result's
+    higher derivatives continuous as points enter its reach.
+    """
     line, eps = f.on_a_line, jnp.finfo(x.dtype).eps
     fixed, points, weights = jax.lax.stop_gradient((constants, x, masses))
     gaps = points - einsum("q,qd->d", weights, points)[None]
@@ -117,6 +159,7 @@ def _in_several(
         directions = safe_divide(directions, jnp.sum(directions * slopes, axis=1, keepdims=True))
 
         def meets(y: Array, direction: Array, tau: Array) -> tuple[tuple[Array, Array], Array]:
+            """Return a bracket in τ about the boundary, and whether it is within reach."""
             tau = newton(lambda tau: margin(y + tau * direction), tau, 4)
             gap = eps**0.5 * reach + 16 * eps * jnp.sum(jnp.abs(jax.grad(margin)(y) * y))
             levels = (
@@ -128,10 +171,10 @@ def _in_several(
                 abs(tau) < reach
             )
 
-        sides, found = jax.vmap(meets)(points, directions, -margins)
-        # The other points stand in for one that is found, where f is known to be defined.
-        rows = jnp.where(found, jnp.arange(len(found)), jnp.argmax(found))
-        own, sides = (x[rows], directions[rows]), (sides[0][rows], sides[1][rows])
+        sides, in_reach = jax.vmap(meets)(points, directions, -margins)
+        # Points out of reach are replaced by one within it, where f is known to be defined.
+        rows = jnp.where(in_reach, jnp.arange(len(in_reach)), jnp.argmax(in_reach))
+        lines, sides = (x[rows], directions[rows]), (sides[0][rows], sides[1][rows])
         moved = probe[1] is not None
 
         def crosses(y: Array, direction: Array, along: Array, low: Array, high: Array) -> tuple:
@@ -140,21 +183,26 @@ def _in_several(
             return crossing(line.switches, tried, relevant, low, high)
 
         def series(start: Crossings) -> list[Array]:
-            return jax.vmap(lambda y, n, a: _series(line, [*constants, y, n], a))(*own, start)
+            return jax.vmap(lambda y, n, a: _series(line, [*constants, y, n], a))(*lines, start)
 
         def density(tau: Array) -> Array:
             square = jnp.minimum(safe_divide(tau, reach) ** 2, 1)
             kernel = 315 / 512 * (3 - 11 * square) * (1 - square) ** 3
             return masses[:, None] * safe_divide(kernel, reach)
 
-        place, move = jax.vmap(crosses)(*own, probe[1] if moved else points, *sides)
-        return _swept(series, density, sides, place, move, found)
+        place, move = jax.vmap(crosses)(*lines, probe[1] if moved else points, *sides)
+        return _swept(series, density, sides, place, move, in_reach)
 
     return [a.sum(axis=0) for a in jax.lax.map(checkpoint(across), jnp.arange(f.switches.size))]
 
 
 def _reach(margins: Masses, weights: Masses) -> Float[Array, ""]:
-    """The kernel's, in units of the margin. It is shorter where the law has a narrow peak."""
+    """Return the kernel's half-width h, in units of the margin.
+
+    This is a heuristic. It begins with the spread of the whole law, and shrinks twice if the band
+    holds much of the mass, as at a narrow peak. Without the shrinking, a digital's slope near the
+    peak of a lognormal law with σ = 1.2 is off by 14 % of the density there, in place of 6 %.
+    """
     reach = KERNEL_REACH * jnp.sum(weights * jnp.abs(margins - jnp.sum(weights * margins)))
     for _ in range(2):
         reach /= jnp.maximum(jnp.sum(weights * (jnp.abs(margins) < reach)) / KERNEL_MASS, 1)
@@ -167,10 +215,20 @@ def _swept(
     sides: tuple[Crossings, Crossings],
     place: Crossings,
     move: Crossings,
-    found: Bool[Array, " crossings"],
+    is_crossing: Bool[Array, " crossings"],
 ) -> list[Array]:
-    """∫ (f's left piece − its right piece) · density over each boundary's move, summed."""
-    move = jnp.where(found, move + nan_derivative(move, found, TERMS + 1), 0)
+    """Return the sum over all boundaries of ∫ (f₋ − f₊) p dy over the boundary's move m.
+
+    Each piece is needed beyond its own side, where f cannot be asked for it. So it is continued by
+    its Taylor series about a point a just on its side, which moves with the boundary:
+
+        ∫ f₋ p dy = Σₙ f₋⁽ⁿ⁾(a) ∫ (y − a)ⁿ / n! p(y) dy,        n < TERMS.
+
+    Since y − a and the range of the integral are both O(m), the rest is O(m^(TERMS + 1)). Gauss's
+    rule of two points errs by O(m⁵). So derivatives up to the order `TERMS` are right, and the
+    higher ones are made NaN.
+    """
+    move = jnp.where(is_crossing, move + nan_derivative(move, is_crossing, TERMS + 1), 0)
     nodes, weights = (a.astype(move.dtype) / 2 for a in np.polynomial.legendre.leggauss(2))
     y = place[:, None] + move[:, None] * (nodes[None] + 0.5)
     masses = move[:, None] * weights[None] * density(y).reshape(y.shape)
@@ -185,7 +243,7 @@ def _swept(
 
 
 def _series(f: Function, constants: Sequence[Array], x: Array) -> list[Array]:
-    """Each result with its first derivatives in a number x, on a leading axis."""
+    """Return each result of f and its first derivatives in the number x, on a leading axis."""
 
     def values(x: Array) -> list[Array]:
         return [a.astype(x.dtype) for a in f(constants, x)]

@@ -22,8 +22,11 @@ from .._support.cholesky import cholesky
 from .._support.numerics import added, einsum, materialised, once, power_below, safe_divide
 
 MAX_AXES = 8  # A cut keeps the number of its axis in its last three bits.
-SHIFT = 1e-4  # Of each cut, in mean deviations. It is far above the rounding of float32.
-POINTS = 2**16  # Of a blurred law. Fewer are quicker, and make a probability noisier.
+# Each cut lies so many mean deviations beside the mean. That is far above the rounding of float32,
+# so rounding does not decide the side of a point at the mean. More would make the halves uneven.
+SHIFT = 1e-4
+# The points of a blurred law. Fewer are quicker, and make a probability noisier.
+POINTS = 2**16
 
 PerPoint = Float[Array, " points"]
 Scattered = Float[Array, "d points"]
@@ -32,21 +35,21 @@ Cells = Int[Array, " points"]
 
 
 def totals(values: Sequence[PerPoint], cell: Cells, count: int) -> Float[Array, "values cells"]:
-    """The sums over each cell."""
+    """Return the sum of each of the values over each cell."""
     sums = jax.ops.segment_sum(_table(values), cell, count, mode="promise_in_bounds")
     return sums.T[: len(values)]
 
 
 def _table(values: Sequence[PerPoint]) -> Float[Array, "points columns"]:
-    """XLA adds rows fastest whose length is a multiple of 4."""
+    """Stack the values as columns, padded to a multiple of 4, which XLA adds fastest."""
     padding = [jnp.zeros_like(values[0])] * (-len(values) % 4 * (len(values) > 2))
     return jnp.stack([*values, *padding], axis=1)
 
 
 def boxes(x: Sequence[PerPoint], weights: PerPoint, halvings: Array, count: int) -> Cells:
-    """At most `count` cells: each box is halved about its mean, along its widest axis.
+    """Return each point's cell, after so many `halvings` into at most `count` cells.
 
-    PerPoint count by the fourth root of their weight, which gives the tails their share of cells.
+    Points count by the fourth root of their weight, which gives the tails their share of cells.
     """
     x = [once(a.astype(jnp.float32)) for a in _uneven(x)]
     counts, bits = jnp.sqrt(jnp.sqrt(weights.astype(jnp.float32))), jax.lax.bitcast_convert_type
@@ -70,17 +73,17 @@ def boxes(x: Sequence[PerPoint], weights: PerPoint, halvings: Array, count: int)
 
 
 def widest(variances: Sequence[Numbers]) -> Int[Array, " cells"]:
-    """The axis of each cell."""
+    """Return the axis along which each cell has its largest variance."""
     return _largest(_uneven(variances))
 
 
 def _uneven(axes: Sequence[Array]) -> list[Array]:
-    """Scaled a little, which settles the ties of a symmetric law."""
+    """Scale each axis a little differently, which settles the ties of a symmetric law."""
     return [a * (1 - 1.3e-3 * i) for i, a in enumerate(axes)]
 
 
 def _largest(values: Sequence[Numbers]) -> Int[Array, " cells"]:
-    """`argmax`, written out so that XLA fuses it."""
+    """Return the `argmax` over the list, written out so that XLA fuses it."""
     most, number = values[0], jnp.zeros(len(values[0]), jnp.int32)
     for i, a in enumerate(values[1:], 1):
         most, number = jnp.maximum(a, most), jnp.where(a > most, i, number)
@@ -88,6 +91,7 @@ def _largest(values: Sequence[Numbers]) -> Int[Array, " cells"]:
 
 
 def _picked(values: Iterable[Array], number: Array) -> Array:
+    """Return `values[number]` entry by entry, without a gather."""
     return added(jnp.where(number == i, a, 0) for i, a in enumerate(values))
 
 
@@ -115,7 +119,7 @@ def blurred(
 
 @functools.lru_cache(maxsize=2)
 def _gaussians(size: int, count: int) -> Float[np.ndarray, "boxes d points"]:
-    """Other Sobol points for each box, with a mean of exactly 0 and a covariance of exactly 1."""
+    """Return different Sobol points for each box, with a mean of 0 and a covariance of 1."""
     total = count * max(POINTS // count, 4 * size)
     half = quadrature.sobol(np.ones(size), total).points[:, : total // 2].reshape(size, count, -1)
     z = np.concatenate([half, -half], axis=2).swapaxes(0, 1)

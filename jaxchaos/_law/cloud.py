@@ -1,10 +1,17 @@
 """The law as weighted points: what the methods that take short steps give.
 
-A density needs a smooth law for each component. Overlapping Gaussian windows cut the law into
-parts. Where it is smooth each part is nearly a Gaussian itself, and is replaced by a quadratic in
-one that has its first three moments. A Gaussian law comes out exact however wide the windows are.
-They are even in one of a few coordinates, and the coordinate and the width are those at which the
-result is steadiest.
+Moments are sums over the points. A density needs a smooth law for each component, which is made in
+three steps:
+
+    1. Overlapping Gaussian windows, which add up to 1 everywhere, cut the law into parts.
+    2. Each part is replaced by a quadratic in a Gaussian that has its first three moments.
+    3. The law is the mixture of those, which is an `Expansion` with one node for each part.
+
+A Gaussian law times a Gaussian window is again a Gaussian. So, unlike a kernel estimate, this does
+not widen the law, and a Gaussian comes out exact however wide the windows are. Any other law needs
+windows within which it is nearly Gaussian, and which still hold enough points. They are evenly
+spaced in one of a few coordinates, and the coordinate and the width are those at which the result
+is steadiest.
 """
 
 import dataclasses
@@ -22,21 +29,34 @@ from .._expansion.index_set import IndexSet
 from .._support.cholesky import cholesky
 from .._support.numerics import einsum, safe_divide, safe_sqrt
 from . import boxes
+from .boxes import PerPoint
 from .conditionals import normal_cdf
 from .expansion import Expansion
 from .law import Answer, Cubature, Doubts, Keys, Law, Marginal, Query
 from .marginals import Component
 
-SCORES = np.linspace(-6, 6, 385)  # At which the quantiles are tabulated for a sample.
-INDICES = IndexSet.full(2, 1)
-WINDOWS, REACH = 97, 6.0  # Out to so many standard deviations of the coordinate.
+# A sample interpolates the quantiles at these Gaussian scores. More are finer, and each costs a
+# root.
+SCORES = np.linspace(-6, 6, 385)
+INDICES = IndexSet.full(2, 1)  # A quadratic in one Gaussian.
+# So many windows are centred out to so many standard deviations of the coordinate. More windows
+# allow narrower ones, and cost time in proportion.
+WINDOWS, REACH = 97, 6.0
+# The widths that are tried, in standard deviations of the coordinate. The first serves only as a
+# comparison. Narrow windows follow a law's shape, and wide ones smooth its noise. Without the two
+# narrowest, a double well's density after `Restarted` is off by 2e-2 of its peak in place of 4e-3.
+# Without the two widest, a Gaussian's from 16,384 paths is off by 8e-3 in place of 8e-4.
 WIDTHS = 0.1 * 1.5 ** np.arange(7)
+# The number of choices in `_coordinate`, each of which costs one trial of all widths.
 COORDINATES = 4
+# For those trials the points are merged into so many bins, and the laws are compared between so
+# many edges. More make the choice better informed, and slower.
 BINS, EDGES = 256, 49
+# A part's skewness is cut to this. The quadratic then turns back 2.3 standard deviations out. With
+# more it would follow a skewed part better, but turn back within more of its mass.
 MAX_SKEW = 1.2
 
 Draws = Float[Array, "n d"]
-Points = Float[Array, " points"]
 
 
 class Cloud(Law):
@@ -59,7 +79,7 @@ class Cloud(Law):
         return True
 
     @property
-    def positive(self) -> tuple[Float[Array, "d own"], Float[Array, " own"]]:
+    def positive(self) -> tuple[Float[Array, "d count"], Float[Array, " count"]]:
         """The offsets and weights of the law that needs no negative weights."""
         weights = self.weights[: self.count]
         return self.offsets[:, : self.count], weights / weights.sum()
@@ -74,7 +94,7 @@ class Cloud(Law):
         return [jnp.sum(self.weights[None] * self.offsets**i, axis=1) for i in range(3, n + 1)]
 
     def marginal(self, kind: Marginal, query: Query) -> Answer:
-        return self._each_component(lambda own: getattr(own, kind)(query))
+        return self._each_component(lambda component: getattr(component, kind)(query))
 
     def cubature(self, rough: bool) -> Cubature:
         none = Doubts.only_misplaced(jnp.zeros_like(self.mean[:1]))
@@ -88,16 +108,17 @@ class Cloud(Law):
 
     @property
     def blurs(self) -> bool:
-        """Only extrapolated nodes do. Sampled paths are many, and have no negative weights."""
+        """Whether it is extrapolated, as the nodes of a restart are. Sampled paths are many."""
         return self.count < self.weights.shape[-1]
 
     def blurred(self) -> "Cloud":
-        """The two levels, which have equally many nodes, are blurred apart."""
+        """Blur the two levels of the extrapolation apart. They have equally many nodes."""
         fixed = jax.lax.stop_gradient((self.offsets, self.weights))
         x, weights = jax.vmap(boxes.blurred)(*(jnp.stack(jnp.split(a, 2, axis=-1)) for a in fixed))
         return Cloud(self.mean, weights.ravel(), jnp.concatenate(x, axis=1), weights.shape[1])
 
     def _expanded(self, i: Array | int) -> Expansion:
+        """Return the smooth law of component i."""
         return dataclasses.replace(
             smooth_law(self.mean[i], self.offsets[i], self.weights, self.count),
             covariance_tangent=jax.tree.map(lambda a: a[i, i][None, None], self.covariance_tangent),
@@ -107,27 +128,32 @@ class Cloud(Law):
     def _each_component(
         self, function: Callable[[Component], tuple[PyTree, Array]]
     ) -> tuple[PyTree, Doubts]:
+        """Apply the function to each component's smooth law, with the results on a last axis."""
         each = jax.lax.map(
             lambda i: self._expanded(i).each_component(function), jnp.arange(len(self.mean))
         )
         return jax.tree.map(lambda a: jnp.moveaxis(a[..., 0], 0, -1), each)
 
     def _at_levels(self, q: Draws) -> tuple[Draws, Doubts]:
-        """Each component's smooth quantiles, at levels of its own."""
+        """Return each component's smooth quantiles at the levels in its column of `q`."""
         scores = jnp.asarray(SCORES, q.dtype)
 
-        def quantiles_of(own: Component) -> tuple[Array, Array]:
-            x = own.mean + own.mixture.quantile(scores) * own.unit * own.random
-            return own.confined(x), own.unresolved.max()
+        def quantiles_of(component: Component) -> tuple[Array, Array]:
+            x = (
+                component.mean
+                + component.mixture.quantile(scores) * component.unit * component.random
+            )
+            return component.confined(x), component.unresolved.max()
 
         quantiles, doubts = self._each_component(quantiles_of)
         draws = jax.vmap(jnp.interp, (1, None, 1), 1)(ndtri(q), scores, quantiles)
         return draws, doubts._replace(distortion=jnp.zeros_like(self.mean))
 
     def _levels(self, keys: Keys) -> Draws:
-        """A random point gives the ranks of the components.
+        """Draw a level in (0, 1) for each component, such that the levels have the law's copula.
 
-        The ranks that one point spans are drawn with the correlations of the whole law.
+        A random point gives the ranks of the components. Its mass spans a range of ranks in each,
+        and the places within those ranges are drawn with the correlations of the whole law.
         """
         x, weights = jax.lax.stop_gradient(self.positive)
         std = jnp.sqrt(jnp.sum(x * x * weights[None], axis=1))
@@ -135,7 +161,7 @@ class Cloud(Law):
         root = cholesky(einsum("dq,eq->de", x * weights[None], x), jnp.full_like(std, 1e-6)).root.T
 
         def ranks(x: Float[Array, " points"]) -> tuple[Array, Array]:
-            """The mass below each point, and that of the points which tie with it."""
+            """Return the mass below each point, and that of the points which tie with it."""
             order = jnp.argsort(x)
             below = jnp.pad(jnp.cumsum(weights[order]), (1, 0))
             low, high = (below[jnp.searchsorted(x[order], x + a)] for a in (-1e-5, 1e-5))
@@ -157,7 +183,7 @@ class Cloud(Law):
 
 
 def mixed(masses: Float[Array, " parts"], clouds: Sequence[Cloud]) -> Cloud:
-    """The mixture of some clouds."""
+    """Return the mixture of some clouds, with all their positive points first."""
     means = jnp.stack([cloud.mean for cloud in clouds])
     heaviest = means[jnp.argmax(masses)]
     shift = einsum("p,pd->d", masses, means - heaviest[None])
@@ -173,20 +199,24 @@ def mixed(masses: Float[Array, " parts"], clouds: Sequence[Cloud]) -> Cloud:
     return Cloud(heaviest + shift, weights, offsets, size)
 
 
-def smooth_law(mean: Array, offsets: Points, weights: Points, own: int) -> Expansion:
-    """That of weighted points. Only the first `own` weights need be positive."""
+def smooth_law(mean: Array, offsets: PerPoint, weights: PerPoint, count: int) -> Expansion:
+    """Return the smooth law of a scalar's points. The first `count` weights are positive."""
     std = safe_sqrt(jnp.sum(weights * offsets**2))
     # In units of the standard deviation, the windows follow the law as inputs move.
-    masses, c = _parts(offsets * safe_divide(1, std), weights, own)
+    masses, c = _parts(offsets * safe_divide(1, std), weights, count)
     c = (std * c)[..., None]
     return Expansion(mean[None], masses, c[:, 0], c, None, INDICES)
 
 
-def _parts(x: Points, weights: Points, own: int) -> tuple[Array, Float[Array, "parts 3"]]:
-    """The mass of each, and its coefficients."""
+def _parts(x: PerPoint, weights: PerPoint, count: int) -> tuple[Array, Float[Array, "parts 3"]]:
+    """Return each part's mass and its Hermite coefficients, for standardised points.
+
+    The windows are chosen by comparing two halves of the cloud. Those are the two levels of an
+    extrapolation, or else the first and the second half of the paths.
+    """
     fixed, masses = jax.lax.stop_gradient((x, weights))
     ends = fixed.min(), fixed.max()
-    first = jnp.arange(len(x)) < (own if own < len(x) else own // 2)
+    first = jnp.arange(len(x)) < (count if count < len(x) else count // 2)
     halves = jnp.stack([jnp.where(first, masses, 0), jnp.where(first, 0, masses)])
     halves *= safe_divide(1, halves.sum(axis=1, keepdims=True))
 
@@ -198,17 +228,27 @@ def _parts(x: Points, weights: Points, own: int) -> tuple[Array, Float[Array, "p
     kind, width = jnp.divmod(jnp.argmin(jnp.nan_to_num(doubts, nan=jnp.inf)), doubts.shape[1])
     u = _coordinate(kind, x, ends, halves[0])
     windows = _windows(u, jnp.asarray(WIDTHS, x.dtype)[1 + width])
-    positive = jnp.where(jnp.arange(len(x)) < own, weights, 0)
+    positive = jnp.where(jnp.arange(len(x)) < count, weights, 0)
     plain = _moments(x, windows, positive / positive.sum())
-    best = _moments(x, windows, weights) if own < len(x) else plain
-    # Far out, too few points fall in a window to extrapolate its part.
+    best = _moments(x, windows, weights) if count < len(x) else plain
+    # Far out, too few points fall in a window to extrapolate its part. So a part keeps its plain
+    # moments if extrapolation would change its mass or variance by a factor of 2. Without this some
+    # masses are negative: −6e-5 for a lognormal law on 8 cells.
     valid = ((best[::2] > plain[::2] / 2) & (best[::2] < 2 * plain[::2])).all(axis=0)
     masses, mean, variance, third = jnp.where(valid[None], best, plain)
     return masses / masses.sum(), jnp.stack([mean, *_quadratic(variance, third)], axis=1)
 
 
-def _coordinate(kind: Array, x: Points, ends: tuple[Array, Array], weights: Points) -> Points:
-    """x itself, one for heavy tails, or one for a law that ends below or above; standardised."""
+def _coordinate(kind: Array, x: PerPoint, ends: tuple[Array, Array], weights: PerPoint) -> PerPoint:
+    """Return the standardised coordinate in which the windows are evenly spaced.
+
+    It is x itself, an arcsinh for two heavy tails, or a cube root for a law that ends below or
+    above. The cube root makes a gamma law nearly Gaussian (Wilson and Hilferty, Proceedings of the
+    National Academy of Sciences 17, 1931). The factor 1.5 and the margin of 1e-4 are heuristic.
+
+    As shares of the peak, after `Restarted`: without the arcsinh the density of sinh W is off by
+    2e-2 in place of 3e-4, and without the roots a lognormal one by 3e-2 in place of 8e-4.
+    """
     unit = safe_divide(1, jax.lax.stop_gradient(jnp.sum(weights * jnp.abs(x))))
     below, above = (x - ends[0]) * unit + 1e-4, (x - ends[1]) * unit - 1e-4
     choices = x, jnp.arcsinh(1.5 * unit * x), jnp.cbrt(below), jnp.cbrt(above)
@@ -217,15 +257,16 @@ def _coordinate(kind: Array, x: Points, ends: tuple[Array, Array], weights: Poin
     return u * jax.lax.stop_gradient(safe_divide(1, jnp.sqrt(jnp.sum(weights * u * u))))
 
 
-def _windows(u: Points, width: Array) -> Float[Array, "parts points"]:
+def _windows(u: PerPoint, width: Array) -> Float[Array, "parts points"]:
+    """Return the share of each point in each window. A point's shares add up to 1."""
     centres = np.linspace(-REACH, REACH, WINDOWS, dtype=u.dtype)
     return jax.nn.softmax(-(((u[None] - centres[:, None]) / width) ** 2) / 2, axis=0)
 
 
 def _moments(
-    x: Points, windows: Float[Array, "parts points"], weights: Points
+    x: PerPoint, windows: Float[Array, "parts points"], weights: PerPoint
 ) -> Float[Array, "4 parts"]:
-    """Each part's mass, mean, variance and third central moment."""
+    """Return each part's mass, mean, variance and third central moment."""
     mass = einsum("kq,q->k", windows, weights)
     inverse = safe_divide(1, jnp.where(mass > 1e-15, mass, 0))
     mean = einsum("kq,q->k", windows, weights * x) * inverse
@@ -235,7 +276,16 @@ def _moments(
 
 
 def _quadratic(variance: Array, third: Array) -> tuple[Array, Array]:
-    """The coefficients of orders 1 and 2. A larger skewness would fold the quadratic."""
+    """Return the coefficients of Ψ¹ = z and Ψ² = (z² − 1)/√2 that give these two moments.
+
+    Let Y = a z + b (z² − 1) for a standard Gaussian z, in units of the standard deviation. Then
+
+        E Y² = a² + 2b² = 1,        E Y³ = 6a²b + 8b³ = 6b − 4b³.
+
+    So the skewness γ needs b = γ/6 + 2b³/3. One iteration from b = γ/6 solves that to O(γ⁵), and a
+    = √(1 − 2b²) keeps the variance exact. The quadratic turns back at z = −a/(2b), which is why γ
+    is limited. A part without spread becomes a point.
+    """
     wide = variance > jnp.finfo(variance.dtype).eps
     std = jnp.sqrt(jnp.where(wide, variance, 1))
     bend = jnp.clip(third / std**3, -MAX_SKEW, MAX_SKEW) / 6
@@ -243,22 +293,28 @@ def _quadratic(variance: Array, third: Array) -> tuple[Array, Array]:
     return wide * std * jnp.sqrt(1 - 2 * bend * bend), wide * std * bend * 2**0.5
 
 
-def _doubts(x: Points, u: Points, halves: Float[Array, "2 points"]) -> Float[Array, " widths"]:
-    """How much mass moves between the two halves of the cloud, and to the next narrower window."""
+def _doubts(x: PerPoint, u: PerPoint, halves: Float[Array, "2 points"]) -> Float[Array, " widths"]:
+    """Return for each width how unsteady the smooth law is, as an amount of mass.
+
+    This is a heuristic for the error. Its noise is shown by the mass that moves between the two
+    halves of the cloud, and its bias by the mass that moves to the next narrower width.
+    """
     bins = jnp.clip(jnp.nan_to_num(u / (2 * REACH) + 0.5) * BINS, 0, BINS - 1).astype(jnp.int32)
     edges = jax.ops.segment_max(x, bins * EDGES // BINS, EDGES)
     edges = jnp.maximum(jax.lax.cummax(edges), x.min())
 
-    def shares(weights: Points) -> Float[Array, "widths edges"]:
+    def shares(weights: PerPoint) -> Float[Array, "widths edges"]:
         sums = jax.ops.segment_sum(jnp.stack([x**0, x, u], 1) * weights[:, None], bins, BINS).T
         places = safe_divide(sums[1:], sums[:1])
         return jax.vmap(functools.partial(between, sums[0], *places))(WIDTHS.astype(x.dtype))
 
     def between(weights: Array, x: Array, u: Array, width: Array) -> Array:
+        """Return the smooth law's mass between successive edges."""
         mass, mean, variance, third = _moments(x, _windows(u, width), weights)
         first, second = _quadratic(variance, third)
         y, second = edges[:, None] - mean[None] + second[None] / 2**0.5, second[None] / 2**0.5
         first = first[None] + 1e-6
+        # This is the root of second · z² + first · z = y on the rising branch.
         z = 2 * y / (first + safe_sqrt(first * first + 4 * second * y))
         return jnp.diff(einsum("ek,k->e", normal_cdf(z), mass), prepend=0, append=1)
 

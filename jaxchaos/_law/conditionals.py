@@ -1,6 +1,12 @@
-"""Densities. With all Gaussians but one held fixed, X is a polynomial in that one.
+"""The density of an expansion, as a mixture of conditional laws.
 
-Inverting each such conditional gives it a smooth pdf and cdf, and the law is their mixture.
+With all Gaussians but one held fixed, X is a polynomial P in that one, z. If P rises, then X ≤ x
+just where z ≤ P⁻¹(x). A quadrature with the weights w over the other Gaussians therefore gives
+
+    cdf(x) = Σ w Φ(z),        pdf(x) = Σ w φ(z) / P′(z),        z = P⁻¹(x).
+
+Both are smooth in x and in the coefficients. Far out a polynomial may turn back, so from a little
+before that place it is continued as a straight line.
 """
 
 import functools
@@ -19,15 +25,20 @@ from .._expansion.hermite import psi
 from .._expansion.index_set import IndexSet
 from .._support.numerics import einsum, safe_divide, safe_norm, safe_sqrt
 from .._support.roots import find_root
+from .boxes import PerPoint
 
-# A polynomial is followed this far out, and only until this far before it turns back.
+# A polynomial is followed out to this z, beyond which lies a mass of 2e-33.
 REACH = 12.0
+# It is followed only until this far before it turns back, where the density would be infinite. A
+# larger margin leaves a lower false peak there, and replaces more of the law by a straight line.
 MARGIN = 0.5
+# It counts as turning where its slope falls below this share of the slope at 0. The trade is the
+# same.
 FLAT = 0.01
+# The conditionals of a law with over 4 Gaussians. More are more exact, and slow each query.
 SOBOL_POINTS = 512
-NARROW_PARTS = 4096  # At least, where polynomials fold. More are slower, and blur a fold less.
-
-Points = Float[Array, " points"]
+# About the least number of parts of an `unfolded` law. More are slower, and blur a fold less.
+NARROW_PARTS = 4096
 
 
 class Conditionals(NamedTuple):
@@ -38,15 +49,16 @@ class Conditionals(NamedTuple):
     low: Float[Array, " parts"]
     high: Float[Array, " parts"]
 
-    def at(self, z: Points) -> Float[Array, "points parts"]:
+    def at(self, z: PerPoint) -> Float[Array, "points parts"]:
+        """Return the value of each polynomial at each z."""
         inner = jnp.clip(z[:, None], self.low[None], self.high[None])
         value, slope = _horner(self.powers, inner)
         return value + slope * (z[:, None] - inner)
 
     def invert(
-        self, x: Points
+        self, x: PerPoint
     ) -> tuple[Float[Array, "points parts"], Float[Array, "points parts"]]:
-        """The z at which each polynomial reaches x, and its slope there."""
+        """Return the z at which each polynomial reaches x, and its slope there."""
         ends = jnp.stack([self.low, self.high])
         reached, _ = _horner(self.powers, ends)
         x = x[:, None]
@@ -57,8 +69,8 @@ class Conditionals(NamedTuple):
         _, slope = _horner(self.powers, z)
         return z + (x - inner) / slope, slope
 
-    def tails(self, x: Points) -> tuple[Points, Points, Points]:
-        """P(X ≤ x), P(X > x) and the density."""
+    def tails(self, x: PerPoint) -> tuple[PerPoint, PerPoint, PerPoint]:
+        """Return P(X ≤ x), P(X > x) and the density. A small tail keeps its digits."""
         z, slope = self.invert(x)
         z = jnp.clip(z, -40, 40)
         left = z < 0
@@ -68,23 +80,23 @@ class Conditionals(NamedTuple):
         below, above, density = einsum("kql,l->kq", jnp.stack(parts), self.weights)
         return below, above, density
 
-    def score(self, x: Points) -> tuple[Points, Points]:
-        """Φ⁻¹(cdf), which is nearly straight and exact in both tails, and its slope."""
+    def score(self, x: PerPoint) -> tuple[PerPoint, PerPoint]:
+        """Return Φ⁻¹(cdf), which is nearly straight and exact in both tails, and its slope."""
         below, above, density = self.tails(x)
         least = math.sqrt(jnp.finfo(x.dtype).tiny)
         z = ndtri(jnp.maximum(jnp.where(below < above, below, above), least))
         z = jnp.where(below < above, z, -z)
         return z, density * math.sqrt(2 * math.pi) * jnp.exp(z * z / 2)
 
-    def quantile(self, z: Points) -> Points:
-        """The x whose `score` is z."""
+    def quantile(self, z: PerPoint) -> PerPoint:
+        """Return the x whose `score` is z. The conditionals' own quantiles bracket it."""
         fixed, level = jax.lax.stop_gradient((self, z))
         each = fixed.at(level)
         guess = fixed.rough_quantile(level)
         return find_root(_score_residual, (self, z), guess, each.min(axis=1), each.max(axis=1))
 
-    def rough_quantile(self, z: Points) -> Points:
-        """The quantiles of some points of each conditional."""
+    def rough_quantile(self, z: PerPoint) -> PerPoint:
+        """Return about the x whose score is z, by sorting some points of each conditional."""
         x, masses = (a.ravel() for a in self._points())
         x, masses = jax.lax.sort((x, masses), num_keys=1, is_stable=False)
         below, above = jnp.cumsum(masses), jax.lax.cumsum(masses, reverse=True)
@@ -93,11 +105,12 @@ class Conditionals(NamedTuple):
         return jnp.interp(jnp.log(normal_cdf(z) / normal_cdf(-z)), odds, x)
 
     def moments(self) -> tuple[Array, Array]:
-        """E X and E X²."""
+        """Return E X and E X²."""
         x, masses = self._points()
         return jnp.sum(masses * x), jnp.sum(masses * x * x)
 
     def _points(self) -> tuple[Array, Array]:
+        """Return the points and masses of the trapezoidal rule in z, for each conditional."""
         z = np.linspace(-9, 9, 37, dtype=self.low.dtype)
         masses = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
         return self.at(jnp.asarray(z)), masses[:, None] * self.weights[None]
@@ -106,8 +119,9 @@ class Conditionals(NamedTuple):
 def conditionals(
     indices: IndexSet, weights: Float[Array, " nodes"], coefficients: Float[Array, "nodes alpha"]
 ) -> Conditionals:
-    """The conditionals of a mixture of expansions whose spread is about 1."""
+    """Return the rising conditionals of a mixture of expansions whose spread is about 1."""
     whole = raw_conditionals(indices, weights, coefficients)
+    # Since −z is a standard Gaussian too, a polynomial that falls at 0 is mirrored.
     odd = np.arange(len(whole.powers))[:, None] % 2 == 1
     powers = jnp.where(odd & (whole.powers[1:2] < 0), -whole.powers, whole.powers)
     # A node without noise becomes a very narrow Gaussian.
@@ -117,7 +131,7 @@ def conditionals(
 
 
 def unfolded(raw: Conditionals) -> Conditionals:
-    """The same law as a mixture of narrow Gaussians, which needs no polynomial to rise.
+    """Return the law as a mixture of narrow Gaussians, which needs no polynomial to rise.
 
     A standard Gaussian is z = r η + s ζ for two others, if r² + s² = 1. For η on an even grid, each
     polynomial is nearly straight in ζ, and becomes the Gaussian of its mean and its variance.
@@ -138,7 +152,7 @@ def unfolded(raw: Conditionals) -> Conditionals:
 def raw_conditionals(
     indices: IndexSet, weights: Float[Array, " nodes"], coefficients: Float[Array, "nodes alpha"]
 ) -> Conditionals:
-    """The polynomials as they are, rising or not."""
+    """Return the conditional polynomials as they are, whether they rise or not."""
     dtype, columns = coefficients.dtype, indices.modes * indices.noises
     points, masses, to_powers = _tables(columns, max(indices.order, 1), len(weights) > 1)
     points, masses, to_powers = (jnp.asarray(a, dtype) for a in (points, masses, to_powers))
@@ -163,7 +177,11 @@ def raw_conditionals(
 
 @functools.cache
 def _tables(columns: int, degree: int, mixture: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points in all Gaussians, the conditionals' weights, and the map from values to powers."""
+    """Return points in all Gaussians, the conditionals' weights, and a map to powers.
+
+    Each conditional has degree + 1 Gauss points along z. The map takes its values there to its
+    coefficients of 1, z, z², and so on.
+    """
     if columns <= 4:
         across = quadrature.gauss([2 if mixture else 5 if columns == 2 else 7] * (columns - 1))
     else:
@@ -180,6 +198,7 @@ def _tables(columns: int, degree: int, mixture: bool) -> tuple[np.ndarray, np.nd
 
 
 def normal_cdf(z: Array) -> Array:
+    """Return Φ(z), with all its digits in the lower tail."""
     return jax.lax.erfc(-z / math.sqrt(2)) / 2
 
 
@@ -195,7 +214,7 @@ def _score_residual(parts: tuple[Conditionals, Array], x: Array) -> tuple[Array,
 
 @jax.custom_jvp
 def _horner(powers: Array, z: Array) -> tuple[Array, Array]:
-    """Values and slopes, for z of shape (points, parts)."""
+    """Return each polynomial's values and slopes, for z of shape (points, parts)."""
     value, slope = powers[-1][None] + 0 * z, jnp.zeros_like(z)
     for n in reversed(range(len(powers) - 1)):
         value, slope = value * z + powers[n][None], slope * z + value
@@ -204,7 +223,7 @@ def _horner(powers: Array, z: Array) -> tuple[Array, Array]:
 
 @_horner.defjvp
 def _horner_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    """Differentiating the recursion itself would store, and compile, each of its steps."""
+    """Differentiate in closed form, as JAX would store and compile each step of the recursion."""
     (powers, z), (moved, step) = primals, tangents
     n = np.arange(len(powers), dtype=z.dtype)[:, None]
     terms = jnp.stack([z**i for i in range(len(powers))], axis=1)
@@ -216,7 +235,10 @@ def _horner_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 
 def _rising_until(powers: Array, side: Array) -> Float[Array, " parts"]:
-    """How far from 0 each polynomial is followed. It moves smoothly with the powers."""
+    """Return how far from 0 each polynomial is followed on one side.
+
+    The turn is interpolated between the points of a grid, so that it moves with the powers.
+    """
     step = MARGIN / 2
     z = jnp.arange(0, REACH + MARGIN + step, step, dtype=powers.dtype)[:, None]
     fixed = jax.lax.stop_gradient(powers)

@@ -1,4 +1,9 @@
-"""A scalar law as a density on spectral elements, with the atoms that walls and edges add."""
+"""A scalar law as a density on spectral elements, with the atoms that walls and edges add.
+
+Each element has a coordinate s from 0 to 1, in which its mass per unit of s is a polynomial. That
+is held by its values at the Gauss–Lobatto nodes. The pdf and the cdf come from its Legendre series,
+and moments from the nodes' quadrature.
+"""
 
 import dataclasses
 from typing import NamedTuple, cast
@@ -25,7 +30,8 @@ from .._support.roots import find_root
 from .law import Answer, Cubature, Doubts, Exits, Keys, Law, Marginal, Query
 
 CHUNK = 4096  # Queries at a time, which bounds the memory.
-# A cubature has two points in each of so many cells. A kink then costs about 1e-8 of the spread.
+# A cubature has two points in each of so many cells. A kink then costs about 1e-8 of the spread. An
+# element has at least the second number, and a wall's track the third. More cost calls of f.
 CELLS, LEAST_CELLS, TRACK_CELLS = 8192, 128, 2048
 # The least and the largest power that the mass next to an edge may go like. The mass there is
 # divided by the power, so the least only keeps it finite. A true power below it is taken as that.
@@ -48,7 +54,7 @@ class Spans(NamedTuple):
         return Spans(masses, place, place, place)
 
     def at(self, x: Positions) -> tuple[Positions, Positions]:
-        """The cdf and the density."""
+        """Return the cdf and the density of these masses."""
         masses, _, low, high = (a[None] for a in self)
         inside = (x[:, None] >= low) & (x[:, None] < high)
         density = inside * safe_divide(masses, high - low)
@@ -57,6 +63,7 @@ class Spans(NamedTuple):
 
 
 def together(*spans: Spans) -> Spans:
+    """Join several sets of spans into one."""
     return jax.tree.map(lambda *a: jnp.concatenate(a, axis=-1), *spans)
 
 
@@ -71,7 +78,7 @@ class Density(Law):
     weights: Float[Array, "*stack elements nodes"]
     mesh: Mesh
     singular: Float[Array, "*stack 2"]  # 1 where the mesh ends at an edge, and otherwise 0.
-    atoms: Spans  # Of paths that are alive: at an edge that holds them, or still at the start.
+    atoms: Spans  # Live paths that an edge holds, or that are still at the start.
     stopped: Spans  # Where the absorbed paths lie.
     doubt: Float[Array, "*stack"]  # About how much of the mass is misplaced.
     record: Exits | None = None
@@ -98,12 +105,13 @@ class Density(Law):
         return [self.moment_about(self.mean[0], i)[None] for i in range(3, n + 1)]
 
     def moment_about(self, origin: Array, n: int) -> Float[Array, ""]:
+        """Return E (X − origin)ⁿ."""
         spans = self._spans
         nodes = jnp.sum(self.weights * self.mesh.places(origin=origin) ** n)
         return nodes + jnp.sum(spans.masses * (spans.place - origin) ** n)
 
     def centred(self) -> "Density":
-        """With the mean of its masses, which is taken from a heavy one to keep its digits."""
+        """Return the law with its mean filled in, summed from a heavy place to keep the digits."""
         spans = self._spans
         masses = jnp.append(self.weights.sum(axis=1), spans.masses)
         origin = jnp.append(self.mesh.ends[1:], spans.place)[jnp.argmax(masses)]
@@ -111,9 +119,19 @@ class Density(Law):
         return dataclasses.replace(self, mean=(origin + self.moment_about(origin, 1))[None])
 
     def unresolved(self) -> Float[Array, ""]:
-        """About how much mass is misplaced, by the terms that would follow in each series.
+        """Estimate how much mass is misplaced, by the terms that would follow in each series.
 
-        The factors are such that it is about the density's error, as a share of its peak.
+        An element's mass per unit of s is Σ c_n P_n(s), so each |c_n| bounds the mass that its term
+        moves. The terms are taken in pairs, as a symmetric density lacks every other one. If the
+        last two pairs have the sizes A and B and the decay is geometric, the next has B · B/A. A
+        series that does not decay is taken to go on at B.
+
+        An element on an edge holds only a power of the distance. The factor beside that power
+        changes across it by about its width over the standard deviation, and so much of its mass is
+        counted.
+
+        The factors 1/4 and 3 are tuned, such that the sum is about the density's error as a share
+        of its peak. Larger ones would warn sooner, also of densities that are good.
         """
         law = jax.lax.stop_gradient(self)
         maps, count = (TO_SERIES / WEIGHTS)[-4:].astype(law.mean.dtype), len(law.weights)
@@ -126,7 +144,7 @@ class Density(Law):
         return jnp.where(on_edge, power, series).sum()
 
     def distance(self, other: "Density") -> Float[Array, ""]:
-        """About the mass that two densities put in different places."""
+        """Return about ∫ |p − q| for the two densities, from five points in each element."""
         x = self.mesh.places(np.array([0.1, 0.3, 0.5, 0.7, 0.9]))
         gaps = jnp.abs(self._within(x.ravel())[2] - other._within(x.ravel())[2]).reshape(x.shape)
         return jnp.sum(gaps * jnp.diff(self.mesh.places(np.linspace(0, 1, 6))))
@@ -140,7 +158,7 @@ class Density(Law):
         return values[:, None], self._doubts
 
     def cubature(self, rough: bool) -> Cubature:
-        """All cells but those at the mesh's ends are fixed, so derivatives are in the masses."""
+        """Return points in cells that are fixed but for the ends, so the masses carry slopes."""
         fixed = jax.lax.stop_gradient(self.mesh)
         shares = np.linspace(0, 1, max(CELLS // len(fixed.stretch), LEAST_CELLS) + 1)
         inner = fixed.places(shares)[:, :-1].ravel()[1:]
@@ -148,7 +166,9 @@ class Density(Law):
         inner = jnp.where(inner < fixed.ends[-1], inner, self.mesh.ends[-1])
         borders = jnp.concatenate([self.mesh.ends[:1], inner, self.mesh.ends[-1:]])
         spans, parts = self._spans, [self.cells(borders)]
-        if rough and len(self.stopped.masses) > 2:  # A wall has moved, and left a track.
+        # A wall has moved, and left its absorbed mass along a track, which gets cells too. With
+        # each span as one point, P(X ≤ c) on a track is off by 2e-3 in place of 2e-4.
+        if rough and len(self.stopped.masses) > 2:
             first = jnp.where(spans.masses > 0, spans.low, spans.high.max()).min()
             last = jnp.where(spans.masses > 0, spans.high, first).max()
             borders = jax.lax.stop_gradient(jnp.linspace(first, last, TRACK_CELLS + 1))
@@ -161,7 +181,11 @@ class Density(Law):
         return Cubature(x[:, None], masses, self._doubts)
 
     def cells(self, borders: Float[Array, " borders"]) -> tuple[Positions, Positions]:
-        """Gauss's two points in each cell of the density, with the masses that its halves imply."""
+        """Return Gauss's two points in each cell, with the masses that the cell's halves imply.
+
+        Take the density as a + bs for s in [−1, 1]. The halves then hold a ∓ b/2, and Gauss's
+        points at ∓1/√3 get a ∓ b/√3: the mean of the halves, and their difference over √3.
+        """
         middles, widths = (borders[1:] + borders[:-1]) / 2, jnp.diff(borders)
         places = jnp.append(jnp.stack([borders[:-1], middles], axis=1), borders[-1])
         element, within, _ = self._within(places)
@@ -184,13 +208,13 @@ class Density(Law):
         mass = jnp.where(mass > jnp.finfo(mass.dtype).tiny ** (1 / 3), mass, 0 * mass)
         scale = safe_divide(1, mass)[..., None]
         atoms = jnp.where(scale == 0, 1 / self.atoms.masses.shape[-1], self.atoms.masses * scale)
-        own = dataclasses.replace(
+        living = dataclasses.replace(
             self,
             weights=self.weights * scale[..., None],
             atoms=self.atoms._replace(masses=atoms),
             stopped=jax.tree.map(lambda a: a[..., :0], self.stopped),
         )
-        return [(mass, own)]
+        return [(mass, living)]
 
     def shaped_like(self, other: Law, where: Bool[Array, ""]) -> "Density":
         density = other.marginal("pdf", self.mesh.places().ravel())[0].reshape(self.weights.shape)
@@ -200,9 +224,9 @@ class Density(Law):
         return dataclasses.replace(self, weights=weights, doubt=jnp.where(where, 0, self.doubt))
 
     def stand_in(self, failed: Bool[Array, ""]) -> "Density":
-        own, count = super().stand_in(failed), len(self.mesh.ends)
-        ends = own.mesh.ends + failed * np.linspace(0.5, 1.5, count, dtype=own.mean.dtype)
-        return dataclasses.replace(own, mesh=own.mesh._replace(ends=ends))
+        law, count = super().stand_in(failed), len(self.mesh.ends)
+        ends = law.mesh.ends + failed * np.linspace(0.5, 1.5, count, dtype=law.mean.dtype)
+        return dataclasses.replace(law, mesh=law.mesh._replace(ends=ends))
 
     @property
     def _spans(self) -> Spans:
@@ -213,7 +237,7 @@ class Density(Law):
         return Doubts.only_misplaced(self.doubt[None])
 
     def _at(self, x: Positions) -> tuple[Positions, Positions]:
-        """The cdf and the density of the whole law."""
+        """Return the cdf and the density of the whole law."""
         element, within, density = self._within(x)
         below = jnp.pad(jnp.cumsum(self.weights.sum(axis=1)), (1, 0))[element] + within
         first, last = self.mesh.ends[0], self.mesh.ends[-1]
@@ -222,7 +246,7 @@ class Density(Law):
         return below + others[0] + unknown, jnp.where(x < first, 0, density) + others[1] + unknown
 
     def _within(self, x: Positions) -> tuple[Int[Array, " points"], Positions, Positions]:
-        """The element of each point, its mass up to that point, and the density there."""
+        """Return each point's element, its mass up to the point, and the density there."""
         mesh, x = self.mesh, self.mesh.confined(x)
         element = mesh.element_of(x)
         s, slope = mesh.coordinate(element, x)
@@ -241,9 +265,10 @@ class Density(Law):
     def _power_in(
         self, element: Int[Array, " points"]
     ) -> tuple[Array, Positions, Positions, Positions]:
-        """Whether it is the upper one, its power or 0, its mass and its width.
+        """Return whether an element is the upper one, its power or 0, its mass and its width.
 
-        The power is the one that gives the element its mass, and the density at its inner end.
+        On an edge the mass within the distance r is M (r/h)^p, for an element of mass M and width
+        h. At the inner end the mass per unit of s is then pM, which gives the power p.
         """
         mesh, masses = self.mesh, self.weights.sum(axis=1)[element]
         upper = mesh.ends[element + 1] == mesh.ends[-1]
@@ -253,6 +278,7 @@ class Density(Law):
         return upper, jnp.where(singular, power, 0), masses, jnp.diff(mesh.ends)[element]
 
     def _quantile(self, q: Positions) -> Positions:
+        """Return the quantiles. Those at 0 and 1 are the ends of the domain."""
         fixed = jax.lax.stop_gradient(self)
         spans, nodes = fixed._spans, fixed.mesh.places()[:, ::2].ravel()
         places = jnp.sort(jnp.concatenate([nodes, spans.low, spans.high]))
@@ -265,7 +291,7 @@ class Density(Law):
         return jnp.where(random & (q <= 0), low, jnp.where(random & (q >= 1), high, x))
 
     def _inverse(self, places: Array, below: Array, q: Positions) -> Positions:
-        """`below` is the cdf at the `places`, which hold the ends of all elements and spans."""
+        """Invert the cdf, which is `below` at `places` that hold all ends of elements and spans."""
         j = jnp.searchsorted(below, jnp.clip(q, jnp.finfo(q.dtype).tiny, below[-1]))
         before = jnp.maximum(j - 1, 0)
         low, width, rise = places[before], places[j] - places[before], below[j] - below[before]
@@ -294,6 +320,7 @@ class Density(Law):
 def _miss(
     parts: tuple[Density, Array, Array, Array, Array], share: Positions
 ) -> tuple[Positions, Positions]:
+    """Return the scaled excess of the cdf over q at a share of the bracket, and its slope."""
     law, low, width, q, scale = parts
     below, density = law._at(low + width * share)
     return (below - q) * scale, density * width * scale

@@ -9,13 +9,15 @@ from .._support.numerics import safe_divide, safe_sqrt
 from .._support.types import AnyArray
 from .outcome import Outcome
 
+# The share of live paths below which errors are no longer measured by their variance. A smaller one
+# asks for more digits of a law that is nearly all absorbed, and more solves then fall short.
 LEAST_ALIVE = 1e-6
 
 
 def relative_error(
     outcome: Outcome, mean_gap: Float[Array, "time d"], variance_gap: Float[Array, "time d"]
 ) -> Float[Array, " time"]:
-    """max(mean's error / std, variance's error / variance), of the worst component.
+    """Return max(mean's error / std, variance's error / variance), of the worst component.
 
     A component without noise picks up the rounding of the others' noise, which is not counted.
     """
@@ -31,7 +33,7 @@ def relative_error(
 
 
 def unit_variance(outcome: Outcome) -> Float[AnyArray, "time d"]:
-    """The variance that errors are measured by.
+    """Return the variance that errors are measured by.
 
     Where all is absorbed at one place it would fall to 0, so it is at least what a `LEAST_ALIVE`
     share of the paths would give if they were still alive.
@@ -44,7 +46,7 @@ def unit_variance(outcome: Outcome) -> Float[AnyArray, "time d"]:
 
 
 def mean_rounding(outcome: Outcome) -> Float[Array, " time"]:
-    """The last digit of the mean in standard deviations, which no method can go below."""
+    """Return the last digit of the mean in standard deviations, which no method can go below."""
     variance = unit_variance(outcome)
     digit = jnp.finfo(variance.dtype).eps * jnp.abs(outcome.law.mean)
     random = variance > _noise_floor(variance) ** 2
@@ -54,7 +56,7 @@ def mean_rounding(outcome: Outcome) -> Float[Array, " time"]:
 def with_rounding(
     error: Array, problem: InitialValueProblem, outcome: Outcome
 ) -> Float[Array, " time"]:
-    """The error, with that of the mean's last digit and of the time at which a model jumps."""
+    """Add to an error the last digit of the mean, and that of the time at which a model jumps."""
     error, jumps = error + mean_rounding(outcome), problem.clock.jumps
     if jumps is None:
         return error
@@ -65,11 +67,15 @@ def with_rounding(
 
 
 def _noise_floor(variance: Float[AnyArray, "time d"]) -> Float[Array, "time 1"]:
+    """Return the spread that rounding in the widest component can leave in the others."""
     return 64 * jnp.finfo(variance.dtype).eps * safe_sqrt(variance.max(axis=1, keepdims=True))
 
 
 def variance_rounding(outcome: Outcome) -> Float[Array, "time d"]:
-    """The error of the variance that comes from evaluating the model at rounded points."""
+    """Return the error of the variance that comes from evaluating the model at rounded points.
+
+    Each point is off by up to ε |mean|, which changes the variance by about that times the std.
+    """
     eps, std = jnp.finfo(outcome.variance.dtype).eps, jnp.sqrt(outcome.variance)
     return jnp.minimum(eps * jnp.abs(outcome.law.mean), std) * std
 
@@ -80,7 +86,7 @@ def mass_outside_domain(
     offsets: Float[Array, "time points d"],
     masses: Float[Array, "time points"],
 ) -> Float[Array, " time"]:
-    """The probability of lying where the model is not defined."""
+    """Return the probability of lying where the model is not defined."""
     # A point that has only just crossed the edge does no harm.
     x = mean[:, None] + 0.95 * offsets
     inside = jax.vmap(jax.vmap(problem.model.defined, (None, 0)))(jnp.asarray(problem.ts), x)

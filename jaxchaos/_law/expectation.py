@@ -1,4 +1,8 @@
-"""E f(X) for any f, kinks and jumps included, as a sum over weighted points."""
+"""E f(X) for any f, kinks and jumps included, as a sum over the points of a cubature.
+
+Where f has pieces, terms are added to that sum: for the cells that a jump cuts, for a law with too
+few points, and for the derivatives that come from moving boundaries (see `boundaries`).
+"""
 
 import dataclasses
 import functools
@@ -23,10 +27,12 @@ from .boundaries import boundary_terms, jump_terms
 from .law import Cubature, Doubts, Law, each_time, finite
 from .marginals import POINTS
 
-MAX_HELD = 2**24  # numbers in the values of f
+# At most about so many values of f are held at once, which bounds the memory.
+MAX_HELD = 2**24
 # Where f is undefined on more of the law than the first share, its mean is NaN. Less is the far
 # tail of a Gaussian, which every law has. A method may also put the second share on or beyond an
 # edge that the process never reaches, as a polynomial's tail does. That is not counted.
+# Higher shares give fewer NaNs, and let a mean leave out more of the law in silence.
 MAX_UNDEFINED, MAX_STRAY = 1e-12, 1e-3
 
 
@@ -41,8 +47,8 @@ def expect(f: Callable[[Array], PyTree], laws: Law) -> tuple[PyTree, Doubts]:
     pieces = function.has_pieces
     if scattered and pieces and len(read := components_read(traced)) == 1:
         # Across a kink, a component's smooth law is more exact than the points.
-        own = each_time(_smoothed(*read), 1, laws)
-        return expect(lambda x: f(jnp.broadcast_to(x.reshape(()), state.shape)), own)
+        smooth = each_time(_smoothed(*read), 1, laws)
+        return expect(lambda x: f(jnp.broadcast_to(x.reshape(()), state.shape)), smooth)
     domain = None if is_defined_everywhere(traced) else laws.domain
     if not pieces:  # The moments are right as they are, also where the law leaves its domain.
         laws = dataclasses.replace(laws, domain=None)
@@ -55,18 +61,18 @@ def expect(f: Callable[[Array], PyTree], laws: Law) -> tuple[PyTree, Doubts]:
         return jax.tree.leaves(f(x))
 
     def average(chunk: tuple[Law, Domain | None]) -> tuple[list[Array], Doubts]:
-        own, failed, points = _cubatures(chunk[0], pieces)
+        stack, failed, points = _cubatures(chunk[0], pieces)
         averaged = jax.vmap(functools.partial(_average, values))
         terms = [averaged(points.x, points.masses, chunk[1])]
         if blurs:
-            finer = _cubatures(each_time(_blurred, 1, own), pieces)[2]
+            finer = _cubatures(each_time(_blurred, 1, stack), pieces)[2]
             terms.append(_corrections(averaged(finer.x, finer.masses, chunk[1]), terms[0]))
         if pieces and moving:
-            terms.append(boundary_terms(function, constants, own, points.x, points.masses))
+            terms.append(boundary_terms(function, constants, stack, points.x, points.masses))
         if size == 1 and function.switches.size and function.switches.may_jump and not scattered:
-            terms.append(jump_terms(function, constants, own, points.x))
-        if own.covariance_tangent is not None:
-            terms.append(jax.vmap(functools.partial(_from_a_point, f))(own))
+            terms.append(jump_terms(function, constants, stack, points.x))
+        if stack.covariance_tangent is not None:
+            terms.append(jax.vmap(functools.partial(_from_a_point, f))(stack))
         return _total(terms, failed), points.doubts
 
     entries = size + sum(shape_of(a).size for a in traced.out_avals)
@@ -82,11 +88,13 @@ def _blurred(law: Law) -> Law:
 
 @functools.cache
 def _smoothed(i: int) -> Callable[[Law], Law]:
+    """Return the same function for the same i, so that its compiled code is reused."""
     return lambda law: law.smoothed(i)
 
 
 @functools.partial(compiled, static=(1,))
 def _cubatures(laws: Law, rough: bool) -> tuple[Law, Bool[Array, " time"], Cubature]:
+    """Return the laws with stand-ins for failed ones, which those are, and their cubatures."""
     laws, failed = jax.vmap(finite)(laws)
     width = 32 if laws.mean.shape[1] > 1 else 1
     return laws, failed, map_each(lambda law: law.cubature(rough), laws, width)
@@ -98,7 +106,7 @@ def _average(
     masses: Float[Array, " points"],
     domain: Domain | None,
 ) -> list[Array]:
-    """Σ mass · f(x) for each entry of f. One that is undefined beyond an edge is read on it."""
+    """Return Σ mass · f(x) for each entry of f. One undefined beyond an edge is read on it."""
     values, stray = jax.vmap(function)(x), jnp.zeros(len(x), bool)
     if domain is not None:
         confined, stray = _confined(x, domain)
@@ -108,7 +116,7 @@ def _average(
 
 @jax.jit
 def _confined(x: Float[Array, "points d"], domain: Domain) -> tuple[Array, Bool[Array, " points"]]:
-    """The points within the domain, and which lie on an edge that paths do not reach."""
+    """Move the points into the domain, and say which lie on an edge that paths do not reach."""
     low, high = domain.ends[:, None]
     beyond = jnp.stack([x <= low, x >= high])
     stray = (beyond & (domain.reached[:, None] == 0)).any(axis=(0, 2))
@@ -122,13 +130,19 @@ def _defined_or(values: Array, others: Array) -> Array:
 
 @jax.jit
 def _corrections(better: list[Array], values: list[Array]) -> list[Array]:
-    """What turns the values into the better ones, and leaves their derivatives."""
+    """Return the terms that turn the values into the better ones, and leave their derivatives."""
     gaps = map(jnp.subtract, *jax.lax.stop_gradient((better, values)))
     return [jnp.where(jnp.isfinite(gap), gap, 0) for gap in gaps]
 
 
 def _from_a_point(function: Callable[[Array], PyTree], law: Law) -> list[Array]:
-    """0, with the slope tr(C′ f″) / 2 that a law without any spread gains in time."""
+    """Return zeros with the slope tr(C′ f″)/2 that E f(X) has where the law is one point.
+
+    That is Itô's term at t0. A cubature whose points all coincide misses it, and would give E X²
+    the slope 0 in place of σ². It is taken from first derivatives of f, at the mean ± h along each
+    axis i. Those two points are moved by ± C′ᵢ/(4h), where C′ᵢ is row i of `covariance_tangent`.
+    That changes the sum of their values by (∇f(+h) − ∇f(−h)) · C′ᵢ/(4h), which tends to (f″C′)ᵢᵢ/2.
+    """
     mean, tangent = jax.lax.stop_gradient(law.mean), jnp.asarray(law.covariance_tangent)
     steps = jnp.finfo(mean.dtype).eps ** (1 / 3) * jnp.where(mean == 0, 1, jnp.abs(mean))
     point = (law.variance() == 0).all()
@@ -146,6 +160,7 @@ def _from_a_point(function: Callable[[Array], PyTree], law: Law) -> list[Array]:
 
 @jax.jit
 def _total(terms: list[list[Array]], failed: Bool[Array, " time"]) -> list[Array]:
+    """Add up the terms of each result, and make it NaN where the solve failed."""
     return jax.vmap(nan_where)(
         [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)], failed
     )
@@ -153,6 +168,7 @@ def _total(terms: list[list[Array]], failed: Bool[Array, " time"]) -> list[Array
 
 @jax.jit
 def _weighted(masses: Array, stray: Array, values: Array) -> Array:
+    """Return the mean of the values that are finite, or NaN if the others have too much mass."""
     good = jnp.isfinite(values)
     values = jnp.where(good, values, 0).astype(jnp.result_type(values, masses))
     kinds = jnp.abs(jax.lax.stop_gradient(masses))[None] * jnp.stack([~stray, stray])

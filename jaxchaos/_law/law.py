@@ -52,13 +52,13 @@ class Cubature(NamedTuple):
 
 
 class Exits(NamedTuple):
-    """What the walls have absorbed by now. Each pair is of the lower wall and the upper."""
+    """What the walls have absorbed up to one time. A pair holds the lower wall and the upper."""
 
     absorbed: Float[Array, "*stack 2"]
     rates: Float[Array, "*stack 2"]
     doubts: Float[Array, "*stack 2"]  # About the errors of the rates.
     lived: Float[Array, "*stack"]  # The mean time from t0 to absorption, counted up to now.
-    levels: Float[Array, "*stack 2"]  # Of the walls, infinite where there is none.
+    levels: Float[Array, "*stack 2"]  # Where the walls are; infinite if there is none.
     # The mean square distance of the paths that are alive from the mean of all.
     spread: Float[Array, "*stack d"]
 
@@ -68,9 +68,10 @@ class Law(eqx.Module):
 
     mean: Float[Array, "*stack d"]
     weights: Float[Array, "..."]
-    # 0, with what the covariance's derivative in time has beyond that of the law's other numbers.
+    # Zeros that correct the covariance's derivatives, as in time, where those that follow from the
+    # law's other numbers are poor.
     covariance_tangent: Float[Array, "*stack d d"] | None = eqx.field(default=None, kw_only=True)
-    # Where it is given, statistics keep to it.
+    # The edges that the state cannot pass. If they are given, statistics keep within them.
     domain: Domain | None = eqx.field(default=None, kw_only=True)
 
     @property
@@ -80,7 +81,7 @@ class Law(eqx.Module):
 
     @property
     def exits(self) -> Exits | None:
-        """None without walls. The law may be a stack."""
+        """What the walls have absorbed, or None without walls. The law may be a stack."""
         return None
 
     @property
@@ -90,33 +91,33 @@ class Law(eqx.Module):
 
     @abc.abstractmethod
     def uncorrected_covariance(self) -> Float[Array, "d d"]:
-        """The covariance without its `covariance_tangent`."""
+        """Return the covariance without `covariance_tangent`, which changes only derivatives."""
 
     @abc.abstractmethod
     def uncorrected_variance(self) -> Float[Array, " d"]:
-        """Its diagonal, at less cost."""
+        """Return the diagonal of `uncorrected_covariance`, at less cost."""
 
     @abc.abstractmethod
     def central_moments(self, n: int) -> list[Float[Array, " d"]]:
-        """E (X − mean)ⁱ for i from 3 to n."""
+        """Return E (X − mean)ⁱ for i from 3 to n."""
 
     @abc.abstractmethod
     def marginal(self, kind: Marginal, query: Query) -> Answer:
-        """The pdf, the cdf or the quantile function of each component."""
+        """Return the pdf, the cdf or the quantile function of each component."""
 
     @abc.abstractmethod
     def cubature(self, rough: bool) -> Cubature:
-        """For the mean of a function, which is `rough` if it has kinks or jumps.
+        """Return points for the mean of a function, which is `rough` if it has kinks or jumps.
 
         A scalar's points then carry no derivatives, and lie in the middles of their masses.
         """
 
     @abc.abstractmethod
     def sample(self, keys: Keys) -> tuple[Float[Array, "n d"], Doubts]:
-        """One draw for each key."""
+        """Return one draw for each key."""
 
     def smoothed(self, i: int) -> "Law":
-        """Component i of a `discrete` law, as a law that is not."""
+        """Return component i of a `discrete` law as a smooth scalar law."""
         raise NotImplementedError
 
     @property
@@ -125,7 +126,7 @@ class Law(eqx.Module):
         return False
 
     def blurred(self) -> "Law":
-        """Return a law that `blurs` on many more points. It has no derivatives."""
+        """Return this law on many more points, if it `blurs`. The result has no derivatives."""
         return self
 
     @property
@@ -134,27 +135,30 @@ class Law(eqx.Module):
         return None
 
     def shaped_like(self, other: "Law", where: Bool[Array, ""]) -> Self:
-        """With the density of a smooth law, `where` this one's own would only show its points."""
+        """Return this law with the other's smooth density in place of its own, `where` asked.
+
+        It is for a mesh that starts from points, whose density at t0 would only show those points.
+        """
         return self
 
     def parts(self, alive: bool) -> list[tuple[Array, "Law"]]:
-        """Masses and laws that make up this stack, or its paths that are `alive`."""
+        """Return the masses and laws that make up this stack, or its paths that are `alive`."""
         return [(jnp.ones_like(self.mean[..., 0]), self)]
 
     def stand_in(self, failed: Bool[Array, ""]) -> Self:
-        """After a failure all numbers are set to 0. This makes them a law again."""
+        """Turn the zeros that replace a failed law's numbers into a valid law."""
         even = failed.astype(self.mean.dtype) / self.weights.size
         return eqx.tree_at(
             lambda a: (a.mean, a.weights), self, (self.mean + failed, self.weights + even)
         )
 
     def variance(self) -> Float[Array, " d"]:
-        own, tangent = self.uncorrected_variance(), self.covariance_tangent
-        return own if tangent is None else own + jnp.diagonal(tangent)
+        variance, tangent = self.uncorrected_variance(), self.covariance_tangent
+        return variance if tangent is None else variance + jnp.diagonal(tangent)
 
     def covariance(self) -> Float[Array, "d d"]:
-        own, tangent = self.uncorrected_covariance(), self.covariance_tangent
-        return own if tangent is None else own + tangent
+        covariance, tangent = self.uncorrected_covariance(), self.covariance_tangent
+        return covariance if tangent is None else covariance + tangent
 
 
 L = TypeVar("L", bound=Law)
@@ -162,7 +166,7 @@ L = TypeVar("L", bound=Law)
 
 @functools.partial(compiled, static=(0, 1))
 def each_time(function: Callable[..., T], width: int, law: Law, *query: Array) -> T:
-    """The function over the leading axes, `width` laws at a time. It is NaN where one failed."""
+    """Map a function over the leading axes, `width` laws at a time. It is NaN where one failed."""
     axes = law.mean.shape[:-1]
 
     def one(law: Law) -> T:
@@ -174,7 +178,7 @@ def each_time(function: Callable[..., T], width: int, law: Law, *query: Array) -
 
 
 def flattened(law: L) -> L:
-    """With one leading axis for all times and batches."""
+    """Return the stack with one leading axis for all times and batches."""
     axes = law.mean.shape[:-1]
     if len(axes) == 1:
         return law
@@ -182,7 +186,7 @@ def flattened(law: L) -> L:
 
 
 def finite(law: L) -> tuple[L, Bool[Array, ""]]:
-    """Whether the solve failed, and then a stand-in on which statistics stay finite."""
+    """Return the law, or a finite stand-in if the solve failed, and whether it failed."""
     failed = jnp.isnan(law.mean).any()
     law = jax.tree.map(lambda a: replace_where(a, failed, jnp.zeros_like(a)) if a.size else a, law)
     return law.stand_in(failed), failed

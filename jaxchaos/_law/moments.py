@@ -13,7 +13,10 @@ from .law import Law
 
 @compiled
 def std(variance: Array) -> Array:
-    """The slope at 0 is infinite. It is given as merely huge, so that its product with 0 is 0."""
+    """Return the root of a variance.
+
+    Its slope at 0 is infinite. That is given as merely huge, so that its product with 0 is 0.
+    """
     failed = jnp.isnan(variance)
     variance = replace_where(variance, failed, jnp.ones_like(variance))
     huge = jnp.finfo(variance.dtype).tiny ** -0.5
@@ -23,7 +26,7 @@ def std(variance: Array) -> Array:
 
 
 def moment(law: Law, n: int) -> Float[Array, " d"]:
-    """E Xⁿ, from the central moments."""
+    """Return E Xⁿ, from the central moments by the binomial theorem."""
     central = [jnp.ones_like(law.mean), jnp.zeros_like(law.mean), law.variance()]
     central += law.central_moments(n) if n > 2 else []
     return sum(

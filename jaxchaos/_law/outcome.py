@@ -47,9 +47,9 @@ def checked_outcome(
     fixed, mean = jax.lax.stop_gradient((problem, law.mean))
     finite = jnp.isfinite(mean).all() & jnp.isfinite(variance).all()
     inside = jax.vmap(fixed.model.defined)(jnp.asarray(fixed.ts), mean).all()
-    found = jnp.where(finite, jnp.where(inside, Status.OK, Status.LEFT_DOMAIN), Status.NOT_FINITE)
+    verdict = jnp.where(finite, jnp.where(inside, Status.OK, Status.LEFT_DOMAIN), Status.NOT_FINITE)
     status = jnp.where(
-        fixed.valid(), jnp.where(status == Status.OK, found, status), Status.BAD_INPUT
+        fixed.valid(), jnp.where(status == Status.OK, verdict, status), Status.BAD_INPUT
     )
     law, variance = jax.tree.map(
         lambda a: jnp.where(status == Status.OK, a, jnp.nan), (law, variance)
@@ -58,7 +58,7 @@ def checked_outcome(
 
 
 def _growth(problem: InitialValueProblem) -> Float[Array, "d d"]:
-    """The mean of σσᵀ at t0."""
+    """Return E σσᵀ at t0, which is the rate at which the noise first adds to the covariance."""
     x0, (t0, _) = jnp.asarray(problem.x0), problem.clock.at(0 * problem.horizon)
     x, weights = x0[None], jnp.ones(1, x0.dtype)
     if problem.start is not None:
@@ -69,7 +69,11 @@ def _growth(problem: InitialValueProblem) -> Float[Array, "d d"]:
 
 
 def _at_start(problem: InitialValueProblem, growth: Array, elapsed: Array, law: Law) -> Law:
-    """At t0 the coefficients grow like √t, so their slopes do not give the variance's."""
+    """Give a law at t0 its derivatives in time, from the model.
+
+    The coefficients grow like √t there, so their slopes do not give that of the covariance. The
+    mean needs its slope only if the horizon is 0, and no step is taken.
+    """
     model, x0, (t0, _) = problem.model, jnp.asarray(problem.x0), problem.clock.at(0 * elapsed)
     step = tangent_only(elapsed) + nan_derivative(elapsed, elapsed == 0, order=2)
     tangent = jnp.where(
@@ -84,7 +88,7 @@ def _at_start(problem: InitialValueProblem, growth: Array, elapsed: Array, law: 
 def with_slopes(
     outcome: Outcome, term: Callable[..., PyTree], problem: InitialValueProblem, *more: PyTree
 ) -> Outcome:
-    """The same values, plus the derivatives of `term(probe, problem, (law, variance), *more)`."""
+    """Add to an outcome the derivatives of `term(probe, problem, (law, variance), *more)`."""
     parts = outcome.law, outcome.variance
     zeros = zero_valued(term, parts, problem, jax.lax.stop_gradient(parts), *more)
     law, variance = jax.tree.map(jnp.add, parts, zeros)
@@ -105,6 +109,8 @@ def nan_across_jumps(outcome: Outcome, problem: InitialValueProblem, followed: b
 
 @functools.partial(compiled, static=(0,))
 def _marked(followed: bool, outcome: Outcome, problem: InitialValueProblem) -> Outcome:
+    """Search the region that the means and spreads sweep, and mark the derivatives it spoils."""
+
     def nans(probe: Probe, problem: InitialValueProblem, parts: PyTree) -> PyTree:
         mean, std = parts[0].mean, jnp.sqrt(parts[1])
         ts, xs = jnp.append(problem.t0, problem.ts), jnp.concatenate([problem.x0[None], mean])

@@ -1,4 +1,8 @@
-"""Weighted points between walls, and the density of the component that meets them."""
+"""Weighted points between walls, and the density of the component that meets them.
+
+The smoothing of `cloud` assumes a law without ends, and would leak mass through a wall. So that one
+component is smoothed here, into a `Density` on a mesh that ends at the walls.
+"""
 
 import dataclasses
 
@@ -17,15 +21,19 @@ from .density import Density, Spans
 from .law import Answer, Doubts, Exits, Keys, Law, Marginal, Query
 
 ELEMENTS = 32  # More cost time, and gain nothing once the smoothing limits the density.
-DEGREE = 5  # Of the polynomial that corrects the smoothing.
-FADING = 1.0  # Mirror images reach about so many standard deviations beyond a wall.
+# The degree of the polynomial that corrects the smoothing. A higher one mends finer errors, and
+# takes up more of the points' noise.
+DEGREE = 5
+# Mirror images reach about so many standard deviations beyond a wall. Longer ones keep their own
+# end further from the wall, and make a wider law, which the windows resolve less finely.
+FADING = 1.0
 REACH = 7.0  # The density ends at the quantiles of so many standard deviations.
 
 Pair = Float[Array, " 2"]
 
 
 class Walled(Cloud):
-    """All paths together, and apart: those that are alive, and those that each wall absorbed."""
+    """A cloud of all paths, with separate clouds of the living and of each wall's absorbed."""
 
     masses: Float[Array, "*stack parts"] = eqx.field(kw_only=True)
     clouds: tuple[Cloud, ...] = eqx.field(kw_only=True)
@@ -42,13 +50,13 @@ class Walled(Cloud):
         return self.record
 
     def marginal(self, kind: Marginal, query: Query) -> Answer:
-        own = self._across().marginal(kind, query)
-        return own if len(self.mean) == 1 else self._with(super().marginal(kind, query), own)
+        across = self._across().marginal(kind, query)
+        return across if len(self.mean) == 1 else self._with(super().marginal(kind, query), across)
 
     def sample(self, keys: Keys) -> tuple[Draws, Doubts]:
         q = self._levels(keys)
-        own = self._across().marginal("quantile", q[:, self.component])
-        return own if len(self.mean) == 1 else self._with(self._at_levels(q), own)
+        across = self._across().marginal("quantile", q[:, self.component])
+        return across if len(self.mean) == 1 else self._with(self._at_levels(q), across)
 
     def smoothed(self, i: int) -> Law:
         return self._across() if i == self.component else super().smoothed(i)
@@ -72,10 +80,12 @@ class Walled(Cloud):
         clouds = tuple(cloud.stand_in(failed) for cloud in self.clouds)
         return dataclasses.replace(super().stand_in(failed), clouds=clouds)
 
-    def _with(self, others: Answer, own: tuple[Array, Doubts]) -> Answer:
-        return jax.tree.map(lambda a, b: a.at[..., self.component].set(b[..., 0]), others, own)
+    def _with(self, others: Answer, across: tuple[Array, Doubts]) -> Answer:
+        """Put the answer for the component that meets the walls among those of the others."""
+        return jax.tree.map(lambda a, b: a.at[..., self.component].set(b[..., 0]), others, across)
 
     def _across(self) -> Density:
+        """Return the law of the component that meets the walls, absorbed paths included."""
         i, ends, alive = self.component, self.record.levels, self.clouds[0]
         if self.domain is not None:
             ends = _inside(ends, self.domain.ends[:, i])
@@ -93,15 +103,26 @@ class Walled(Cloud):
 
 
 def _density(cloud: Cloud, ends: Pair, vanishes: Bool[Array, " 2"]) -> Density:
-    """Of a scalar cloud that ends at walls, at some of which its density `vanishes`.
+    """Return the density p of a scalar cloud between walls, at some of which it `vanishes`.
 
-    It is smoothed together with its mirror images, which fade away from the walls. What that misses
-    is put right by a polynomial in its cdf, whose coefficients are averages over the points.
+    Smoothing needs a law that goes on through the walls. So p is written as s q, where s is a known
+    factor that rises like the distance from each wall at which p vanishes, and tends to 1. Dividing
+    the weights by s gives points of q, which does not vanish. With its mirror images added, q is
+    even about each wall. That law is smoothed and multiplied by s, which gives a first density p̃.
+
+    Mirroring makes q flat at a wall, which is wrong if there is a drift. To mend that, let F be the
+    cdf of p̃, and g the density of F(X) on [0, 1]. Then p(x) = p̃(x) g(F(x)) exactly. In the
+    orthonormal Legendre polynomials φ, g has the coefficients E φ(F(X)), which are sums over the
+    points. Its first terms are kept, as in Neyman's smooth test (Skandinavisk Aktuarietidskrift 20,
+    1937), and the last two of them serve as a heuristic for the misplaced mass. Without g, a
+    drifting Brownian motion's density is off by up to 3e-2 of its peak in place of 1e-2.
+
+    Derivatives pass through those coefficients and the walls' levels, but not the smoothing.
     """
     fixed, unit = jax.lax.stop_gradient((cloud, safe_sqrt(cloud.variance()[0])))
 
     def slope(x: Positions, least: float) -> Positions:
-        """It rises from those walls, so that the density over it does not vanish."""
+        """Return the factor s. On a wall it is about `least`, so that it can divide."""
         gaps = safe_divide(x[None] - jnp.where(vanishes, ends, 0)[:, None], unit) ** 2 + least**2
         return jnp.where(vanishes[:, None], safe_sqrt(gaps / (1 + gaps)), 1).prod(axis=0)
 
@@ -109,10 +130,10 @@ def _density(cloud: Cloud, ends: Pair, vanishes: Bool[Array, " 2"]) -> Density:
     shift = jnp.sum(weights * fixed.offsets[0]) / weights.sum()
     fixed = Cloud(fixed.mean + shift, weights / weights.sum(), fixed.offsets - shift, fixed.count)
     wider = _with_images(*jax.lax.stop_gradient((fixed, ends)))
-    own = smooth_law(wider.mean[0], wider.offsets[0], wider.weights, wider.count)
+    smooth = smooth_law(wider.mean[0], wider.offsets[0], wider.weights, wider.count)
     std = safe_sqrt(wider.variance()[0])
     std = jnp.where(std > 0, std, 1)
-    mixture = conditionals(own.indices, own.weights, own.centred[..., 0] / std)
+    mixture = conditionals(smooth.indices, smooth.weights, smooth.centred[..., 0] / std)
 
     # Half of the elements follow the quantiles, and the others are even.
     scores = np.linspace(-REACH, REACH, 4 * ELEMENTS + 1, dtype=ends.dtype)
@@ -149,6 +170,7 @@ def _density(cloud: Cloud, ends: Pair, vanishes: Bool[Array, " 2"]) -> Density:
 
 
 def _with_images(cloud: Cloud, ends: Pair) -> Cloud:
+    """Return the cloud mixed with its mirror image in each wall, which fades with the distance."""
     x, std = cloud.offsets[0], safe_sqrt(cloud.variance()[0])
     masses, clouds = [jnp.ones_like(std)], [cloud]
     for end in jnp.clip(ends - cloud.mean, -1e3 * std, 1e3 * std):
@@ -166,5 +188,5 @@ def _with_images(cloud: Cloud, ends: Pair) -> Cloud:
 
 
 def _inside(x: Array, ends: Pair) -> Array:
-    """x, cut to the ends. Where they meet, it has the derivatives of the ends."""
+    """Clip x to the ends. On an end, it has the derivatives of that end."""
     return jnp.where(x <= ends[0], ends[0], jnp.where(x >= ends[1], ends[1], x))
