@@ -62,11 +62,8 @@ def layout_of(
     inner = jnp.where(taken, places[None], 0).sum(axis=1)
     inner = jnp.where(taken.any(axis=1), inner, points[2:-1:2])
 
-    # An element that comes so close to an edge could not follow the law there any better.
-    rims, next_in = both_ends(x), jnp.stack([points[2], points[-3]])
-    close = jnp.abs(rims - frame.limits) < math.exp(-MOST_STRETCH) * jnp.abs(next_in - rims)
-    at_limits = reach.at_limits | frame.edges & close
-    rims = jnp.where(at_limits, frame.limits, rims)
+    at_limits = reach.at_limits
+    rims = jnp.where(at_limits, frame.limits, both_ends(x))
 
     # The middle of an element's need goes to the middle of its coordinate. An element that needs
     # little is hardly stretched, and one on an edge not at all, since f is smooth in x there.
