@@ -161,7 +161,7 @@ def _scan(
     elsewhere = rough & ~_beside(switched)
     kinked = jnp.where(switched, few | found.bulges | (bends > KINKED + noise), elsewhere)
     kinked &= ~found.jumped.any(axis=1)
-    kinks = jnp.stack([kinked, kinked & False, kinked & found.bulges], axis=1)
+    kinks = jnp.stack([kinked, kinked & False, kinked & (found.bulges | _beside(hidden))], axis=1)
     jumps, new = _pieces(jnp.where(found.jumped, u, jnp.inf).ravel(), found, grid)
     wanted = jnp.column_stack([hidden, new.reshape(u.shape) | kinks])
     # A long table has many jumps in each cell, and was searched for pulses entry by entry.

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxchaos as jc
 from jaxchaos._jaxprs.switches import crossing
+from jaxchaos._model.problem import make_problem
 from jaxchaos._model.tracing import split_function
 
 GAUSSIAN = jc.Chaos(jc.IndexSet.full(1, 1))
@@ -105,6 +106,15 @@ def test_a_smooth_pulse_is_found_wherever_it_lies(start):
 
     sol = jc.solve(jc.SDE(drift, lambda t, x, a: 0.1), 0.0, 5.0, start, method=GAUSSIAN)
     assert sol.mean[0] == pytest.approx(0.5, rel=1e-4)
+
+
+def test_a_spike_of_a_table_within_one_cell_has_a_stop_at_each_kink():
+    knots = np.arange(1000) / 200
+    knots[91:94] = 0.4501, 0.4503, 0.4504
+    values = np.where(knots == 0.4503, 1000, knots)
+    sde = jc.SDE(lambda t, x, a: jnp.interp(t, knots, values), lambda t, x, a: 0.5)
+    stops = np.asarray(make_problem(sde, 0.0, 1.0, None, 0.0).scanned().breaks.stops)
+    assert np.abs(stops[:, None] - knots[None, 91:94]).min(axis=0).max() < 1e-12
 
 
 @pytest.mark.parametrize(
