@@ -5,6 +5,9 @@ pulse is cut there, and cells in which a switch changes its level are then bisec
 
 A pulse may be narrower than a cell. A formula peaks where something within it passes through 0, as
 t − c does in exp(−(t − c)²), and a long table may peak at any entry. So those times are tried too.
+
+The tests are heuristics. They read each signal in units of its range, and take its fourth
+difference on the cells as its bend, which is tiny where it is smooth.
 """
 
 import functools
@@ -23,13 +26,23 @@ from .._support.roots import bisect
 from .._support.types import AnyArray, State, Time
 from .traced_model import TracedModel
 
-CELLS = 1021  # Also the most jumps. No period fits a prime.
+# The scan has so many cells, and finds at most so many jumps. More would tell closer breaks apart,
+# and slow every solve that reads t. It is a prime, so that no period fits the cells.
+CELLS = 1021
+# So many cells are searched at once, and so many stops fit the short arrays of `trimmed`. The
+# second figure is the jumps that fit those, and that `Jumps.piece` looks at.
 BLOCK, FEW = 32, 4
-# A signal's fourth difference on the cells, over its range: from these on, a cell is searched for
-# a jump, steps must stop at a switch in it, and they must stop in it even without one.
-SUSPECT, KINKED, ROUGH = 1e-4, 5e-4, 3e-3
-# Jumps that are lost within a cell count from this share of the range. Lower ones, as of a fine
-# staircase, are left to the control of the steps.
+# From this bend on, a cell with one of many switches is searched for a jump. A lower one finds
+# smaller jumps, but searching all the 1,000 knots of a smooth table takes 24 ms in place of 2.
+SUSPECT = 1e-4
+# From this bend on, steps stop at such a switch. A higher one spares steps and costs digits: at
+# `ROUGH`, a sine in a table of 100 knots is off by 5e-5 in place of 3e-6.
+KINKED = 5e-4
+# From this bend on, steps stop in a cell even without a switch. It is also the least height of a
+# pulse. A lower one finds fainter pulses, and puts more needless stops into a fast smooth signal.
+ROUGH = 3e-3
+# Jumps that are lost within a cell make the solve refuse from this share of the range on. Lower
+# ones are left to the control of the steps. At 0, a staircase of 5,000 stairs would be refused.
 TALL = 0.9
 # Stops are whole multiples of so many roundings, so that no two are next to each other.
 STOP_ULPS = 64
@@ -48,7 +61,11 @@ class Jumps(NamedTuple):
     incomplete: Bool[Array, ""]
 
     def piece(self, u: Time) -> Int[Array, ""]:
-        """How many jumps come up to `u`. A full search would cost more than a small model does."""
+        """Return the number of jumps up to `u`.
+
+        It looks only at a few from the start of u's cell, as a full search would cost more than a
+        small model does.
+        """
         cell = jnp.clip((u * CELLS).astype(jnp.int32), 0, CELLS - 1)
         first = jnp.int32(0) if self.at_cell is None else self.at_cell[cell]
         later = (self.ends[jnp.minimum(first + i, len(self.first))] for i in range(1, FEW + 1))
@@ -56,7 +73,7 @@ class Jumps(NamedTuple):
 
 
 class Breaks(NamedTuple):
-    """A model has `jumps` unless it has no switch that can jump."""
+    """Where a model is not smooth in time. `jumps` is None if none of its switches can jump."""
 
     stops: Float[Array, " n"]  # Fractions that no step should pass, rising and filled up with inf.
     jumps: Jumps | None
@@ -64,7 +81,7 @@ class Breaks(NamedTuple):
     unplaced: Bool[Array, " 2"]
 
     def trimmed(self) -> "Breaks":
-        """Concrete breaks in short arrays if they fit, which makes every step cheaper."""
+        """Return concrete breaks in short arrays if they fit, which makes every step cheaper."""
         stops, jumps, unplaced = jax.tree.map(np.asarray, self)
         if stops[BLOCK] < 1 or (jumps is not None and jumps.ends[FEW + 1] < 1):
             return self
@@ -75,7 +92,7 @@ class Breaks(NamedTuple):
 
 
 class _Brackets(NamedTuple):
-    """For each cell: around its first switch, its steepest rise between, and its last switch."""
+    """Three brackets in each cell: at its first switch, its steepest rise, and its last switch."""
 
     low: Float[Array, "cells 3"]
     high: Float[Array, "cells 3"]
@@ -86,7 +103,7 @@ class _Brackets(NamedTuple):
 
 @compiled
 def find_breaks(model: TracedModel, t0: Time, elapsed: Times, x0: State | None = None) -> Breaks:
-    """The breaks from `t0` to the last output.
+    """Find the breaks from `t0` to the last output.
 
     Where t and the state meet inside a function, the model is scanned again with the state held at
     `x0`. A pulse that only this shows comes at another time on each path, and cannot be placed.
@@ -101,14 +118,14 @@ def find_breaks(model: TracedModel, t0: Time, elapsed: Times, x0: State | None =
 
 
 def _beside(cells: Bool[Array, " cells"]) -> Bool[Array, " cells"]:
-    """These cells, and two more on either side."""
+    """Mark these cells and two more on either side, which is as far as a bend shows."""
     return jnp.stack([jnp.pad(cells, 2)[i : i + CELLS] for i in range(5)]).any(axis=0)
 
 
 def _scan(
     switches: Switches, values: list[AnyArray], start: Time, length: Time
 ) -> tuple[Breaks, Bool[Array, " cells"], Bool[Array, " cells"]]:
-    """The breaks, the cells that are not smooth, and those that hold a whole pulse."""
+    """Return the breaks, the cells that are not smooth, and those that hold a whole pulse."""
     values, start, length = jax.lax.stop_gradient((values, start, length))
     eps = jnp.finfo(length.dtype).eps
     # A jump at either end is none.
@@ -155,17 +172,20 @@ def _scan(
     # Only the many knots of a smooth table are spared. A step of height 0 still has a derivative.
     few = switched.sum() <= 2 * BLOCK
     suspect = (bends > SUSPECT) | few | (span == 0).any()
-    found = _search(pieces, scaled, span == 0, grid, switched, switched & suspect)
-    u = fraction(jnp.where(switched[:, None], (found.low + found.high) / 2, middles[:, None]))
+    brackets = _search(pieces, scaled, span == 0, grid, switched, switched & suspect)
+    u = fraction(jnp.where(switched[:, None], (brackets.low + brackets.high) / 2, middles[:, None]))
     # A kink shows in the differences of the cells around it, where the kink itself is the stop.
     elsewhere = rough & ~_beside(switched)
-    kinked = jnp.where(switched, few | found.bulges | (bends > KINKED + noise), elsewhere)
-    kinked &= ~found.jumped.any(axis=1)
-    kinks = jnp.stack([kinked, kinked & False, kinked & (found.bulges | _beside(hidden))], axis=1)
-    jumps, new = _pieces(jnp.where(found.jumped, u, jnp.inf).ravel(), found, grid)
+    kinked = jnp.where(switched, few | brackets.bulges | (bends > KINKED + noise), elsewhere)
+    kinked &= ~brackets.jumped.any(axis=1)
+    # A cell's last switch is a stop too if a pulse may end there, which a long step would miss.
+    kinks = jnp.stack(
+        [kinked, kinked & False, kinked & (brackets.bulges | _beside(hidden))], axis=1
+    )
+    jumps, new = _pieces(jnp.where(brackets.jumped, u, jnp.inf).ravel(), brackets, grid)
     wanted = jnp.column_stack([hidden, new.reshape(u.shape) | kinks])
     # A long table has many jumps in each cell, and was searched for pulses entry by entry.
-    crowded = twice | (found.crowded.any() & (switches.entries <= CELLS))
+    crowded = twice | (brackets.crowded.any() & (switches.entries <= CELLS))
     breaks = Breaks(
         _listed(jnp.column_stack([fraction(peaks), u]), wanted),
         jumps if switches.may_jump else None,
@@ -174,12 +194,12 @@ def _scan(
     return breaks, rough | switched, hidden | (new.reshape(u.shape).sum(axis=1) > 1)
 
 
-def _pieces(u: Times, found: _Brackets, grid: Grid) -> tuple[Jumps, Bool[Array, " n"]]:
-    """The pieces between jumps at `u`, and where each begins. Neighbouring jumps count as one."""
+def _pieces(u: Times, brackets: _Brackets, grid: Grid) -> tuple[Jumps, Bool[Array, " n"]]:
+    """Return the pieces between jumps at `u`, and where each begins. Close jumps count as one."""
     before = jnp.pad(jax.lax.cummax(jnp.where(u < 1, u, 0))[:-1], (1, 0))
     new = (u < 1) & ((u > before + 1.5 * STOP_ULPS * jnp.finfo(u.dtype).eps) | (before == 0))
     slot, empty = jnp.where(u < 1, jnp.cumsum(new) - 1, CELLS), jnp.full(CELLS, jnp.inf, u.dtype)
-    u, low, high = (empty.at[slot].min(a.ravel()) for a in (u, found.low, -found.high))
+    u, low, high = (empty.at[slot].min(a.ravel()) for a in (u, brackets.low, -brackets.high))
     low, high = (jnp.where(u < 1, a, grid[-1]) for a in (low, -high))
     u = jnp.minimum(u, 1)
     counts = jnp.zeros(CELLS, jnp.int32).at[(u * CELLS).astype(jnp.int32) + 1].add(1)
@@ -188,13 +208,13 @@ def _pieces(u: Times, found: _Brackets, grid: Grid) -> tuple[Jumps, Bool[Array, 
         first=jnp.concatenate([grid[:1], high]),
         last=jnp.concatenate([low, grid[-1:]]),
         at_cell=jnp.cumsum(counts, dtype=jnp.int32),
-        incomplete=found.jumped.all(axis=1).any() | (new.sum() > CELLS),
+        incomplete=brackets.jumped.all(axis=1).any() | (new.sum() > CELLS),
     )
     return jumps, new
 
 
 def _listed(u: Float[Array, "cells n"], wanted: Bool[Array, "cells n"]) -> Float[Array, " slots"]:
-    """The wanted ones of rising fractions, each once, moved to the front."""
+    """Return the wanted ones of rising fractions, each once, at the front of a list of inf."""
     u = jnp.where(wanted & (u < 1), u, 0).ravel()
     new = u > jnp.pad(jax.lax.cummax(u)[:-1], (1, 0))
     slots = jnp.where(new, jnp.cumsum(new) - 1, 2 * CELLS)
@@ -209,7 +229,10 @@ def _search(
     switched: Bool[Array, " cells"],
     suspect: Bool[Array, " cells"],
 ) -> _Brackets:
-    """The suspect cells in blocks, and then all others with a switch if there are jumps."""
+    """Bracket the switches of the suspect cells, and of all others too if any is a jump.
+
+    It works in blocks, so that its cost follows the number of such cells.
+    """
     order = jnp.concatenate([suspect, switched & ~suspect])
     queue = jnp.nonzero(order, size=CELLS + BLOCK, fill_value=-1)[0]
     queue = jnp.where(queue < 0, CELLS, queue % CELLS)
@@ -219,8 +242,8 @@ def _search(
 
     def block(state: tuple[Array | int, _Brackets]) -> tuple[Array | int, _Brackets]:
         cells = jax.lax.dynamic_slice_in_dim(queue, state[0], BLOCK)
-        found = _within(pieces, signals, flat, grid[cells], grid[cells + 1])
-        return state[0] + BLOCK, jax.tree.map(lambda a, b: a.at[cells].set(b), state[1], found)
+        brackets = _within(pieces, signals, flat, grid[cells], grid[cells + 1])
+        return state[0] + BLOCK, jax.tree.map(lambda a, b: a.at[cells].set(b), state[1], brackets)
 
     zeros = jnp.zeros((CELLS, 3), grid.dtype)
     empty = _Brackets(zeros, zeros, zeros > 0, *jnp.zeros((2, CELLS), bool))
@@ -234,6 +257,7 @@ def _within(
     start: Times,
     end: Times,
 ) -> _Brackets:
+    """Bracket the switches in one block of cells by bisection, and tell which are jumps."""
     wanted, is_first = pieces(jnp.concatenate([start, end])), jnp.arange(2 * BLOCK) < BLOCK
     cells = jnp.tile(start, 2), jnp.tile(end, 2)
     halvings = jnp.finfo(start.dtype).nmant - 9  # From a cell down to the rounding of the horizon.
@@ -274,9 +298,13 @@ def find_pulses(
     entries: int,
     least: Float[Array, ""],
 ) -> tuple[Float[Array, " edges-1"], Bool[Array, " edges-1"], Bool[Array, ""]]:
-    """For each cell a time, and whether a signal has a pulse there that is `least` high.
+    """Return a time in each cell, and whether a signal has a pulse there that is `least` high.
 
     The last result says whether some cell holds two such pulses, of which one is then not placed.
+
+    The times that are tried are two for each of a table's `entries`, and those at which one of the
+    `turns` passes through 0. A pulse's height is its distance from the cell's chord, less the
+    second difference that a smooth signal would show.
     """
     cells = len(grid) - 1
     parts = -(-2 * entries // cells)
@@ -307,7 +335,7 @@ def find_pulses(
 
 
 def _spikes(sampled: Float[Array, "edges signals"], least: Array) -> Bool[Array, " edges-1"]:
-    """The cells whose first point happens to lie on a pulse that its two neighbours miss."""
+    """Mark the cells whose first point happens to lie on a pulse that its two neighbours miss."""
     steps = jnp.pad(jnp.diff(sampled, axis=0), ((2, 1), (0, 0)))
     before, rise, fall, after = steps[:-3], steps[1:-2], steps[2:-1], steps[3:]
     height, beside = jnp.minimum(abs(rise), abs(fall)), jnp.maximum(abs(before), abs(after))

@@ -39,7 +39,10 @@ class Clock(NamedTuple):
     def following(
         self, model: TracedModel, smooth: bool, unsure: Bool[Array, ""] | bool = False
     ) -> "Clock":
-        """The clock for derivatives. Where `unsure`, those that would move a jump are NaN."""
+        """Return the clock that carries the derivatives of the jumps' times.
+
+        Where `unsure`, the derivatives that would move a jump are NaN.
+        """
         if self.breaks is None:
             return self
         switches, jumps = model.structure.switches, self.jumps
@@ -54,11 +57,22 @@ class Clock(NamedTuple):
         return self._replace(moves=moves.at[1:].add(nans), nans=nans, smooth=jnp.asarray(smooth))
 
     def piece(self, u: Time) -> Array:
-        """How many jumps come up to `u`."""
+        """Return the number of jumps up to `u`."""
         return jnp.int32(0) if self.jumps is None else self.jumps.piece(u)
 
     def elapsed(self, u: Time, piece: Array) -> tuple[Time, Time]:
-        """t − t0, and its slope in u."""
+        """Return t − t0 and its slope in u, within this piece between two jumps.
+
+        Let T be the horizon, and δ the change under a perturbation. The even map t = t0 + u T moves
+        the end u_k of a piece by δt0 + u_k δT. Its jump moves by δτ_k, and so has the excess e_k =
+        δτ_k − δt0 − u_k δT. With s = (u − u_k) / (u_{k+1} − u_k), the map
+
+            t − t0 = u T + e_k + (e_{k+1} − e_k) g(s)
+
+        keeps both ends on their jumps for any g that goes from 0 to 1. It is g = s, or for a
+        `smooth` clock 3s² − 2s³, whose slope is 0 at both ends. Each e has the value 0, so only the
+        derivatives differ from those of the even map.
+        """
         if self.jumps is None or self.moves is None:
             return u * self.horizon, self.horizon
         ends, moves = (
@@ -73,7 +87,7 @@ class Clock(NamedTuple):
         return u * self.horizon + blend, self.horizon + slope
 
     def at(self, u: Time) -> tuple[Time, Time]:
-        """t, which rounding may not take across a jump, and dt/du."""
+        """Return t and dt/du. Rounding never takes t across a jump."""
         piece = self.piece(u)
         elapsed, rate = self.elapsed(u, piece)
         t = self.t0 + elapsed
@@ -83,7 +97,10 @@ class Clock(NamedTuple):
         return jax.lax.stop_gradient(kept) + tangent_only(t), rate
 
     def on_grid(self, u: Time, pinned: Bool[Array, ""] | bool) -> Time:
-        """t − t0 at a point of a fixed grid. If `pinned` it keeps its t, unless it is at a jump."""
+        """Return t − t0 at a point of a fixed grid.
+
+        A `pinned` point keeps its t under differentiation, unless it is at a jump.
+        """
         piece = self.piece(u)
         stretched, _ = self.elapsed(u, piece)
         if self.breaks is None:
@@ -95,7 +112,10 @@ class Clock(NamedTuple):
         return jnp.where(pinned, kept, stretched)
 
     def inside(self, elapsed: Time, duration: Time, share: Time | float) -> Time:
-        """t within a step, just off its ends, so that each side of a break keeps its own values."""
+        """Return the t at this share of a step that begins at `elapsed`.
+
+        The ends are moved slightly inward, so that a step reads its own side of a break.
+        """
         t = self.t0 + (elapsed + share * duration)
         if self.breaks is None:
             return t
@@ -104,7 +124,7 @@ class Clock(NamedTuple):
         return t + jax.lax.stop_gradient(margin)
 
     def fractions(self, elapsed: Float[Array, " time"]) -> Float[Array, " time"]:
-        """The u of each output. The last is a constant."""
+        """Return the u of each output. That of the last is the constant 1."""
 
         def inverse(elapsed: Time) -> Time:
             u = start = jax.lax.stop_gradient(safe_divide(elapsed, self.horizon))
@@ -120,4 +140,5 @@ class Clock(NamedTuple):
 
 
 def _moves(switches: Switches, probe: Probe, low: Array, high: Array, *values: Array) -> Array:
+    """Return zeros with the derivatives of the time of the jump in each bracket."""
     return jax.vmap(lambda a, b: crossing(switches, probe[2:], values, a, b)[1])(low, high)

@@ -28,22 +28,27 @@ from .problem import InitialValueProblem
 from .start import Points
 from .traced_model import Structure, TracedModel
 
+# These places are always tried, since bisection would find them only to a rounding.
 ROUND = 0.0, 1.0, -1.0
 # Where a zero of σ is sought, in the distances that the state covers. More places would tell
 # closer zeros apart.
 SCAN = np.geomspace(0.02, 50, 48)
-TIMES = 9  # At which an edge must hold, if the model reads t.
+# If the model reads t, an edge must hold at so many times. More would see shorter lapses, and cost
+# time.
+TIMES = 9
 # A function has vanished if it is below this share of its value a probe further in. A root of the
 # rounding of float32 is a fiftieth of that value, so the share cannot be much smaller.
 VANISHED = 0.1
-MOST_POWER = 0.95  # A higher power of σ is taken for 1, which keeps paths off the edge.
+# A higher power of σ is taken for 1, which keeps paths off the edge. Closer to 1, rounding could
+# make a linear σ seem to reach it.
+MOST_POWER = 0.95
 MAX_STATES = 64  # Beyond them the search would cost more than a solve.
 
 States = Float[Array, "states d"]
 
 
 class Domain(NamedTuple):
-    """Of each component, below and above."""
+    """The lower and the upper edge of each component."""
 
     ends: Float[Array, "*stack 2 d"]  # Infinite where there is no edge.
     # 1 where paths reach the edge, so that the law has an atom or an infinite density there.
@@ -110,27 +115,34 @@ def probed_across(
 
 
 def may_have_edges(structure: Structure) -> bool:
+    """Tell whether to search for edges. A plain drift with additive noise has none."""
     plain_drift = structure.degree("drift") <= (1 if structure.size > 1 else 99)
     return structure.size <= MAX_STATES and not (plain_drift and structure.degree("diffusion") == 0)
 
 
 def domain_of(problem: InitialValueProblem, states: States, std: State) -> Domain:
-    """`states` are typical ones at which to try the model. The first lies well inside."""
+    """Find the edges of each component.
+
+    `states` are typical ones at which to try the model. The first lies well inside.
+    """
     states, std = jax.lax.stop_gradient((states, std))
     size = len(std)
     signs, numbers = np.repeat([1, -1], size).astype(std.dtype), np.tile(np.arange(size), 2)
-    found = map_each(
+    edges = map_each(
         lambda a: _edge(problem, states, std, *a),
         (jnp.asarray(signs), jnp.asarray(numbers)),
         1 + (size == 1),
     )
-    return Domain(*(a.reshape(2, size) for a in found))
+    return Domain(*(a.reshape(2, size) for a in edges))
 
 
 def _edge(
     problem: InitialValueProblem, states: States, std: State, sign: Array, i: Array
 ) -> tuple[Array, Array]:
-    """The nearest one on a side, where `sign` is the way into the domain."""
+    """Return the nearest edge of component i on one side, and whether paths reach it.
+
+    `sign` is the way into the domain.
+    """
     fixed, inside = jax.lax.stop_gradient(problem), states[0]
     model, eps = fixed.model, jnp.finfo(std.dtype).eps
     count = TIMES if model.structure.reads_time else 1
@@ -161,24 +173,26 @@ def _edge(
 
     near, far = (variance(model, place + n * probes[best]) for n in (0.999, 1.001))
     move = tangent_only(variance(problem.model, place + probes[best]))
-    # What only scales σ moves the edge by about the probe, which is no move.
+    # The edge moves with the level curve of σ² one probe further in: δx = −δσ² / (∂σ²/∂x), with the
+    # slope from a difference. What only scales σ moves that curve by about the probe, which is no
+    # move.
     place -= jnp.where(place == 0, 0, safe_divide(move * 0.002 * probes[best], far - near))
     return jnp.where(held.any(), place, -sign * jnp.inf), (held & reached)[best].astype(std.dtype)
 
 
 def _across(function: Callable[..., Array], t: Time, x: State, i: Array, place: Array) -> Array:
-    """Row i of b or of σ, with component i of x moved to this place."""
+    """Return row i of b or of σ, with component i of x moved to this place."""
     row = 0 if len(x) == 1 else i  # A fixed index costs no kernel.
     return function(t, jnp.where(np.arange(len(x)) == row, place, x))[row]
 
 
 def _first_zero(model: TracedModel, t: Time, x: State, i: Array, reach: Array) -> Array:
-    """Where σ across component i first vanishes or turns, going from x by multiples of `reach`."""
+    """Find where row i of σ first vanishes or turns, going from x by multiples of `reach`."""
     sigma = functools.partial(_across, model.diffusion, t, x, i)
-    own = sigma(x[i])
+    at_x = sigma(x[i])
 
     def alike(place: Array) -> Array:
-        return jnp.sum(sigma(place) * own) > 0
+        return jnp.sum(sigma(place) * at_x) > 0
 
     places = x[i] + reach * np.append(0, SCAN).astype(x.dtype)
     k = jnp.maximum(jnp.argmin(jax.vmap(alike)(places)), 1)

@@ -18,7 +18,9 @@ from .._support.types import Args
 from .formulas import CONSTANTS, FUNCTIONS, OPERATORS, Expression, Term, Values, applied, misread
 
 MAX_STATES = MAX_NOISES = 256
-WRITTEN_OUT = 64  # Up to so many entries of σ, which XLA then fuses. More are scattered.
+# Up to so many entries of σ are written out, which lets XLA fuse them but lengthens the program.
+# More are scattered into zeros.
+WRITTEN_OUT = 64
 
 _DIFFERENTIAL = re.compile(r"dt|dW[0-9]*")
 _EXAMPLE = "dv = -k*x*dt + sigma*dW"
@@ -92,6 +94,7 @@ class Equations:
         return matrix if x.ndim else matrix[0, 0] if len(self.noises) == 1 else matrix[0]
 
     def _matrix(self, differentials: tuple[str, ...], values: Values, x: Array) -> Array:
+        """Return the factors of these differentials, with a row for each state."""
         values = {**CONSTANTS, **values, **dict(zip(self.states, x.reshape(-1), strict=True))}
         shape, dtype = (len(self.states), len(differentials)), jnp.result_type(x, 1.0)
         entries = {
@@ -112,7 +115,7 @@ read_equations = functools.lru_cache(maxsize=256)(Equations)
 
 
 def _state(line: str, title: str, earlier: tuple[str, ...]) -> str:
-    """The name on the left side."""
+    """Return the name of the state on the left side of a line."""
     left, equals, _ = line.partition("=")
     name = unicodedata.normalize("NFKC", left.strip()[1:])
     if not equals or not left.strip().startswith("d") or not name.isidentifier():
@@ -131,7 +134,7 @@ def _state(line: str, title: str, earlier: tuple[str, ...]) -> str:
 
 
 def _factors(line: Expression, node: ast.expr, depth: int) -> Factors:
-    """A part of a right side, which must be linear in dt and the noises."""
+    """Split a part of a right side into the factors of dt and the noises. It must be linear."""
 
     def of(operand: ast.expr) -> Factors:
         return _factors(line, operand, depth + 1)
@@ -154,8 +157,10 @@ def _factors(line: Expression, node: ast.expr, depth: int) -> Factors:
         case ast.BinOp(left, ast.Add() | ast.Sub() as op, right):
             total, sign = of(left), OPERATORS[ast.USub if isinstance(op, ast.Sub) else ast.UAdd]
             for name, a in of(right).items():
-                own = applied(sign, a)
-                total[name] = applied(operator.add, total[name], own) if name in total else own
+                signed = applied(sign, a)
+                total[name] = (
+                    applied(operator.add, total[name], signed) if name in total else signed
+                )
             return total
         case ast.BinOp(left, ast.Mult() | ast.Div() as op, right) if not _has_differential(right):
             factors, other = of(left), line.term(right, depth + 1)
@@ -178,7 +183,7 @@ def _one(values: Values) -> Array:
 
 
 def _product(a: Term, b: Term) -> Term:
-    """A model's numbers are data to its compiled code, which would multiply by each 1."""
+    """Multiply two terms, but not by 1, which compiled code would take as data and carry out."""
     return b if a is _one else a if b is _one else applied(operator.mul, a, b)
 
 

@@ -76,24 +76,24 @@ class Formulas:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """All that they read but the constants, in the order of their first use."""
-        found = (name for _, expression in self._parsed() for name in expression.names)
-        return tuple(name for name in dict.fromkeys(found) if name not in CONSTANTS)
+        """The names that the formulas read, but for constants, in the order of first use."""
+        read = (name for _, expression in self._parsed() for name in expression.names)
+        return tuple(name for name in dict.fromkeys(read) if name not in CONSTANTS)
 
     def _parsed(self) -> list[tuple[Term, "Expression"]]:
         expressions = [Expression(text, self.title) for text in self.texts]
         return [(expression.term(expression.tree), expression) for expression in expressions]
 
     def __call__(self, t: ArrayLike, x: ArrayLike, args: Args) -> Array:
-        own = {"t": t, **dict(zip(self.states, jnp.ravel(x), strict=True))}
+        variables = {"t": t, **dict(zip(self.states, jnp.ravel(x), strict=True))}
         parsed = self._parsed()
         return jnp.stack(
-            [f(CONSTANTS | dict(a.values(args, self.states)) | own) for f, a in parsed]
+            [f(CONSTANTS | dict(a.values(args, self.states)) | variables) for f, a in parsed]
         )
 
 
 def parameters_of(*texts: str) -> tuple[str, ...]:
-    """Those of several formulas, each once, in the order of their first use."""
+    """Return the parameters of several formulas, each once, in the order of their first use."""
     return tuple(dict.fromkeys(name for text in texts for name in Formula(text).parameters))
 
 
@@ -145,7 +145,7 @@ class Expression:
         return misread(self.line, self.title, first, last + 1, reason)
 
     def term(self, node: ast.expr, depth: int = 0) -> Term:
-        """A part of the tree, as a function of its names' values."""
+        """Return a part of the tree as a function of its names' values."""
 
         def apply(function: Callable[..., Array], *operands: ast.expr) -> Term:
             return applied(function, *(self.term(operand, depth + 1) for operand in operands))
@@ -188,7 +188,7 @@ class Expression:
             )
 
     def values(self, args: Args, states: tuple[str, ...]) -> Values:
-        """The entries of `args` that the terms read."""
+        """Return the entries of `args` that the terms read, and refuse a name that is missing."""
         given = {} if args is None else args
         if not isinstance(given, Mapping):
             raise ValueError(
@@ -213,11 +213,12 @@ def _real(value: Array) -> Array:
 
 
 def applied(function: Callable[..., Array], *terms: Term) -> Term:
+    """Return the term that applies a function to the values of other terms."""
     return lambda values: function(*(term(values) for term in terms))
 
 
 def misread(line: str, title: str, start: int, end: int, reason: str) -> ValueError:
-    """An error that shows the line, with a mark under these columns."""
+    """Return an error that shows the line, with a mark under these columns."""
     first = max(start - 60, 0)
     shown = "".join(c if c.isprintable() else "?" for c in line[first : first + 120])
     mark = " " * (start - first) + "^" * min(max(end - start, 1), 60)

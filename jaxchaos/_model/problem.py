@@ -67,11 +67,11 @@ class InitialValueProblem(eqx.Module):
 
     @property
     def needs_steps(self) -> bool:
-        """Whether it is beyond one expansion."""
+        """Whether a random start or a wall rules out a single expansion."""
         return self.start is not None or bool(self.model.structure.sides)
 
     def with_times(self, rows: slice) -> "InitialValueProblem":
-        """With only these outputs, which must be finite."""
+        """Return the problem with only these outputs, which must be finite."""
         return dataclasses.replace(self, ts=self.ts[rows], elapsed=self.elapsed[rows], endless=0)
 
     def refuse_long_run(self, method: str) -> None:
@@ -81,7 +81,7 @@ class InitialValueProblem(eqx.Module):
             )
 
     def scanned(self) -> "InitialValueProblem":
-        """With the model's breaks in time, which every method needs."""
+        """Return the problem with the model's breaks in time, which every method needs."""
         if self.breaks is not None or not self.model.structure.reads_time:
             return self
         breaks = find_breaks(self.model, self.t0, self.elapsed, self.x0)
@@ -90,7 +90,10 @@ class InitialValueProblem(eqx.Module):
         )
 
     def for_check(self) -> "InitialValueProblem":
-        """Without derivatives, and one rounding later, so that a check sees what that changes."""
+        """Return the problem for a solve that estimates the error. It has no derivatives.
+
+        A model that reads t starts one rounding later, so that the check sees what that changes.
+        """
         fixed = self if is_concrete(self) else jax.lax.stop_gradient(self)
         if not self.model.structure.reads_time:
             return fixed
@@ -98,7 +101,7 @@ class InitialValueProblem(eqx.Module):
         return dataclasses.replace(fixed, t0=cast(fixed.t0 + eps * abs(fixed.t0), self.t0.dtype))
 
     def valid(self) -> Bool[Array, ""]:
-        """What `make_problem` checks on concrete inputs, for traced ones."""
+        """Tell whether the inputs can be solved, since traced ones cannot raise an error."""
         gaps = jnp.diff(jnp.pad(self.elapsed[: len(self.ts) - self.endless], (1, 0)))
         ordered = (gaps >= 0).all() & jnp.isfinite(gaps).all() & jnp.isfinite(self.x0).all()
         if self.breaks is not None:
@@ -114,7 +117,7 @@ class InitialValueProblem(eqx.Module):
         return ordered & self.model.defined(jnp.asarray(self.t0), jnp.asarray(self.x0))
 
     def ends_at_pole(self) -> Bool[Array, ""]:
-        """Whether the model is defined at the start up to the last time, but not at that time."""
+        """Tell whether the model at x0 is finite just before the last time, but not at it."""
         last, x0 = jnp.asarray(self.ts)[-1], jnp.asarray(self.x0)
         return self.model.defined(last - 1e-4 * self.horizon, x0) & ~self.model.defined(last, x0)
 
@@ -122,13 +125,16 @@ class InitialValueProblem(eqx.Module):
         return self.model.levels(jnp.asarray(self.t0))
 
     def starts_between_walls(self) -> Bool[Array, ""]:
-        """Of a Gaussian start only the mean must."""
+        """Tell whether the start is between the walls. Of a Gaussian only the mean must be."""
         i, signs = self._across_walls()
         x = self.start.values[:, i] if isinstance(self.start, Points) else self.x0[i, None]
         return jnp.all(signs[None] * (x[:, None] - self.first_levels()[None]) >= 0)
 
     def walls_cross(self) -> tuple[Float[Array, " times"], Bool[Array, " times"]]:
-        """Some times, and at which the walls are out of order. Two that absorb may come to meet."""
+        """Return some times, and at which of them the walls are out of order.
+
+        Two walls that absorb may come to meet.
+        """
         structure, signs = self.model.structure, self._across_walls()[1]
         count = CELLS + 1 if "levels" in structure.timed else 1
         ts = self.horizon * np.linspace(0, 1, count, dtype=self.x0.dtype) + self.t0
@@ -141,11 +147,12 @@ class InitialValueProblem(eqx.Module):
         return ts, wrong | (gaps <= -slack).at[0].set(gaps[0] <= 0)
 
     def _across_walls(self) -> tuple[int, Float[np.ndarray, " walls"]]:
+        """Return the component that the walls bound, and the way in from each."""
         sides = self.model.structure.sides
         return sides[0].component, np.array([side.sign for side in sides], self.x0.dtype)
 
     def start_outside(self) -> Float[Array, ""]:
-        """The probability that a random start lies outside the model's domain, or its walls."""
+        """Return the probability that a random start is outside the domain or the walls."""
         structure, beyond = self.model.structure, jnp.zeros((), self.x0.dtype)
         if structure.sides and isinstance(self.start, Normal):
             (i, signs), variance = self._across_walls(), self.start._variance()
@@ -202,18 +209,22 @@ def make_problem(
 
 
 def flat_start(x0: AnyArray | Start, dtype: DTypeLike) -> tuple[AnyArray, Start | None]:
-    """The mean as a vector, and the start if it is random."""
+    """Return the start's mean as a vector, and the start itself if it is random."""
     return x0._flat(dtype) if isinstance(x0, Start) else (cast(x0.reshape(-1), dtype), None)
 
 
 def may_move_jumps(model: TracedModel, parameters: PyTree) -> bool:
-    """Whether the model can jump in time, and a derivative in these parameters may be taken."""
+    """Tell whether the model can jump in time, and these parameters may be differentiated."""
     structure = model.structure
     return structure.reads_time and not is_concrete(parameters) and structure.switches.may_jump
 
 
 def _elapsed(ts: AnyArray, t0: AnyArray, dtype: DTypeLike) -> AnyArray:
-    """ts − t0. A concrete time keeps all its digits, also where the other is traced."""
+    """Return ts − t0. A concrete time keeps all its digits, also where the other is traced.
+
+    It is split into a high part in the traced time's precision and the low part that is left, and
+    the two are subtracted separately.
+    """
     floats = [np.finfo(a.dtype).eps for a in (ts, t0) if a.dtype.kind == "f"]
     rounding = max(4 * np.finfo(float).eps, float(max(floats, default=0)) / 2)
     elapsed: Any
@@ -242,7 +253,7 @@ def traced_model(
     others: list[AnyArray],
     more: More | None = None,
 ) -> TracedModel:
-    """The model in the precision that its arrays and the `others` ask for."""
+    """Trace the model in the precision that its arrays and the `others` ask for."""
     if not isinstance(sde, SDE):
         raise ValueError(f"sde must be a jaxchaos.SDE(drift, diffusion), but got {sde!r}.")
     args = jax.tree.map(_parameter, args)
@@ -268,7 +279,7 @@ def traced_model(
 
 
 def _parameter(leaf: PyTree) -> PyTree:
-    """Python numbers, whole ones too, become floats that are traced."""
+    """Turn a Python number, a whole one too, into a float that is traced."""
     if isinstance(leaf, float | int):
         return leaf if isinstance(leaf, bool) else real_array("args", leaf)
     if getattr(leaf, "weak_type", False) and leaf.dtype.kind == "i":
@@ -282,7 +293,7 @@ def _holds_nan(leaf: PyTree) -> bool:
 
 
 def _precision(arrays: list[AnyArray]) -> np.dtype:
-    """JAX's default, or float32 where every float array is that or less."""
+    """Return JAX's default precision, or float32 where every float array is that or less."""
     sizes = [
         a.dtype.itemsize
         for a in arrays

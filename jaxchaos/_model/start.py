@@ -1,4 +1,4 @@
-"""A random start."""
+"""A random start: a Gaussian, or points with weights."""
 
 import abc
 from typing import Any
@@ -17,7 +17,7 @@ from .._support.numerics import cast, einsum, safe_sqrt
 from .._support.types import AnyArray
 
 MAX_ENTRIES = 10_000_000  # points × states
-MAX_DRAWS = 4096
+MAX_DRAWS = 4096  # The most points that stand for a Gaussian start.
 
 Offsets = Float[Array, "d points"]
 
@@ -89,25 +89,27 @@ class Start(eqx.Module):
     @property
     @abc.abstractmethod
     def _shape(self) -> tuple[int, ...]:
-        """That of the state."""
+        """The shape of the state."""
 
     @abc.abstractmethod
     def _flat(self, dtype: DTypeLike) -> tuple[Float[AnyArray, " d"], "Start"]:
-        """The mean, and this start on a flat state. The methods below are for that."""
+        """Return the mean, and this start on a flat state, which the methods below need."""
 
     @abc.abstractmethod
     def _valid(self) -> Bool[Array, ""]:
-        """What the constructors check on concrete inputs, for traced ones."""
+        """Make the constructors' checks on traced inputs, which cannot raise an error."""
 
     @abc.abstractmethod
     def _points(self, most: int) -> tuple[Offsets, Float[Array, " points"]]:
-        """Offsets from the mean with their masses: its own, or about so many draws."""
+        """Return offsets from the mean with their masses: its points, or up to `most` draws."""
 
     @abc.abstractmethod
     def _variance(self) -> Float[Array, " d"]: ...
 
 
 class Normal(Start):
+    """A Gaussian start, with either a `std` or a `covariance`."""
+
     mean: Any
     std: Any
     covariance: Any
@@ -117,11 +119,11 @@ class Normal(Start):
         return np.shape(self.mean)
 
     def _flat(self, dtype: DTypeLike) -> tuple[Float[AnyArray, " d"], Start]:
-        own, size = _cast(self, dtype), np.size(self.mean)
-        mean = own.mean.reshape(size)
-        if own.std is None:
-            return mean, Normal(mean, None, own.covariance.reshape(size, size))
-        return mean, Normal(mean, own.std.reshape(size), None)
+        typed, size = _cast(self, dtype), np.size(self.mean)
+        mean = typed.mean.reshape(size)
+        if typed.std is None:
+            return mean, Normal(mean, None, typed.covariance.reshape(size, size))
+        return mean, Normal(mean, typed.std.reshape(size), None)
 
     def _valid(self) -> Bool[Array, ""]:
         if self.std is not None:
@@ -139,19 +141,24 @@ class Normal(Start):
         return jnp.diagonal(self.covariance) if self.std is None else jnp.square(self.std)
 
     def offsets(self, z: Float[AnyArray, "d points"]) -> Offsets:
-        """From standard Gaussians."""
+        """Map standard Gaussians to offsets from the mean."""
         if self.std is None:
             return einsum("kd,kp->dp", self._root(), z)
         return jnp.multiply(self.std[:, None], z)
 
     def _root(self) -> Float[Array, "d d"]:
-        """A root has no slope where it is 0, so derivatives that would need it are NaN."""
+        """Return R with Rᵀ R equal to the covariance.
+
+        A root has no slope where it is 0, so derivatives that would need it are NaN.
+        """
         matrix = jnp.add(self.covariance, self.covariance.T) / 2
         root = cholesky(matrix, 16 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)).root.T
         return root + nan_derivative(matrix, jnp.diagonal(root)[:, None] == 0)
 
 
 class Points(Start):
+    """A start at one of some points. Without `weights` they are equally likely."""
+
     values: Any
     weights: Any
 
@@ -165,9 +172,9 @@ class Points(Start):
                 f"weights must have shape (n,), but has {self.weights.shape}. For many starts use "
                 "solve_batch."
             )
-        own = _cast(self, dtype)
-        own = type(self)(own.values.reshape(len(own.values), -1), own.weights)
-        return _mean(own), own
+        start = _cast(self, dtype)
+        start = type(self)(start.values.reshape(len(start.values), -1), start.weights)
+        return _mean(start), start
 
     def _valid(self) -> Bool[Array, ""]:
         return jnp.asarray(self.weights is None or (self.weights >= 0).all())
@@ -181,7 +188,7 @@ class Points(Start):
 
     @property
     def masses(self) -> Float[Array, " points"]:
-        """A point without weight is not followed, so the derivative in that weight is NaN."""
+        """The probabilities. A point without weight is not followed, so its derivative is NaN."""
         if self.weights is None:
             return jnp.full(len(self.values), 1 / len(self.values), self.values.dtype)
         weights = jnp.asarray(self.weights)
@@ -194,7 +201,7 @@ class Quadrature(Points):
 
 @jax.jit
 def _mean(start: Points) -> Float[Array, " d"]:
-    """A component in which all points agree keeps that value exactly."""
+    """Return the points' mean. A component in which they all agree keeps that value exactly."""
     first = start.values[0]
     return first + einsum("p,pd->d", start.masses, start.values - first[None])
 
@@ -204,7 +211,7 @@ def _cast(start: Any, dtype: DTypeLike) -> Any:
 
 
 def _numbers(name: str, value: Any, signed: bool = True) -> Any:
-    """Floats. A Python number stays one, and so does not decide the precision."""
+    """Check numbers and make them floats. A Python number stays one, and sets no precision."""
     array = real_array(name, value)
     seen = np.asarray(array) if is_concrete(array) else np.zeros(0)
     if not np.isfinite(seen).all() or not (signed or (seen >= 0).all()):
@@ -217,10 +224,10 @@ def _numbers(name: str, value: Any, signed: bool = True) -> Any:
 
 
 def _broadcast(name: str, mean: Any, spread: Any, more: int) -> tuple[Any, Any]:
-    """Both with every axis of a batch. The spread has `more` axes after the mean's."""
-    own = np.shape(spread)[: np.ndim(spread) - more]
+    """Give the mean and the spread every axis of a batch. The spread has `more` axes besides."""
+    leading = np.shape(spread)[: np.ndim(spread) - more]
     try:
-        shape = np.broadcast_shapes(np.shape(mean), own)
+        shape = np.broadcast_shapes(np.shape(mean), leading)
     except ValueError:
         raise ValueError(
             f"{name} has shape {np.shape(spread)}, but the mean has {np.shape(mean)}. Match them."

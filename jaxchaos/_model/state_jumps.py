@@ -45,7 +45,7 @@ class Jump(NamedTuple):
 
 
 def margin(model: TracedModel, name: Name, number: Array, t: Time, x: State) -> Array:
-    """It passes through 0 where this switch flips."""
+    """Return the switch's margin, which passes through 0 where it flips."""
     switches, shape = model.structure.state_switches(name), model.structure.state_shape
     return evaluate(switches.margins, [*model.values, t], x.reshape(shape))[number]
 
@@ -53,13 +53,18 @@ def margin(model: TracedModel, name: Name, number: Array, t: Time, x: State) -> 
 def nearest_jump(
     model: TracedModel, name: Name, number: Array, t: Time, scale: State, x: State
 ) -> Jump:
-    """`scale` is the unit of distance in each component."""
+    """Measure the jump at the point of this switch that is nearest to x.
+
+    `scale` is the unit of distance in each component. In those units the shortest way to a flat
+    switch with the normal n is along scale² n. That direction is scaled so that the margin grows by
+    1 along it, and Newton's steps go from there to a curved switch.
+    """
     model, t, scale, x = jax.lax.stop_gradient((model, t, scale, x))
-    own, eps = functools.partial(margin, model, name, number, t), jnp.finfo(x.dtype).eps
-    value, normal = jax.tree.map(jnp.nan_to_num, jax.value_and_grad(own)(x))
+    margin_at, eps = functools.partial(margin, model, name, number, t), jnp.finfo(x.dtype).eps
+    value, normal = jax.tree.map(jnp.nan_to_num, jax.value_and_grad(margin_at)(x))
     unit = jnp.sqrt(jnp.sum((scale * normal) ** 2))
     direction = safe_divide(scale**2 * normal, unit**2)
-    y = x + direction * newton(lambda tau: own(x + tau * direction), -value, 4)
+    y = x + direction * newton(lambda tau: margin_at(x + tau * direction), -value, 4)
     gap = (eps**0.6 * unit + 16 * eps * jnp.sum(jnp.abs(normal * y))) * direction
     sides = y[None] + SIDES.astype(x.dtype)[:, None] * gap[None]
     levels = model.structure.state_switches(name).levels
@@ -90,7 +95,7 @@ class Search(NamedTuple):
 
 
 def searches(model: TracedModel, followed: bool) -> tuple[Search, ...]:
-    """Those that the model's operations call for. `followed` is said of the drift's jumps."""
+    """Return the searches that the model calls for. `followed` is said of the drift's jumps."""
     kinds: list[tuple[Name, bool]] = [("drift", followed), ("diffusion", False)]
     return tuple(
         Search(name, order, is_followed and order == 1)
@@ -137,7 +142,7 @@ def _reaches(region: Region, search: Search) -> Bool[Array, ""]:
 
 
 def _lines(size: int) -> Float[np.ndarray, "2 lines d"]:
-    """Their ends in the unit box: diagonals, which any plane through it meets, and chords."""
+    """Return the ends of lines in the unit box: diagonals, which a plane meets, and chords."""
     if size == 1:
         return np.array([[[0.0]], [[1.0]]])
     rng = np.random.default_rng(0)
@@ -148,7 +153,10 @@ def _lines(size: int) -> Float[np.ndarray, "2 lines d"]:
 
 
 def _on_line(model: TracedModel, search: Search, t: Time, start: State, end: State) -> Array:
-    """Each cell is bisected down to its roughest place. A rise that is left there is a jump."""
+    """Tell whether there is a break on a line.
+
+    Each cell is bisected down to its roughest place. A rise that is left there is a jump.
+    """
     structure, eps = model.structure, jnp.finfo(t.dtype).eps
 
     def over(function: Callable[[State], Array]) -> Callable[[Array], Array]:

@@ -60,7 +60,10 @@ class Structure:
         return self.recipe
 
     def degree(self, name: Name, tail: bool = False) -> float:
-        """The degree in x of the Itô drift or the diffusion, before or after the tail."""
+        """Return the degree in x of the Itô drift or the diffusion.
+
+        With `tail` it is that of the average over the dropped modes. See `TracedModel.coefficient`.
+        """
         if (name, tail) not in self._degrees:
             *values, t, _ = self.inputs
 
@@ -83,12 +86,12 @@ class Structure:
 
     @functools.cached_property
     def switches(self) -> Switches:
-        """Those in t."""
+        """The model's switches in t."""
         return find_switches(list(self.jaxprs.values()), self.inputs[:-1], self.dtype)
 
     @functools.cached_property
     def switches_at_a_state(self) -> Switches | None:
-        """Those in t, with x as a last parameter. None if that shows no more than `switches`."""
+        """The switches in t with x as a last parameter, or None if they are just `switches`."""
         *values, t, x = self.inputs
 
         def functions(values: Sequence[Array], x: Array, t: Time) -> list[Array]:
@@ -100,34 +103,34 @@ class Structure:
         return both[1] if len(counts) > 1 else None
 
     def state_switches(self, name: Name) -> Switches:
-        """Those in x."""
+        """Return the switches in x of the drift or of the diffusion."""
         if name not in self._state_switches:
             self._state_switches[name] = find_switches([self.jaxprs[name]], self.inputs, self.dtype)
         return self._state_switches[name]
 
     @functools.cached_property
     def scalar_switches(self) -> Switches:
-        """Those in x, of the drift and the diffusion together."""
+        """The switches in x of the drift and the diffusion together."""
         functions = [self.jaxprs[name] for name in ("drift", "diffusion")]
         return find_switches(functions, self.inputs, self.dtype)
 
     def possible_jumps(self, name: Name) -> int:
-        """How many switches in x the function has, unless none of them jumps by itself."""
+        """Count the function's switches in x, or return 0 if none of them jumps by itself."""
         if degree(self.jaxprs[name]) < math.inf or not self.state_switches(name).jumps:
             return 0
         return self.state_switches(name).size
 
     def first_broken_derivative(self, name: Name, followed: bool = False) -> float:
-        """The lowest order of a derivative that may have to count what crosses a switch in x.
+        """Return the lowest order of a derivative that must count what crosses a switch in x.
 
         It is 1 for a jump, 2 for a kink and infinite for a smooth function. With `followed`, the
         method itself counts what crosses a known jump.
         """
         order = math.inf
         if degree(self.jaxprs[name]) == math.inf:
-            own = self.state_switches(name)
-            jumps = own.opaque or own.singular or (own.jumps and not followed)
-            order = 1 if jumps else 2 if own.size else math.inf
+            switches = self.state_switches(name)
+            jumps = switches.opaque or switches.singular or (switches.jumps and not followed)
+            order = 1 if jumps else 2 if switches.size else math.inf
         if name == "drift" and self.stratonovich:  # Itô's drift holds the slope of σ.
             return min(order, max(self.first_broken_derivative("diffusion") - 1, 1))
         return order
@@ -154,7 +157,7 @@ class TracedModel(eqx.Module):
         return [*self.constants, *(leaf for leaf in self.args if leaf is not None)]
 
     def with_args(self, leaves: Sequence[AnyArray | None]) -> "TracedModel":
-        """The same model for other values of the leaves of `args`. None keeps a leaf as it is."""
+        """Return the model for other values of the leaves of `args`. None keeps a leaf."""
         args = (
             old if old is None or new is None else cast(new, old.dtype)
             for old, new in zip(self.args, leaves, strict=True)
@@ -162,43 +165,47 @@ class TracedModel(eqx.Module):
         return TracedModel(self.constants, tuple(args), self.structure)
 
     def drift(self, t: Time, x: State) -> State:
+        """Return Itô's drift. Stratonovich's gains ½ Σ_j (∂σ_j/∂x) σ_j over the columns σ_j."""
         drift = self._run(run_guarded, "drift", t, x)
         if not self.structure.stratonovich:
             return drift
         columns = self.diffusion(t, x)
         slopes = jax.vmap(_derivative(lambda y: self.diffusion(t, y)), (None, 1))(x, columns)
-        own = np.eye(self.structure.noises, dtype=bool)[:, None, :]
-        return drift + jnp.where(own, slopes, 0).sum((0, 2)) / 2
+        same_noise = np.eye(self.structure.noises, dtype=bool)[:, None, :]
+        return drift + jnp.where(same_noise, slopes, 0).sum((0, 2)) / 2
 
     def diffusion(self, t: Time, x: State) -> Float[Array, "d noises"]:
         return self._run(run_guarded, "diffusion", t, x).reshape(len(x), -1)
 
     def levels(self, t: Time) -> Float[Array, " walls"]:
-        """Of the walls that there are, the lower first."""
+        """Return the levels of the walls that there are, the lower first."""
         return self._run(run, "levels", t, jnp.zeros(self.structure.size, self.structure.dtype))
 
     def both_levels(self, t: Time) -> Float[Array, " 2"]:
-        """Of the lower and the upper wall. They are infinite where there is none."""
+        """Return the levels of the lower and the upper wall. A missing one is infinite."""
         levels = [jnp.asarray(end, self.structure.dtype) for end in (-np.inf, np.inf)]
         for i, side in enumerate(self.structure.sides):
             levels[side.end] = self.levels(t)[i]
         return jnp.stack(levels)
 
     def more(self, name: str, t: Time, x: State) -> Float[Array, " entries"]:
-        """A further function that was traced with the model."""
+        """Evaluate a further function that was traced with the model."""
         return self._run(run_guarded, name, t, x)
 
     def defined(self, t: Time, x: State) -> Bool[Array, ""]:
-        """Whether the user's own functions are finite here."""
+        """Tell whether the user's own functions are finite here."""
         finite = [jnp.isfinite(self._run(run, name, t, x)).all() for name in ("drift", "diffusion")]
         return finite[0] & finite[1]
 
     def coefficient(
         self, name: Name, t: Time, tail_variance: Float[Array, " noises"] | None
     ) -> Callable[[State], Array]:
-        """The drift or diffusion as a function of x, averaged over the dropped modes.
+        """Return the drift or diffusion as a function of x, averaged over the dropped modes.
 
-        With the variance v in each W, those modes move X by σ√v to first order.
+        With the variance v_j in each of m noises, those modes move X by Σ_j c_j Z_j to first order,
+        where c_j = σ_j √v_j and the Z_j are standard Gaussians. By Taylor's series the mean of f is
+        then f + ½ Σ_j f″(c_j, c_j). For a function that is no polynomial it is the average over the
+        2m points x ± √m c_j, which have the same moments up to the third.
         """
         function = functools.partial(getattr(self, name), t)
         if tail_variance is None or self.structure.degree(name) <= 1:
@@ -230,10 +237,12 @@ class TracedModel(eqx.Module):
 
 
 def _derivative(function: Callable[[State], Array]) -> Callable[[State, State], Array]:
+    """Return the function's derivative at a point along a direction."""
     return lambda x, direction: jax.jvp(function, (x,), (direction,))[1]
 
 
 def _sum_columns(function: Callable[[State], Array], matrix: Float[Array, "d noises"]) -> Array:
+    """Sum a function over the columns of a matrix. A few are written out, so that they fuse."""
     if matrix.shape[1] <= 4:
         return added(function(column) for column in matrix.T)
     return jax.vmap(function, 1)(matrix).sum(0)

@@ -1,4 +1,4 @@
-"""From the user's functions to a `TracedModel`.
+"""Tracing the user's functions into a `TracedModel`.
 
 They are traced at every call, as nothing else shows all that they read. The operations select the
 compiled code, and every number among them becomes one of its inputs.
@@ -29,7 +29,7 @@ from .walls import Wall, sides_of
 
 T = TypeVar("T")
 
-MAX_REMEMBERED = 256
+MAX_REMEMBERED = 256  # Structures and functions. One that is forgotten must be compiled again.
 
 # Further functions of `(t, x, args)` by their names, which are traced with the model.
 More = Callable[[Time, Array, Args], dict[str, Array]]
@@ -41,25 +41,26 @@ _BUILT: dict[Hashable, Any] = {}
 def trace(
     sde: SDE, args: Args, state_shape: tuple[int, ...], dtype: np.dtype, more: More | None = None
 ) -> TracedModel:
-    """The model as it is now. Functions that differ only in numbers share their `Structure`."""
-    own, sde_treedef = jax.tree.flatten(sde)
+    """Trace the model. Functions that differ only in numbers share their `Structure`."""
+    sde_arrays, sde_treedef = jax.tree.flatten(sde)
     leaves, treedef = jax.tree.flatten(args)
-    own, arrays = tuple(map(_kept, own)), tuple(_kept(a) if is_array(a) else None for a in leaves)
+    sde_arrays = tuple(map(_kept, sde_arrays))
+    arrays = tuple(_kept(a) if is_array(a) else None for a in leaves)
     sides = sides_of(sde.lower, sde.upper, math.prod(state_shape), sde.states)
 
     def results(
-        own: Sequence[Array], arrays: Sequence[Array | None], t: Time, x: Array
+        sde_arrays: Sequence[Array], arrays: Sequence[Array | None], t: Time, x: Array
     ) -> dict[str, Array]:
         given = [leaf if a is None else a for leaf, a in zip(leaves, arrays, strict=True)]
-        functions = sde_treedef.unflatten(own) if own else sde
+        functions = sde_treedef.unflatten(sde_arrays) if sde_arrays else sde
         args = treedef.unflatten(given)
-        found = {
+        outputs = {
             name: _call(name, getattr(functions, name), t, x, args)
             for name in ("drift", "diffusion")
         }
         levels = [_level(wall, t, args) for wall in (functions.lower, functions.upper) if wall]
-        found |= {"levels": jnp.stack(levels)} if levels else {}
-        return found | (more(t, x, args) if more else {})
+        outputs |= {"levels": jnp.stack(levels)} if levels else {}
+        return outputs | (more(t, x, args) if more else {})
 
     point = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct(state_shape, dtype)
 
@@ -67,16 +68,16 @@ def trace(
         named = zip(names, closed.jaxpr.outvars, strict=True)
         return Structure({name: pruned(closed, [a]) for name, a in named}, sde.stratonovich, sides)
 
-    inputs = *jax.tree.map(shape_of, (own, arrays)), *point
+    inputs = *jax.tree.map(shape_of, (sde_arrays, arrays)), *point
     # A jaxpr remembers the mesh that was set, and this one will serve under others too.
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         traced, shapes = jax.make_jaxpr(results, return_shape=True)(*inputs)
         names = tuple(sorted(shapes))
-        found, constants = _split(traced, structure, (sde.stratonovich, sides, names))
-    if found.recipe is None and more is None and _is_text(sde):
+        shared, constants = _split(traced, structure, (sde.stratonovich, sides, names))
+    if shared.recipe is None and more is None and _is_text(sde):
         blanks = _blanks(sde), _blanks(args), state_shape, dtype
-        found.recipe = _traced_anew, (*blanks, jax.dtypes.canonicalize_dtype(float) == np.float64)
-    return TracedModel((*constants, *own), arrays, found)
+        shared.recipe = _traced_anew, (*blanks, jax.dtypes.canonicalize_dtype(float) == np.float64)
+    return TracedModel((*constants, *sde_arrays), arrays, shared)
 
 
 def _is_text(sde: SDE) -> bool:
@@ -86,7 +87,7 @@ def _is_text(sde: SDE) -> bool:
 
 
 def _blanks(tree: T) -> T:
-    """With zeros for its arrays, so that no data and no tracer is kept."""
+    """Replace a tree's arrays by zeros, so that no data and no tracer is kept."""
     return jax.tree.map(
         lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape) if _holds_numbers(a) else a, tree
     )
@@ -99,6 +100,7 @@ def _holds_numbers(leaf: object) -> bool:
 def _traced_anew(
     sde: SDE, args: Args, state_shape: tuple[int, ...], dtype: np.dtype, x64: bool
 ) -> Structure:
+    """Trace the structure of a model again, when a solution is unpickled."""
     if dtype == np.float64 and jax.dtypes.canonicalize_dtype(float) != dtype:
         raise ValueError(
             "This solution was made in float64. Call jax.config.update('jax_enable_x64', True) "
@@ -139,14 +141,18 @@ class Function:
 
 
 def split_function(traced: ClosedJaxpr) -> tuple[Function, list[Array]]:
-    """A traced function as its operations, which like functions share, and its numbers."""
+    """Split a traced function into its operations, which like ones share, and its numbers."""
     return _split(traced, Function, Function)
 
 
 def _split(
     traced: ClosedJaxpr, build: Callable[[ClosedJaxpr], T], kind: Hashable
 ) -> tuple[T, list[Array]]:
-    """What `build` makes of the jaxpr with its numbers as the first inputs, and those numbers."""
+    """Return what `build` makes of the jaxpr with its numbers as first inputs, and the numbers.
+
+    What is built is remembered for the same operations and `kind`. The least recently used goes
+    first.
+    """
     operations, numbers = hoist(traced)
     constants, places = pack(numbers)
 
@@ -166,7 +172,7 @@ def _split(
 
 
 def _kept(array: AnyArray) -> AnyArray:
-    """A copy of a NumPy array, which the caller may change while a solution still refers to it."""
+    """Copy a NumPy array, which the caller may change while a solution still refers to it."""
     if isinstance(array, jax.Array):
         return array
     return np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))

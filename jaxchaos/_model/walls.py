@@ -94,14 +94,14 @@ class Side:
 
     @property
     def end(self) -> int:
-        """0 for the lower wall, and 1 for the upper."""
+        """The wall's index in a pair: 0 for the lower, and 1 for the upper."""
         return (1 - self.sign) // 2
 
 
 def sides_of(
     lower: Wall | None, upper: Wall | None, size: int, names: tuple[str, ...] | None
 ) -> tuple[Side, ...]:
-    """The walls that are there, the lower first, for a state of this size."""
+    """Return the walls that are there, the lower first, for a state of this size."""
     walls = [(sign, wall) for sign, wall in ((1, lower), (-1, upper)) if wall is not None]
     sides = tuple(
         Side(sign, isinstance(wall, Absorbing), _number(wall.component, size, names or ()))

@@ -21,11 +21,13 @@ from .long_run import FINER
 from .mesh import has_hidden_switches
 from .rungs import Errors, Seen
 
-# The error is this many times the gaps to those solves, whose own errors are far smaller. Where a
-# kink or a jump lies within an element they are not, and the second figure holds.
+# The error is this many times the gaps to the finer solves, whose own errors are far smaller. Where
+# a kink or a jump lies within an element they are not, and the second figure holds. Higher margins
+# fall below the true error less often, and refine more than is needed.
 MARGIN, ROUGH_MARGIN = 4.0, 40.0
 NO_DIGIT = 0.5  # From this error on no solve means anything, and it is given as infinite.
-# Two solves may share their rounding. So many roundings count in any case, and the second figure.
+# Two solves may share their rounding. So many roundings count in any case, and so does the second
+# figure. Higher ones are safer, and raise the least `max_error` that can be met.
 ROUNDINGS, LEAST_ERROR = 100.0, 1e-12
 # The model is read at so many points between the nodes. More see thinner features, and cost time.
 PROBES = 2**14
@@ -37,7 +39,7 @@ Rates = Float[Array, "time 2"]
 def estimate(
     problem: InitialValueProblem, outcome: Outcome, others: list[Outcome], seen: Seen
 ) -> tuple[Errors, tuple[Errors, Errors], tuple[Errors, Rates]]:
-    """The error, its parts from the steps and the elements, and the doubts of densities and rates.
+    """Return the error, its parts from steps and elements, and the doubts of densities and rates.
 
     The first of the `others` has more elements, and a second more steps.
     """
@@ -66,22 +68,25 @@ def estimate(
 
 
 def _gaps(outcome: Outcome, other: Outcome) -> tuple[Errors, Errors, Rates]:
-    """In the moments and the exits, in the density, and in the exit rates."""
-    law, own, exits = outcome.law, outcome.law.exits, other.law.exits
+    """Return how far two solves differ in moments and exits, in density, and in exit rates."""
+    law, exits, others = outcome.law, outcome.law.exits, other.law.exits
     moments = jnp.abs(law.mean - other.law.mean), jnp.abs(outcome.variance - other.variance)
     gap, shape = (
         errors.relative_error(outcome, *moments),
         jax.vmap(Density.distance)(law, other.law),
     )
-    if own is None:
+    if exits is None:
         return gap, shape, jnp.zeros((len(gap), 2), gap.dtype)
-    lived = jnp.where(own.lived == exits.lived, 0, safe_divide(exits.lived, own.lived) - 1)
-    gap = jnp.abs(jnp.column_stack([gap, own.absorbed - exits.absorbed, lived])).max(axis=1)
-    return gap, shape, jnp.abs(own.rates - exits.rates)
+    lived = jnp.where(exits.lived == others.lived, 0, safe_divide(others.lived, exits.lived) - 1)
+    gap = jnp.abs(jnp.column_stack([gap, exits.absorbed - others.absorbed, lived])).max(axis=1)
+    return gap, shape, jnp.abs(exits.rates - others.rates)
 
 
 def _unseen(problem: InitialValueProblem, finer: Outcome) -> Errors | float:
-    """What the finer mesh misses too. The last finite time has the widest, and stands for all."""
+    """Return the error that the finer mesh shares. The last finite time stands for all of them.
+
+    Its mesh is the widest. A polynomial model hides nothing between the nodes.
+    """
     if problem.model.structure.highest_degree < math.inf:
         return 0.0
 
@@ -99,12 +104,21 @@ def _unseen(problem: InitialValueProblem, finer: Outcome) -> Errors | float:
 
 
 def _between_nodes(problem: InitialValueProblem, elapsed: Array, law: Density, size: int) -> Array:
-    """The error from what the model does between the nodes of the first `size` elements.
+    """Return the error from what the model does between the nodes of the first `size` elements.
 
     Two meshes can both step over a thin well or barrier, and then agree. So b / a and log a are
-    read at many more points, and compared with what the nodes show. The gaps change each element's
-    rise of the potential Φ, and its integrals of the speed density exp(Φ) / a and of the scale
-    density exp(−Φ). These changes count by the mass that has got as far as the element.
+    read at many more points, and compared with the polynomials through the nodes. Call the gaps δ.
+
+    A scalar diffusion is determined by its speed density exp(Φ) / a and its scale density exp(−Φ),
+    with Φ = ∫ b / a. Within an element, δΦ is the integral of δ(b / a) from its lower end, and what
+    lies beyond the element sees three changes:
+
+        δΦ at the upper end           the factor between the densities on its two sides,
+        mean(exp(δΦ − δ log a) − 1)   the relative change of the time that paths spend in it,
+        mean(exp(−δΦ) − 1)            and that of its resistance to being crossed.
+
+    Their sizes are added, and count by the mass in or beyond the element, as seen from the start.
+    That is a heuristic and no bound: the means take both densities as even across the element.
     """
     mesh, dtype = Mesh(law.mesh.ends[: size + 1], law.mesh.stretch[:size]), law.mean.dtype
     t, count = problem.clock.inside(0 * elapsed, elapsed, 1.0), max(PROBES // size, 64)
@@ -114,7 +128,8 @@ def _between_nodes(problem: InitialValueProblem, elapsed: Array, law: Density, s
     def terms(b: Array, a: Array, s: np.ndarray) -> Array:
         return jnp.stack([b / a * mesh.slopes(s), jnp.log(a)])
 
-    # Polynomials follow b and a better towards an edge, and the terms better in a wide tail.
+    # Polynomials follow b and a better towards an edge, and the terms better in a wide tail. So
+    # both are tried, and the smaller change counts.
     b, a = coefficients(problem.model, t, one_sided(mesh))
     shown = jnp.stack([terms(b @ between, a @ between, s), terms(b, a, NODES) @ between], axis=1)
     pushes, logs = terms(*coefficients(problem.model, t, mesh.places(s)), s)[:, None] - shown
@@ -131,6 +146,9 @@ def _between_nodes(problem: InitialValueProblem, elapsed: Array, law: Density, s
 
 
 def with_doubts(law: Density, density: Errors, rates: Rates) -> Density:
-    """A density's own series misses what it has gathered on its way, which a finer solve shows."""
+    """Add the gaps to a finer solve to the law's doubts of its density and its exit rates.
+
+    A density's own series misses the error that it has gathered on its way.
+    """
     record = law.record and law.record._replace(doubts=rates)
     return dataclasses.replace(law, doubt=jnp.fmax(law.doubt, density), record=record)

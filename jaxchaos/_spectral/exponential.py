@@ -6,6 +6,9 @@ rows of F sum to 0, and are reset to that each time, since their rounding would 
 
 A time is a sum of steps h · 2^k by its binary digits, so all times share the squarings. The highest
 few digits are walked step by step instead. The cost grows only with the logarithm of the horizon.
+
+For scaling and squaring see Moler and Van Loan, "Nineteen dubious ways to compute the exponential
+of a matrix, twenty-five years later", SIAM Review 45, 2003.
 """
 
 import jax
@@ -24,8 +27,9 @@ from .generator import Matrix, generator
 from .snapshot import Snapshot, by_element
 
 MOST_SQUARINGS = 120  # The horizon may be 1e36 times the fastest time of the mesh.
-# h times the largest sum along a row of |L|. Four terms of the series are stable up to 2.8, and a
-# law that the mesh resolves changes so much more slowly that their error does not show.
+# This bounds h times the largest sum along a row of |L|. Doubling it would spare a squaring, but
+# four terms of the series are stable only up to 2.8. A law that the mesh resolves changes so much
+# more slowly that their error does not show.
 FIRST_STEP = 2.0
 
 Rows = Float[Array, "time size"]
@@ -65,11 +69,10 @@ def _evolved(
     elapsed: Float[Array, " time"],
     times_vary: bool,
 ) -> Rows:
-    """The weights at these times, from one start or from one for each.
+    """Return the weights at these times, from one start or from one for each.
 
-    The last column of the matrix is not held to its rows' sums.
-
-    That column may count the time that is spent on each node. Its row is 0.
+    The matrix's last column counts the time that is spent on each node, and its last row is 0. That
+    column is left out of the rows' sums.
     """
     fixed, horizon = jax.lax.stop_gradient((matrix, elapsed.max()))
     needed = jnp.ceil(jnp.log2(horizon * jnp.abs(fixed[:, :-1]).sum(axis=1).max() / FIRST_STEP))
@@ -112,11 +115,17 @@ def _round(state: tuple[Matrix, Rows, Array]) -> tuple[Matrix, Rows, Array]:
 
 
 def _spared(times: int, size: int) -> int:
-    """The last few squarings cost more than the steps of a few rows that they would spare."""
+    """Return how many of the last squarings give way to plain steps of the rows.
+
+    A squaring costs size³ and a step times · size², and each squaring that is spared doubles the
+    steps. They are held to a quarter of one squaring's cost.
+    """
     return max(size // (4 * times), 1).bit_length() - 1
 
 
 def _stepped(change: Matrix, rows: Rows, ticks: Array) -> Rows:
+    """Take as many plain steps with each row as its `ticks` say."""
+
     def step(rows: Rows, number: Array) -> tuple[Rows, None]:
         return rows + (number < ticks)[:, None] * (rows @ change), None
 
@@ -124,10 +133,12 @@ def _stepped(change: Matrix, rows: Rows, ticks: Array) -> Rows:
 
 
 def _plain(first: Matrix, rows: Rows, ticks: Array, count: Int[Array, ""]) -> Rows:
+    """Square `count` times and step, in a loop that has no reverse derivative."""
     return _stepped(*jax.lax.fori_loop(0, count, lambda _, a: _round(a), (first, rows, ticks)))
 
 
 def _reversible(first: Matrix, rows: Rows, ticks: Array, count: Int[Array, ""]) -> Rows:
+    """Square `count` times and step, in a loop that can be differentiated in reverse."""
     return _stepped(*bounded_loop(_round, (first, rows, ticks), count, MOST_SQUARINGS))
 
 

@@ -19,7 +19,8 @@ from .._support.numerics import safe_norm
 from .._support.types import Time
 
 INWARD = np.array([1, -1])  # The way into the domain, from the lower limit and from the upper.
-# Two walls that meet are kept this share of their first distance apart. Nothing is alive by then.
+# Two walls that meet are kept this share of their first distance apart, where nothing is alive any
+# more. A smaller share would follow them further, and make the last steps stiffer.
 NARROWEST = 1e-6
 
 Pair = Float[Array, " 2"]
@@ -41,21 +42,21 @@ class Frame(NamedTuple):
         return "levels" in self.model.structure.timed
 
     def placed(self, t: Time, u: Array) -> Array:
-        """The x of u."""
+        """Return the x of u at time t."""
         if not self.moves:
             return u
         first, anchor, scale = self._map(t)
         return anchor + scale * (u - first)
 
     def located(self, t: Time, x: Array) -> Array:
-        """The u of x."""
+        """Return the u of x at time t."""
         if not self.moves:
             return x
         first, anchor, scale = self._map(t)
         return first + (x - anchor) / scale
 
     def coefficients(self, t: Time, u: Array) -> tuple[Array, Array]:
-        """b / scale and a = σ² / 2 of u, in the shape of `u`. The frame's speed is left out."""
+        """Return the drift and a = σ² / 2 of u, without the part from the frame's speed."""
         (b, a), scale = coefficients(self.model, t, self.placed(t, u)), self.scale(t)
         return b / scale, a / scale**2
 
@@ -63,7 +64,7 @@ class Frame(NamedTuple):
         return self._map(t)[2] if self.moves else 1.0
 
     def _map(self, t: Time) -> tuple[Array, Array, Array]:
-        """A limit at t0 and at t, and the scale. With one limit alone the frame only shifts."""
+        """Return a limit at t0 and at t, and the scale. With one limit the frame only shifts."""
         finite = jnp.isfinite(self.limits)
         first = jnp.where(finite, self.limits, 0)
         now = jnp.where(self.walls, self.model.both_levels(t), first)
@@ -73,14 +74,14 @@ class Frame(NamedTuple):
 
 
 def coefficients(model: TracedModel, t: Time, x: Array) -> tuple[Array, Array]:
-    """b and a = σ² / 2, in the shape of `x`."""
+    """Return b and a = σ² / 2, in the shape of `x`."""
     b, sigma = (jax.vmap(f, (None, 0))(t, x.reshape(-1, 1)) for f in (model.drift, model.diffusion))
     return b.reshape(x.shape), jnp.sum(sigma * sigma, axis=(1, 2)).reshape(x.shape) / 2
 
 
 @jax.jit
 def frame_of(problem: InitialValueProblem) -> Frame:
-    """With the limits that are nearest to the start."""
+    """Return the frame between the walls or edges that are nearest to the start."""
     model, x0, horizon = problem.model, jnp.asarray(problem.x0), problem.horizon
     inward, t = INWARD.astype(x0.dtype), problem.clock.inside(jnp.zeros_like(horizon), horizon, 0.0)
     edges, reached = jnp.asarray(-np.inf * inward), jnp.zeros(2, bool)

@@ -8,7 +8,8 @@ the larger of two bounds:
 - The potential's. As a share of the stationary density exp(∫ b / a) / a, the law is nowhere much
   denser than at a place that it had to pass.
 
-Here b is the drift away from the start.
+Here b is the drift away from the start, and a = σ² / 2. `_steady` derives both. They only choose
+the mesh, so a poor level costs digits that the estimate then reports.
 """
 
 import functools
@@ -25,18 +26,19 @@ from .._support.types import Time
 from .frame import INWARD, Flags, Frame, Pair
 
 # A running sum or a search is written as a sum over all pairs of points, up to so many pairs. That
-# is one kernel, where the usual way is several.
+# is one kernel where the usual way is several, but its work grows with the square of the points.
 MOST_PAIRS = 10_000
 # The values of λ T. For a Brownian motion the best one is the level itself. The least serves a law
-# that is far wider than its noise makes it, and the largest one that grows exponentially.
+# that is far wider than its noise makes it, and the largest one that grows exponentially. More of
+# them would tighten the bound and slow the scan.
 RATES = np.array([1e-3, 2, 12, 36, 200])
 # Beyond its outermost points a start is taken to fade over this share of its standard deviation. A
-# sharp end would draw elements that are ever thinner.
+# sharper end draws thinner elements, and a softer one wastes range.
 SKIRT = 0.05
 HIGHEST = 1e6  # It stands for an infinite level.
 
-# From the start outward: below it, and above.
-Points = Float[Array, "2 points"]
+# These have a row for each side of the start, the lower first. Each row runs outward.
+PerPoint = Float[Array, "2 points"]
 Cells = Float[Array, "2 cells"]
 Samples = Float[Array, "samples 2 points"]
 
@@ -52,11 +54,14 @@ class Window(NamedTuple):
 
     @staticmethod
     def steady(first: Time, last: Time, t: Time) -> "Window":
-        """For a model that is the same at all times."""
+        """Return the window of a model that is the same at all times."""
         return Window(first, last, t[None], jnp.full((2, 1), t), jnp.ones((1, 1, 1), t.dtype))
 
     def coefficients(self, frame: Frame, u: Array) -> tuple[Array, Array]:
-        """At each sample. The frame's speed is that between the borders, so its jumps count."""
+        """Return b and a of the frame's coordinate u, at each sample.
+
+        The frame's speed is its mean between the borders, so that its jumps count.
+        """
         b, a = jax.vmap(frame.coefficients, (0, None))(self.ts, u)
         if not frame.moves:
             return b, a
@@ -70,7 +75,9 @@ class Window(NamedTuple):
 class Ruler(NamedTuple):
     """A coordinate v ≥ 0 on each side of the start.
 
-    Even steps in v spread out like sinh v, and crowd in the same way towards a limit.
+    With z = unit · sinh v, the distance from the start is z / (1 + z / room), where `room` is that
+    to the limit. So even steps in v are even near the start, and then spread out geometrically, or
+    crowd geometrically towards a limit.
     """
 
     x0: Float[Array, ""]
@@ -86,8 +93,8 @@ class Ruler(NamedTuple):
     def room(self) -> Float[Array, "2 1"]:
         return jnp.abs(self.limits - self.x0)[:, None]
 
-    def positions(self, v: Points) -> tuple[Points, Points]:
-        """x and |dx/dv|."""
+    def positions(self, v: PerPoint) -> tuple[PerPoint, PerPoint]:
+        """Return x and |dx/dv|. Near a limit x is counted from there, which keeps its digits."""
         outward, room = -INWARD.astype(v.dtype)[:, None], self.room
         grown, unit = jnp.exp(v), jnp.where(room > 0, self.unit, 0)
         free = unit * (grown - 1 / grown) / 2
@@ -97,9 +104,10 @@ class Ruler(NamedTuple):
         return x, (free + unit / grown) * left * left
 
     def farthest(self, edges: Flags, roundings: int = 16) -> Float[Array, "2 1"]:
-        """The v at which a scan ends: next to a limit, closer still to an edge, or very far out.
+        """Return the v at which a scan ends: next to a limit, closer to an edge, or very far out.
 
-        It stays so many `roundings` away from a limit.
+        It stays so many `roundings` away from a limit. For a large v the distance that is left is
+        room² / z with z = unit · exp(v) / 2, which is solved for v.
         """
         room, eps = self.room, np.finfo(self.x0.dtype).eps
         closest = jnp.where(edges[:, None], eps**1.5 * room, 1e-3 * self.unit)
@@ -113,7 +121,7 @@ def middles(values: Array) -> Array:
 
 
 def summed(cells: Array) -> Array:
-    """From the start to each point."""
+    """Return the running sums of the cells from the start to each point. They cannot overflow."""
     count, most = cells.shape[-1], np.finfo(cells.dtype).max / 2 / cells.shape[-1]
     bounded = jnp.where(cells < most, jnp.maximum(cells, -most), most)
     if count * count > MOST_PAIRS:
@@ -122,18 +130,19 @@ def summed(cells: Array) -> Array:
 
 
 def interpolated(x: Array, known: Array, values: Array) -> Array:
-    """As `jnp.interp`."""
+    """Interpolate as `jnp.interp` does, but in one kernel if the arrays are small."""
     if len(x) * len(known) > MOST_PAIRS:
         return jnp.interp(x, known, values)
     x, before, after = x[:, None], known[None, :-1], known[None, 1:]
     cells = np.arange(len(known) - 1)[None]
     within = ((before <= x) | (cells == 0)) & (~(after <= x) | (cells == len(known) - 2))
     share = safe_divide(x - before, after - before).clip(0, 1)
-    found = values[None, :-1] + share * jnp.diff(values)[None]
-    return jnp.divide(*sums(jnp.where(within, found, 0), within.astype(found.dtype)))
+    lines = values[None, :-1] + share * jnp.diff(values)[None]
+    return jnp.divide(*sums(jnp.where(within, lines, 0), within.astype(lines.dtype)))
 
 
-def start_levels(start: Start | None, x0: Array, x: Points) -> Points | None:
+def start_levels(start: Start | None, x0: Array, x: PerPoint) -> PerPoint | None:
+    """Return the levels of a random start: a Gaussian's, or 0 between the outermost points."""
     if start is None:
         return None
     gaps, variance = x - x0, start._variance()[0]
@@ -145,15 +154,17 @@ def start_levels(start: Start | None, x0: Array, x: Points) -> Points | None:
 
 
 def levels(
-    window: Window, b: Samples, a: Samples, volume: Points, v: Points, initial: Points | None
+    window: Window, b: Samples, a: Samples, volume: PerPoint, v: PerPoint, initial: PerPoint | None
 ) -> Float[Array, "2 2 points"]:
-    """The levels, and Chernoff's alone, which never fall again further out.
+    """Return the levels, and Chernoff's alone, which never fall again further out.
 
     `volume` is |dx/dv|, and `initial` holds the levels of a random start.
 
     Where the model changes in time, the bounds are those of its strongest noise and outward drift.
-    A short pulse would make them far too wide, so those of the mean drift count too, moved out by
-    as far as the drift's changes can carry a path.
+    A short pulse would make them far too wide. So the path is also taken as one with the mean
+    drift, displaced by ∫ (b − mean) dt, and each point gets the mean drift's level from one range
+    of that integral further in. This is a heuristic where b depends on x. Without it, 8 elements
+    give no digit after a pulse of 0.002 of the horizon, in place of six.
     """
     if len(b) == 1:
         return _steady(window.last, b[0], a[0], volume, v, initial)
@@ -168,12 +179,35 @@ def levels(
 
 
 def _steady(
-    horizon: Array, b: Points, a: Points, volume: Points, v: Points, initial: Points | None
+    horizon: Array,
+    b: PerPoint,
+    a: PerPoint,
+    volume: PerPoint,
+    v: PerPoint,
+    initial: PerPoint | None,
 ) -> Float[Array, "2 2 points"]:
+    """Return both kinds of level for coefficients that do not change over the horizon T.
+
+    For Chernoff's bound, time is counted in T and the state in y = ∫ dx / (σ √T). By Itô's rule y
+    has the noise 1 and the drift β = √T (b / σ − σ′ / 2). With the potential Φ = ∫ b / a, that is
+
+        β dy = dΦ / 2 − d(log a) / 4.
+
+    `_log_psi` solves for ψ, and the bound's level is the largest log ψ(x) − log E ψ(X₀) − λ T. For
+    a point start E ψ(X₀) is 1. For a random one it is taken as its largest term up to x, which is
+    that of ψ exp(−initial).
+
+    For the potential's bound, let m = exp(Φ) / a. The law's density over m solves the backward
+    equation, so by the maximum principle it never exceeds the largest value that it has had at any
+    z between the start and x. The level is thus the largest log m(z) − log m(x), if the law's
+    density at z is taken to be of order 1 in the measure that the code gives m. That last step is a
+    heuristic.
+    """
     tiny, dv, on_edge = np.finfo(b.dtype).tiny, jnp.diff(v), a[:, :1] == 0
+    # The floor keeps Φ finite where there is no noise.
     a = jnp.maximum(a, 1e-9 * jnp.abs(b) * volume + 16 * tiny)
     log_a, potential = jnp.log(a), middles(b * (volume / a)) * dv
-    # In y = ∫ dx / (σ √T) the noise is 1. The drift of y, times a cell's width, is `push`.
+    # `push` is β dy for each cell.
     dy = middles(volume * jax.lax.rsqrt(2 * a)) * dv * jax.lax.rsqrt(horizon)
     push, rates = potential / 2 - jnp.diff(log_a) / 4, jnp.asarray(RATES[:, None, None], b.dtype)
     logs = _log_psi(rates, dy[None], push[None])
@@ -192,9 +226,18 @@ def _steady(
 
 
 def _log_psi(rates: Array, dy: Array, push: Array) -> Float[Array, "rates 2 points"]:
-    """In each cell ψ″ / 2 + β ψ′ = λ ψ is solved exactly, for a constant drift β of y.
+    """Return log ψ at each point, where ψ″ / 2 + β ψ′ = λ ψ, and ψ = 1 and ψ′ = 0 at the start.
 
-    The slope ψ′ / ψ is carried from cell to cell. All terms are positive, so none cancel.
+    A cell has the width h in y and a constant β, so it is solved exactly, however strong the drift.
+    With p = β h and R = √(p² + 2 λ h²), the two solutions change over it by the factors exp(R − p)
+    and exp(−R − p). Let q = ψ′ / ψ where the cell begins, and f = exp(−2 R). Matching ψ and ψ′
+    there gives
+
+        lower = (R + p) + (R − p) f,    upper = (R − p) + (R + p) f,    width = h (1 − f),
+        ψ grows by the factor exp(R − p) (lower + width q) / (2 R),
+        q becomes (2 λ width + upper q) / (lower + width q).
+
+    R − |p| is computed as 2 λ h² / (R + |p|). All terms are then positive, so none cancel.
     """
     decay = jnp.sqrt(2 * rates) * jnp.minimum(dy, 1e12)
     root = jnp.sqrt(push * push + decay * decay) + 1e-12

@@ -13,6 +13,8 @@ logarithms, so a mean time of 1e22 keeps its digits. No matrix is needed, and so
 
 A scan of the whole domain first finds what each end does, and where the wells lie. It reads m and s
 for a unit of its own coordinate v, which is negative below the start.
+
+The formulas are in Karlin and Taylor, "A Second Course in Stochastic Processes", 1981, chapter 15.
 """
 
 from typing import NamedTuple
@@ -46,23 +48,32 @@ from .mesh import at_time, layout_of
 from .reach import ORDER, Reach, cutoff
 from .snapshot import Snapshot, density_of, first_weights
 
-FINER = 16  # Times the elements of a finite time.
-SAME_POWER = 1e-2  # More than float32 is off by in a power, and less than models differ by.
+# The long run takes so many times the elements of a finite time. More resolve narrower wells, and
+# cost memory in every law of the same solve, which is padded to that size.
+FINER = 16
+# Two powers at an edge count as the same within this gap. It must be more than float32 is off by in
+# a power, and less than models differ by.
+SAME_POWER = 1e-2
 # From the values at the nodes to the integrals up to each.
 RUNNING = np.polynomial.legendre.legvander(2 * NODES - 1, DEGREE + 1) @ TO_INTEGRAL
-CELLS, PASSES = 512, 4  # Each pass closes in on the wells by a factor of about 30.
-DECAYS = 1e-3  # An integral is finite if it falls by this share for each factor e in the distance.
+# Each pass closes in on the wells by a factor of about 30. More find narrower ones, and cost time.
+CELLS, PASSES = 512, 4
+# An integral counts as finite if it falls by this share for each factor e in the distance. A higher
+# share takes more slow powers for infinite, and a lower one may take rounding for a fall.
+DECAYS = 1e-3
 ROUNDINGS = 256  # The scan ends so far from an edge, which leaves room for elements there.
-STEEPEST = 30.0  # A cell draws no more points than a change of the logarithm by this much does.
+# A cell draws no more points than a change of the logarithm by this much does. With a higher cap,
+# steep slopes that hold no mass take more points from the wells.
+STEEPEST = 30.0
 
-Points = Float[Array, " points"]
+PerPoint = Float[Array, " points"]
 Cells = Float[Array, " cells"]
 
 
 def long_run(
     problem: InitialValueProblem, elements: int, twist: Array
 ) -> tuple[Density, Int[Array, ""], Array]:
-    """The law, the status, and the share of the variance that may lie beyond the mesh."""
+    """Return the law, the status, and the share of the variance that may lie beyond the mesh."""
     frame, t = frame_of(problem), jnp.asarray(problem.t0)
     reach, (takes, finite, status) = scanned(problem, frame, elements)
     layout = layout_of(frame, t[None], reach, None, FINER * elements, twist)
@@ -76,7 +87,7 @@ def long_run(
     speed, scale = potential - log_a + volume, volume - potential
 
     def integrals(logs: Nodal) -> tuple[Nodal, Nodal]:
-        """Their logarithms, from the lower end to each node and from each to the upper end."""
+        """Return log ∫ exp(logs), from the lower end to each node and from each to the upper."""
         above = _running(logs[::-1, ::-1], mesh, singular[::-1], True)[::-1, ::-1]
         return _running(logs, mesh, singular, False), above
 
@@ -88,6 +99,7 @@ def long_run(
     start = first_weights(problem, mesh)
 
     def averaged(logs: Nodal, wanted: Array) -> Array:
+        """Return the mean of exp(logs) over the start, or 1 if it is not `wanted`."""
         values = jnp.exp(jnp.where(wanted, logs, 0))
         return start @ jnp.append(values[:, :-1], values[-1, -1])
 
@@ -112,9 +124,11 @@ def long_run(
 
 
 def _coefficients(frame: Frame, t: Time, mesh: Mesh, singular: Flags) -> tuple[Nodal, Nodal]:
-    """b and a at the nodes. Most of the mass may lie so close to an edge that x is rounded there.
+    """Return b and a at the nodes, with a corrected for the rounding of x next to an edge.
 
-    That is so only where a goes like the distance, so a is scaled to the node's true distance.
+    Most of the mass may lie so close to an edge other than 0 that x is rounded there. That is so
+    only where a goes like the distance, so a is scaled by the node's true distance over its rounded
+    one. Without this, the law Beta(6, 0.02) is off by 0.9 in place of 5e-13.
     """
     x = one_sided(mesh)
     b, a = frame.coefficients(t, x)
@@ -127,10 +141,14 @@ def _coefficients(frame: Frame, t: Time, mesh: Mesh, singular: Flags) -> tuple[N
 def _masses(
     logs: Nodal, mesh: Mesh, singular: Flags, likely: Pair | None = None
 ) -> tuple[Nodal, Float[Array, "elements 1"]]:
-    """Those of the nodes for exp(logs) in s, over a factor for each element, and its logarithm.
+    """Return the nodes' masses for the density exp(logs) in s, as factors and their logarithms.
 
-    The element at an edge holds the power of the distance that its neighbour shows, or the
-    `likely` one if that is much the same.
+    An element's masses are the first result times the exponential of the second.
+
+    The element on an edge, of width h, holds a power d^(p − 1) of the distance. Its mass is thus h
+    / p times the density at its inner end. The power is the slope of the logarithms across the next
+    element, or the `likely` one if that is much the same. Without that choice, Beta(2e-7, 6e-7) is
+    off by 0.6 in float32, in place of 2e-6.
     """
     dtype, slopes, widths = logs.dtype, mesh.slopes(), jnp.diff(mesh.ends)
     top = jax.lax.stop_gradient(logs.max(axis=1, keepdims=True))
@@ -141,15 +159,18 @@ def _masses(
         power = 1 + (density[inner] - density[end]) / jnp.log1p(widths[other] / widths[end])
         if likely is not None:
             power = jnp.where(jnp.abs(power - likely[end]) < SAME_POWER, likely[end], power)
-        own = jnp.zeros(DEGREE + 1, dtype).at[inner].set(WEIGHTS[0])
-        own = own.at[end].set(1 / jnp.clip(power, *POWERS) - own[inner])
-        masses = masses.at[end].set(jnp.where(singular[end], own, masses[end]))
+        on_edge = jnp.zeros(DEGREE + 1, dtype).at[inner].set(WEIGHTS[0])
+        on_edge = on_edge.at[end].set(1 / jnp.clip(power, *POWERS) - on_edge[inner])
+        masses = masses.at[end].set(jnp.where(singular[end], on_edge, masses[end]))
         top = top.at[end].set(jnp.where(singular[end], logs[end, inner], top[end]))
     return masses, top
 
 
 def _running(logs: Nodal, mesh: Mesh, singular: Flags, mirrored: bool) -> Nodal:
-    """log ∫ exp(logs) ds, from the first node to each."""
+    """Return log ∫ exp(logs) ds from the first node to each.
+
+    With `mirrored`, `logs` and `singular` are given from the upper end down.
+    """
     mesh = Mesh(-mesh.ends[::-1], -mesh.stretch[::-1]) if mirrored else mesh
     (masses, top), dtype, count = _masses(logs, mesh, singular), logs.dtype, len(logs)
     within = masses @ (RUNNING / WEIGHTS).T.astype(dtype)
@@ -173,21 +194,21 @@ class Fate(NamedTuple):
 class _Densities(NamedTuple):
     """m = exp(Φ) · `others`[0] and s = exp(−Φ) · `others`[1], in logarithms."""
 
-    x: Points
+    x: PerPoint
     rises: Cells  # Of Φ.
     others: Float[Array, "2 points"]
     peak: Cells  # By how much Φ may be higher within a cell than at its ends.
 
 
-def running_from(origin: Array, rises: Cells) -> Points:
-    """Running sums that are 0 at a chosen point, so that they keep their digits around it."""
+def running_from(origin: Array, rises: Cells) -> PerPoint:
+    """Return running sums that are 0 at a chosen point, and so keep their digits around it."""
     later = np.arange(len(rises)) >= origin
     before = jax.lax.cumsum(jnp.where(later, 0, rises), reverse=True)
     return jnp.pad(jnp.cumsum(jnp.where(later, rises, 0)), (1, 0)) - jnp.pad(before, (0, 1))
 
 
 def scanned(problem: InitialValueProblem, frame: Frame, elements: int) -> tuple[Reach, Fate]:
-    """They have no derivatives."""
+    """Scan the whole domain for the mesh and for the fate of the paths, without derivatives."""
     problem, frame = jax.lax.stop_gradient((problem, frame))
     x0, t, dtype = jnp.asarray(problem.x0)[0], jnp.asarray(problem.t0), problem.x0.dtype
     unit = np.finfo(dtype).eps ** 0.5 * jnp.where(x0 == 0, 1, jnp.abs(x0))
@@ -199,18 +220,18 @@ def scanned(problem: InitialValueProblem, frame: Frame, elements: int) -> tuple[
     fate = _fate(frame, t, _densities(frame, t, ruler, v), v[1] - v[0])
     spread = 0 if problem.start is None else 2 * jnp.abs(problem.start._points(MAX_DRAWS)[0]).max()
 
-    def scan(v: Points, _: None) -> tuple[Points, Reach]:
-        found = _densities(frame, t, ruler, v)
-        started = jnp.abs(found.x - x0) <= spread
-        reach = _reach(frame, fate, v, found, started, 2 * cutoff(elements, dtype))
+    def scan(v: PerPoint, _: None) -> tuple[PerPoint, Reach]:
+        densities = _densities(frame, t, ruler, v)
+        started = jnp.abs(densities.x - x0) <= spread
+        reach = _reach(frame, fate, v, densities, started, 2 * cutoff(elements, dtype))
         blend = reach.need / reach.need[-1] + (v - v[0]) / (v[-1] - v[0]) / 4
         return jnp.interp(even * blend[-1], blend, v), reach
 
     return jax.tree.map(lambda a: a[-1], jax.lax.scan(scan, v, length=PASSES)[1]), fate
 
 
-def _densities(frame: Frame, t: Array, ruler: Ruler, v: Points) -> _Densities:
-    """Φ is summed by Simpson's rule."""
+def _densities(frame: Frame, t: Array, ruler: Ruler, v: PerPoint) -> _Densities:
+    """Read the speed and the scale density at the points v. Φ is summed by Simpson's rule."""
     both, limits = jnp.concatenate([v, (v[:-1] + v[1:]) / 2]), np.finfo(v.dtype)
     x, volume = (jnp.where(both < 0, *a) for a in ruler.positions(jnp.stack([-both, both]).clip(0)))
     b, a = frame.coefficients(t, x)
@@ -222,12 +243,16 @@ def _densities(frame: Frame, t: Array, ruler: Ruler, v: Points) -> _Densities:
     return _Densities(x[: len(v)], rises, others, peak)
 
 
-def _fate(frame: Frame, t: Array, found: _Densities, step: Array) -> Fate:
-    """Feller's tests, by whether m and s fall over the last cell at each end."""
-    changes = jnp.stack([found.rises, -found.rises]) + jnp.diff(found.others)
+def _fate(frame: Frame, t: Array, densities: _Densities, step: Array) -> Fate:
+    """Make Feller's tests, by whether m and s fall over the last cell at each end.
+
+    Near an end v is the logarithm of the distance, so a power of that has a finite integral just if
+    its density in v falls. An end holds finite mass if m falls, and attracts paths if s does.
+    """
+    changes = jnp.stack([densities.rises, -densities.rises]) + jnp.diff(densities.others)
     plain, bounded = frame.walls & ~frame.edges, jnp.isfinite(frame.limits)
     held, attracts = plain[None] | (jnp.stack([-changes[:, 0], changes[:, -1]], 1) < -DECAYS * step)
-    beside = both_ends(found.x)
+    beside = both_ends(densities.x)
     on = jnp.where(bounded, frame.limits, beside)
     on, beside = (jnp.abs(frame.coefficients(t, x)[0]) for x in (on, beside))
     # A drift that does not vanish on an edge keeps ∫ m finite, however slowly m falls.
@@ -239,9 +264,14 @@ def _fate(frame: Frame, t: Array, found: _Densities, step: Array) -> Fate:
 
 
 def _reach(
-    frame: Frame, fate: Fate, v: Points, found: _Densities, started: Array, highest: float
+    frame: Frame, fate: Fate, v: PerPoint, densities: _Densities, started: Array, highest: float
 ) -> Reach:
-    x, rises, others, peak = found
+    """Return the range and the need of the mesh from one pass of the scan.
+
+    As in `reach.py`, a level is the logarithm of how far m lies below its peak, and far mass weighs
+    by its share of the variance. The shares of the need are a heuristic.
+    """
+    x, rises, others, peak = densities
     mode = jnp.argmax(running_from(jnp.argmin(jnp.abs(v)), rises) + others[0])
     speed, ending = running_from(mode, rises) + others[0], fate.takes.any()
 
@@ -281,8 +311,13 @@ def _reach(
     return Reach(jnp.clip(x, *ends).at[ENDS].set(ends), need, whole & bounded, lost)
 
 
-def _beyond(v: Points, logs: Points) -> Pair:
-    """Twice the share of each side's ∫ exp(logs) dv that a power would add beyond the scan."""
+def _beyond(v: PerPoint, logs: PerPoint) -> Pair:
+    """Return twice the share of each side's ∫ exp(logs) dv that lies beyond the scan.
+
+    A tail that is a power of x falls like exp(−k v), and so adds its last value over k. All meshes
+    end with the scan, so no comparison shows this part. Without it, the estimate for Student's law
+    with 2.2 degrees of freedom is 9e-11, where the error is 4e-3.
+    """
     slopes, cells = both_ends(jnp.diff(logs) / jnp.diff(v)), jnp.minimum(logs[:-1], logs[1:])
     sides = jnp.stack([v[:-1] < 0, v[1:] > 0]) * jnp.diff(v)[None]
     totals = logsumexp(cells[None], axis=1, b=sides)

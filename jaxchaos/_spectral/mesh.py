@@ -24,8 +24,12 @@ from .frame import Flags, Frame
 from .levels import interpolated
 from .reach import Reach
 
-MOST_STRETCH = 6.0  # Beyond it, a polynomial in the logarithm no longer holds x itself.
-NEAREST = 0.1  # In elements. A start that is closer to another anchor would waste one.
+# An element's stretch is at most this. More would span more decades with one element, but a
+# polynomial in the logarithm would no longer hold x itself.
+MOST_STRETCH = 6.0
+# A start is an anchor only if it lies so many elements from the others. A closer one would waste an
+# element, and one that is no anchor costs some digits.
+NEAREST = 0.1
 
 
 class Layout(NamedTuple):
@@ -45,7 +49,10 @@ def layout_of(
     elements: int,
     twist: Array,
 ) -> Layout:
-    """At the first of `ts`. The `twist` is added to each stretch."""
+    """Lay out the elements over the reach, for the first of `ts`.
+
+    The `twist` is added to each stretch, so that a check differs also where its ends are the same.
+    """
     x, total = reach.x, reach.need[-1] - reach.need[0]
     index = (reach.need - reach.need[0]) * (elements / total)  # The need, counted in elements.
     places, numbers, unplaced = _anchors(frame, ts, x, index, x0, elements)
@@ -65,8 +72,11 @@ def layout_of(
     at_limits = reach.at_limits
     rims = jnp.where(at_limits, frame.limits, both_ends(x))
 
-    # The middle of an element's need goes to the middle of its coordinate. An element that needs
-    # little is hardly stretched, and one on an edge not at all, since f is smooth in x there.
+    # The middle of an element's need goes to the middle of its coordinate. The two halves of an
+    # element have widths in the ratio exp(κ / 2), which gives the stretch κ. One on an edge is not
+    # stretched, since f is smooth in x there. One that needs little is hardly stretched: without
+    # that cap, a jump of σ between two walls has an estimate of 2e-4 on 4 elements, in place of
+    # 1e-10.
     gaps = jnp.diff(points).reshape(-1, 2)
     most = jnp.minimum(MOST_STRETCH, 2 * jnp.diff(marks[::2]) * total / elements)
     stretch = jnp.nan_to_num(2 * jnp.log(gaps[:, 1] / gaps[:, 0])).clip(-most, most) + twist
@@ -79,7 +89,7 @@ def layout_of(
 def _anchors(
     frame: Frame, ts: Array, x: Positions, index: Positions, x0: Array | None, elements: int
 ) -> tuple[Float[Array, " anchors"], Int[Array, " anchors"], Bool[Array, ""]]:
-    """The inner ones in rising order, as `_switches_in` gives them.
+    """Return the inner anchors in rising order, in the form that `_switches_in` gives.
 
     A start in one point is one too, if there is room: the solution is most exact at the ends.
     """
@@ -99,7 +109,7 @@ def _anchors(
 
 
 def at_time(frame: Frame, layout: Layout, t: Time) -> Mesh:
-    """The switches have moved, and have taken the ends between them along."""
+    """Return the mesh at time t. The switches move, and take the ends between them along."""
     ends, numbers = layout.mesh.ends, layout.switches
     if not _has_switches(frame) or not len(numbers):
         return layout.mesh
@@ -113,7 +123,7 @@ def at_time(frame: Frame, layout: Layout, t: Time) -> Mesh:
 
 
 def has_hidden_switches(structure: Structure) -> bool:
-    """Whether b or σ passes x through something, such as a callback, that may hide some."""
+    """Tell whether b or σ passes x through something, such as a callback, that may hide one."""
     return structure.highest_degree == math.inf and bool(structure.scalar_switches.opaque)
 
 
@@ -123,14 +133,14 @@ def _has_switches(frame: Frame) -> bool:
 
 
 def _read(frame: Frame, what: str, t: Time, u: Array) -> Float[Array, " switches"]:
-    """The switches' levels or margins."""
+    """Return the switches' "levels" or "margins" at u."""
     model, x = frame.model, frame.placed(t, u)
     closed = getattr(model.structure.scalar_switches, what)
     return evaluate(closed, [*model.values, t], x.reshape(model.structure.state_shape))
 
 
 def _followed(frame: Frame, t: Time, u: Array, number: Array) -> Array:
-    """Where a switch that was near u is at time t, by Newton's steps. Number −1 stays at u."""
+    """Find where a switch near u is at time t, by Newton's steps. Number −1 stays at u."""
 
     def margin(u: Array) -> Array:
         return jnp.where(number >= 0, _read(frame, "margins", t, u)[number], 0)
@@ -140,8 +150,8 @@ def _followed(frame: Frame, t: Time, u: Array, number: Array) -> Array:
 
 def _switches_in(
     frame: Frame, ts: Float[Array, " samples"], x: Positions, most: int
-) -> tuple[Float[Array, " found"], Int[Array, " found"], Bool[Array, ""]]:
-    """The places and numbers of those between these points, and whether they are too many.
+) -> tuple[Float[Array, " most"], Int[Array, " most"], Bool[Array, ""]]:
+    """Return the places and numbers of the switches among x, and whether any is left out.
 
     Places that are not needed are infinite. So are all, if there are more than `most`.
     """
@@ -158,10 +168,10 @@ def _switches_in(
 
     places = bisect(flips_below, x[cells], x[cells + 1], np.finfo(x.dtype).nmant + 8)[1]
     close = 64 * eps * (jnp.abs(places) + (x[cells + 1] - x[cells]))
-    found = (np.arange(size) < flips.sum()) & (places > x[0] + close) & (places < x[-1] - close)
+    distinct = (np.arange(size) < flips.sum()) & (places > x[0] + close) & (places < x[-1] - close)
     earlier = np.tri(size, k=-1, dtype=bool)
     twins = earlier & (jnp.abs(places[:, None] - places[None]) <= close[:, None])
-    kept = found = found & ~(twins & found[None]).any(axis=1)
+    kept = distinct = distinct & ~(twins & distinct[None]).any(axis=1)
     if len(ts) > 1:  # One that leaves the mesh at some time cannot be an end of it.
         each = jax.vmap(functools.partial(_followed, frame), (None, 0, 0))
         tracks = jax.vmap(each, (0, None, None))(ts, places, numbers)
@@ -169,4 +179,4 @@ def _switches_in(
     kept &= (kept.sum() <= most) & (flips.sum() <= size)
     first = jnp.argsort(~kept)[:most]
     places = jnp.where(kept, places, jnp.inf)[first]
-    return places, numbers[first].astype(jnp.int32), (found & ~kept).any()
+    return places, numbers[first].astype(jnp.int32), (distinct & ~kept).any()

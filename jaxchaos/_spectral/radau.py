@@ -3,6 +3,8 @@
 Over a step the weights are a polynomial in t that solves dw/dt = w L(t) at the Radau points. With s
 points that has order 2s − 1, and it damps whatever the mesh cannot resolve. Steps end at the
 model's breaks. They are shortest at first, since the start may be one point.
+
+The method is Radau IIA, from Hairer and Wanner, "Solving Ordinary Differential Equations II", 1991.
 """
 
 import functools
@@ -27,31 +29,39 @@ from .levels import Window, middles
 from .mesh import Layout, at_time
 from .snapshot import Snapshot, by_element, density_of, first_weights
 
+# Each further stage adds 2 to the order, and the cost of a step grows with the cube of their
+# number.
 STAGES = 4
+# Radau's points on [0, 1] are the roots of P_s − P_(s−1), with Legendre's P. The last is 1.
 POINTS = (legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real + 1) / 2
 _POWERS = np.arange(1, STAGES + 1)
-# Butcher's matrix. Its last row is the quadrature over the whole step.
+# Butcher's matrix A integrates the polynomial through the points from 0 to each. Its last row is
+# the quadrature over the whole step.
 BUTCHER = (POINTS[:, None] ** _POWERS / _POWERS) @ np.linalg.inv(POINTS[:, None] ** (_POWERS - 1))
-CELLS = 16  # Between two ends, when the law goes to another mesh.
+# When the law goes to another mesh, it is cut into so many cells between two ends. More move it
+# more exactly, and cost time at each jump.
+CELLS = 16
 
 Weights = Float[Array, " size"]
 
 
 class State(NamedTuple):
+    """What one step hands to the next."""
+
     t: Time  # Just before the end of the last step.
     weights: Weights
     lived: Time
 
 
 class Steps(NamedTuple):
-    """Their number is data, so that one compilation serves all that there is room for."""
+    """A grid of steps. Their number is data, so one compilation serves all that have room."""
 
     taken: Int[Array, ""]
     ends: Float[Array, " room+1"]  # As fractions of the horizon. The last one is repeated.
     skip: Bool[Array, ""]  # Whether a break is not among them.
 
     def window(self, clock: Clock, first: Time, last: Time) -> Window:
-        """The model is read in the middle of each step."""
+        """Return the window that reads the model in the middle of each step."""
         shares = jnp.diff(self.ends) / self.ends[-1]
         grid, rows = (
             self.ends / self.ends[-1] * last,
@@ -63,10 +73,16 @@ class Steps(NamedTuple):
 
 
 def steps_to(last: Time, problem: InitialValueProblem, count: Int[Array, ""], room: int) -> Steps:
-    """They are even in the root of the time. Pieces between breaks share half of them equally."""
+    """Return `count` steps up to the fraction `last` of the horizon.
+
+    They are even in the root of the time, and end at each break if they are enough. The pieces
+    between breaks share half of them equally, so that a short pulse gets steps of its own.
+    """
     stops = jnp.zeros(0, last.dtype) if problem.breaks is None else problem.breaks.stops
     close, clock = 2 * STOP_ULPS * np.finfo(last.dtype).eps, jax.lax.stop_gradient(problem.clock)
-    if clock.jumps is not None:  # Stops are rounded, which would change the length of a pulse.
+    # Stops are rounded, which would change the length of a pulse alike in a solve and its check. In
+    # float32 one of 0.002 would leave an error of 8e-4 in place of 2e-5, and above the estimate.
+    if clock.jumps is not None:
         exact = clock.jumps.first[jax.vmap(clock.piece)(stops.clip(0, 1))]
         exact = (exact - clock.t0) / clock.horizon
         stops = jnp.where(jnp.abs(exact - stops) < close / 2, exact, stops)
@@ -91,7 +107,12 @@ def stepped(
     elapsed: Float[Array, " time"],
     wanted: Bool[Array, " time"],
 ) -> Snapshot:
-    """At the `wanted` times. Each takes a step of its own from the last end before it."""
+    """Return the laws at the `wanted` times.
+
+    Each takes a step of its own from the last end before it, so the outputs do not change the grid.
+    One scan makes both kinds of step, in the order of time, and only those of the grid move its
+    state.
+    """
     clock = problem.clock.following(problem.model, smooth=False, unsure=steps.skip)
     elapsed += 0 if clock.nans is None else clock.nans
     room, absorbs = len(steps.ends) - 1, frame.absorbs & layout.at_limits
@@ -117,20 +138,20 @@ def stepped(
     advance = jax.jit(advance)
     like = advance.eval_shape(first, t, t)
     inputs = order, *(a[order] for a in turns)
-    _, found = jax.lax.scan(checkpoint(turn, prevent_cse=False), first, inputs)
+    _, snapshots = jax.lax.scan(checkpoint(turn, prevent_cse=False), first, inputs)
     rows = jnp.argsort(order)
-    now = jax.tree.map(lambda a: a[rows[: len(elapsed)]], found)
+    now = jax.tree.map(lambda a: a[rows[: len(elapsed)]], snapshots)
     if not frame.moves or not frame.model.structure.absorbing:
         return now
 
     # The absorbed paths lie where the wall was: at the start, in each step before, and in the last.
     at_once = jnp.where(absorbs, both_ends(first.weights), 0), both_ends(layout.mesh.ends)
-    track = jax.tree.map(lambda a: a[rows[len(elapsed) :]], found.stopped)
+    track = jax.tree.map(lambda a: a[rows[len(elapsed) :]], snapshots.stopped)
 
-    def stopped(own: Spans, branch: Int[Array, ""]) -> Spans:
+    def stopped(last: Spans, branch: Int[Array, ""]) -> Spans:
         masses = track.masses * (np.arange(room - 1) < branch)[:, None]
         before = jax.tree.map(jnp.ravel, track._replace(masses=masses))
-        return together(Spans.atoms(*at_once), before, own)
+        return together(Spans.atoms(*at_once), before, last)
 
     return now._replace(stopped=jax.vmap(stopped)(now.stopped, branch))
 
@@ -138,7 +159,7 @@ def stepped(
 def _step(
     clock: Clock, frame: Frame, layout: Layout, absorbs: Flags, state: State, begin: Time, h: Time
 ) -> tuple[State, Snapshot]:
-    """The snapshot's `stopped` has this step's exits alone, if a wall moves."""
+    """Take one step. If a wall moves, the snapshot's `stopped` has this step's exits alone."""
     dtype, walls = h.dtype, np.flatnonzero(frame.model.structure.absorbs)
 
     def stage(t: Time) -> tuple[Generator, Mesh]:
@@ -165,7 +186,7 @@ def _step(
     later = State(ts[-1], stages[-1], state.lived + shares @ alive)
 
     mesh = jax.tree.map(lambda a: a[-1], meshes)
-    own, absorbed = by_element(later.weights, generators.shares[-1], absorbs)
+    living, absorbed = by_element(later.weights, generators.shares[-1], absorbs)
     stopped = Spans.atoms(absorbed, frame.placed(later.t, both_ends(mesh.ends)))
     if frame.moves and len(walls):
         # Each stage stands for its share of the step.
@@ -175,13 +196,14 @@ def _step(
         low, high = (f(borders[:-1], borders[1:]) for f in (jnp.minimum, jnp.maximum))
         track = Spans(shares[:, None] * rates[:, walls], level(ts), low, high)
         stopped = together(jax.tree.map(jnp.ravel, track), *overtaken)
-    return later, Snapshot(later.t, mesh, own, absorbed, stopped, rates[-1], later.lived)
+    return later, Snapshot(later.t, mesh, living, absorbed, stopped, rates[-1], later.lived)
 
 
 def _collocated(blocks: Float[Array, "stages elements nodes nodes"], weights: Weights) -> Array:
-    """The weights W_i at the stages, from W_i = w + Σ_j A_ij W_j h L_j.
+    """Return the weights W_i at the stages, from W_i = w + Σ_j A_ij W_j h L_j.
 
     The nodes within an element meet only its two ends, so they are eliminated element by element.
+    What is left is Schur's complement, a small system for the ends.
     """
     dtype, count, inner = weights.dtype, blocks.shape[1], STAGES * (DEGREE - 1)
     # Rows and columns are (node, stage), with an element's ends last.
@@ -189,8 +211,8 @@ def _collocated(blocks: Float[Array, "stages elements nodes nodes"], weights: We
     system = -jnp.einsum("ij,jenm->eminj", BUTCHER.astype(dtype), blocks[:, :, nodes][..., nodes])
     system = system.reshape(count, inner + 2 * STAGES, -1)
     given = jnp.repeat(parted(weights)[:, 1:-1], STAGES, axis=1)[..., None]
-    own = np.eye(inner, dtype=dtype)[None] + system[:, :inner, :inner]
-    solved = jnp.linalg.solve(own, jnp.concatenate([system[:, :inner, inner:], given], axis=2))
+    interior = np.eye(inner, dtype=dtype)[None] + system[:, :inner, :inner]
+    solved = jnp.linalg.solve(interior, jnp.concatenate([system[:, :inner, inner:], given], axis=2))
     left = (
         jnp.pad(system[:, inner:, inner:], ((0, 0), (0, 0), (0, 1)))
         - system[:, inner:, :inner] @ solved
@@ -206,14 +228,18 @@ def _collocated(blocks: Float[Array, "stages elements nodes nodes"], weights: We
     ends, within = ends.reshape(-1, 1, STAGES), within.reshape(count, -1, STAGES)
     stages = jnp.concatenate([ends[:-1], within], axis=1).reshape(-1, STAGES)
     stages = jnp.concatenate([stages, ends[-1]]).T
-    # Rounding in a stiff system changes the total.
+    # Rounding in a stiff system changes the total. In float32, a model that relaxes 1e4 times over
+    # the horizon would be off by 1e-2 in place of 1e-4.
     return stages * (weights.sum() / stages.sum(axis=1, keepdims=True))
 
 
 def _across_jump(
     frame: Frame, layout: Layout, absorbs: Flags, state: State, t: Time
 ) -> tuple[Weights, Spans]:
-    """The weights on the mesh at t, and the paths that a wall overtook, which stop in place."""
+    """Return the weights on the mesh at t, and the paths that a wall overtook as it jumped.
+
+    Those stop in place. The old law is cut into small cells, whose masses are put on the new mesh.
+    """
     old, new = (at_time(frame, layout, a) for a in (state.t, t))
     before, after = frame.placed(state.t, old.ends), frame.placed(t, new.ends)
     inward, dtype = INWARD.astype(t.dtype), t.dtype
@@ -222,12 +248,12 @@ def _across_jump(
     places = strips[:, :1] + jnp.diff(strips) * NODES.astype(dtype)[None]
 
     def moved() -> tuple[Weights, Float[Array, "2 nodes"]]:
-        own, absorbed = by_element(
+        living, absorbed = by_element(
             state.weights, generator(frame, state.t, old, layout.at_limits).shares, absorbs
         )
         none = Spans.atoms(absorbed[:0], absorbed[:0])
         law = density_of(
-            frame, layout.at_limits, Snapshot(state.t, old, own, absorbed, none, absorbed, t)
+            frame, layout.at_limits, Snapshot(state.t, old, living, absorbed, none, absorbed, t)
         )
         cuts = jnp.sort(jnp.concatenate([before, after.clip(before[0], before[-1])]))
         cuts = (

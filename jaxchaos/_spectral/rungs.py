@@ -31,7 +31,8 @@ from .snapshot import density_of, first_weights
 # which resolves its earliest output less well. The last rung takes all that are left.
 RUNG, MOST_RUNGS = 8.0, 12
 # An end that cuts off a tail should hold far less mass than this. A law that is not resolved piles
-# up there, and so alike on two meshes that they may agree.
+# up there, and so alike on two meshes that they may agree: a variance that is 200 times too large
+# would have an estimate of 0.06. A lower figure would also reject coarse meshes that are right.
 PILED_UP = 1e-3
 
 Errors = Float[Array, " time"]
@@ -56,10 +57,11 @@ class Seen(NamedTuple):
 
     lost: Errors  # The error that no comparison shows.
     rough: Errors  # 1 where a switch lies within an element, or a break within a step.
-    need: Errors
+    need: Errors  # The whole need of the mesh. See `reach.py`.
 
 
 def by_rungs(problem: InitialValueProblem, sizes: Sizes, trial: Trial) -> tuple[Density, Seen]:
+    """Return the laws at all outputs, which must be finite, and what their meshes have shown."""
     frame, elapsed = frame_of(problem), jnp.asarray(problem.elapsed)
     fixed, rungs = jax.lax.stop_gradient(elapsed), min(len(elapsed), MOST_RUNGS)
     solve = functools.partial(_rung, problem, frame, sizes, trial)
@@ -68,22 +70,22 @@ def by_rungs(problem: InitialValueProblem, sizes: Sizes, trial: Trial) -> tuple[
     solve = jax.jit(solve)
 
     def rung(state: tuple, number: Array) -> tuple[tuple, None]:
-        left, found = state
+        left, results = state
         wanted = left & ((fixed * RUNG >= jnp.where(left, fixed, 0).max()) | (number == rungs - 1))
 
         def solved() -> tuple:
             chosen = jax.vmap(functools.partial(jnp.where))
-            return jax.tree.map(functools.partial(chosen, wanted), solve(wanted), found)
+            return jax.tree.map(functools.partial(chosen, wanted), solve(wanted), results)
 
         needed = for_whole_batch(wanted.any())
-        return (left & ~wanted, jax.lax.cond(needed, solved, lambda: found)), None
+        return (left & ~wanted, jax.lax.cond(needed, solved, lambda: results)), None
 
     # A start in one point needs no mesh at t0, and takes the shapes of the first rung's law.
     left = (fixed > 0) | (problem.start is not None) | (fixed[-1] == 0)
     empty = jax.tree.map(jnp.zeros_like, solve.eval_shape(left))
-    (_, found), _ = jax.lax.scan(rung, (left, empty), jnp.arange(rungs))
-    found = jax.tree.map(lambda a: jax.vmap(jnp.where, (0, 0, None))(left, a, a[-1]), found)
-    return with_start(problem, elapsed, *found)
+    (_, results), _ = jax.lax.scan(rung, (left, empty), jnp.arange(rungs))
+    results = jax.tree.map(lambda a: jax.vmap(jnp.where, (0, 0, None))(left, a, a[-1]), results)
+    return with_start(problem, elapsed, *results)
 
 
 def _rung(
@@ -93,7 +95,7 @@ def _rung(
     trial: Trial,
     wanted: Bool[Array, " time"],
 ) -> tuple[Density, Seen]:
-    """The laws at the `wanted` outputs, on one mesh. The others are of no use."""
+    """Return the laws at the `wanted` outputs, on one mesh. The other rows are of no use."""
     structure, x0 = problem.model.structure, None if problem.start is not None else problem.x0[0]
     fixed, t0, horizon = jax.lax.stop_gradient(
         (problem.elapsed, jnp.asarray(problem.t0), problem.horizon)
@@ -126,7 +128,7 @@ def _rung(
 
 
 def stays(problem: InitialValueProblem) -> Bool[Array, ""]:
-    """Whether the start is one point that nothing ever moves."""
+    """Tell whether the start is one point that nothing ever moves."""
     frame, x0 = frame_of(problem), jnp.asarray(problem.x0)[0]
     b, a = frame.coefficients(jnp.asarray(problem.t0), x0)
     still = (b == 0) & (a == 0) & (not problem.model.structure.reads_time)
@@ -140,7 +142,7 @@ def _is_point(problem: InitialValueProblem) -> Array | bool:
 def with_start(
     problem: InitialValueProblem, elapsed: Errors, laws: Density, seen: Seen
 ) -> tuple[Density, Seen]:
-    """A law that is still one point is an atom: at t0, or if it `stays`."""
+    """Replace each law that is still one point by an atom: at t0, or if the start `stays`."""
     frame, x0, horizon = frame_of(problem), jnp.asarray(problem.x0), problem.horizon
     t = problem.clock.inside(jnp.zeros_like(horizon), horizon.clip(max=1e30), 0.0)
     b, caught = frame.coefficients(t, x0[0])[0], frame.absorbs & (frame.limits == x0[0])

@@ -1,4 +1,4 @@
-"""From weights on the nodes to the law that users read."""
+"""Putting a start on the nodes, and turning their weights into the law that users read."""
 
 import dataclasses
 from typing import NamedTuple
@@ -18,9 +18,10 @@ from .._support.numerics import safe_divide, safe_sqrt
 from .._support.types import Time
 from .frame import Flags, Frame, Pair
 
-# An edge holds what reaches it, if its drift would spread that mass by less than this power.
+# Next to an edge the density goes like d^(p − 1) in the distance d, with p = b d / a. Up to this p
+# the mass on the edge counts as an atom. A higher figure would take a weak inflow for none.
 STICKY = 1e-6
-# The rule for a Gaussian start, in each element.
+# A Gaussian start takes so many points in each element, since one element may hold all of it.
 GAUSS_POINTS = 48
 
 
@@ -37,6 +38,7 @@ class Snapshot(NamedTuple):
 
 
 def first_weights(problem: InitialValueProblem, mesh: Mesh) -> Float[Array, " size"]:
+    """Return the start's weights on the nodes."""
     x0, start = jnp.asarray(problem.x0), problem.start
     if isinstance(start, Points):
         return mesh.deposit(start.values[:, 0], start.masses)
@@ -53,13 +55,17 @@ def first_weights(problem: InitialValueProblem, mesh: Mesh) -> Float[Array, " si
 
 
 def by_element(weights: Float[Array, " size"], shares: Nodal, absorbs: Flags) -> tuple[Nodal, Pair]:
-    """Each element's part of the weights, and what the two ends have absorbed."""
+    """Return each element's part of the weights, and what the two ends have absorbed."""
     return parted(weights) * shares, jnp.where(absorbs, both_ends(weights), 0)
 
 
 def density_of(
     frame: Frame, at_limits: Flags, now: Snapshot, ended: Spans | None = None
 ) -> Density:
+    """Turn a snapshot into a law in x.
+
+    The weight on an edge that holds its paths becomes an atom, unless `ended` gives the atoms.
+    """
     mesh, weights, dtype = now.mesh, now.weights, now.weights.dtype
     singular = at_limits & frame.edges
     places = jnp.stack([both_ends(mesh.ends), jnp.stack([mesh.ends[1], mesh.ends[-2]])])

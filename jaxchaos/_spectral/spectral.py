@@ -1,4 +1,7 @@
-"""The law of a scalar state on spectral elements."""
+"""The method `Spectral`: its options, its check on a finer mesh, and how it is refined.
+
+`rungs.py` solves for the finite times and `long_run.py` for t = ∞.
+"""
 
 import dataclasses
 import functools
@@ -26,14 +29,23 @@ from .rungs import Seen, Sizes, Trial, by_rungs, stays, with_start
 
 MAX_ELEMENTS, MAX_STEPS = 128, 20_000
 MAX_ENTRIES = 200_000_000  # Of the law at all times.
+# These give the steps in time unless the user does. More make the steps' error smaller beside that
+# of the elements, and the time grows in proportion.
 STEPS_PER_ELEMENT, STEPS_PER_BREAK = 3, 4
-LEAST_ROOM = 64  # For steps. Those that are not taken cost little, and a compilation much.
+# There is room for at least so many steps. Those that are not taken cost little, and compiling for
+# more room costs much.
+LEAST_ROOM = 64
 # An element between two anchors may be the same in a finer mesh, so a check stretches all by this.
+# More makes the two differ more surely, and the check itself less exact.
 TWIST = 0.4
-# A mesh that fails outright is followed by one with an element for so much of the need. If that
-# would be more than the second figure, short steps cost less.
+# A mesh that fails outright is followed by one with an element for so much of the need. A higher
+# figure risks another failure, and a lower one a needlessly fine mesh. If that would be more
+# elements than the second figure, short steps cost less.
 NEED, MOST_NEEDED = 3.0, 48
-NEARLY = 100.0  # An error within this factor of the target needs only half as many elements again.
+# An error within this factor of the target is followed by only half as many elements again. That
+# compiles one more mesh than doubling does, but the method that is found runs faster: a double well
+# takes 0.3 ms on 6 elements, and 0.8 ms on 8.
+NEARLY = 100.0
 
 
 class Spectral(AbstractMethod):
@@ -81,7 +93,7 @@ class Spectral(AbstractMethod):
         return 20 * (DEGREE * self.elements) ** 2 + 8 * law + scan
 
     def _steps(self, problem: InitialValueProblem) -> int:
-        """0 for a model that does not change in time."""
+        """Return the number of steps in time, which is 0 for a model that does not read t."""
         if not problem.model.structure.reads_time:
             return 0
         if self.steps is not None:
@@ -91,7 +103,7 @@ class Spectral(AbstractMethod):
         return max(STEPS_PER_ELEMENT * self.elements, STEPS_PER_BREAK * breaks)
 
     def _checker(self, problem: InitialValueProblem) -> "Spectral":
-        """The method that shows this one's error. It may be beyond the limits."""
+        """Return the finer method that shows this one's error. It may be beyond the limits."""
         finer, steps = Spectral(), self._steps(problem)
         finer.elements, finer.steps = finer_elements(self.elements), 3 * steps // 2 + 1
         return finer
@@ -99,12 +111,19 @@ class Spectral(AbstractMethod):
     def _finer(
         self, problem: InitialValueProblem, goal: Goal, attempts: list[Attempt]
     ) -> Offer | None:
-        """It often has the elements of the mesh that checked this one, whose code is compiled."""
+        """Offer more elements or more steps, whichever limits the error, or None to give up.
+
+        It often has the elements of the mesh that checked this one, whose code is compiled. The
+        steps are raised as if their error fell with the fifth power, which is less than Radau's
+        order.
+        """
         last, target = attempts[-1], goal.target
         elements, steps = self.elements, self._steps(problem)
         error, (by_steps, by_elements) = max(last.worst, last.roughness), last.worst_parts
         hopeless = not error < 0.1 and last.need > NEED * MOST_NEEDED
-        must_go_on = problem.endless and by_elements > 0.1 and not last.failed  # No other can.
+        # No other method reaches t = ∞, and many wells may show no digit until the mesh holds them
+        # all. The drift 50 sin(200 x) − x has none on up to 24 elements, and nine on 36.
+        must_go_on = problem.endless and by_elements > 0.1 and not last.failed
         if (hopeless or has_stalled(attempts, 2, 2.0)) and not must_go_on:
             return None
         # Where the moments are good, either may be why a density or a statistic is not.
@@ -164,12 +183,15 @@ class Spectral(AbstractMethod):
 
 
 def finer_elements(elements: int) -> int:
-    """A few are doubled, so that each stretch between two anchors gains some."""
+    """Return the elements of the next finer mesh.
+
+    A few are doubled, so that each stretch between two anchors gains some.
+    """
     return elements + max(min(elements, 8), elements // 2, 2)
 
 
 def _entries(problem: InitialValueProblem, elements: int, steps: int) -> int:
-    """The numbers in the law at one time."""
+    """Count the numbers in the law at one time."""
     track = 16 * STAGES * steps * ("levels" in problem.model.structure.timed)
     return 2 * DEGREE * elements * (FINER if problem.endless else 1) + track
 
@@ -177,28 +199,29 @@ def _entries(problem: InitialValueProblem, elements: int, steps: int) -> int:
 @functools.partial(compiled, static=(0,))
 def _solved(sizes: Sizes, problem: InitialValueProblem, trial: Trial) -> tuple[Outcome, Seen]:
     run = jax.jit(functools.partial(_run, sizes))  # A derivative then traces it only once.
-    return isolate_failure(run, lambda found: has_failed(found[0]))(problem, trial)
+    return isolate_failure(run, lambda solved: has_failed(solved[0]))(problem, trial)
 
 
 def _run(sizes: Sizes, problem: InitialValueProblem, trial: Trial) -> tuple[Outcome, Seen]:
-    count, status, found = len(problem.ts) - problem.endless, jnp.asarray(Status.OK), []
+    """Solve for the finite times and for the long run, and join the two."""
+    count, status, parts = len(problem.ts) - problem.endless, jnp.asarray(Status.OK), []
     if count:
-        found.append(by_rungs(problem.with_times(slice(count)), sizes, trial))
+        parts.append(by_rungs(problem.with_times(slice(count)), sizes, trial))
     if problem.endless:
         law, status, lost = long_run(problem, sizes.elements, trial.twist)
         last = law, Seen(lost, jnp.zeros_like(lost), jnp.zeros_like(lost))
         last = jax.tree.map(lambda a: jnp.stack([a] * problem.endless), last)
         last = with_start(problem, jnp.asarray(problem.elapsed)[count:], *last)
         status = jnp.where(stays(problem), Status.OK, status)
-        found = [(_filled_up(own, law.mesh), *rest) for own, *rest in found] + [last]
-    law, seen = jax.tree.map(lambda *a: jnp.concatenate(a), *found)
+        parts = [(_filled_up(laws, law.mesh), *rest) for laws, *rest in parts] + [last]
+    law, seen = jax.tree.map(lambda *a: jnp.concatenate(a), *parts)
     unknown = jnp.full_like(problem.horizon, jnp.nan)
     outcome = checked_outcome(problem, law, status, trial.steps, unknown)
     return outcome, jax.lax.stop_gradient(seen)
 
 
 def _filled_up(laws: Density, mesh: Mesh) -> Density:
-    """With as many elements as this mesh. The new ones are empty, and lie on the upper end."""
+    """Pad the laws to the elements of this mesh. The new ones are empty, on the upper end."""
     more = (0, 0), (0, len(mesh.stretch) - laws.weights.shape[1])
     mesh = Mesh(jnp.pad(laws.mesh.ends, more, "edge"), jnp.pad(laws.mesh.stretch, more))
     return dataclasses.replace(laws, mesh=mesh, weights=jnp.pad(laws.weights, (*more, (0, 0))))

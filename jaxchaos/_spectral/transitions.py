@@ -28,10 +28,11 @@ from .reach import reach_of
 from .snapshot import Snapshot, density_of
 
 # The density is also read this share of an element to either side of y. Two meshes that give
-# nothing but their own noise may agree at one place by chance, but hardly at three.
+# nothing but their own noise may agree at one place by chance, but hardly at three. Further apart
+# the three are more independent, and say less about y.
 BESIDE = 1 / 16
 # All meshes reach as far as that of a solve with so many elements: to a level of 22. A path that
-# gets so far beyond the points seldom returns to one.
+# gets so far beyond the points seldom returns to one. A wider mesh would be coarser among them.
 REACH = 8
 ROUNDINGS = 10  # A mesh gives the density to about so many roundings of its peak.
 
@@ -39,6 +40,8 @@ Column = Float[Array, " pair"]
 
 
 class Resolution(NamedTuple):
+    """The size of one mesh."""
+
     elements: int
     steps: int  # In time, for a model that reads t.
     twist: float  # See `layout_of`.
@@ -61,7 +64,10 @@ def transitions(
     y: Column,
     resolutions: tuple[Resolution, ...],
 ) -> list[Ends]:
-    """On each of these meshes. A model that reads t takes one pair, which begins at `t`."""
+    """Return the densities on each of these meshes, which share one scan.
+
+    A model that reads t takes one pair, which begins at `t`.
+    """
     fixed = jax.lax.stop_gradient(jnp.concatenate([x, y]))
     outermost = Points(jnp.stack([fixed.min(), fixed.max()]), None)
     longest, (mean, start) = dt.max()[None], outermost._flat(dt.dtype)
@@ -73,7 +79,7 @@ def transitions(
     if model.structure.reads_time:
         steps = steps_to(whole, problem, jnp.int32(room), room)
         window = steps.window(jax.lax.stop_gradient(problem.clock), first, last)
-    reach, found, places = reach_of(problem, frame, window, REACH, True), [], None
+    reach, ends, places = reach_of(problem, frame, window, REACH, True), [], None
     for elements, count, twist in resolutions:
         layout = layout_of(frame, window.ts, reach, None, elements, jnp.asarray(twist, dt.dtype))
         if model.structure.reads_time:
@@ -87,12 +93,12 @@ def transitions(
             starts = jax.vmap(mesh.deposit, (0, None))(x[:, None], jnp.ones(1, x.dtype))
             now = at_once(problem, frame, mesh, layout.at_limits, starts, dt)
         places = _around(layout.mesh, y) if places is None else places
-        found.append(jax.vmap(_read, (None, None, 0, 0))(frame, layout.at_limits, now, places))
-    return found
+        ends.append(jax.vmap(_read, (None, None, 0, 0))(frame, layout.at_limits, now, places))
+    return ends
 
 
 def _around(mesh: Mesh, y: Column) -> Float[Array, "pair 3"]:
-    """Each y, and a place on either side of it that keeps off the mesh's ends."""
+    """Return each y, and a place on either side of it that keeps off the mesh's ends."""
     mesh, fixed = jax.lax.stop_gradient((mesh, y))
     room = jnp.minimum(fixed - mesh.ends[0], mesh.ends[-1] - fixed)
     gap = BESIDE * jnp.minimum(jnp.diff(mesh.ends)[mesh.element_of(fixed)], room)
@@ -100,6 +106,7 @@ def _around(mesh: Mesh, y: Column) -> Float[Array, "pair 3"]:
 
 
 def _read(frame: Frame, at_limits: Flags, now: Snapshot, places: Float[Array, " 3"]) -> tuple:
+    """Return the `Ends` of one pair, from the law at the end of its step."""
     law = density_of(frame, at_limits, now)
     below, densities = law._at(jnp.concatenate([places, both_ends(law.mesh.ends)]))
     peak = jax.lax.rsqrt(jnp.abs(law.uncorrected_variance()[0]))
