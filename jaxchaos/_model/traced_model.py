@@ -169,10 +169,21 @@ class TracedModel(eqx.Module):
         drift = self._run(run_guarded, "drift", t, x)
         if not self.structure.stratonovich:
             return drift
+        correction = self._ito_correction(t, x)
+        if degree(self.structure.jaxprs["diffusion"]) == math.inf:
+            # On an edge where σ is a root, σσ′ is 0 · ∞. Its limit is read just beside the edge.
+            # Beyond the edge a guarded σ is 0, so the sum over both sides is that from inside.
+            eps, fixed = jnp.finfo(x.dtype).eps, jax.lax.stop_gradient(x)
+            beside = (fixed + side * eps * (jnp.abs(fixed) + eps) for side in (-4, 4))
+            limit = added(self._ito_correction(t, y) for y in beside)
+            correction = jnp.where((self.diffusion(t, x) == 0).all(axis=1), limit, correction)
+        return drift + correction
+
+    def _ito_correction(self, t: Time, x: State) -> State:
         columns = self.diffusion(t, x)
         slopes = jax.vmap(_derivative(lambda y: self.diffusion(t, y)), (None, 1))(x, columns)
         same_noise = np.eye(self.structure.noises, dtype=bool)[:, None, :]
-        return drift + jnp.where(same_noise, slopes, 0).sum((0, 2)) / 2
+        return jnp.where(same_noise, slopes, 0).sum((0, 2)) / 2
 
     def diffusion(self, t: Time, x: State) -> Float[Array, "d noises"]:
         return self._run(run_guarded, "diffusion", t, x).reshape(len(x), -1)

@@ -17,6 +17,7 @@ import numpy as np
 from . import optimisers
 from .curvature import (
     MAX_PARAMETERS,
+    WEAK,
     Mask,
     Matrix,
     QuadraticModel,
@@ -154,7 +155,7 @@ def _descend(objective: Objective, point: Point, hessian: Matrix | None, steps: 
         unit = _unit(objective, point, first)
         model = quadratic_model(objective, point, hessian, 0)
         # Only very near a ridge does its Hessian show that it is one.
-        ridge = (model.eigenvalues < 1e-4).any()
+        ridge = (model.eigenvalues < WEAK).any()
         enough = unit * TOLERANCE * (1e-8 if ridge else 1)
         enough = OPTIMAL if objective.kinked else max(enough, objective.noise(point.loss))
         enough = max(enough, OPTIMAL / 100) if objective.dear and not ridge else enough

@@ -229,6 +229,11 @@ def _run(
         checkpoint(block), empty, jnp.arange(sizes.blocks)
     )
     mean, _, variance = scatter.pooled()
+    if problem.start is not None:  # At t0 both are known. The paths alone miss them by about 3e-3.
+        at_t0 = elapsed[0][:, None] == 0
+        mean = jnp.where(at_t0, mean + jax.lax.stop_gradient(problem.x0[None] - mean), mean)
+        known = problem.start._variance()[None]
+        variance = jnp.where(at_t0, variance + jax.lax.stop_gradient(known - variance), variance)
     law = jax.vmap(functools.partial(_cloud, problem), (1, 0, 1, 0, 0, 0))
     cloud = law(kept, exits, rates, elapsed[0], mean, variance)
     times = dataclasses.replace(problem, ts=problem.t0 + elapsed[0], elapsed=elapsed[0])

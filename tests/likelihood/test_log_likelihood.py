@@ -292,3 +292,11 @@ def test_paths_that_leave_the_tube_send_a_step_to_a_mesh():
         clock = np.diff(ts - swing * np.cos(2 * np.pi * np.array(ts)) / (2 * np.pi))
         value = jc.log_likelihood(sde, ts, xs, args | {"A": swing})
         np.testing.assert_allclose(value, law(xs[0], clock, **args).logpdf(xs[1]), atol=2e-3)
+
+
+def test_no_step_next_to_an_edge_passes_as_a_short_one_by_chance():
+    """Along this line the three levels of a short step cross, while all are off by about 0.1."""
+    args, dt = {"kappa": 1.0, "theta": 0.04, "sigma": 0.4}, 1 / 52
+    xs = np.repeat((np.linspace(1.3, 1.7, 100) * 0.2) ** 2 * dt, 2) * np.tile([1, 1.01], 100)
+    values = jc.log_likelihood(CIR, dt * np.arange(200), xs, args)
+    np.testing.assert_allclose(values, law(xs[:-1], dt, **args).logpdf(xs[1:]), atol=2e-3)

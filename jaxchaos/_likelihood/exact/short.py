@@ -122,11 +122,25 @@ def euler(model: TracedModel, step: Steps) -> Terms:
 
 
 def short_step(model: TracedModel, step: Steps) -> Terms:
-    """Return the terms of one step. Their error is infinite if it holds a break in time."""
+    """Return the terms of one step. At a break in time or next to an edge, the error is unknown."""
     terms = extrapolated(model, step, COUNTS, *_levels(model, step, aim_of(model, step)))
     errors = terms.errors + KINK * _roughness(*jax.lax.stop_gradient((model, step)))
     broken = False if step.stops is None else step.stops[0] != 1
+    broken |= _reaches_edge(*jax.lax.stop_gradient((model, step)))
     return terms._replace(errors=jnp.where(broken, jnp.inf, errors))
+
+
+def _reaches_edge(model: TracedModel, step: Steps) -> Bool[Array, ""] | bool:
+    """Whether σ has vanished within one step's noise of either end.
+
+    The levels follow no power of their length there, so they can agree by chance.
+    """
+    if model.structure.degree("diffusion") < math.inf:
+        return False
+    sigma = jax.vmap(functools.partial(diffusion, model, jnp.asarray(step.t + step.dt / 2)))
+    ends = jnp.stack([step.x, step.y])
+    noise = sigma(ends) * jnp.sqrt(step.dt)
+    return (sigma(jnp.concatenate([ends - noise, ends + noise])) == 0).any()
 
 
 def extrapolated(

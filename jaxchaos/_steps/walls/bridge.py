@@ -6,13 +6,13 @@ and 3.5). Each wall adds its first mirror image alone, so two walls must be a fe
 Φ are the standard Gaussian's density and cdf.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfcx
 from jaxtyping import Array, Float
 
 from ..._model.walls import Side
@@ -22,6 +22,7 @@ FAR = 30.0  # A wall so far away has no effect.
 # Beyond so many units from the peak, the points of a rule thin out. A higher figure spreads them
 # more evenly, which serves the tails better and the peak worse.
 STRETCH = 5.0
+MILLS, MILLS_DEGREE = 4.0, 14  # Mills' ratio is a polynomial in u = 4 / (4 + t), to 1e-10.
 
 PerNode = Float[Array, "#nodes"]
 PerPoint = Float[Array, "points #nodes"]
@@ -146,5 +147,19 @@ def _scaled_tail(exponent: Array, t: Array, peak: Array) -> Array:
 
     It is the peak times Mills' ratio Φ(−t) / φ(t). A negative t takes Φ(−t) = 1 − Φ(t) first.
     """
-    ratio = math.sqrt(math.pi / 2) * erfcx(jnp.where(t < 0, -t, t) / math.sqrt(2))
+    u = MILLS / (MILLS + jnp.where(t < 0, -t, t))
+    ratio = functools.reduce(lambda total, a: total * (2 * u - 1) + a, _mills_ratio()) * u
     return jnp.where(t < 0, jnp.exp(jnp.where(t < 0, exponent, 0)) - peak * ratio, peak * ratio)
+
+
+@functools.cache
+def _mills_ratio() -> list[float]:
+    """Return Φ(−t) / φ(t) / u as a polynomial in 2u − 1, by interpolation at Chebyshev's points.
+
+    JAX's own `erfcx` is 0 where its factor erfc underflows: near 9.2 in float32, and near 26.6.
+    """
+    from scipy.special import erfcx
+
+    u = (np.polynomial.chebyshev.chebpts1(MILLS_DEGREE + 1) + 1) / 2
+    ratio = math.sqrt(math.pi / 2) * erfcx(MILLS * (1 / u - 1) / math.sqrt(2)) / u
+    return np.polyfit(2 * u - 1, ratio, MILLS_DEGREE).tolist()
