@@ -16,8 +16,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
 from .._expansion.basis import AbstractBasis, Cosine, Legendre, check_basis
-from .._expansion.derived_sets import comparison_set
-from .._expansion.index_set import IndexSet
+from .._expansion.index_set import IndexSet, comparison_set
 from .._jaxprs.interpreter import run
 from .._law.method import STEPS, AbstractMethod, Attempt, Comparison, Goal, Offer, has_stalled
 from .._law.outcome import nan_across_jumps

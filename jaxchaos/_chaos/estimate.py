@@ -15,9 +15,14 @@ from jaxtyping import Array, Float
 
 from .._expansion import quadrature
 from .._expansion.basis import tail_variance_of_integral
-from .._law.error import mass_outside_domain, relative_error, variance_rounding, with_rounding
 from .._law.expansion import Expansion
-from .._law.outcome import Outcome
+from .._law.outcome import (
+    Outcome,
+    mass_outside_domain,
+    relative_error,
+    variance_rounding,
+    with_rounding,
+)
 from .._model.problem import InitialValueProblem, Status
 from .._support.compilation import compiled
 from .._support.numerics import einsum, safe_divide, safe_sqrt

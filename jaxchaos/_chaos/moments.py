@@ -18,9 +18,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._expansion.index_set import IndexSet
-from .._law.error import with_rounding
 from .._law.expansion import Expansion
-from .._law.outcome import Outcome, checked_outcome, has_failed
+from .._law.outcome import Outcome, checked_outcome, has_failed, with_rounding
 from .._model.gaussian import exponential, rates_of
 from .._model.problem import InitialValueProblem, Status
 from .._model.start import Normal

@@ -5,8 +5,7 @@ import math
 
 import numpy as np
 
-from .._expansion.derived_sets import interior
-from .._expansion.index_set import MAX_ORDER, IndexSet
+from .._expansion.index_set import MAX_ORDER, IndexSet, interior
 from .._law.method import Attempt
 from .._model.problem import InitialValueProblem
 from .._model.traced_model import Structure

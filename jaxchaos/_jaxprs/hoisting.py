@@ -20,8 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import ArrayLike
 
 from .._support.types import AnyArray
-from .custom_rules import apply_differentiably, derivative_of
-from .interpreter import CALLS, Atom, Value, called
+from .interpreter import CALLS, Atom, Value, apply_differentiably, called, derivative_of
 
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
 

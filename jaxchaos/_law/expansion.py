@@ -15,9 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._expansion import multi_indices as mi
 from .._expansion import quadrature
-from .._expansion.derived_sets import with_gaussians, with_tail
 from .._expansion.hermite import Product, product, psi, sums
-from .._expansion.index_set import IndexSet
+from .._expansion.index_set import IndexSet, with_gaussians, with_tail
 from .._support.derivatives import checkpoint
 from .._support.numerics import einsum, safe_divide
 from .conditionals import Conditionals, conditionals, raw_conditionals, unfolded

@@ -19,7 +19,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 from .._model.edges import Domain
 from .._support.chunks import map_each
 from .._support.compilation import compiled
-from .._support.derivatives import nan_where, replace_where
+from .._support.derivatives import nan_where, replace_where, tangent_only
+from .._support.numerics import safe_sqrt
 
 Marginal = Literal["pdf", "cdf", "quantile"]
 Query = Float[Array, " queries"]
@@ -190,3 +191,27 @@ def finite(law: L) -> tuple[L, Bool[Array, ""]]:
     failed = jnp.isnan(law.mean).any()
     law = jax.tree.map(lambda a: replace_where(a, failed, jnp.zeros_like(a)) if a.size else a, law)
     return law.stand_in(failed), failed
+
+
+@compiled
+def deviation(variance: Array) -> Array:
+    """Return the root of a variance.
+
+    Its slope at 0 is infinite. That is given as merely huge, so that its product with 0 is 0.
+    """
+    failed = jnp.isnan(variance)
+    variance = replace_where(variance, failed, jnp.ones_like(variance))
+    huge = jnp.finfo(variance.dtype).tiny ** -0.5
+    return nan_where(
+        safe_sqrt(variance) + jnp.where(variance == 0, huge * tangent_only(variance), 0), failed
+    )
+
+
+def raw_moment(law: Law, n: int) -> Float[Array, " d"]:
+    """Return E Xⁿ, from the central moments by the binomial theorem."""
+    central = [jnp.ones_like(law.mean), jnp.zeros_like(law.mean), law.variance()]
+    central += law.central_moments(n) if n > 2 else []
+    return sum(
+        (float(math.comb(n, i)) * central[i] * law.mean ** (n - i) for i in range(n + 1)),
+        0 * law.mean,
+    )

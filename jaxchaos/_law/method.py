@@ -16,8 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from .._model.problem import InitialValueProblem, Status
 from .._support.compilation import compiled
 from .._support.types import AnyArray
-from .error import mean_rounding
-from .outcome import Outcome
+from .outcome import Outcome, mean_rounding
 
 # A density has about half the digits of the moments. It may be this many times further off than
 # they may, but by no more than the second figure. Higher figures end a search sooner, with rougher

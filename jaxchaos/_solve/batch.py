@@ -26,8 +26,8 @@ from .._support.progress import bar
 from .._support.types import Args
 from .auto import Auto
 from .comparisons import relative
-from .doubts import unjudged
 from .groups import Batch, Members, Results, Rows, joined, make_batch, refined
+from .reading import unjudged
 from .solution import Solution, to_solution
 from .solve import checked_options
 

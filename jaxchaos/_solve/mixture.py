@@ -30,7 +30,7 @@ from .._support.compilation import compiled
 from .._support.derivatives import nan_derivative, tangent_only
 from .._support.numerics import safe_divide
 from .._support.roots import bisect
-from .doubts import unjudged
+from .reading import unjudged
 
 # The most parts of a start. More keep the shape of more starts, but each costs a solve, which for a
 # vector takes a hundred times as long.

@@ -16,8 +16,8 @@ from .._model.start import Points
 from .._support.checks import AccuracyWarning
 from .._support.progress import activity
 from .comparisons import relative
-from .doubts import rate_shares, unjudged
 from .mixture import groups_of
+from .reading import rate_shares, unjudged
 from .solution import Solution, to_solution
 
 # The most tries in one stage. More let a slowly converging method go on, and delay the next stage.

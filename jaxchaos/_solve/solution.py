@@ -15,8 +15,18 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from .._chaos import paths
 from .._chaos.chaos import Chaos
 from .._jaxprs.operations import is_defined_everywhere
-from .._law import expectation, moments
-from .._law.law import Answer, Exits, Keys, Law, Marginal, each_time, flattened
+from .._law import expectation
+from .._law.law import (
+    Answer,
+    Exits,
+    Keys,
+    Law,
+    Marginal,
+    deviation,
+    each_time,
+    flattened,
+    raw_moment,
+)
 from .._law.method import AbstractMethod, Attempt, Comparison
 from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem, Status
@@ -27,9 +37,15 @@ from .._support.compilation import compiled
 from .._support.types import AnyArray
 from .choice import Choice, without
 from .comparisons import checked_statistic, comparisons, error_parts
-from .doubts import judged, judged_rates, unjudged
 from .mixture import Mixture, groups_of, solve_parts
-from .reading import confined_law, with_smooth_start, without_first_slope
+from .reading import (
+    confined_law,
+    judged,
+    judged_rates,
+    unjudged,
+    with_smooth_start,
+    without_first_slope,
+)
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -111,7 +127,7 @@ class Solution(eqx.Module):
     @property
     def std(self) -> Float[Array, "..."]:
         """The standard deviation of each component."""
-        return moments.std(self.variance)
+        return deviation(self.variance)
 
     @property
     @_of_the_law
@@ -502,7 +518,7 @@ def _times(factors: Float[Array, " laws"], values: PyTree) -> PyTree:
 
 @functools.cache
 def _moment(n: int) -> Callable[[Law], Array]:
-    return functools.partial(moments.moment, n=n)
+    return functools.partial(raw_moment, n=n)
 
 
 @functools.cache

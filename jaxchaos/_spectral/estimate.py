@@ -9,9 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._expansion.elements import DEGREE, ENDS, NODES, TO_SERIES, Mesh, outermost
-from .._law import error as errors
 from .._law.density import Density
-from .._law.outcome import Outcome, has_failed
+from .._law.outcome import (
+    Outcome,
+    has_failed,
+    mass_outside_domain,
+    relative_error,
+    unit_variance,
+    variance_rounding,
+    with_rounding,
+)
 from .._model.problem import InitialValueProblem
 from .._support.compilation import compiled
 from .._support.numerics import safe_divide
@@ -55,14 +62,14 @@ def estimate(
     # The roundings of steps add up at random. The 3 covers what float32 loses on the known laws.
     rounding = ROUNDINGS * np.finfo(dtype).eps * (1 + 3 * jnp.sqrt(outcome.steps.astype(dtype)))
     error = sum(parts) + seen.lost + (rounding + LEAST_ERROR) * law.weights.any(axis=(1, 2))
-    error += errors.relative_error(outcome, 0 * law.mean, errors.variance_rounding(outcome))
+    error += relative_error(outcome, 0 * law.mean, variance_rounding(outcome))
     outside = problem.start_outside()
     if structure.highest_degree == math.inf:
         x = jax.vmap(lambda a: a.mesh.places(origin=a.mean[0]).reshape(-1, 1))(law)
         masses = jnp.abs(law.weights).reshape(len(x), -1)
-        outside = jnp.maximum(outside, errors.mass_outside_domain(problem, law.mean, x, masses))
-    error = errors.with_rounding(error + outside, problem, outcome)
-    useless = ~(error < NO_DIGIT) | (errors.unit_variance(outcome)[:, 0] < 0)
+        outside = jnp.maximum(outside, mass_outside_domain(problem, law.mean, x, masses))
+    error = with_rounding(error + outside, problem, outcome)
+    useless = ~(error < NO_DIGIT) | (unit_variance(outcome)[:, 0] < 0)
     error = jnp.where(useless & ~has_failed(outcome), jnp.inf, error)
     return error, parts, (shapes.sum(axis=0), margin[:, None] * rates.sum(axis=0))
 
@@ -72,7 +79,7 @@ def _gaps(outcome: Outcome, other: Outcome) -> tuple[Errors, Errors, Rates]:
     law, exits, others = outcome.law, outcome.law.exits, other.law.exits
     moments = jnp.abs(law.mean - other.law.mean), jnp.abs(outcome.variance - other.variance)
     gap, shape = (
-        errors.relative_error(outcome, *moments),
+        relative_error(outcome, *moments),
         jax.vmap(Density.distance)(law, other.law),
     )
     if exits is None:

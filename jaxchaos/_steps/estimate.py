@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._law.error import (
+from .._law.outcome import (
+    Outcome,
     mass_outside_domain,
     relative_error,
     unit_variance,
     variance_rounding,
     with_rounding,
 )
-from .._law.outcome import Outcome
 from .._model.problem import InitialValueProblem
 from .._support.compilation import compiled
 from .._support.numerics import safe_divide, safe_sqrt

@@ -19,10 +19,10 @@ from ..._model.traced_model import TracedModel
 from ..._model.walls import Side
 from ..._support.numerics import materialised, safe_divide, safe_sqrt
 from ..._support.types import State, Time
-from ..bessel import Edge, edge_of
 from ..kick import Kick, column, reaching
 from ..nodes import Nodes, Rows, as_rows, component, each, evaluated, where
 from ..step import Times
+from .bessel import Edge, edge_of
 from .bridge import FAR, Gap, PerNode, PerPoint
 
 # With less noise than this share of a node's, a wall is taken to be reached by the drift alone. A

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
-from .._model.edges import MOST_POWER, Probed
-from .._support.derivatives import tangent_only
-from .._support.numerics import safe_divide
+from ..._model.edges import MOST_POWER, Probed
+from ..._support.derivatives import tangent_only
+from ..._support.numerics import safe_divide
 
 # A lower power is taken for a noise that does not vanish. A higher limit would leave more edges to
 # the formulas for a plain wall, which ignore the power.
