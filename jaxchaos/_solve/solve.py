@@ -1,4 +1,4 @@
-"""The function `solve`: it runs a method, and puts a bad outcome into words, with cause and cure."""
+"""The function `solve`: it runs a method, and puts a bad outcome into words."""
 
 import math
 
