@@ -13,6 +13,12 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", True)  # Most tests only wait for the compiler.
 
 
+def pytest_configure(config):
+    """Workers, `make test-slow` and later runs share each program that one of them has compiled."""
+    jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
 def pytest_report_header():
     return f"JAX {jax.__version__} on {jax.devices()[0].device_kind}"
 

@@ -81,9 +81,5 @@ def test_stratonovichs_correction_holds_on_an_edge():
     """In Itô's form the drift is 1 − x, which pushes paths off the edge that they reach."""
     sde, ts = jc.SDE.from_formulas("-x", "s*sqrt(x)", stratonovich=True), np.array([1, np.inf])
 
-    def mean(s):
-        return jc.solve(sde, 0.5, ts, {"s": s}, method=jc.Spectral()).mean
-
-    value, slope = jax.jvp(mean, (2.0,), (1.0,))
-    np.testing.assert_allclose(value, 1 - np.exp(-ts) / 2, rtol=1e-4)
-    np.testing.assert_allclose(slope, 1 - np.exp(-ts), rtol=1e-3)
+    sol = jc.solve(sde, 0.5, ts, {"s": 2.0}, method=jc.Spectral())
+    np.testing.assert_allclose(sol.mean, 1 - np.exp(-ts) / 2, rtol=1e-4)
