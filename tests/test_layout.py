@@ -30,7 +30,7 @@ def test_a_part_imports_only_from_those_above_it():
             assert set(imported_parts(path)) <= set(ORDER[:index]), path
 
 
-ENGINES = {"_chaos", "_steps", "_spectral"}
+ENGINES = set(ORDER[ORDER.index("_law") + 1 : ORDER.index("_solve")])
 
 
 def test_no_engine_imports_another():

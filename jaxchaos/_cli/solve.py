@@ -50,7 +50,7 @@ def solve(
     order: Annotated[int | None, Option(help="Use one expansion of this order.")] = None,
     modes: Annotated[int | None, Option(help="Use one expansion in so many modes.")] = None,
     basis: Annotated[
-        str | None, Option(help="cosine, legendre, trigonometric, haar or kl.")
+        str | None, Option(help="Such as cosine, legendre, trigonometric, haar or kl.")
     ] = None,
     tail: Annotated[bool, Option(help="Correct for the dropped modes.")] = True,
     elements: Annotated[int | None, Option(help="Use so many spectral elements.")] = None,

@@ -35,6 +35,7 @@ def coded_dates(
     known = values[~np.isnan(values)]
     if len(known) == 0 or known.max() > 1e19:
         return []
+    # Years are taken to lie between 1600 and 2200, here and in the longer codes below.
     if known.min() <= 1600:
         return _unix(values, known, name, groups)
     if known.max() < 2200:

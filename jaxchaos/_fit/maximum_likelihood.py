@@ -60,6 +60,11 @@ class Maximum(NamedTuple):
 def maximise(
     likelihood: Likelihood, parameters: Parameters, optimiser: Optimiser, steps: int, show: Show
 ) -> Maximum:
+    """Run the three steps above.
+
+    Each search has a `Task`: the resolution whose maximum is `wanted`, and the one that is
+    `searched` in its place. They are the same unless a plane makes up the gap.
+    """
     search = _Search(likelihood, parameters, optimiser, steps, show)
     optimum, loose = search.crudely()
     vector = parameters.start if optimum is None else optimum.point.vector

@@ -1,7 +1,7 @@
 """Weighted points sorted into boxes, and the smooth law that those boxes stand for.
 
 The boxes are the leaves of a k-d tree: each is halved about its mean, along its widest axis.
-`Restarted` compresses its points box by box.
+`Restarted` compresses its points box by box, and calls a box with its nodes a cell.
 
 A few nodes hold the moments of their box, but not how its mass lies on the two sides of a boundary.
 For the mean of a function that jumps across several components, `blurred` therefore turns each box

@@ -64,6 +64,10 @@ class Cloud(Law):
 
     The first `count` points are a law by themselves. Any others have negative weights, and
     extrapolate it to steps of length 0.
+
+    Densities are smoothed from the points, and judged by how well two halves of them agree. So
+    they need hundreds of points, of which the first half stands for the whole law too. The few
+    nodes of a quadrature rule give only moments.
     """
 
     weights: Float[Array, "*stack points"]

@@ -149,7 +149,7 @@ class AbstractMethod(abc.ABC):
 
     def _comparisons(self, problem: InitialValueProblem) -> list[Comparison]:
         """Name the other solves from which the error of a statistic follows."""
-        raise NotImplementedError(f"{self!r} names no solves to compare a statistic with.")
+        return []
 
     def _checks_its_tails(self, problem: InitialValueProblem) -> bool:
         """Return whether its comparisons hold far out in a law, where many agree and err."""

@@ -32,10 +32,14 @@ def comparisons(method: AbstractMethod, problem: InitialValueProblem) -> list[Co
     it does not, the error comes out too large.
     """
     problem = jax.tree.map(lambda a: a[(0,) * (problem.ts.ndim - 1)], problem)
+    named = method._comparisons(problem)
     if len(problem.x0) > 1 or method._checks_its_tails(problem):
-        return method._comparisons(problem)
-    if is_concrete(problem) and outermost() and PEER._solve(problem, 1.0).worst > PEER_ERROR:
-        return method._comparisons(problem)
+        if not named:
+            raise ValueError(f"{method!r} names no solves to compare a statistic with.")
+        return named
+    readable = is_concrete(problem) and outermost()
+    if named and readable and PEER._solve(problem, 1.0).worst > PEER_ERROR:
+        return named
     return [Comparison(PEER, STEPS, 1.2), Comparison(PEER._checker(problem.scanned()), STEPS, 0.5)]
 
 
