@@ -66,7 +66,7 @@ def cholesky(
         column = at_pivot(rest)
         variance, floor = at_pivot(column), at_pivot(least)
         kept = floor + jnp.abs(variance) if smooth else jnp.where(variance > floor, variance, 0)
-        unit = safe_divide(1, safe_sqrt(kept))[None]
+        unit = safe_sqrt(safe_divide(1, kept))[None]
         column, row = column * unit, at_pivot(unmixing) * unit
         if not smooth and pivot is None:
             # Beside a small pivot, an error could take more from another variance than it has. In a
