@@ -21,13 +21,13 @@ from ._model.sde import SDE as SDE
 from ._model.start import Start as Start
 from ._model.walls import Absorbing as Absorbing
 from ._model.walls import Reflecting as Reflecting
-from ._steps.restarted import Restarted as Restarted
-from ._steps.sampled import Sampled as Sampled
 from ._solve.auto import Auto as Auto
 from ._solve.batch import solve_batch as solve_batch
 from ._solve.solution import Solution as Solution
 from ._solve.solve import solve as solve
 from ._spectral.spectral import Spectral as Spectral
+from ._steps.restarted import Restarted as Restarted
+from ._steps.sampled import Sampled as Sampled
 from ._support.checks import AccuracyWarning as AccuracyWarning
 
 __version__: str
