@@ -26,9 +26,6 @@ from .._support.numerics import added, extremes, materialised, once, safe_divide
 # A node with a lesser share of the mass and of the variance is dropped, before it strays to where a
 # fixed step is unstable. A higher share would cut more off the tails.
 KEPT = 1e-14
-# A cell with a lesser share of the variance, or than rounding leaves, is one point. A step may lose
-# that share. At the rounding of float64, second derivatives would be off by 1e-6 in place of 5e-8.
-NARROWEST = 3e-13
 
 # Each component's σ² when that component alone is moved by its offset.
 Grading = Callable[[Array], Array]
@@ -134,8 +131,7 @@ def _axes(covariance: Float[Array, "d d cells"], centre: Vectors) -> Factors:
     The widest component goes first, or a thin cell's axes would swing with every small change.
     """
     # In a narrower cell, the derivatives of the two weights would be huge and cancel.
-    share = max(float(jnp.finfo(centre.dtype).eps), NARROWEST)
-    least = share * added(1 + centre**2 + 16 * diagonal_of(covariance))
+    least = jnp.finfo(centre.dtype).eps * added(1 + centre**2 + 16 * diagonal_of(covariance))
     least = jnp.broadcast_to(jax.lax.stop_gradient(least)[None], centre.shape)
     return cholesky(covariance, least, pivot=widest)
 
