@@ -16,7 +16,7 @@ from .._law.outcome import Outcome, checked_outcome, has_failed
 from .._model.problem import InitialValueProblem
 from .._model.traced_model import Structure
 from .._support.compilation import compiled
-from .._support.derivatives import isolate_failure
+from .._support.derivatives import add_nans, isolate_failure
 from .._support.pytrees import Partitioned
 from .integration import integrate
 from .ode import Field, Settings, Trajectory, error_ratio, pointwise_error_ratio
@@ -106,14 +106,12 @@ def _expand(plan: Plan, problem: InitialValueProblem) -> Outcome:
     y0 = jnp.asarray(problem.x0)[None]
     result = integrate_plan(plan, plan.propagator, problem, y0, jnp.zeros_like(y0[0, 0]), fractions)
 
-    nans = unresolved_moves(plan.indices.modes, y0[0], *args) if problem.times_vary else 0
-
     def law(inputs: tuple[Array, Array]) -> Expansion:
         u, x = inputs
         expansion = law_at(plan.propagator, plan.indices, u, x, args)
         if not problem.times_vary:
             return expansion
-        tangent = jnp.full((y0.size, y0.size), nans, x.dtype)
+        tangent = jnp.zeros((y0.size, y0.size), x.dtype)
         if len(fractions) > 1:
             tangent += tangent_in_time(plan.propagator, plan.indices, u, x, args)
         return dataclasses.replace(expansion, covariance_tangent=tangent)
@@ -121,5 +119,8 @@ def _expand(plan: Plan, problem: InitialValueProblem) -> Outcome:
     # All times are done at once while that takes little memory, and otherwise one by one.
     small = result.ys.size * len(plan.indices) < 20_000_000
     laws = (jax.vmap(law) if small else functools.partial(jax.lax.map, law))((fractions, result.ys))
+    if (tangent := laws.covariance_tangent) is not None:
+        nans = unresolved_moves(plan.indices.modes, y0[0], *args)
+        laws = dataclasses.replace(laws, covariance_tangent=add_nans(tangent, nans))
     reached = result.reached * problem.horizon + problem.t0
     return checked_outcome(problem, laws, result.status, result.steps, reached)

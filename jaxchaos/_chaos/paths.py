@@ -22,7 +22,7 @@ from .._model.sde import SDE
 from .._model.traced_model import TracedModel
 from .._model.tracing import trace
 from .._support.compilation import compiled
-from .._support.derivatives import nan_derivative, nan_where
+from .._support.derivatives import add_nans, nan_derivative, nan_where
 from .._support.numerics import einsum, safe_divide, safe_sqrt
 from .._support.types import State, Time
 from .chaos import Chaos
@@ -47,7 +47,7 @@ def guarded(
     if problem.times_vary and problem.model.structure.reads_time:
         clock = problem.scanned().clock.following(problem.model, smooth=True)
         if clock.jumps is not None and clock.moves is not None:
-            result += nan_derivative(clock.moves, clock.jumps.ends[1] < 1).sum()
+            result = add_nans(result, nan_derivative(clock.moves, clock.jumps.ends[1] < 1).sum())
     return nan_where(result, failed.any())
 
 

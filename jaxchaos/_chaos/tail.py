@@ -35,6 +35,7 @@ from .._model.traced_model import TracedModel
 from .._support.compilation import compiled
 from .._support.derivatives import (
     Probe,
+    add_nans,
     along_probe,
     checkpoint,
     isolate_failure,
@@ -215,7 +216,7 @@ def _recent_changes(
         return jnp.where(worse.any(), tangent_only(gap(model)), 0)
 
     nans = _unresolved_shapes(probe, model, propagator, clock, rows[1][-1])
-    return jax.lax.map(checkpoint(at), rows) + nans
+    return add_nans(jax.lax.map(checkpoint(at), rows), nans)
 
 
 def _unresolved_shapes(

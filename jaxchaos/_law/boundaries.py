@@ -25,7 +25,7 @@ from .._jaxprs.interpreter import shape_of
 from .._jaxprs.switches import crossing, evaluate
 from .._model.tracing import Function
 from .._support.compilation import compiled
-from .._support.derivatives import Probe, checkpoint, nan_derivative, zero_valued
+from .._support.derivatives import Probe, add_nans, checkpoint, nan_derivative, zero_valued
 from .._support.numerics import einsum, safe_divide
 from .._support.roots import newton
 from .law import Law
@@ -57,19 +57,20 @@ def boundary_terms(
     like = [jax.ShapeDtypeStruct(shape_of(a).shape, x.dtype) for a in f.closed.out_avals]
 
     def one(law: Law, x: Places, masses: Masses) -> list[Array]:
-        terms = [jnp.zeros_like(a) for a in like]
-        if f.switches.size and x.shape[-1] == 1:
-            terms = zero_valued(functools.partial(_in_one_state, f), like, law, x, *constants)
-        elif f.switches.size:
-            terms = zero_valued(functools.partial(_in_several, f), like, masses, x, *constants)
-        if not f.switches.opaque:
-            return terms
-        # Some boundaries are hidden, so any derivative that might move one is NaN.
+        if not f.switches.size:
+            return [jnp.zeros_like(a) for a in like]
+        if x.shape[-1] == 1:
+            return zero_valued(functools.partial(_in_one_state, f), like, law, x, *constants)
+        return zero_valued(functools.partial(_in_several, f), like, masses, x, *constants)
+
+    def with_hidden(terms: list[Array], x: Places) -> list[Array]:
+        """Make any derivative NaN that might move a boundary which cannot be seen."""
         moving = [*constants, *([x] if x.shape[-1] > 1 else [])]
         nans = sum(nan_derivative(a).sum() for a in moving if a.dtype.kind == "f")
-        return [a + nans for a in terms]
+        return [add_nans(a, nans) for a in terms]
 
-    return jax.vmap(one)(law, x, masses)
+    terms = jax.vmap(one)(law, x, masses)
+    return jax.vmap(with_hidden)(terms, x) if f.switches.opaque else terms
 
 
 @functools.partial(compiled, static=(0,))

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._model.sde import SDE
 from .._model.traced_model import Structure
 from .._support.checks import is_concrete, whole_number
-from .._support.derivatives import nan_where
+from .._support.derivatives import add_nans, nan_where
 from .._support.numerics import cast
 from .._support.types import Args, Coefficient
 from .breaks import moving_jumps
@@ -92,7 +92,7 @@ def log_likelihood(
         logs = jnp.asarray(np.asarray(logs), np.float32)
     else:
         logs = terms(*moved(model, series, given), given, substeps)
-    logs += moving_jumps(model, cast(series.ts, logs.dtype))
+    logs = add_nans(logs, moving_jumps(model, cast(series.ts, logs.dtype)))
     return functools.reduce(nan_where, lost, logs)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._jaxprs.switches import Switches, crossing
-from .._support.derivatives import Probe, nan_derivative, tangent_only, zero_valued
+from .._support.derivatives import Probe, add_nans, nan_derivative, tangent_only, zero_valued
 from .._support.numerics import safe_divide
 from .._support.types import Time
 from .breaks import STOP_ULPS, Breaks, Jumps
@@ -54,7 +54,8 @@ class Clock(NamedTuple):
         moves = jnp.concatenate([tangent_only(self.t0)[None], moves, moves[:1]])
         moves = jnp.where(jumps.ends < 1, moves, tangent_only(self.t0) + tangent_only(self.horizon))
         nans = nan_derivative(moves, jumps.incomplete | unsure).sum()
-        return self._replace(moves=moves.at[1:].add(nans), nans=nans, smooth=jnp.asarray(smooth))
+        moves = moves.at[1:].set(add_nans(moves[1:], nans))
+        return self._replace(moves=moves, nans=nans, smooth=jnp.asarray(smooth))
 
     def piece(self, u: Time) -> Array:
         """Return the number of jumps up to `u`."""

@@ -21,7 +21,7 @@ from .._model.edges import Domain, domain_of, may_have_edges
 from .._model.problem import InitialValueProblem
 from .._support.checks import concrete_tree, concrete_value, warn
 from .._support.compilation import compiled
-from .._support.derivatives import nan_derivative
+from .._support.derivatives import add_nans, nan_derivative
 from .._support.numerics import safe_divide
 
 # The edges of a vector's domain are sought from so many states, up to so many standard deviations
@@ -59,8 +59,8 @@ def without_first_slope(problem: InitialValueProblem, law: Law) -> Law:
         return law
     elapsed = jnp.asarray(problem.elapsed)
     nans = nan_derivative(elapsed, elapsed == 0)
-    weights = law.weights + jnp.expand_dims(nans, range(nans.ndim, law.weights.ndim))
-    return dataclasses.replace(law, mean=law.mean + nans[..., None], weights=weights)
+    weights = add_nans(law.weights, jnp.expand_dims(nans, range(nans.ndim, law.weights.ndim)))
+    return dataclasses.replace(law, mean=add_nans(law.mean, nans[..., None]), weights=weights)
 
 
 @compiled

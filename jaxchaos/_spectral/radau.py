@@ -21,7 +21,7 @@ from .._law.density import Spans, together
 from .._model.breaks import STOP_ULPS
 from .._model.clock import Clock
 from .._model.problem import InitialValueProblem
-from .._support.derivatives import checkpoint
+from .._support.derivatives import add_nans, checkpoint
 from .._support.types import Time
 from .frame import INWARD, Flags, Frame
 from .generator import Generator, generator
@@ -114,7 +114,7 @@ def stepped(
     state.
     """
     clock = problem.clock.following(problem.model, smooth=False, unsure=steps.skip)
-    elapsed += 0 if clock.nans is None else clock.nans
+    elapsed = elapsed if clock.nans is None else add_nans(elapsed, clock.nans)
     room, absorbs = len(steps.ends) - 1, frame.absorbs & layout.at_limits
     grid = jax.vmap(clock.on_grid, (0, None))(steps.ends, False)
     slack = STOP_ULPS * np.finfo(grid.dtype).eps * problem.horizon

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._law.cloud import Cloud
 from .._model.breaks import STOP_ULPS, Breaks
 from .._model.problem import InitialValueProblem
-from .._support.derivatives import checkpointed_loop, nan_derivative
+from .._support.derivatives import add_nans, checkpointed_loop, nan_derivative
 from .._support.numerics import safe_divide, safe_sqrt
 from .._support.types import Time
 from .nodes import Nodes
@@ -132,7 +132,8 @@ def march(
     clock = problem.clock.following(model, smooth=False, unsure=grid.straddles)
     stepped = truncated(problem) if len(problem.x0) > 1 else model
     ends = jnp.asarray(problem.elapsed)
-    ends += 0 if clock.nans is None else clock.nans + nan_derivative(ends, grid.straddles)
+    if clock.nans is not None:
+        ends = add_nans(ends, clock.nans + nan_derivative(ends, grid.straddles))
     branch = jax.vmap(grid.branch)(jax.lax.stop_gradient(safe_divide(ends, problem.horizon)))
 
     def stretch(segment: Array, elapsed: Array, duration: Array, both: Nodes) -> Nodes:

@@ -291,6 +291,19 @@ def nan_derivative(x: Array, where: Bool[Array, "..."] | bool = True, order: int
     return _nan_at_order(order)(x, jnp.broadcast_to(where, x.shape))
 
 
+@jax.jit
+def add_nans(x: Array, nans: Array | float) -> Array:
+    """Add to each entry of `x` a result of `nan_derivative`, or a sum of such results.
+
+    In reverse mode a plain sum would hand `nans` the total of the entries' cotangents. That is 0
+    for a difference of two entries, or of two members under `vmap`, and the NaN would be lost. So
+    each cotangent is first replaced by its magnitude, which also leaves a tangent of 0 or NaN as it
+    is. See `_nan_unless_zero` for why that is written as a linear solve.
+    """
+    each = nans + _zeros(x, x)
+    return x + jax.lax.custom_linear_solve(lambda a: a, each, lambda _, a: abs(a), symmetric=True)
+
+
 def nan_derivative_in(
     inputs: PyTree, probe: PyTree, like: T, where: Bool[Array, "*rows"], order: int = 1
 ) -> T:
@@ -407,7 +420,8 @@ def _product(direction: Array, jacobian: Array) -> Array:
     """
     missing = jnp.isnan(jacobian)
     nans = _nan_unless_zero(direction, missing.reshape(len(direction), -1).any(axis=1)).sum()
-    return einsum("i,i...->...", direction, jnp.where(missing, 0, jacobian)) + nans
+    product = einsum("i,i...->...", direction, jnp.where(missing, 0, jacobian))
+    return product + add_nans(_zeros(product, jacobian), nans)
 
 
 def _jacobian(function: Callable[..., PyTree], at: dict[int, Array]) -> tuple[PyTree, list[Array]]:
