@@ -13,10 +13,13 @@ from .._model.problem import InitialValueProblem
 from .._model.stiffness import rate
 from .._support.compilation import compiled
 
-# Costs, as in `Goal`. The first is that of a compilation. The second is the most that is spent on a
-# try that is bound to fall short: more would return a better best try, after a longer wait. Above
-# the third, a try with fewer points goes first, lest a dear one be sized wrongly.
-COMPILATION, IN_VAIN, RISKY = 6.0, 15.0, 70.0
+COMPILATION = 6.0  # Its cost, in the units of `Goal`, as are the next two.
+# The most that is spent on a try that is bound to fall short. More would return a better best try,
+# after a longer wait.
+IN_VAIN = 15.0
+# Above this cost, a try with fewer points goes first, lest a dear one be sized wrongly. Without it,
+# searches on four and six states took up to twice as long.
+RISKY = 70.0
 # What walls add to the cost of a step, counted in plain noises.
 WALL_KICKS = 5
 # Up to so many breaks in time, a first try has two segments for each. More would follow longer
