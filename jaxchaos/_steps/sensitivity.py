@@ -24,7 +24,14 @@ from .._law.outcome import Outcome, nan_across_jumps, with_slopes
 from .._model.problem import InitialValueProblem
 from .._model.stiffness import jacobian, jacobians
 from .._support.compilation import compiled
-from .._support.derivatives import FEW_INPUTS, Probe, along_probe, nan_derivative, nan_derivative_in
+from .._support.derivatives import (
+    FEW_INPUTS,
+    Probe,
+    add_nans,
+    along_probe,
+    nan_derivative,
+    nan_derivative_in,
+)
 from .._support.numerics import einsum, safe_divide
 from .._support.types import State
 from .march import grid_of
@@ -124,13 +131,8 @@ def _nan_where_unresolved(
         at = jax.lax.stop_gradient(inputs), ravel_pytree(sizes)[0]
         wrong, growth = _compare(integrals, *at, least, tolerance)
         unresolved |= wrong | (rests & (growth > tolerance))
-    total = nan_derivative(jnp.where(unresolved, inputs, 0), unresolved).sum()
-    return jax.tree.map(
-        lambda a: nan_derivative(
-            jnp.broadcast_to(total, a.shape).astype(a.dtype), unresolved.any()
-        ),
-        parts,
-    )
+    nans = nan_derivative(jnp.where(unresolved, inputs, 0), unresolved).sum()
+    return jax.tree.map(lambda a: add_nans(jnp.zeros_like(a), nans.astype(a.dtype)), parts)
 
 
 def _compare(

@@ -13,7 +13,9 @@ from .._model.problem import InitialValueProblem
 from .._model.stiffness import rate
 from .._support.compilation import compiled
 
-COMPILATION = 6.0  # Its cost, in the units of `Goal`, as are the next two.
+# What a compilation adds to the cost of a finer try, in the units of `Goal`, as are the next two.
+# More turns a search to the other kind of method sooner.
+COMPILATION = 6.0
 # The most that is spent on a try that is bound to fall short. More would return a better best try,
 # after a longer wait.
 IN_VAIN = 15.0
